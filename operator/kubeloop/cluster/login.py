@@ -1,22 +1,26 @@
-"""Credentials, read by the official client's loaders and kept fresh, for any number of HTTP sessions."""
+"""One context's credentials, kept fresh, for any number of HTTP sessions."""
 
 import asyncio
+import contextlib
 import os
 import ssl
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import aiohttp
-from kubernetes.aio import config
-from kubernetes.aio.client import Configuration
 
+from kubeloop.cluster.connector import build_connector
+from kubeloop.cluster.credentials import Credentials, get_credentials, impersonation_headers
+from kubeloop.cluster.kubeconfig import Context, Unusable, pod_context, read_context
+from kubeloop.cluster.proxies import choose_proxy
+from kubeloop.cluster.tls import build_tls
 from kubeloop.runtime.backend import Trouble
 
-_POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
-_REFRESH_SECONDS = 60
+_RENEWAL_PAUSE_SECONDS = 1
 
 
 @dataclass(frozen=True)
@@ -29,96 +33,126 @@ class Target:
         return self.kubeconfig or os.environ.get("KUBECONFIG") or os.path.expanduser("~/.kube/config")
 
     @property
+    def paths(self) -> list[Path]:
+        """The files that exist. Only KUBECONFIG is a list."""
+        names = self.files.split(os.pathsep) if self.files != self.kubeconfig else [self.files]
+        return [Path(name).absolute() for name in names if os.path.exists(name)]
+
+    @property
     def in_cluster(self) -> bool:
-        named = self.kubeconfig or self.context or any(map(os.path.exists, self.files.split(os.pathsep)))
-        return not named and "KUBERNETES_SERVICE_HOST" in os.environ
+        return not (self.kubeconfig or self.context or self.paths) and "KUBERNETES_SERVICE_HOST" in os.environ
 
 
 class Login:
     def __init__(self, target: Target) -> None:
-        self._target = target
-        self._settings: Any = Configuration()
-        self._loader: Any = None
-        self._read_at = 0.0
-        self._lock = asyncio.Lock()
-        self._tls = ssl.create_default_context()
-        self.namespace = "default"
+        self._target, self._in_cluster = target, target.in_cluster
+        with self._naming_the_source():
+            self._context = self._read(target.context)
+            self._proxy = choose_proxy(self._context.server, self._context.cluster.proxy_url, os.environ)
+        self._credentials = Credentials()
+        self._tls: ssl.SSLContext | None = None
+        self._renewal: asyncio.Task[str | None] | None = None
+        self._renewed_at = 0.0
+        self.namespace = self._context.namespace
 
     @classmethod
     async def open(cls, target: Target) -> Self:
         login = cls(target)
-        await login._read()
-        settings = login._settings
-        try:
-            login._tls = ssl.create_default_context(cafile=settings.ssl_ca_cert)
-            login._load_certificate()
-        except OSError as error:
-            where = "this pod's service account" if target.in_cluster else target.files
-            raise Trouble(f"cannot use a certificate or key of {where}: {error}") from error
-        login._tls.verify_flags &= ~ssl.VERIFY_X509_STRICT  # many clusters' own CAs fail it, and kubectl accepts them
-        if not settings.verify_ssl:
-            login._tls.check_hostname, login._tls.verify_mode = False, ssl.CERT_NONE
+        with login._naming_the_source():
+            await login._log_in(login._context)
+        login._renewed_at = time.monotonic()
         return login
 
     @property
     def server(self) -> str:
-        return str(self._settings.host)
+        return str(self._context.server).rstrip("/")
 
     def session(self, *middlewares: aiohttp.ClientMiddlewareType, connections: int = 64) -> aiohttp.ClientSession:
         return aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=self._tls, limit=connections),
+            connector=build_connector(self._proxy, connections),
             headers={"User-Agent": f"kubeloop/{version('kubeloop')}"},
+            skip_auto_headers=["Accept-Encoding"] if self._context.cluster.disable_compression else None,
             middlewares=(*middlewares, self._authorize),
-            proxy=self._settings.proxy,
-            # Only if there is a proxy to find: trusting the environment costs a thread and a file read on each request.
-            trust_env=not self._target.in_cluster and any(name.lower() == "https_proxy" for name in os.environ),
             read_bufsize=2**21,
         )
 
     async def _authorize(
         self, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
     ) -> aiohttp.ClientResponse:
-        request.server_hostname = self._settings.tls_server_name
-        await self._sign(request, _REFRESH_SECONDS)
-        response = await send(request)
+        if time.time() > self._credentials.renew_at:
+            await self._renew(refused=False)
+        used = self._credentials
+        response = await send(self._sign(request))
         if response.status != 401:
             return response
         response.release()
-        self._loader = None  # an exec plugin's token may be refused before it says that it expires
-        await self._sign(request, 1)
-        return await send(request)
+        if used is self._credentials:  # otherwise another request has renewed them meanwhile
+            await self._renew(refused=True)
+        return await send(self._sign(request))
 
-    async def _sign(self, request: aiohttp.ClientRequest, max_age: float) -> None:
-        async with self._lock:
-            if time.monotonic() - self._read_at > max_age:
-                try:
-                    await self._read()
-                    self._load_certificate()
-                except (Trouble, OSError) as error:
-                    raise aiohttp.ClientConnectionError(str(error)) from error
-        if token := self._settings.api_key.get("BearerToken"):
-            request.headers["Authorization"] = token.strip()
+    def _sign(self, request: aiohttp.ClientRequest) -> aiohttp.ClientRequest:
+        # A request that is sent again still has the headers of its last try.
+        for name in {name for name in request.headers if name.startswith(("Impersonate-", "Authorization"))}:
+            request.headers.popall(name, None)
+        request.headers.extend(impersonation_headers(self._context.user))
+        if self._credentials.authorization:
+            request.headers["Authorization"] = self._credentials.authorization
+        request.server_hostname = self._context.cluster.tls_server_name or None
+        # aiohttp has no setter for this. It pools connections by it, so none is reused with an old certificate.
+        request._ssl = self._tls or True
+        return request
 
-    async def _read(self) -> None:
-        target = self._target
+    async def _renew(self, *, refused: bool) -> None:
+        """Requests share one renewal, and it outlives their timeouts: a plugin may be waiting for a person."""
+        renewing = self._renewal is not None and not self._renewal.done()
+        if not renewing and time.monotonic() - self._renewed_at > _RENEWAL_PAUSE_SECONDS:
+            self._renewal = asyncio.create_task(self._try_to_renew(refused))
+        if self._renewal is not None and (problem := await asyncio.shield(self._renewal)):
+            raise aiohttp.ClientConnectionError(problem)
+
+    async def _try_to_renew(self, refused: bool) -> str | None:
+        """Returns what went wrong, since nobody may be left to catch it."""
+        context = self._context
         try:
-            if target.in_cluster:
-                config.load_incluster_config(self._settings, try_refresh_token=False)
-                self.namespace = _POD_NAMESPACE.read_text().strip()
-            elif self._loader is not None:
-                await self._loader.load_and_set(self._settings)
-            else:
-                # The context is fixed at the first read, so that `kubectl config use-context` does not move us.
-                self._loader = await config.load_kube_config(target.files, target.context, self._settings, False)
-                context = self._loader.current_context
-                self._target = Target(target.files, context["name"])
-                self.namespace = context["context"].get("namespace") or "default"
-        except Exception as error:  # the loaders raise whatever their parsers and plugins do
-            found = target.in_cluster or any(map(os.path.exists, target.files.split(os.pathsep)))
-            problem = f"cannot use {target.files}: {error}" if found else f"there is no kubeconfig at {target.files}"
-            raise Trouble(f"{problem}. Name one with --kubeconfig, or use --local to run without a cluster") from error
-        self._read_at = time.monotonic()
+            with self._naming_the_source():
+                if refused or context.user.auth_provider:  # the user may have logged in again
+                    context = self._read_user_again()
+                await self._log_in(context)
+        except Trouble as error:
+            # Files can be caught in the middle of a rotation, and what they held before may still be good.
+            return str(error) if refused or not context.user.has_own_credentials else None
+        finally:
+            self._renewed_at = time.monotonic()
+        return None
 
-    def _load_certificate(self) -> None:
-        if self._settings.cert_file:
-            self._tls.load_cert_chain(self._settings.cert_file, self._settings.key_file)
+    async def _log_in(self, context: Context) -> None:
+        new, old = await get_credentials(context), self._credentials
+        unchanged = self._tls and (new.authority, new.certificate) == (old.authority, old.certificate)
+        if context.server.scheme == "https" and not unchanged:
+            self._tls = build_tls(context.cluster, new.authority, new.certificate)
+        self._context, self._credentials = context, new
+
+    def _read_user_again(self) -> Context:
+        """The context is the one of the first read, so that `kubectl config use-context` does not move us."""
+        found = self._read(self._context.name)
+        if found.server != self._context.server:  # its credentials are meant for that server alone
+            raise Unusable(f"the server of context {found.name!r} has changed. Start kubeloop again")
+        return replace(self._context, user=found.user)
+
+    def _read(self, name: str | None) -> Context:
+        if self._in_cluster:
+            return pod_context()
+        if not (paths := self._target.paths):
+            raise Trouble(
+                f"there is no kubeconfig at {self._target.files}. "
+                "Name one with --kubeconfig, or use --local to run without a cluster"
+            )
+        return read_context(paths, name)
+
+    @contextlib.contextmanager
+    def _naming_the_source(self) -> Iterator[None]:
+        try:
+            yield
+        except Unusable as error:
+            source = "this pod's service account" if self._in_cluster else self._target.files
+            raise Trouble(f"cannot use {source}: {error}") from error
