@@ -2,6 +2,8 @@ BIN := .venv/bin
 VENV := .venv/.installed
 CLUSTER := e2e/cluster/cluster
 E2E_WORKERS ?= 4
+OLDEST_KUBERNETES := 1.31
+PYTHON_313 := .venv/python-3.13
 IMAGE ?= localhost/kubeloop:0.1.0
 BUILDER ?= docker
 SCRIPTS = $(shell find operator e2e deploy -name '*.sh') $(CLUSTER) e2e/cluster/kind e2e/cluster/native .ci/run
@@ -9,7 +11,7 @@ SCRIPTS = $(shell find operator e2e deploy -name '*.sh') $(CLUSTER) e2e/cluster/
 NEW_CLUSTER = $(CLUSTER) build && trap '$(CLUSTER) down' EXIT && trap 'exit 130' INT TERM && \
 	settings=$$($(CLUSTER) up) && eval "$$settings"
 
-.PHONY: venv demo demo-cluster image generate lint test e2e e2e-outages e2e-main bench cluster-up cluster-down
+.PHONY: venv demo demo-cluster image generate lint test test-python-3.13 e2e e2e-outages e2e-oldest e2e-main bench cluster-up cluster-down
 
 venv: $(VENV)
 
@@ -55,16 +57,27 @@ test: lint
 	$(BIN)/coverage report --include='*/kubeloop/engine/*' --format=total --precision=1 --fail-under=95
 	$(BIN)/coverage report --include='*/kubeloop/language/*' --format=total --precision=1 --fail-under=95
 
-e2e: e2e-outages e2e-main
+# The image's Python. Its browser tests would show nothing new.
+test-python-3.13: $(VENV)
+	[ -x $(PYTHON_313)/bin/python ] || micromamba create --quiet --yes --prefix $(PYTHON_313) --channel conda-forge python=3.13 pip
+	$(PYTHON_313)/bin/pip install --quiet -c constraints.txt -e '.[dev]'
+	$(PYTHON_313)/bin/pytest tests -n 2 --ignore tests/ui/test_page.py -p no:cacheprovider
+
+e2e: e2e-outages e2e-oldest e2e-main
 
 # These tests mostly wait, so the image's layers are built beside them, and with -j2 so is `test`.
 e2e-outages: $(VENV)
 	$(NEW_CLUSTER) && \
 	{ nice $(BIN)/python -m e2e.harness.image & } && \
-	{ $(BIN)/pytest e2e -m last --durations 2; code=$$?; wait $$! && exit $$code; }
+	{ $(BIN)/pytest e2e -m last --durations 5; code=$$?; wait $$! && exit $$code; }
 
-# Some of these check time bounds, so nothing runs beside them.
-e2e-main: $(VENV) e2e-outages $(filter test,$(MAKECMDGOALS))
+# One cluster at a time. Some tests check time bounds, so nothing else runs beside these two.
+e2e-oldest: $(VENV) $(filter test test-python-3.13,$(MAKECMDGOALS)) $(if $(filter e2e,$(MAKECMDGOALS)),e2e-outages)
+	export CLUSTER_VERSION=$(OLDEST_KUBERNETES) && $(NEW_CLUSTER) && \
+	kubectl version | grep 'Server Version: v$(OLDEST_KUBERNETES)\.' && \
+	$(BIN)/pytest e2e -m oldest
+
+e2e-main: $(VENV) $(if $(filter e2e,$(MAKECMDGOALS)),e2e-oldest)
 	$(NEW_CLUSTER) && \
 	$(BIN)/python -m e2e.harness.image && \
 	$(BIN)/pytest e2e -m 'not last' -n $(E2E_WORKERS) --maxschedchunk 1 --durations 10

@@ -154,6 +154,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -412,7 +417,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -549,6 +554,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -807,7 +817,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -925,6 +935,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1181,7 +1196,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1279,6 +1294,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1537,7 +1557,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1708,6 +1728,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1966,7 +1991,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2103,6 +2128,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2361,7 +2391,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2479,6 +2509,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -2735,7 +2770,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2833,6 +2868,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -3091,7 +3131,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'

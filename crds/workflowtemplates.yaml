@@ -133,6 +133,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -391,7 +396,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -528,6 +533,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -786,7 +796,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -904,6 +914,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1160,7 +1175,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1258,6 +1273,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1516,7 +1536,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1687,6 +1707,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1945,7 +1970,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2082,6 +2107,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2340,7 +2370,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2458,6 +2488,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -2714,7 +2749,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2812,6 +2847,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -3070,7 +3110,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'

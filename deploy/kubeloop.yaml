@@ -319,6 +319,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -577,7 +582,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -714,6 +719,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -972,7 +982,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1090,6 +1100,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1346,7 +1361,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1444,6 +1459,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1702,7 +1722,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1873,6 +1893,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2131,7 +2156,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2268,6 +2293,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2526,7 +2556,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2644,6 +2674,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -2900,7 +2935,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2998,6 +3033,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -3256,7 +3296,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -3865,6 +3905,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -4123,7 +4168,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -4260,6 +4305,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -4518,7 +4568,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -4636,6 +4686,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -4892,7 +4947,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -4990,6 +5045,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -5248,7 +5308,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -5419,6 +5479,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -5677,7 +5742,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -5814,6 +5879,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -6072,7 +6142,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -6190,6 +6260,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -6446,7 +6521,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -6544,6 +6619,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -6802,7 +6882,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -6967,10 +7047,11 @@ rules:
   - apiGroups: [batch]
     resources: [jobs]
     verbs: [get, list, watch, create, patch, delete]
-  # A step's exit and small outputs are in its Pod's status, and large outputs in its log.
+  # A step's exit and small outputs are in its Pod's status, and large outputs in its log. A patch of its deadline
+  # ends the sidecars that were injected into it.
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list, watch]
+    verbs: [list, watch, patch]
   - apiGroups: [""]
     resources: [pods/log]
     verbs: [get]

@@ -16,6 +16,7 @@ from e2e.harness.programs import ROOT, execute  # noqa: E402
 def pytest_configure(config):
     config.addinivalue_line("markers", "alone: checks a time bound, so no other test runs beside it")
     config.addinivalue_line("markers", "last: restarts the cluster's own programs, so it comes after all others")
+    config.addinivalue_line("markers", "oldest: also runs on the oldest Kubernetes that kubeloop supports")
     config.addinivalue_line("markers", "slow: starts first, so that it does not hold up the end")
     config.addinivalue_line("markers", "no_operator: the test starts the operator itself, if it needs one")
 
@@ -76,6 +77,15 @@ def ns(api, tmp_path, request):
     if not request.node.get_closest_marker("no_operator"):
         namespace.operator.start()
     return namespace
+
+
+@pytest.fixture
+def elsewhere(api, tmp_path):
+    """A second namespace, whose operator the test starts."""
+    (tmp_path / "elsewhere").mkdir()
+    namespace = Namespace(api, tmp_path / "elsewhere")
+    yield namespace
+    namespace.close()
 
 
 @pytest.fixture

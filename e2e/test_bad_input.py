@@ -29,6 +29,7 @@ INVALID = [
 ]
 
 
+@pytest.mark.oldest
 @pytest.mark.no_operator
 @pytest.mark.parametrize("level", [1, 2])
 @pytest.mark.parametrize("refusal", REFUSED_BY_THE_API)

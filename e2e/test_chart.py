@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import yaml
 
-from e2e.harness.namespace import Namespace
 from e2e.harness.programs import ROOT, execute, said, write_manifests
 from e2e.harness.release import CHART, enforce_restricted, objects_in, release, render  # noqa: F401
 from e2e.harness.run import Run
@@ -19,13 +18,6 @@ pytestmark = pytest.mark.no_operator
 
 RESTRICTED = ROOT / "examples/restricted.yaml"
 RESTRICTED_OUTPUTS = yaml.safe_load((ROOT / "e2e/examples.yaml").read_text())["restricted"]["outputs"]
-
-
-@pytest.fixture
-def other_ns(api, tmp_path):
-    namespace = Namespace(api, tmp_path)
-    yield namespace
-    namespace.close()
 
 
 def crds():
@@ -41,11 +33,12 @@ def clear_other_tests(api):
                 api.call("DELETE", kind, name)
 
 
+@pytest.mark.oldest
 @pytest.mark.alone  # it watches every namespace, and takes over the CRDs
-def test_the_default_install_is_restricted_and_its_crds_upgrade_and_survive(ns, other_ns, release, tmp_path):
+def test_the_default_install_is_restricted_and_its_crds_upgrade_and_survive(ns, elsewhere, release, tmp_path):
     clear_other_tests(ns.api)
     enforce_restricted(ns)
-    enforce_restricted(other_ns)
+    enforce_restricted(elsewhere)
     assert render().stdout.count("helm.sh/resource-policy: keep") == 3, "an uninstall would delete the CRDs"
     older = shutil.copytree(CHART, tmp_path / "older")
     answers = older / "templates/crd-answers.yaml"
@@ -55,11 +48,11 @@ def test_the_default_install_is_restricted_and_its_crds_upgrade_and_survive(ns, 
     notes = release.install("--take-ownership", "--force-conflicts", chart=older, **defaults).stdout
     assert "watches all namespaces" in notes
     assert crds()["answers"]["spec"]["names"]["shortNames"] == ["oldanswer"]
-    other_ns.kubectl("apply", "-f", RESTRICTED)
+    elsewhere.kubectl("apply", "-f", RESTRICTED)
     release.install(**defaults)
     assert "shortNames" not in crds()["answers"]["spec"]["names"]
 
-    run = Run(other_ns, "restricted")
+    run = Run(elsewhere, "restricted")
     assert run.ends("Succeeded")["outputs"] == RESTRICTED_OUTPUTS
     release.assert_never_refused()
     leader = release.leader()
@@ -80,15 +73,15 @@ def test_the_default_install_is_restricted_and_its_crds_upgrade_and_survive(ns, 
 
 
 @pytest.mark.alone
-def test_it_works_on_roles_alone_and_is_ready_within_seconds(ns, other_ns, release):
-    enforce_restricted(other_ns)
-    other_ns.kubectl("apply", "-f", RESTRICTED)
-    run = Run(other_ns, "restricted")
+def test_it_works_on_roles_alone_and_is_ready_within_seconds(ns, elsewhere, release):
+    enforce_restricted(elsewhere)
+    elsewhere.kubectl("apply", "-f", RESTRICTED)
+    run = Run(elsewhere, "restricted")
     values = {"rbac": {"userRoles": False}, "admissionPolicy": {"enabled": False}}
     release.install("--dry-run=client", **values)  # builds the image, if need be, before the clock starts
 
     began = time.monotonic()
-    release.install(watchNamespaces=[ns.name, other_ns.name], **values)
+    release.install(watchNamespaces=[ns.name, elsewhere.name], **values)
     ready = time.monotonic() - began
     run.until(lambda status: status.get("run"), "its start")
     working = time.monotonic() - began

@@ -1,6 +1,9 @@
 """Pods that are taken away, programs that are killed, and quotas."""
 
+from datetime import datetime
+
 import pytest
+from kubernetes.utils import parse_quantity
 
 from e2e.harness.specs import IMAGE, loop, step, tags
 
@@ -48,13 +51,74 @@ def test_a_surplus_pod_that_its_job_removes_is_no_loss(ns, log):
     assert [job["metadata"]["uid"] for job in ns.list("jobs")] == [metadata["ownerReferences"][0]["uid"]]
 
 
-def test_lost_pods_have_a_budget(ns, log):
+def test_a_failed_twin_hides_no_success(ns, log):
     log.hold("a")
-    run = ns.submit(step("a"))
-    for count in range(1, 7):
-        ns.await_started(*["a"] * count)
-        ns.kubectl("delete", "pods", "--all", "--wait=false")
-    assert run.ends("Failed")["steps"]["a"]["reason"] == "PodLost"
+    run = ns.submit(step("a", "echo 1", output="json"))
+    ns.await_started("a")
+    ns.operator.stop()
+    log.release_all()
+    ns.kubectl("wait", "jobs", "--all", "--for=condition=Complete", "--timeout=120s")
+    (pod,) = ns.list("pods")
+    metadata = {field: pod["metadata"][field] for field in ("labels", "annotations", "ownerReferences")}
+    spec = pod["spec"] | {"containers": [{"name": "main", "image": IMAGE, "command": ["false"]}]}
+    ns.call("POST", "pods", {"metadata": metadata | {"name": "a-twin-that-is-listed-first"}, "spec": spec})
+    ns.await_exited(2)
+    ns.operator.start()
+
+    run.ends("Succeeded")
+    assert (log.started(), run.results("a")["output"]) == (["a"], 1)
+
+
+def test_a_finished_pod_that_is_collected_while_the_operator_is_away_starts_again(ns, log):
+    log.hold("a")
+    run = ns.submit(step("a", "echo 1", output="json"))
+    ns.await_started("a")
+    ns.operator.stop()
+    log.release_all()
+    ns.kubectl("wait", "jobs", "--all", "--for=condition=Complete", "--timeout=120s")
+    ns.kubectl("delete", "pods", "--all")
+    ns.operator.start()
+
+    run.ends("Succeeded")
+    assert ([event.attempt for event in log.events("start")], run.results("a")["output"]) == ([1, 1], 1)
+
+
+@pytest.mark.oldest
+@pytest.mark.slow
+def test_a_pod_that_the_kubelet_takes_is_lost_however_its_program_exits(ns, log):
+    (node,) = ns.api.call("GET", "nodes")["items"]
+    disk = int(parse_quantity(node["status"]["allocatable"]["ephemeral-storage"]))
+
+    def share(percent):
+        return {"resources": {"requests": {"ephemeral-storage": str(disk * percent // 100)}}}
+
+    # It waits only the first time. With `command` and no `output`, no wrapper of ours sees the signal.
+    half = """echo half; [ -e /evidence/$TAG ] || { trap 'exit 0' TERM; touch /evidence/$TAG; sleep 900 & wait; }
+        echo whole; touch /evidence/$TAG-whole"""
+    bare = step("bare", half, needs=[], run=share(20))
+    bare["run"]["command"] = ["sh", "-c", bare["run"].pop("script")]
+    log.hold("killed")
+    run = ns.submit(step("script", half, output="lines", run=share(20)), bare, step("killed", needs=[], run=share(20)))
+    ns.await_started("killed")
+    ns.until(lambda: all((log.folder / tag).exists() for tag in ("script", "bare")), "both traps to be set")
+    critical = {"name": "main", "image": IMAGE, "command": ["true"], **share(90)}
+    spec = {"priorityClassName": "system-node-critical", "restartPolicy": "Never", "containers": [critical]}
+    ns.call("POST", "pods", {"metadata": {"name": "critical"}, "spec": spec | {"nodeName": node["metadata"]["name"]}})
+    ns.until(log.signalled, "the kubelet to take them")
+    log.release_all()
+
+    run.ends("Succeeded")
+    assert sorted(log.started()) == sorted(["script", "bare", "killed"] * 2)
+    assert (run.results("script")["output"], (log.folder / "bare-whole").exists()) == (["half", "whole"], True)
+
+
+def test_rejections_by_the_kubelet_back_off_until_the_steps_own_limit(ns):
+    node = ns.api.call("GET", "nodes")["items"][0]["metadata"]["name"]
+    too_large = {"pod": {"nodeName": node}, "resources": {"requests": {"cpu": "1000"}}, "maxLostPods": 2}
+    status = ns.submit(step("a", run=too_large)).ends("Failed")
+    assert (status["steps"]["a"]["reason"], "(maxLostPods is 2)" in status["message"]) == ("PodLost", True)
+    _, second, third = sorted(datetime.fromisoformat(job["metadata"]["creationTimestamp"]) for job in ns.list("jobs"))
+    assert (third - second).total_seconds() >= 5
 
 
 def test_running_out_of_memory_is_an_ordinary_failure(ns, log):

@@ -3,6 +3,7 @@
 import json
 import subprocess
 
+import pytest
 import yaml
 
 from e2e.harness.admission import status_frozen
@@ -25,6 +26,7 @@ def assert_whole(run, log, count, *others):
     assert run.outputs("t") == [f"result-{index}" for index in range(count)]
 
 
+@pytest.mark.oldest
 def test_the_first_workflow_survives_a_kill(ns, log):
     first = yaml.safe_load((ROOT / "examples/first.yaml").read_text())
     tasks = first["spec"]["steps"][0]
@@ -83,7 +85,7 @@ def test_pods_finish_while_the_operator_is_down(ns, log):
     assert_whole(run, log, 4)
 
 
-def test_a_kill_between_creating_a_job_and_recording_it(ns, log):
+def test_a_kill_between_an_items_end_and_its_record(ns, log):
     log.hold("t0", "t1", "t2")
     run = submit(ns, "PPPPP")
     ns.assert_only_started("t0", "t1")
@@ -91,7 +93,8 @@ def test_a_kill_between_creating_a_job_and_recording_it(ns, log):
 
     with status_frozen(run):
         log.release("t0")
-        ns.await_started("t2")
+        ns.await_exited(1)
+        ns.assert_only_started("t0", "t1")
         ns.operator.kill()
         assert run.status()["steps"]["t"]["items"]["runningIndexes"] == "0-1"
     ns.operator.start()
@@ -100,6 +103,22 @@ def test_a_kill_between_creating_a_job_and_recording_it(ns, log):
     ns.assert_only_started(*tags("t", 3))
     log.release_all()
     assert_whole(run, log, 5)
+
+
+def test_needs_hold_when_a_result_is_lost_before_its_record(ns, log):
+    log.hold("wipe")
+    run = ns.submit(step("wipe"), step("load"), step("publish"))
+    ns.await_started("wipe")
+    with status_frozen(run):
+        log.release_all()
+        ns.await_exited(1)
+        ns.assert_only_started("wipe")
+        ns.operator.kill()
+    ns.kubectl("delete", "jobs", "--all", "--cascade=foreground")
+    ns.operator.start()
+
+    run.ends("Succeeded")
+    assert log.started() == ["wipe", "wipe", "load", "publish"]
 
 
 def test_a_killed_local_run_repeats_no_recorded_success(tmp_path):

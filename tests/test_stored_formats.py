@@ -1,6 +1,7 @@
 """State that an earlier release stored in mid-run still resumes. tests/fixtures/write.py wrote it."""
 
 import asyncio
+import hashlib
 import json
 import os
 import shutil
@@ -12,16 +13,21 @@ from typing import get_args
 
 import msgspec
 import pytest
+from engine.driver import Driver
+from engine.specs import job
 from fixtures import flow
 from simulation.world import World
 
 from kubeloop.api.names import API_VERSION
-from kubeloop.engine.state import FORMAT, Live
+from kubeloop.engine.state import FORMAT, Live, Record, State, copy_of
 from kubeloop.engine.times import read_time
 from kubeloop.local.folder import Folder
 from kubeloop.runtime.reader import RunReader
 
-FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
+FIXTURES = Path(__file__).parent / "fixtures"
+FLOW = FIXTURES / "format-1" / "flow.yaml"
+# The fields of each format. An older release would drop or misread a new one, so any change needs a new number.
+DIGESTS = {2: "3d8ef06361fa"}
 ANSWER = {
     "apiVersion": API_VERSION,
     "kind": "Answer",
@@ -60,13 +66,32 @@ async def assert_is_whole(reader):
     assert results == [(row, row) for row in flow.ROWS]
 
 
-def test_a_workflow_of_format_1_resumes():
+@pytest.fixture(params=range(1, FORMAT + 1), ids="format {}".format)
+def fixture(request):
+    return FIXTURES / f"format-{request.param}"
+
+
+def test_the_format_has_not_changed_under_its_number():
+    _, structs = msgspec.json.schema_components([State, Record])
+    fields = {name: {k: v for k, v in each.items() if k != "description"} for name, each in structs.items()}
+    assert hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()[:12] == DIGESTS[FORMAT]
+
+
+def test_a_finished_workflow_of_format_1_is_not_rewritten():
+    """So that after a rollback, the release that wrote it still reads it."""
+    run = Driver(job("a")).finish()
+    run.state.uid = run.state.run.uid = ""
+    before = copy_of(run.state)
+    assert run.settle().state == before
+
+
+def test_a_stored_workflow_resumes(fixture):
     world = World()
     ran = flow.play_in(world)
-    flow.load(world, FORMAT_1 / "cluster.json.gz")
+    flow.load(world, fixture / "cluster.json.gz")
 
     async def resume():
-        assert world.status["state"].startswith("1:")
+        assert world.status["state"].startswith(f"{fixture.name[-1]}:")
         assert_is_in_mid_run(await world.reader())
         world.keep_operators()
         world.server.create("answers", ANSWER)
@@ -79,8 +104,8 @@ def test_a_workflow_of_format_1_resumes():
 
 
 @pytest.fixture
-def folder(tmp_path):
-    shutil.copytree(FORMAT_1 / "local", tmp_path / "state")
+def folder(tmp_path, fixture):
+    shutil.copytree(fixture / "local", tmp_path / "state")
     (tmp_path / "go").touch()
     (tmp_path / "answer.json").write_text(json.dumps(ANSWER))
     return Folder(tmp_path / "state" / "default" / "flow")
@@ -88,7 +113,7 @@ def folder(tmp_path):
 
 def kubeloop(tmp_path, *words):
     """With its clock set back to a minute after the fixture was written, since that holds a deadline."""
-    created = Folder(FORMAT_1 / "local" / "default" / "flow").read()["metadata"]["creationTimestamp"]
+    created = Folder(tmp_path / "state" / "default" / "flow").read()["metadata"]["creationTimestamp"]
     clock = f"import time; time.time = lambda now=time.time: now() - {time.time() - read_time(created) - 60}"
     return subprocess.run(
         [sys.executable, "-c", f"{clock}; from kubeloop.cli.main import main; main()", *words, "--local"],
@@ -109,9 +134,9 @@ def reader_of(folder):
     return asyncio.run(RunReader.of(folder.read(), read_page))
 
 
-def test_local_state_of_format_1_resumes(tmp_path, folder):
+def test_stored_local_state_resumes(tmp_path, folder, fixture):
     assert_is_in_mid_run(reader_of(folder), without=["pack"])
-    done = kubeloop(tmp_path, "run", FORMAT_1 / "flow.yaml", "answer.json")
+    done = kubeloop(tmp_path, "run", fixture / "flow.yaml", "answer.json")
     assert done.returncode == 0, done.stdout + done.stderr
     assert sorted((tmp_path / "ran").read_text().split()) == sorted(NOT_BEGUN | flow.IN_FLIGHT | {"each7"})
     assert folder.read()["status"]["run"] == 1
@@ -120,7 +145,7 @@ def test_local_state_of_format_1_resumes(tmp_path, folder):
 
 @pytest.mark.parametrize(
     "words",
-    [("run", FORMAT_1 / "flow.yaml"), ("run", FORMAT_1 / "flow.yaml", "--restart"), ("cancel", "flow")],
+    [("run", FLOW), ("run", FLOW, "--restart"), ("cancel", "flow")],
     ids=["run", "restart", "cancel"],
 )
 def test_local_state_of_a_newer_format_is_left_untouched(tmp_path, folder, words):

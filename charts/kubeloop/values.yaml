@@ -36,6 +36,9 @@ operator:
   storageBudgetMiB: 64
   # How long a step's bad image or config may be mended before the attempt fails.
   startTimeout: 5m
+  # Such as 10m: give up a step's pod whose node has not responded for this long, and start the step again. The first
+  # pod may still be running. Empty waits until the node returns or is removed.
+  unresponsiveNodeTimeout: ""
   # debug, info, warning or error.
   logLevel: info
 

@@ -9,10 +9,13 @@ import requests
 from requests.adapters import HTTPAdapter, Retry
 
 GROUPS = {
-    "api/v1": "namespaces pods configmaps secrets events resourcequotas persistentvolumes persistentvolumeclaims",
+    "api/v1": "nodes namespaces pods configmaps secrets events resourcequotas persistentvolumes persistentvolumeclaims",
     "apis/batch/v1": "jobs",
     "apis/kubeloop.dev/v1alpha1": "workflows workflowtemplates answers",
-    "apis/admissionregistration.k8s.io/v1": "validatingadmissionpolicies validatingadmissionpolicybindings",
+    "apis/admissionregistration.k8s.io/v1": (
+        "validatingadmissionpolicies validatingadmissionpolicybindings "
+        "mutatingadmissionpolicies mutatingadmissionpolicybindings"
+    ),
 }
 PREFIXES = {resource: prefix for prefix, resources in GROUPS.items() for resource in resources.split()}
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import time
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ def now():
 
 class Evidence:
     def __init__(self, folder):
-        self.folder = folder
+        self.folder, self.patience = folder, PATIENCE
         for name in ("hold", "fail"):
             (folder / name).mkdir(parents=True)
         shutil.copy(Path(__file__).with_name("probe.sh"), folder)
@@ -94,6 +95,12 @@ class Evidence:
                 return False
         return tag in self.started()
 
+    @contextmanager
+    def patient_for(self, seconds):
+        self.patience = max(PATIENCE, seconds)
+        yield
+        self.patience = PATIENCE
+
     def until(self, check, what):
         """Poll until the check gives something true, and return that.
 
@@ -102,7 +109,7 @@ class Evidence:
         size, deadline = -1, 0.0
         while not (found := check()):
             if (grown := (self.folder / "log").stat().st_size) != size:
-                size, deadline = grown, time.monotonic() + PATIENCE
+                size, deadline = grown, time.monotonic() + self.patience
             if time.monotonic() > deadline:
                 raise AssertionError(f"gave up waiting for {what}")
             time.sleep(0.2)

@@ -12,9 +12,9 @@ def offer_volume(ns, **spec):
     return folder
 
 
-def make_claim(ns, name):
+def make_claim(ns, name, mode="ReadWriteOnce"):
     """Create a claim on a volume of its own, and return its folder."""
-    folder = offer_volume(ns, storageClassName=ns.name)
-    claim = {"storageClassName": ns.name, "accessModes": ["ReadWriteOnce"], "resources": {"requests": CAPACITY}}
+    folder = offer_volume(ns, storageClassName=ns.name, accessModes=[mode])
+    claim = {"storageClassName": ns.name, "accessModes": [mode], "resources": {"requests": CAPACITY}}
     ns.call("POST", "persistentvolumeclaims", {"metadata": {"name": name}, "spec": claim})
     return folder

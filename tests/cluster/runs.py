@@ -37,6 +37,10 @@ async def restart_operator(world):
     await asyncio.sleep(1)
 
 
+def pod_of(launch):
+    return launch.container.pod["metadata"]["name"]
+
+
 def started(world):
     return [launch.path for launch in world.ledger.started]
 
@@ -49,7 +53,7 @@ def condition(world, kind):
     return next(found for found in world.status["conditions"] if found["type"] == kind)
 
 
-def interfere(world, method, path, code=500, *, lands=False, message="it is broken"):
+def interfere(world, method, path, code=500, *, lands=False, message="it is broken", field=None):
     """Until the returned function is called, such requests get an error. With `lands` they take effect too."""
     handle = world.server.handle
 
@@ -58,7 +62,7 @@ def interfere(world, method, path, code=500, *, lands=False, message="it is brok
             return handle(request)
         if lands:
             handle(request)
-        return refused(code, "Injected", message)
+        return refused(code, "Injected", message, field)
 
     world.server.handle = failing
     return lambda: setattr(world.server, "handle", handle)

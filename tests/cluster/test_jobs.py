@@ -5,13 +5,9 @@ import asyncio
 import pytest
 from simulation.shapes import step
 
-from kubeloop.language.limits import MAX_LOST_PODS
+from kubeloop.api.run import DEFAULT_MAX_LOST_PODS
 
-from .runs import condition, ended, interfere, loop, names, running, says, start, started
-
-
-def pod_of(launch):
-    return launch.container.pod["metadata"]["name"]
+from .runs import condition, ended, interfere, loop, names, pod_of, running, says, start, started
 
 
 @pytest.mark.parametrize(("plural", "words"), [("pods", "pods=2"), ("jobs", "count/jobs.batch=2")])
@@ -25,7 +21,14 @@ async def test_a_quota_slows_a_loop_and_is_named(world, plural, words):
 
 
 @pytest.mark.parametrize(
-    ("code", "message"), [(403, "not allowed"), (422, "a policy denied it"), (429, "slow down"), (500, "no etcd")]
+    ("code", "message"),
+    [
+        (403, "not allowed"),
+        (422, "a policy refuses it"),
+        (400, 'admission webhook "guard" says no'),
+        (429, "slow down"),
+        (500, "no etcd"),
+    ],
 )
 async def test_a_refusal_that_may_pass_is_shown_and_waited_out(world, code, message):
     mend = interfere(world, "POST", "/jobs", code, message=message)
@@ -35,11 +38,12 @@ async def test_a_refusal_that_may_pass_is_shown_and_waited_out(world, code, mess
     assert await ended(world) == "Succeeded"
 
 
-async def test_a_malformed_job_fails_its_step(world):
-    interfere(world, "POST", "/jobs", 422, message="spec.template: Invalid value")
-    start(world, step("one"))
+@pytest.mark.parametrize(("code", "field"), [(422, "spec.template"), (400, None), (413, None)])
+async def test_a_malformed_job_fails_its_step_whatever_words_the_error_quotes(world, code, field):
+    interfere(world, "POST", "/jobs", code, message='Job "flow-denied-quota" is invalid', field=field)
+    start(world, step("denied"))
     assert await ended(world) == "Failed"
-    assert world.status["message"] == "one: Kubernetes refuses its Job: spec.template: Invalid value"
+    assert world.status["message"] == 'denied: Kubernetes refuses its Job: Job "flow-denied-quota" is invalid'
 
 
 @pytest.mark.parametrize(("mended", "phase"), [(True, "Succeeded"), (False, "Failed")])
@@ -60,14 +64,16 @@ async def test_a_missing_image_may_be_mended_for_a_while(world, mended, phase):
         lambda world, launch: world.server.delete("pods", pod_of(launch)),
         lambda world, launch: world.server.delete("pods", pod_of(launch), force=True),
         lambda world, launch: world.server.delete("jobs", launch.name),
+        lambda world, launch: world.kubelet.take(pod_of(launch), code=0),
+        lambda world, launch: world.kubelet.reboot(pod_of(launch)),
     ],
-    ids=["evicted", "deleted", "deleted by force", "its Job deleted"],
+    ids=["evicted", "deleted", "deleted by force", "its Job deleted", "taken by the kubelet", "rebooted"],
 )
 @pytest.mark.parametrize("silent", [set(), {"jobs", "pods"}], ids=["watched", "unwatched"])
 async def test_a_lost_pod_starts_again_within_its_own_budget(world, lose, silent):
     world.silent = silent
     start(world, step("one", seconds=1000))
-    for count in range(1, MAX_LOST_PODS + 2):
+    for count in range(1, DEFAULT_MAX_LOST_PODS + 2):
         await world.until(lambda count=count: len(started(world)) == count)
         world.ledger.started[-1].is_disturbed = True
         lose(world, world.ledger.started[-1])
@@ -88,17 +94,18 @@ async def test_a_pod_whose_job_was_orphaned_is_waited_for(world):
     assert await ended(world) == "Succeeded"
 
 
-@pytest.mark.parametrize(("size", "phase"), [(0, "Succeeded"), (20, "Failed")])
-async def test_a_complete_job_whose_pod_has_gone_lacks_only_its_output(world, size, phase):
-    start(world, step("one", size=size, seconds=3))
-    launch = await running(world, "one")
+@pytest.mark.parametrize("size", [0, 20])
+@pytest.mark.parametrize("fields", [{}, {"parallel": True, "itemsPerJob": 2}], ids=["alone", "in a pack"])
+async def test_a_finished_pod_that_is_collected_while_the_operator_is_away_starts_again(world, size, fields):
+    start(world, loop(1, size=size, seconds=3, **fields))
+    launch = await running(world, "each[0]")
     world.stop_operators()
     await asyncio.sleep(8)
+    launch.is_disturbed = True
     world.server.delete("pods", pod_of(launch))
     world.start_operator()
-    assert await ended(world) == phase
-    assert world.status["steps"]["one"].get("reason") == ("OutputLost" if size else None)
-    assert started(world) == ["one"]
+    assert await ended(world) == "Succeeded"
+    assert started(world) == ["each[0]", "each[0]"]
 
 
 async def test_an_output_waits_for_a_kubelet_that_does_not_answer(world):
@@ -109,11 +116,14 @@ async def test_an_output_waits_for_a_kubelet_that_does_not_answer(world):
     assert await ended(world) == "Succeeded"
 
 
-async def test_an_output_whose_log_has_gone_is_lost(world):
+async def test_an_output_whose_log_always_goes_is_lost_in_the_end(world):
+    world.server.watchers["jobs"].append(
+        lambda job, gone: world.ledger.launches[job["metadata"]["uid"]].mark("is_disturbed")
+    )
     interfere(world, "GET", "/log", 404)
     start(world, step("one", size=9000))
     assert await ended(world) == "Failed"
-    assert world.status["steps"]["one"]["reason"] == "OutputLost"
+    assert (world.status["steps"]["one"]["reason"], len(started(world))) == ("OutputLost", DEFAULT_MAX_LOST_PODS + 1)
 
 
 async def test_a_timeout_keeps_the_last_lines_and_the_jobs_name(world):
@@ -133,7 +143,15 @@ async def test_recorded_jobs_go_oldest_first_and_only_after_a_grace(world):
     assert names(world, "jobs") == [world.ledger.started[-1].name]
 
 
-@pytest.mark.parametrize(("modes", "one_node"), [(["ReadWriteOnce"], True), (["ReadWriteMany"], False)])
+@pytest.mark.parametrize(
+    ("modes", "one_node"),
+    [
+        (["ReadWriteOnce"], True),
+        (["ReadWriteMany"], False),
+        (["ReadOnlyMany"], False),
+        (["ReadWriteOnce", "ReadOnlyMany"], True),
+    ],
+)
 async def test_a_missing_claim_is_waited_for(world, modes, one_node):
     start(world, step("one"), workspace={"claimName": "data"})
     await says(world, "PersistentVolumeClaim data does not exist")

@@ -3,14 +3,19 @@
 import pytest
 
 from kubeloop.api.names import Reason
-from kubeloop.cluster.pods import read_pod
+from kubeloop.cluster.pods import STOP_POD, read_pod
 from kubeloop.cluster.wrapping import InLog
-from kubeloop.engine.facts import Stage
+from kubeloop.engine.facts import Stage, Unresponsive
+from kubeloop.engine.times import read_time
 
 PATIENCE = 300
 BEFORE, THEN, AFTER = "2027-01-01T10:00:04Z", "2027-01-01T10:00:05Z", "2027-01-01T10:00:06Z"
 DELETED = {"deletionTimestamp": "2027-01-01T10:00:35Z", "deletionGracePeriodSeconds": 30}  # at THEN
 DISRUPTED = [{"type": "DisruptionTarget", "status": "True", "lastTransitionTime": THEN, "message": "preempted"}]
+BY_KUBELET = [DISRUPTED[0] | {"reason": "TerminationByKubelet", "lastTransitionTime": AFTER, "message": "low disk"}]
+NO_SANDBOX = [{"type": "PodReadyToStartContainers", "status": "False"}]
+SANDBOX = [{"type": "PodReadyToStartContainers", "status": "True"}]
+SILENT = [{"type": "Ready", "status": "False", "lastTransitionTime": THEN}]
 RUNNING = {"running": {}}
 CUT_SHORT = 'failed to start containerd task "fced": context canceled: unknown'
 
@@ -81,9 +86,13 @@ def test_pending(found, words, patience):
             "",
         ),
         "terminating": (pod(RUNNING, DELETED), "waiting for its pod on node node-1 to stop"),
+        "stopped by the kubelet, which has yet to say why": (
+            pod(exited(0), phase="Running", conditions=NO_SANDBOX),
+            "waiting for its pod on node node-1 to stop",
+        ),
         "a disruption that was called off": (pod(RUNNING, conditions=[DISRUPTED[0] | {"status": "False"}]), ""),
         "unreachable": (
-            pod(RUNNING, DELETED, conditions=[{"type": "Ready", "status": "False"}]),
+            pod(RUNNING, DELETED, conditions=SILENT),
             "node node-1 is not responding: the pod keeps its slot until removed",
         ),
     },
@@ -96,7 +105,15 @@ def test_running(found, words):
 @table(
     ("found", "code", "reason", "words"),
     {
-        "success, before the phase follows": (pod(exited(0), phase="Running"), 0, "", ""),
+        "success, before the phase follows": (pod(exited(0), phase="Running", conditions=SANDBOX), 0, "", ""),
+        "success, with its phase": (pod(exited(0), phase="Succeeded", conditions=NO_SANDBOX), 0, "", ""),
+        "success, before we stopped its sidecar": (
+            pod(exited(0), STOP_POD["metadata"], phase="Failed", reason="DeadlineExceeded"),
+            0,
+            "",
+            "",
+        ),
+        "a program's own exit code 255": (pod(exited(255, reason="Error")), 255, "", ""),
         "success, though a sidecar failed the pod": (pod(exited(0), phase="Failed"), 0, "", ""),
         "success, deleted afterwards": (pod(exited(0, at=BEFORE), DELETED), 0, "", ""),
         "failure": (pod(exited(3, "one\n\ntwo\n")), 3, "", "one\ntwo"),
@@ -150,21 +167,47 @@ def test_ended(found, code, reason, words):
         "deleted, with no time of exit": (pod(exited(137, at=None), DELETED), "its pod was deleted"),
         "deleted before it started": (pod(metadata=DELETED, phase="Failed"), "its pod was deleted"),
         "preempted": (pod(exited(137, at=AFTER), conditions=DISRUPTED), "preempted"),
+        "taken by the kubelet": (pod(exited(143), phase="Failed", conditions=BY_KUBELET), "low disk"),
+        "taken by the kubelet, and exits with 0": (
+            pod(exited(0), phase="Succeeded", conditions=BY_KUBELET),
+            "low disk",
+        ),
+        "stopped, as only the wrapper saw": (
+            pod(exited(0, "kubeloop-stopped\n"), phase="Succeeded"),
+            "its node told it to stop, so its exit code 0 is no success",
+        ),
+        "the node rebooted": (
+            pod(exited(255, reason="Unknown")),
+            "its node lost track of the container, as after a reboot",
+        ),
         "evicted": (pod(exited(137), reason="Evicted", message="low disk"), "its pod was evicted: low disk"),
         "refused by the node": (pod(phase="Failed", reason="OutOfcpu", message="no cpu"), "no cpu"),
         "the node restarted": (
             pod(exited(137, reason="ContainerStatusUnknown")),
-            "its node lost track of the container",
+            "its node lost track of the container, as after a reboot",
         ),
         "the node restarted during init": (
             pod(phase="Failed", init=exited(137, reason="ContainerStatusUnknown")),
-            "its node lost track of the container",
+            "its node lost track of the container, as after a reboot",
         ),
     },
 )
 def test_lost(found, words):
     seen = read_pod(found, PATIENCE)
     assert (seen.stage, seen.message) == (Stage.LOST, words)
+
+
+@table(
+    ("found", "since"),
+    {
+        "running": (pod(RUNNING), None),
+        "the node controller has stepped in": (pod(RUNNING, conditions=SILENT), read_time(THEN)),
+        "past its grace period": (pod(RUNNING, DELETED), read_time(THEN) + 40),
+        "never started, and past its grace period": (pod(metadata=DELETED), read_time(THEN) + 40),
+    },
+)
+def test_when_its_node_counts_as_unresponsive(found, since):
+    assert read_pod(found, PATIENCE).unresponsive == (since and Unresponsive("node-1", since))
 
 
 def test_output():

@@ -3,6 +3,8 @@
 import asyncio
 
 import pytest
+from simulation import addons
+from simulation.server import refused
 from simulation.shapes import step
 
 from kubeloop.runtime import storage
@@ -10,39 +12,75 @@ from kubeloop.runtime import storage
 from .runs import ended, interfere, loop, names, running, says, start, started
 
 
-async def crash_after_running_ahead(world, first, second):
-    """`first` has succeeded and `second` has started, and neither is in status. Then `first` is lost."""
+@pytest.mark.parametrize(
+    ("steps", "first", "second"),
+    [
+        ([step("wipe", size=0, seconds=3), step("load", size=0)], "wipe", "load"),
+        ([loop(2, size=0, seconds=3)], "each[0]", "each[1]"),
+        ([loop(2, size=0, seconds=3, parallel=True, maxConcurrent=1)], "each[0]", "each[1]"),
+    ],
+    ids=["needs", "in turn", "in a window"],
+)
+async def test_nothing_starts_on_a_result_that_is_not_stored(world, steps, first, second):
+    start(world, *steps)
     lost = await running(world, first)
-    await asyncio.sleep(1.5)
     mend = interfere(world, "PATCH", "/workflows")
-    await running(world, second)
+    await asyncio.sleep(10)
+    assert (lost.succeeded, names(world, "jobs")) == (True, [lost.name])
     world.stop_operators()
     await asyncio.sleep(0.1)
     mend()
     lost.is_disturbed = True
     world.server.delete("jobs", lost.name)
     world.start_operator()
-
-
-@pytest.mark.parametrize("seconds", [3, 60], ids=["the later one has ended", "it still runs"])
-@pytest.mark.parametrize("fields", [{}, {"parallel": True, "maxConcurrent": 1}], ids=["in turn", "in a window"])
-async def test_a_job_that_ran_ahead_is_kept_while_an_earlier_one_runs_again(world, fields, seconds):
-    start(world, loop(2, size=9000, seconds=seconds, **fields), keepJobs={"succeeded": 0, "failed": 0})
-    await crash_after_running_ahead(world, "each[0]", "each[1]")
     assert await ended(world) == "Succeeded"
-    assert started(world) == ["each[0]", "each[1]", "each[0]"]
-    _, ahead, again = (launch.container for launch in world.ledger.started)
-    assert ahead.exit_code == 0
-    assert again.started_at >= ahead.ended_at
+    assert started(world) == [first, first, second]
 
 
-async def test_a_lost_job_that_ran_ahead_frees_its_slot(world):
-    start(world, loop(2, seconds=3), maxJobs=1)
-    await crash_after_running_ahead(world, "each[0]", "each[1]")
-    world.ledger.started[1].is_disturbed = True
-    world.server.delete("pods", world.ledger.started[1].container.pod["metadata"]["name"], force=True)
-    assert await ended(world) == "Succeeded"
-    assert started(world) == ["each[0]", "each[1]", "each[0]", "each[1]"]
+@pytest.mark.parametrize("takeover", [False, True], ids=["its own", "a former leader's"])
+async def test_a_create_that_lands_after_its_launch_was_given_up_finds_the_name_taken(world, takeover):
+    held_up, handle = [], world.server.handle
+
+    def hold_up(request):
+        if request.path.endswith("/jobs") and request.method == "POST" and "parallelism" not in request.body["spec"]:
+            held_up.append(request)
+            return refused(504, "Timeout", "it is held up")
+        return handle(request)
+
+    world.server.handle = hold_up
+    start(world, step("one"))
+    await says(world, "it is held up")
+    if takeover:
+        world.stop_operators()
+    world.ask("cancel")
+    world.start_operator()
+    assert await ended(world) == "Cancelled"
+    assert handle(held_up[0])[0] == 409
+    await asyncio.sleep(10)
+    assert started(world) == []
+
+
+async def test_a_name_that_is_taken_holds_nothing_up_though_a_policy_replaces_its_deadline(world):
+    addons.set_on_jobs(world.server, activeDeadlineSeconds=7200)
+    start(world, step("one", seconds=60))
+    launch = await running(world, "one")
+    await asyncio.sleep(3)
+    world.stop_operators()
+    launch.is_disturbed = True
+    world.server.delete("jobs", launch.name)
+    world.start_operator()
+    assert (await ended(world), started(world)) == ("Succeeded", ["one", "one"])
+
+
+async def test_a_cancel_ends_though_the_name_cannot_be_taken(world):
+    mend = interfere(world, "POST", "/jobs", 504)
+    start(world, step("one"))
+    await says(world, "it is broken")
+    mend()
+    world.jobs.quota["jobs"] = 0
+    world.ask("cancel")
+    await says(world, "cancelling; one: waiting for quota")
+    assert await ended(world) == "Cancelled"
 
 
 async def test_a_job_is_not_created_again_beside_its_own_pod(world):
@@ -90,7 +128,7 @@ async def test_a_page_whose_create_got_no_reply_is_collected(world, monkeypatch)
     start(world, loop(3, seconds=2))
     await running(world, "each[0]")
     mend = interfere(world, "POST", "/configmaps", 504, lands=True)
-    await running(world, "each[1]")
+    await says(world, "trying again")
     mend()
     await ended(world)
     await asyncio.sleep(100)

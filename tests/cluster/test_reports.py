@@ -7,7 +7,7 @@ import pytest
 
 from kubeloop.cluster.api import Api
 from kubeloop.cluster.reports import follow_reports, read_rest
-from kubeloop.cluster.tracks import SeenPod, Track
+from kubeloop.cluster.track import SeenPod, Track
 from kubeloop.engine.facts import Observation, Report, Stage
 from kubeloop.runtime.packlog import mark_of
 
@@ -23,14 +23,15 @@ async def read_back(rotated_at, seconds_for_a_line):
             await asyncio.sleep(seconds_for_a_line if is_following else 50)
 
     ended = Observation(Stage.ENDED, exit_code=0, reports=(Report(2, 0, 0),))
-    track = Track("job", 0, SimpleNamespace(uid="uid"), {"": SeenPod("pod", "uid", 1, ended)})
+    pod = SeenPod("pod", "uid", 1, ended)
+    track = Track("job", 0, SimpleNamespace(uid="uid"), {"": pod})
     api, owner = Api(SimpleNamespace(stream=stream)), SimpleNamespace(namespace="ns")
-    following = asyncio.create_task(follow_reports(api, owner, track, lambda: None))
+    following = asyncio.create_task(follow_reports(api, owner, track, pod, lambda: None))
     await asyncio.sleep(0.1)
-    await read_rest(api, owner, track, lambda: None)
+    await read_rest(api, owner, track, pod, lambda: None)
     following.cancel()
-    assert (track.drained, "being read from a long log" in track.hint) == (True, True)
-    return [report.seen.stdout for _, report in sorted(track.reports.items()) if report.seen]
+    assert (pod.drained, "being read from a long log" in track.hint) == (True, True)
+    return [report.seen.stdout for _, report in sorted(pod.reports.items()) if report.seen]
 
 
 @pytest.mark.parametrize("rotated_at", range(len(LOG) + 1))

@@ -19,6 +19,7 @@ import pytest
 from kubeloop.api.names import Reason
 from kubeloop.cluster import wrapping
 from kubeloop.cluster.wrapping import FRAME_LINES, InLog, read_frame, read_report, without_frames, wrapped
+from kubeloop.engine.facts import Stage
 from kubeloop.language.expansion import escape, expand
 from kubeloop.language.limits import MAX_OUTPUT_BYTES
 
@@ -195,6 +196,20 @@ def test_sigterm_reaches_the_program_and_its_children(container, room):
         log, _ = process.communicate(timeout=20)
         assert process.returncode in (9, 143)  # the shell may reap the program before the wrapper asks again
     assert [line for line in log.splitlines() if b"stops" in line] == [b"child stops", b"parent stops"]
+
+
+@pytest.mark.parametrize("room", [0, ROOM])
+def test_exit_code_0_after_sigterm_is_no_success(container, room):
+    with container.started('trap "exit 0" TERM; echo half; while :; do sleep 0.05 || :; done', room=room) as process:
+        assert process.stdout.readline() == b"half\n"
+        process.terminate()
+        container.log, _ = process.communicate(timeout=20)
+    assert process.returncode == 143 or container.seen.stage is Stage.LOST
+
+
+def test_a_program_that_signals_its_own_group_still_succeeds(container):
+    assert container.run("trap : TERM; kill 0; echo whole") == 0
+    assert container.seen.stdout == b"whole\n"
 
 
 @pytest.mark.parametrize("image", ["dash"], indirect=True)  # busybox finds its own tools whatever the PATH

@@ -5,12 +5,11 @@ import json
 from collections.abc import Callable
 from dataclasses import replace
 
-from kubeloop.engine.ahead import lies_ahead
 from kubeloop.engine.decide import decide
 from kubeloop.engine.desired import Desired, Identity, Spec
-from kubeloop.engine.facts import Answer, Facts, Launch, Missing, Need, Observation, Settings, Stage, Started
+from kubeloop.engine.facts import Answer, Facts, Launch, Missing, Need, Observation, Settings, Stage
 from kubeloop.engine.results import step_state
-from kubeloop.engine.status import build_status
+from kubeloop.engine.status import build_status, headline
 from kubeloop.engine.tree import view_of, walk
 from kubeloop.engine.values import Values
 from kubeloop.language.expansion import expand
@@ -66,7 +65,7 @@ class Driver:
         self.now = START
         self.new_job = Observation(Stage.RUNNING)
         self.stops_at_once = True
-        self.writes_lazily = False  # only what the engine says a restart could not derive again
+        self.writes_lazily = False  # only before it acts and when the phase changes, as the reconciler must
         self.launches: list[Launch] = []
         self.stopped: list[str] = []
         self.jobs: dict[str, Observation] = {}
@@ -84,8 +83,7 @@ class Driver:
     def crash(self):
         """All that is not stored is forgotten."""
         self.state = at_once(decode_state(self.status.get("state", ""), self._read_page))
-        self.values, self._unwritten_output = Values(), False
-        self._started = Started.of({job: self._launch_of[job].address for job in self.jobs})
+        self.values = Values()
         return self.settle()
 
     def observe(self, path: str, seen: Observation):
@@ -205,8 +203,8 @@ class Driver:
         decision = self._supplied(self._decide)
         self.state, self.requests = decision.state, decision.requests
         requests = decision.requests
-        self._unwritten_output |= decision.took_output
-        if decision.commit or (decision.read_output and self._unwritten_output) or not self.writes_lazily:
+        is_awaited = headline(self.state, requests, self.spec).phase != self.status.get("phase")
+        if requests.launches or requests.stops or decision.verdicts or is_awaited or not self.writes_lazily:
             self._write()
         for launch in requests.launches:
             assert launch.job not in self._launch_of, f"the Job of {launch.path} is created twice"
@@ -215,15 +213,18 @@ class Driver:
         for job in requests.stops if self.stops_at_once else ():
             self.jobs[job] = Observation(Stage.LOST, "it was stopped")
             self.stopped.append(self._launch_of[job].path)
+        # A Job that has run and is missing is left for the test to account for.
+        unaccounted = [job for job in requests.unaccounted if job in self.jobs or job not in self._launch_of]
+        self.jobs |= dict.fromkeys(unaccounted, Observation(Stage.LOST, "it was never created"))
         for answer, verdict in decision.verdicts.items():
             shown = self.verdicts[answer.uid] = (verdict.phase, verdict.message)
             self.answers.remove(answer)
             self.answers += [replace(answer, shown=shown)] if verdict.phase == "Pending" else []
         due = requests.wake_at is not None and requests.wake_at <= self.now
-        return bool(requests.launches or (requests.stops and self.stops_at_once) or due)
+        return bool(requests.launches or (requests.stops and self.stops_at_once) or unaccounted or due)
 
     def _decide(self, objects):
-        facts = Facts(dict(self.jobs), self._started, list(self.answers), objects)
+        facts = Facts(dict(self.jobs), list(self.answers), objects)
         desired = Desired(self.identity, self.spec, self.tokens)
         return decide(desired, self.state, facts, self.values, self.settings, self.now)
 
@@ -255,12 +256,11 @@ class Driver:
         status["state"], pages = encode_state(self.state, self.status.get("state", ""))
         self.pages |= pages
         check_status(status, self.spec.generation)
-        self.status, self._unwritten_output = status, False
+        self.status = status
         for job in self.jobs.keys() - self.requests.live:
-            if lies_ahead(self.state.run, self._launch_of[job].address):
-                continue
-            stage = self.jobs.pop(job).stage
-            assert stage not in (Stage.PENDING, Stage.RUNNING), f"{self._launch_of[job].path} was left running"
+            seen = self.jobs.pop(job)
+            is_left = seen.stage in (Stage.PENDING, Stage.RUNNING) and not seen.unresponsive
+            assert not is_left, f"{self._launch_of[job].path} was left running"
         self._writes += 1
         if self._writes % RESTART_EVERY == 0:
             stored = at_once(decode_state(status["state"], self._read_page))

@@ -114,18 +114,18 @@ def test_a_lost_pod_that_made_progress_costs_nothing():
 def test_a_pod_that_is_always_lost_fails_one_item():
     flow = Driver(packed(3))
     for _ in range(6):
-        flow.observe("t[0-2]", Observation(Stage.LOST, "evicted"))
+        flow.sleep(60).observe("t[0-2]", Observation(Stage.LOST, "evicted"))
     assert (flow.phases["t"], phases(flow)) == ("Failed/PodLost", "FaSkSk")
 
 
 @pytest.mark.parametrize(
-    ("output", "seen", "expected"),
+    ("output", "seen", "run_again"),
     [
-        (None, finished(*reports(2, 0)), "SuSuSu"),
-        (None, finished(*reports(2, 0, failures=1)), "FaFaSu"),
-        ("json", finished(*reports(2, 0)), "FaFaSu"),
-        (None, Observation(Stage.ENDED, exit_code=0), "SuSuSu"),
-        (None, Observation(Stage.ENDED, exit_code=1, reports=(*reports(0, 0), Report(3, 0, 1))), "SuFaFa"),
+        (None, finished(*reports(2, 0)), []),
+        (None, finished(*reports(2, 0, failures=1)), [0, 1]),
+        ("json", finished(*reports(2, 0)), [0, 1]),
+        (None, Observation(Stage.ENDED, exit_code=0), []),
+        (None, Observation(Stage.ENDED, exit_code=1, reports=(*reports(0, 0), Report(3, 0, 1))), [1, 2]),
     ],
     ids=[
         "nothing failed in the gap",
@@ -135,10 +135,30 @@ def test_a_pod_that_is_always_lost_fails_one_item():
         "a gap at the end",
     ],
 )
-def test_items_whose_reports_are_lost_never_run_again_or_pass_by_a_guess(output, seen, expected):
-    flow = Driver(packed(3, run={"output": output}, continueOnError=True)).observe("t[0-2]", seen)
-    assert (phases(flow), len(flow.launches)) == (expected, 1)
-    assert all("lost" in r["error"] or "removed" in r["error"] for r in flow.read("t", "results") if r["error"])
+def test_items_whose_results_are_lost_run_again_and_never_pass_by_a_guess(output, seen, run_again):
+    flow = Driver(packed(3, run={"output": output})).observe("t[0-2]", seen)
+    assert [(item.index, item.attempt) for later in flow.launches[1:] for item in later.pack.items] == [
+        (index, 1) for index in run_again
+    ]
+    assert flow.items("t")["succeeded"] == 3 - len(run_again)
+
+
+def test_a_result_that_is_always_lost_fails_its_item_at_the_limit():
+    flow = Driver(packed(2, run={"maxLostPods": 2}))
+    flow.finish(lambda launch: Observation(Stage.ENDED, exit_code=0, reports=(Report(2, 0, 0),)))
+    assert (flow.phases["t"], phases(flow), len(flow.launches)) == ("Failed/OutputLost", "FaSk", 3)
+
+
+def test_with_a_limit_of_0_not_even_a_pack_that_made_progress_starts_again():
+    flow = Driver(packed(3, run={"maxLostPods": 0}))
+    flow.observe("t[0-2]", Observation(Stage.LOST, "evicted", reports=reports(0, 0)))
+    assert (flow.phases["t"], phases(flow)) == ("Failed/PodLost", "SuFaSk")
+
+
+def test_a_second_pod_of_a_pack_is_stopped_and_not_believed():
+    flow = Driver(packed(3)).observe("t[0-2]", Observation(Stage.RUNNING, reports=reports(0, 0), pod="first"))
+    flow.observe("t[0-2]", Observation(Stage.RUNNING, reports=reports(0, 1, 1), pod="second"))
+    assert (flow.stopped, flow.running, flow.items("t")["failed"]) == (["t[0-2]"], ["t[1-2]"], 0)
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,9 @@
 import pytest
 
 from kubeloop.engine.facts import Observation, Settings, Stage
-from kubeloop.language.limits import MAX_LOST_PODS
 
 from .driver import Driver, exited, printed
 from .specs import call, each, job
-
-EVICTED = Observation(Stage.LOST, "it was evicted")
 
 
 def test_variables():
@@ -112,7 +109,6 @@ def test_output(kind, stdout, expected):
     [
         (exited(2, last_lines="\x1b[31mno\x07"), "ExitCode", "a: exit code 2: no\\x07"),
         (exited(137, reason="OOMKilled", message="out of memory"), "OOMKilled", "a: out of memory"),
-        (printed(None), "OutputLost", "a: it succeeded, but its output is lost"),
         (printed(b"{"), "InvalidOutput", "a: its stdout cannot be read as json"),
         (Observation(Stage.INVALID, "bad volume"), "CannotStart", "a: bad volume"),
         (Observation(Stage.PENDING, "no shell", patience=0), "CannotStart", "a: no shell"),
@@ -142,21 +138,6 @@ def test_a_job_that_vanishes_from_the_cache_is_looked_for_and_not_started_again(
     run = Driver(job("a"))
     run.jobs.clear()
     assert (run.settle().requests.unaccounted, run.ran) == ([run.job_at("a")], ["a"])
-
-
-def test_a_lost_pod_starts_again_within_its_own_budget():
-    run = Driver(job("a")).finish(lambda launch: EVICTED)
-    assert (run.phases, run.message) == (
-        {"a": "Failed/PodLost"},
-        "a: its pod was lost 6 times, last because it was evicted",
-    )
-    assert [launch.variables for launch in run.launches] == [run.launch("a").variables] * (MAX_LOST_PODS + 1)
-
-
-def test_a_pod_lost_as_the_run_is_cancelled_does_not_start_again():
-    run = Driver(job("a"))
-    run.jobs[run.job_at("a")] = EVICTED
-    assert (run.annotate("cancel").phase, run.ran) == ("Cancelled", ["a"])
 
 
 def test_max_jobs_has_a_default_and_a_ceiling():

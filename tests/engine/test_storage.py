@@ -1,6 +1,7 @@
 """Index sets, pages, tables and the stored text."""
 
 import asyncio
+import base64
 import json
 import zlib
 from random import Random
@@ -12,13 +13,17 @@ from hypothesis import strategies as st
 from kubeloop.api.names import Phase
 from kubeloop.engine import indexes, table
 from kubeloop.engine.facts import Need
-from kubeloop.engine.state import Indexes, Outcome, Record, State, Table
+from kubeloop.engine.state import FORMAT, Indexes, Outcome, Record, State, Table
 from kubeloop.engine.values import DamagedState, Values, unpack
 from kubeloop.runtime.storage import NewerFormat, decode_state, encode_state, state_page, supply_pages
 
 from .consistency import members
 from .driver import at_once
 from .seeded import JSON, seeded
+
+
+def stored_as(text: bytes) -> str:
+    return f"{FORMAT}:{base64.b64encode(zlib.compress(text)).decode()}"
 
 
 def reader(pages: dict[str, bytes]):
@@ -127,7 +132,9 @@ def test_a_state_comes_back_from_status_or_from_its_page(size, paged):
 @pytest.mark.parametrize(
     ("text", "error", "words"),
     [
-        ("2:anything", NewerFormat, "format 2"),
+        (f"{FORMAT + 1}:anything", NewerFormat, f"format {FORMAT + 1}"),
+        (stored_as(b'{"novelty": 1}'), NewerFormat, "unknown field `novelty`"),
+        (stored_as(b'{"controls": {"novelty": 1}}'), NewerFormat, "unknown field `novelty`"),
         ("1:@s0-gone", DamagedState, "page s0-gone is missing"),
         ("1:@s0-other", DamagedState, "page s0-other is damaged"),
         ("1:AAAA", DamagedState, "status.state is damaged"),

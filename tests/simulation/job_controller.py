@@ -1,6 +1,6 @@
-"""A model of the Job controller, for Jobs with `backoffLimit: 0`, and of quotas."""
+"""A model of the Job controller, for Jobs of one completion, and of quotas."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from kubeloop.cluster.ownership import controller_of
 from kubeloop.cluster.tracks import JOB_NAME_LABEL
@@ -13,8 +13,9 @@ _ENDED = ("Succeeded", "Failed")
 @dataclass
 class _Job:
     name: str
-    pod: str | None = None
-    pod_end: str | None = None  # a finalizer lets the real controller see this even for a pod that is deleted
+    active: list = field(default_factory=list)  # the names of its pods that count, and have not ended
+    ends: list = field(default_factory=list)  # a finalizer lets the real controller see these even for deleted pods
+    started_at: float | None = None
     due: bool = False
     finished: bool = False
 
@@ -31,6 +32,15 @@ class JobController:
     def ignore(self, job):
         """For one that ended before this controller began."""
         self._jobs[job["metadata"]["uid"]] = _Job(job["metadata"]["name"], finished=True)
+
+    def add_twin(self, uid, surplus_for):
+        """As when the reply to its create is lost. It removes one of the two after that many seconds."""
+        known = self._jobs.get(uid)
+        if known and len(known.active) == 1 and not known.finished:
+            job = self._server.get("jobs", known.name)
+            if not job["spec"].get("suspend") and job["spec"].get("activeDeadlineSeconds") != 0:
+                self._create_pod(known, job)
+                self._loop.later(surplus_for, self._remove_surplus, known)
 
     def _admit(self, plural, new):
         if plural in self.quota:
@@ -50,16 +60,17 @@ class JobController:
             self._wake(uid, self._random.uniform(0.01, 0.2))
 
     def _see_pod(self, pod, gone):
-        uid, phase = controller_of(pod), pod["status"].get("phase")
+        uid, name, phase = controller_of(pod), pod["metadata"]["name"], pod["status"].get("phase")
         known = self._jobs.get(uid)
         is_deleted = gone or "deletionTimestamp" in pod["metadata"]
-        if known and known.pod == pod["metadata"]["name"] and not known.pod_end and (is_deleted or phase in _ENDED):
-            known.pod_end = "Failed" if is_deleted else phase
+        if known and name in known.active and (is_deleted or phase in _ENDED):
+            known.active.remove(name)
+            known.ends.append("Failed" if is_deleted else phase)
             self._wake(uid, self._random.uniform(0.05, 1.0))
 
     def _wake(self, uid, seconds):
-        known = self._jobs[uid]
-        if not (known.due or known.finished):
+        known = self._jobs.get(uid)
+        if known and not (known.due or known.finished):
             known.due = True
             self._loop.later(seconds, self._sync, uid)
 
@@ -67,19 +78,49 @@ class JobController:
         if (known := self._jobs.get(uid)) is None:
             return
         known.due, job = False, self._server.get("jobs", known.name)
-        if known.pod_end == "Succeeded":
-            self._finish(known, "SuccessCriteriaMet", "Complete")
-        elif known.pod_end or "activeDeadlineSeconds" in job["spec"]:
-            self._finish(known, "FailureTarget")
-            if not known.pod_end and known.pod:
-                self._server.delete("pods", known.pod)
-        elif known.pod is None and not job["spec"].get("suspend"):
-            self._create_pod(known, job)
+        spec, now = job["spec"], self._loop.now
+        deadline = spec.get("activeDeadlineSeconds")
+        if spec.get("suspend"):
+            known.started_at = None
+        elif known.started_at is None:
+            known.started_at = now
+            if deadline:
+                self._loop.later(deadline, self._wake, uid, 0)
+        if len(known.ends) - known.ends.count("Succeeded") > spec.get("backoffLimit", 6):
+            self._finish(known, "BackoffLimitExceeded", "FailureTarget")
+        elif known.started_at is not None and deadline is not None and now >= known.started_at + deadline:
+            self._finish(known, "DeadlineExceeded", "FailureTarget")
+        elif "Succeeded" in known.ends:
+            self._finish(known, "CompletionsReached", "SuccessCriteriaMet", "Complete")
+        elif spec.get("suspend"):
+            self._remove(known, list(known.active))
+        elif not known.active and spec.get("parallelism", 1):
+            if known.ends:  # A policy has raised the backoffLimit.
+                self._loop.later(10, self._replace_pod, uid)
+            else:
+                self._create_pod(known, job)
 
-    def _finish(self, known, *conditions):
+    def _replace_pod(self, uid):
+        if (known := self._jobs.get(uid)) and not (known.finished or known.active):
+            job = self._server.get("jobs", known.name)
+            if not job["spec"].get("suspend") and job["spec"].get("activeDeadlineSeconds") != 0:
+                self._create_pod(known, job)
+
+    def _finish(self, known, reason, *conditions):
         known.finished = True
-        status = {"conditions": [{"type": condition, "status": "True"} for condition in conditions]}
+        self._remove(known, list(known.active))
+        status = {"conditions": [{"type": condition, "status": "True", "reason": reason} for condition in conditions]}
         self._server.patch("jobs", known.name, {"status": status})
+
+    def _remove_surplus(self, known):
+        if len(known.active) > 1 and known in self._jobs.values():
+            self._remove(known, [self._random.choice(known.active)])
+
+    def _remove(self, known, names):
+        """These do not count as failures."""
+        for name in names:
+            known.active.remove(name)
+            self._server.delete("pods", name)
 
     def _create_pod(self, known, job):
         template, uid = job["spec"]["template"], job["metadata"]["uid"]
@@ -90,7 +131,7 @@ class JobController:
             "ownerReferences": [{"kind": "Job", "name": known.name, "uid": uid, "controller": True}],
         }
         try:
-            self._server.create("pods", {"metadata": metadata, "spec": template["spec"]})
+            self._server.create("pods", {"metadata": metadata, "spec": template["spec"] | {"nodeName": "node"}})
         except Refusal as refusal:
             if not self._server.find("events", uid):
                 about = {"involvedObject": {"name": known.name}, "type": "Warning", "reason": "FailedCreate"}
@@ -98,4 +139,4 @@ class JobController:
                 self._server.create("events", event | about)
             self._wake(uid, 2)
         else:
-            known.pod = name
+            known.active.append(name)

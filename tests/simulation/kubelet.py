@@ -5,11 +5,11 @@ import hashlib
 from dataclasses import dataclass, field
 from functools import partial
 
+from kubeloop.cluster.manifests import MAIN
 from kubeloop.cluster.ownership import PACK
 from kubeloop.language.expansion import expand
 
 from .pack import Pack
-from .store import merged
 
 CUT_SHORT = b"cut short"  # the stdout of a program that did not end by itself
 
@@ -44,7 +44,9 @@ class Kubelet:
         self._server, self._loop, self._random, self.program = server, server.loop, random, program
         self.running = {}  # by the pod's name
         self.missing_images = set()
+        self.rejects = lambda pod: False
         self._known = {}  # by the pod's name: whether it is being ended
+        self._silent = set()  # the pods on a node that has died
         server.watchers["pods"].append(self._see)
 
     def ignore(self, pod):
@@ -52,30 +54,69 @@ class Kubelet:
         self._known[pod["metadata"]["name"]] = True
 
     def evict(self, name):
-        condition = {"type": "DisruptionTarget", "status": "True", "lastTransitionTime": self._server.stamp()}
-        conditions = [*self._server.get("pods", name)["status"].get("conditions", ()), condition]
-        self._server.patch("pods", name, {"status": {"conditions": conditions}})
+        """Through the API, as a drain does."""
+        self._write(name, conditions=[self._condition("DisruptionTarget", True, "EvictionByEvictionAPI")])
         self._server.delete("pods", name)
+
+    def take(self, name, code=None):
+        """As for node pressure, a shutdown or preemption. Only the last status of the pod says so."""
+        if not self._known[name]:
+            self._known[name] = True
+            self._loop.later(self._random.choice((0.05, 0.3, 2.5)), self._kill, name, "TerminationByKubelet", code)
+
+    def reboot(self, name):
+        if self._cut_power(name):
+            self._loop.later(self._random.uniform(1, 8), self._after_reboot, name)
+
+    def die(self, name):
+        """For good. Only the node controller writes to the pod again."""
+        if self._cut_power(name):
+            self._loop.later(5, self._write, name, {}, [self._condition("Ready", False)])
+
+    def _cut_power(self, name):
+        if name in self._silent or self._server.get("pods", name)["status"].get("phase") in ("Succeeded", "Failed"):
+            return False
+        self._silent.add(name)
+        self._stop_short(name, 255)
+        return True
+
+    def _after_reboot(self, name):
+        if name in self._known:
+            self._silent.remove(name)
+            self._known[name] = True
+            shown = self._server.get("pods", name)["status"].get("containerStatuses", [{"state": {}}])[0]["state"]
+            if "terminated" not in shown:
+                shown = {"terminated": {"exitCode": 255, "reason": "Unknown", "finishedAt": self._server.stamp()}}
+            self._show(name, shown, "Running", has_sandbox=False)
+            self._loop.later(0.2, self._end_pod, name)
+
+    def _stop_short(self, name, code):
+        if container := self.running.pop(name, None):
+            container.stdout = CUT_SHORT
+            container.end(self._loop.now, code)
 
     def _see(self, pod, gone):
         name = pod["metadata"]["name"]
         if gone:
             del self._known[name]
-            if container := self.running.pop(name, None):
-                container.stdout = CUT_SHORT
-                container.end(self._loop.now, 137)
+            self._stop_short(name, 137)
             self._server.logs.pop(pod["metadata"]["uid"], None)
         elif name not in self._known:
             self._known[name] = False
             self._loop.later(self._random.uniform(0.05, 0.6), self._start, name)
-        elif "deletionTimestamp" in pod["metadata"] and not self._known[name]:
+        elif not self._known[name] and (
+            "deletionTimestamp" in pod["metadata"] or "activeDeadlineSeconds" in pod["spec"]
+        ):
             self._known[name] = True
-            self._loop.later(self._random.choice((0.05, 0.3, 2.5)), self._terminate, name)
+            self._loop.later(self._random.choice((0.05, 0.3, 2.5)), self._kill, name)
 
     def _start(self, name):
-        if self._known.get(name, True):
+        if self._known.get(name, True) or name in self._silent:
             return
         pod = self._server.get("pods", name)
+        if self.rejects(pod):
+            self._write(name, {"phase": "Failed", "reason": "OutOfcpu", "message": "Pod was rejected"})
+            return
         main = pod["spec"]["containers"][0]
         files = self._mount(pod)
         if files is None or main["image"] in self.missing_images:
@@ -140,7 +181,7 @@ class Kubelet:
         if container.ended_at is None:
             self._server.logs[container.pod["metadata"]["uid"]] += text
 
-    def _exit(self, name, code):
+    def _exit(self, name, code, *, is_killed=False):
         if (container := self.running.pop(name, None)) is None:
             return
         uid = container.pod["metadata"]["uid"]
@@ -149,27 +190,45 @@ class Kubelet:
         message = (container.pack and container.pack.message) or message
         container.end(self._loop.now, code)
         ended = {"exitCode": code, "reason": "Error" if code else "Completed", "finishedAt": self._server.stamp()}
-        self._show(name, {"terminated": ended | {"message": message[:4096]}}, phase="Running")
-        self._loop.later(self._random.uniform(0.1, 1.2), self._set_phase, name, "Failed" if code else "Succeeded")
+        self._show(name, {"terminated": ended | {"message": message[:4096]}}, "Running", has_sandbox=not is_killed)
+        if not is_killed and len(container.pod["spec"]["containers"]) == 1:
+            self._loop.later(self._random.uniform(0.1, 1.2), self._end_pod, name)
 
-    def _terminate(self, name):
+    def _kill(self, name, cause=None, code=None):
+        if name in self._silent:
+            return
         if container := self.running.get(name):
             container.stdout = CUT_SHORT
-            code = self._random.choice((143, 143, 0))  # some programs exit with 0 on SIGTERM
-            self._exit(name, 143 if container.pack else code)
-        elif (pod := self._server.find("pods", name)) and pod["status"].get("phase") != "Running":
-            self._set_phase(name, "Failed")
+            code = self._random.choice((143, 143, 0)) if code is None else code  # some programs exit with 0 on SIGTERM
+            self._exit(name, 143 if container.pack else code, is_killed=True)
+        self._loop.later(self._random.uniform(0.01, 1.2), self._end_pod, name, cause)
 
-    def _set_phase(self, name, phase):
-        if name in self._known:
-            self._server.patch("pods", name, {"status": {"phase": phase}})
-            if self._known[name]:
-                self._server.delete("pods", name)
-
-    def _show(self, name, state, phase):
+    def _end_pod(self, name, cause=None):
+        if name not in self._known or name in self._silent:
+            return
         pod = self._server.get("pods", name)
-        status = {"phase": phase, "containerStatuses": [{"name": pod["spec"]["containers"][0]["name"], "state": state}]}
-        self._server.update("pods", merged(pod, {"status": status}), status=True)
+        if pod["status"].get("phase") not in ("Succeeded", "Failed"):
+            state = pod["status"].get("containerStatuses", [{"state": {}}])[0]["state"]
+            status = {"phase": "Succeeded" if state.get("terminated", {}).get("exitCode") == 0 else "Failed"}
+            if "activeDeadlineSeconds" in pod["spec"]:
+                status = {"phase": "Failed", "reason": "DeadlineExceeded"}
+            self._write(name, status, [self._condition("DisruptionTarget", True, cause)] if cause else ())
+        if "deletionTimestamp" in pod["metadata"]:
+            self._server.delete("pods", name)
+
+    def _show(self, name, state, phase, *, has_sandbox=True):
+        status = {"phase": phase, "containerStatuses": [{"name": MAIN, "state": state}]}
+        self._write(name, status, [self._condition("PodReadyToStartContainers", has_sandbox)])
+
+    def _condition(self, kind, holds, reason=None):
+        condition = {"type": kind, "status": str(holds), "lastTransitionTime": self._server.stamp()}
+        return condition | ({"reason": reason} if reason else {})
+
+    def _write(self, name, status=None, conditions=()):
+        if (pod := self._server.find("pods", name)) is not None:
+            by_type = {each["type"]: each for each in (*pod["status"].get("conditions", ()), *conditions)}
+            status = pod["status"] | (status or {}) | {"conditions": list(by_type.values())}
+            self._server.update("pods", pod | {"status": status}, status=True)
 
 
 def _report(container):

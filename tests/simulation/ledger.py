@@ -12,32 +12,36 @@ from .kubelet import CUT_SHORT, Container
 from .store import NAME
 
 _MARK = re.compile(r"\{out (\d+)\}")
-_ATTEMPT = re.compile(r"/#(\d+)")
 
 
 @dataclass(eq=False)
 class Launch:
-    """One Job object, or one attempt at an item of a pack."""
+    """One pod of a Job, or one attempt at an item of a pack."""
 
     name: str
     run: int
     path: str
     address: str
-    is_late: bool  # its create landed when its sender was no longer waiting, or no longer leading
-    # The Lease does not fence. A create may land after its Job has been deleted, or its attempt or run has ended.
+    # The Lease does not fence. A leader may freeze with a create in hand, and send it after that Job has been deleted.
     is_excused: bool
     is_disturbed: bool = False  # by the weather: its pod was lost
     is_doomed: bool = False  # by the weather: its program fails
     is_stopped: bool = False  # by the operator
     is_read: bool = False  # its output has reached another program
+    has_twin: bool = False  # by the weather: Kubernetes runs a second pod of its Job
+    is_packed: bool = False
+    is_twin: bool = False  # that second pod
+    is_retried_by_its_job: bool = False
     container: Container | None = None
     does: dict | None = None
     items: tuple = ()  # of a pack: its attempts so far
+    later_pods: tuple = ()  # of a Job's first
 
     def mark(self, flag):
-        """What befalls a pack befalls its items."""
-        for launch in (self, *self.items):
-            setattr(launch, flag, True)
+        """What befalls a Job befalls its pods and their items."""
+        setattr(self, flag, True)
+        for launch in (*self.items, *self.later_pods):
+            launch.mark(flag)
 
     @property
     def ended_by_itself(self):
@@ -60,7 +64,7 @@ class Ledger:
         self.started, self.packs = [], []  # the items of a pack are among the first, and it is not
         self.landing_late = self.landing_thawed = False  # of the request that the server is handling
         self.late_pages = set()  # nobody can know of these until an operator next starts
-        self._names = set()
+        self._names, self._by_pod = set(), {}
         self._status, self._recorded, self._is_current = {}, set(), False
         world.server.watchers["jobs"].append(self._see_job)
         world.server.watchers["workflows"].append(self._see_workflow)
@@ -80,9 +84,12 @@ class Ledger:
         return [self.started[int(number)] for number in _MARK.findall(launch.inputs)]
 
     def play(self, container):
-        launch = self.launches[container.pod["metadata"]["ownerReferences"][0]["uid"]]
-        if launch.container is not None and launch.container.pack is not None:
-            launch = self._item_of(launch, container.env)
+        first = self.launches[container.pod["metadata"]["ownerReferences"][0]["uid"]]
+        if (pod := container.pod["metadata"]["uid"]) in self._by_pod:
+            launch = self._item_of(self._by_pod[pod], container.env)
+        else:
+            launch = self._by_pod[pod] = first if first.container is None else self._later_pod_of(first, container)
+            self._refuse_given_up(launch)
         launch.container, launch.does = container, json.loads(container.env.get("DOES", "{}"))
         self._world.note("starts", launch.name, launch.address)
         if container.pack is not None:
@@ -104,71 +111,76 @@ class Ledger:
         if self._random.random() >= self._weather.failure:
             return seconds, 0
         self._world.count("failed program")
-        launch.is_doomed = self.launches[container.pod["metadata"]["ownerReferences"][0]["uid"]].is_doomed = True
+        launch.is_doomed = first.is_doomed = True
         container.prints.append((0, b"it goes wrong\n"))
         return (3600, 1) if launch.does.get("hangs") and self._random.random() < 0.5 else (seconds, 1)
+
+    def _later_pod_of(self, first, container):
+        # A pack that is resumed before the operator can stop it repeats its items, as a twin does.
+        # So does any Job whose backoffLimit a policy has raised.
+        if (container.pack is not None and first.is_disturbed) or first.is_retried_by_its_job:
+            first.mark("has_twin")
+            first.mark("is_disturbed")
+        launch = replace(first, items=(), later_pods=(), is_disturbed=first.has_twin, is_doomed=False, is_read=False)
+        launch.is_twin = first.has_twin
+        first.later_pods += (launch,)
+        return launch
+
+    def _refuse_given_up(self, launch):
+        jobs = list(self.launches.values())
+        later = jobs[next(at for at, each in enumerate(jobs) if each.name == launch.name) :]
+        replaced = any(each.address == launch.address and each.name != launch.name for each in later)
+        if not launch.is_excused and (replaced or self._status.get("phase") in ENDED):
+            raise Violation(f"untimely: {launch.name} starts a pod, though the run has given it up")
 
     def _item_of(self, pack, env):
         index = f"[{env['LOOP_INDEX']}]"
         path, address = pack.path.rpartition("[")[0] + index, pack.address.rpartition("/")[0]
-        item = replace(pack, path=path, address=f"{address}/{index}/#{env['KUBELOOP_ATTEMPT']}", items=())
+        item = replace(
+            pack, path=path, address=f"{address}/{index}/#{env['KUBELOOP_ATTEMPT']}", items=(), later_pods=()
+        )
+        item.is_packed = True
         pack.items += (item,)
-        if not item.is_late and item.run == self._status.get("run"):
+        if not (item.is_excused or item.has_twin) and item.run == self._status.get("run"):
             self._refuse_recorded(item)
         return item
 
     def _refuse_repeat(self, new):
         key = new.container.env["KUBELOOP_KEY"]
         for old in self.started:
-            if old.run != new.run or old.path != new.path or old.is_excused:
+            if old.run != new.run or old.path != new.path or old.is_excused or (new.has_twin and old.name == new.name):
                 continue
             same_key, was = old.container.env["KUBELOOP_KEY"] == key, f"{new.path} ({new.name}) after {old.name}"
             if old.address == new.address and not old.is_disturbed:
                 raise Violation(f"repeat: {was}, whose pod was not lost")
             if old.address == new.address and not same_key:
                 raise Violation(f"key: {was}, with another KUBELOOP_KEY")
-            if same_key and old.container.ended_at is None and not old.is_late:
+            if same_key and old.container.ended_at is None:
                 raise Violation(f"repeat: {was}, which is still running")
             if same_key and old.is_read:
                 raise Violation(f"repeat: {was}, whose output has been used")
-            stands = old.succeeded and not (old.is_disturbed or old.is_stopped or old.is_late)
-            if stands and (same_key or not new.does.get("again")) and not self._follows_a_retried_loss(old):
+            stands = old.succeeded and not (old.is_disturbed or old.is_stopped)
+            if stands and (same_key or not new.does.get("again")):
                 raise Violation(f"repeat: {was}, which succeeded")
-
-    def _follows_a_retried_loss(self, old):
-        """Whether a retry token has run again a lost step that came before it. What depends on that runs again too."""
-        at, group = self.started.index(old), old.address.rpartition("/")[0]
-        before = (each for each in self.started[:at] if each.address.rpartition("/")[0] == group)
-        lost = {each.path for each in before if each.is_disturbed} - {old.path}
-        return any(each.path in lost and _epoch_of(each.address) > _epoch_of(old.address) for each in self.started[at:])
 
     def _see_job(self, job, gone):
         metadata = job["metadata"]
         if launch := self.launches.get(metadata["uid"]):
-            if "activeDeadlineSeconds" in job["spec"]:
+            if (gone or job["spec"].get("activeDeadlineSeconds") == 0) and not job["status"]:
                 launch.mark("is_stopped")
         elif ADDRESS in metadata.get("annotations", {}):
             name, notes = metadata["name"], metadata["annotations"]
-            is_void = self._status.get("phase") in ENDED or self._has_moved_on(notes[ADDRESS])
             launch = self.launches[metadata["uid"]] = Launch(
                 name,
                 int(metadata["labels"][RUN_LABEL]),
                 notes[PATH],
                 notes[ADDRESS],
-                is_late=self.landing_late,
-                is_excused=(self.landing_thawed and name in self._names) or (self.landing_late and is_void),
+                is_excused=self.landing_thawed and name in self._names,
+                is_retried_by_its_job=bool(job["spec"]["backoffLimit"]),
             )
-            self._names.add(name)
-            if not launch.is_late:
+            if not (launch.is_excused or self.landing_late):
                 self._refuse_untimely(launch)
-
-    def _has_moved_on(self, address):
-        """Whether a later run, resume or attempt has begun than the one that this address is of."""
-        retried = [f"{address[: found.start()]}/#{int(found[1]) + 1}/" for found in _ATTEMPT.finditer(address)]
-        return any(
-            _epoch_of(launch.address) > _epoch_of(address) or f"{launch.address}/".startswith(tuple(retried))
-            for launch in self.launches.values()
-        )
+        self._names.add(metadata["name"])
 
     def _refuse_untimely(self, launch):
         """Holds a new Job to what status has already told the user."""
@@ -203,9 +215,12 @@ class Ledger:
         )
         if status.get("run", 0) < old.get("run", 0):
             raise Violation(f"record: run {old['run']} has been overwritten by run {status.get('run')}")
+        for warning in set(status.get("warnings", ())) - set(old.get("warnings", ())):
+            if "was given up" in warning:
+                self._give_up(warning.partition(": ")[0])
         if status.get("phase") in ENDED:
             for launch in (*self.started, *self.packs):
-                if launch.container.ended_at is None and not launch.is_late:
+                if launch.container.ended_at is None and not launch.is_excused:
                     raise Violation(f"untimely: the run has ended, and {launch.name} is still running")
         recorded = {path for path in _successes_in(status) if not self._may_be_mended(path)}
         # A resume shows nothing as done until it has come by there again.
@@ -216,16 +231,19 @@ class Ledger:
                     raise Violation(f"record: the success of {lost} is no longer in status")
         self._recorded = recorded
 
+    def _give_up(self, path):
+        """A second cancel has dropped a result that could not be read, and status has said so."""
+        names = {launch.name for launch in self.started if launch.path == path}
+        for launch in self.launches.values():
+            if launch.name in names:
+                launch.mark("is_stopped")
+
     def _may_be_mended(self, path):
         """After a retry token, an item that succeeded runs again for any tolerated failure within it."""
         return "retry" in self._status.get("handled", ()) and any(
             (each.is_doomed or each.is_disturbed) and each.path.startswith(f"{path}.") and each.path.endswith("]")
             for each in self.launches.values()
         )
-
-
-def _epoch_of(address):
-    return tuple(map(int, address.partition("/")[0].split(".")))
 
 
 def _successes_in(status):

@@ -1,4 +1,4 @@
-"""Checks, from when the containers ran, that no limit and no barrier was passed."""
+"""Checks, from when the containers ran, that no limit, no barrier and no `needs` was passed."""
 
 import math
 import re
@@ -19,28 +19,52 @@ class _Span(NamedTuple):
 
 
 def check_limits(started, packs, steps, user):
-    # A create that lands after its sender has given up is out of everyone's hands until it is seen.
-    timely = [launch for launch in started if not launch.is_late]
-    jobs = [(each, _span(each.name, (), [each])) for each in (*timely, *packs) if not each.is_late]
+    timely = [launch for launch in started if not launch.is_excused]
+    jobs = [(each, _span(each.name, (), [each])) for each in (*timely, *packs) if not each.is_excused]
     if user.most_jobs and (most := _most_at_once([span for _, span in jobs])) > user.most_jobs:
         raise Violation(f"limit: {most} Jobs ran at once, and maxJobs is {user.most_jobs}")
     for address in sorted({pack.address.rpartition("/")[0] for pack in packs}):
         spans = [span for each, span in jobs if each.address.startswith(f"{address}/")]
         if (most := _most_at_once(spans)) > (allowed := user.most_items[address.rpartition("/")[2]]):
             raise Violation(f"limit: {most} Jobs of {address} ran at once, and {allowed} may")
-    for address, members in _by_loop(timely).items():
+    # Two pods of one Job share its slot, and in a pack they may be at different items.
+    for address, members in _by_loop(each for each in timely if not each.is_twin).items():
         name, flights, containers = address.rpartition("/")[2], [], []
         for (index, is_after_batch), launches in members.items():
             turn = (batch_of(steps[name], index), is_after_batch)
-            flights.append(_span(index, turn, _first_flight(launches)))
+            # A pack has the slot, not its items: one whose result is lost waits for its turn in the next Job.
+            if not all(each.is_packed for each in launches):
+                flights.append(_span(index, turn, launches))
             containers += [_span(index, turn, [launch]) for launch in launches]
         for spans in (flights, containers):
             if (most := _most_at_once(spans)) > user.most_items[name]:
                 raise Violation(f"limit: {most} items of {address} were in flight, and {user.most_items[name]} may be")
             for earlier, later in permutations(spans, 2):
-                is_apart = earlier.end <= later.start or (spans is containers and later.end <= earlier.start)
-                if earlier.turn < later.turn and not is_apart:
+                if earlier.turn < later.turn and earlier.end > later.start:
                     raise Violation(f"limit: in {address}, {later.turn} began before {earlier.turn} had ended")
+
+
+def check_needs(started, lists):
+    """Each program of a step has ended before any of a step that needs it starts, within one pass over their list."""
+    upstream = {name: needed for steps in lists for name, needed in _upstream_in(steps).items()}
+    by_step = defaultdict(list)
+    for launch in started:
+        parts = launch.address.split("/")
+        for at, name in enumerate(parts if not launch.is_excused else ()):
+            by_step[launch.run, *parts[:at], name].append(launch)
+    for (*parent, name), launches in by_step.items():
+        for needed in upstream.get(name, ()):
+            earlier = by_step.get((*parent, needed))
+            if earlier and _span(needed, (), earlier).end > launches[0].container.started_at:
+                raise Violation(f"order: {launches[0].address} started before {needed}, which it needs, had ended")
+
+
+def _upstream_in(steps):
+    upstream, above = {}, []
+    for step in steps:
+        needs = step.get("needs", above)
+        upstream[step["name"]], above = {*needs, *(far for need in needs for far in upstream[need])}, [step["name"]]
+    return upstream
 
 
 def batch_of(step, index):
@@ -50,16 +74,6 @@ def batch_of(step, index):
         while index and items[index]["parallel"] and items[index - 1]["parallel"]:
             index -= 1
     return 0 if step.get("parallel") else index
-
-
-def _first_flight(launches):
-    """An item is in flight from its first step to its last.
-
-    But if a finished pod is lost before its end is recorded, the item's place may have gone to another. What it does
-    after that is out of order, and is held only to overlapping no more than is allowed.
-    """
-    lost_ends = (at for at, launch in enumerate(launches) if launch.is_disturbed and launch.ended_by_itself)
-    return launches[: next(lost_ends, len(launches)) + 1]
 
 
 def _by_loop(launches):

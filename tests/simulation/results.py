@@ -62,7 +62,9 @@ class Results:
         launches = self._successes.get(path, [])
         _expect(launches, f"{path} counts as a success, and no container of it succeeded")
         # The last to succeed. One that a frozen leader created may or may not have been taken.
-        last = max((at for at, launch in enumerate(launches) if not launch.is_late), default=0)
+        # Either pod of a Job that had two may have been taken, too.
+        newest = next((each.name for each in reversed(launches) if not each.is_excused), None)
+        last = next((at for at, each in enumerate(launches) if each.name == newest), 0)
         text = "\n".join(output) if isinstance(output, list) else output
         matching = [each for each in launches[last:] if "output" not in run or each.container.stdout.decode() == text]
         _expect(matching, f"the output of {path} is {str(output)[:30]!r}, which its last success did not print")

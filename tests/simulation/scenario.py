@@ -9,9 +9,9 @@ from kubeloop.cluster.ownership import controller_of
 from kubeloop.engine import table
 from kubeloop.runtime import storage
 
-from . import shapes
+from . import addons, shapes
 from .clock import Violation
-from .limits import check_limits
+from .limits import check_limits, check_needs
 from .operators import OPTIONS
 from .results import Results
 from .user import User
@@ -38,7 +38,8 @@ class Scenario:
         self.make = make or shapes.SHAPES[seed % len(shapes.SHAPES)]
         self._shape = shapes.build(self.make, world.random)
         self._user = User(world, self._shape)
-        world.on_crash = self._lose_some
+        self._queue = None
+        world.on_crash, world.kubelet.rejects = self._lose_some, self._rejects
         world.server.watchers["pods"].append(self._see_pod)
         world.server.watchers["workflows"].append(self._see_workflow)
 
@@ -57,6 +58,7 @@ class Scenario:
         if self._random.random() < 0.15:
             world.count("quota")
             world.jobs.quota[self._random.choice(("jobs", "pods"))] = self._random.randint(1, 3)
+        self._install_addons()
         world.keep_operators()
         user.submit()
         for rate, strike in (("mishap", self._mishap), ("edit", user.edit), ("token", user.set_token)):
@@ -71,8 +73,24 @@ class Scenario:
         if self._random.random() < 0.25:
             await self._check_housekeeping()
         check_limits(world.ledger.started, world.ledger.packs, shapes.steps_of(self._shape), user)
+        check_needs(world.ledger.started, shapes.lists_of(self._shape))
         await world.until(self._answers_are_settled, every=1)
         await Results(world, self._shape).check()
+
+    def _install_addons(self):
+        world, random = self.world, self._random
+        if random.random() < 0.15:
+            world.count("queue")
+            self._queue = addons.Queue(world.server, lambda: random.choice((0.1, 0.1, 1, 8)))
+        if random.random() < 0.15:
+            world.count("sidecar")
+            addons.inject_sidecars(world.server)
+        if random.random() < 0.15:
+            world.count("policy")
+            fields = random.choice(
+                ({"activeDeadlineSeconds": 7200}, {"activeDeadlineSeconds": 7200}, {"backoffLimit": 2})
+            )
+            addons.set_on_jobs(world.server, on_update=random.random() < 0.3, **fields)
 
     async def _see_it_through(self):
         """What the storm has left behind may fail a few more tries, such as a rejection that was kept for its key."""
@@ -102,7 +120,8 @@ class Scenario:
             current = (f"-r{world.status['run']}-", storage.state_page(world.status["state"]) or "no page")
             ours = [found["metadata"]["name"] for found in server.all("configmaps") if controller_of(found)]
             spare = [name for name in ours if not any(part in name for part in (*current, *world.ledger.late_pages))]
-            return not (spare or world.kubelet.running or len(server.all("jobs")) > keep)
+            active = [pod for pod in server.all("pods") if pod["status"].get("phase") not in ("Succeeded", "Failed")]
+            return not (spare or active or len(server.all("jobs")) > keep)
 
         await asyncio.sleep(OPTIONS.grace + 1)
         try:
@@ -129,8 +148,25 @@ class Scenario:
             random.choice((leader.crash, leader.freeze, leader.cut_off_lease, leader.hand_over, leader.hand_over))()
 
     def _see_pod(self, pod, gone):
-        if not (gone or pod["status"]) and self._random.random() < self.world.weather.lost_pod:
+        if gone or pod["status"]:
+            return
+        if self._random.random() < self.world.weather.lost_pod:
             self._loop.later(self._random.uniform(0, 4), self._lose, pod["metadata"]["name"])
+        if self._random.random() < self.world.weather.twin_pod:
+            self._loop.later(0.04, self._add_twin, controller_of(pod))
+
+    def _add_twin(self, uid):
+        self.world.count("twin pod")
+        self.world.note("a twin for", self.world.ledger.launches[uid].name)
+        for flag in ("has_twin", "is_disturbed"):
+            self.world.ledger.launches[uid].mark(flag)
+        self.world.jobs.add_twin(uid, surplus_for=self._random.uniform(0.1, 4))
+
+    def _rejects(self, pod):
+        if is_rejected := self._random.random() < self.world.weather.rejected_pod:
+            self.world.count("rejected pod")
+            self.world.ledger.launches[controller_of(pod)].mark("is_disturbed")
+        return is_rejected
 
     def _lose_some(self):
         """What takes the operator down may take pods with it, finished ones too."""
@@ -142,23 +178,37 @@ class Scenario:
         world, server = self.world, self.world.server
         if (pod := server.find("pods", name)) is None:
             return
-        job, how = pod["metadata"]["ownerReferences"][0], self._random.choice(("evict", "delete", "force", "job"))
-        world.count("lost pod")
+        job, kubelet = pod["metadata"]["ownerReferences"][0], world.kubelet
+        ways = {
+            "drain": kubelet.evict,
+            "deleted pod": lambda name: server.delete("pods", name),
+            "collected pod": lambda name: server.delete("pods", name, force=True),
+            "deleted Job": lambda name: server.find("jobs", job["name"]) and server.delete("jobs", job["name"]),
+            "taken by the kubelet": kubelet.take,
+            "reboot": kubelet.reboot,
+            "dead node": self._lose_node,
+        }
+        how = "preemption" if self._queue and self._random.random() < 0.7 else self._random.choice(list(ways))
+        world.count(how)
         world.note("loses", name, how)
         world.ledger.launches[job["uid"]].mark("is_disturbed")
-        if how == "evict":
-            world.kubelet.evict(name)
-        elif how != "job":
-            server.delete("pods", name, force=how == "force")
-        elif server.find("jobs", job["name"]):
-            server.delete("jobs", job["name"])
+        ways.get(how, lambda name: self._queue.preempt(job["name"]))(name)
+
+    def _lose_node(self, name):
+        def remove():
+            if self.world.server.find("pods", name):
+                self.world.server.delete("pods", name, force=True)
+
+        self.world.kubelet.die(name)
+        self._loop.later(self._random.uniform(1, 40), remove)
 
     def _see_workflow(self, workflow, gone):
-        """No fault of the operator or the API may fail a run."""
+        """No fault of the operator or the API may fail a run. A lost pod may, but only past a limit that it names."""
         status = workflow.get("status", {})
         if any(condition["reason"] == Reason.DAMAGED_STATE for condition in status.get("conditions", ())):
             raise Violation(f"damage: {status['message']}")
         if status.get("phase") == "Failed" and not self._user.has_rejected:
             of_run = [launch for launch in self.world.ledger.launches.values() if launch.run == status["run"]]
-            if not any(launch.is_disturbed or launch.is_doomed for launch in of_run):
+            is_past_limit = "maxLostPods" in status["message"] or "timed out" in status["message"]
+            if not any(launch.is_doomed or (launch.is_disturbed and is_past_limit) for launch in of_run):
                 raise Violation(f"failure: nothing went wrong, and yet {status['message']}")

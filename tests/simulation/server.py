@@ -18,8 +18,9 @@ _MAX_BODY = 1536 * 1024
 _FOLLOW_SECONDS = 0.2
 
 
-def refused(code, reason, message):
-    return code, _encode({"kind": "Status", "code": code, "reason": reason, "message": message})
+def refused(code, reason, message, field=None):
+    details = {"causes": [{"message": message} | ({"field": field} if field else {})]}
+    return code, _encode({"kind": "Status", "code": code, "reason": reason, "message": message, "details": details})
 
 
 class Server(Store):
@@ -105,7 +106,7 @@ class Server(Store):
             self.delete(plural, name, namespace, uid=body.get("preconditions", {}).get("uid"), orphan=orphan)
             return {"kind": "Status", "metadata": {}}
         if request.method == "POST" or (request.content_type == APPLY_PATCH and not self.find(plural, name, namespace)):
-            return self.create(plural, body, namespace)
+            return self.create(plural, body, namespace, request.query.get("fieldManager"))
         if request.method == "PATCH":
             apply = _json_patched if request.content_type == JSON_PATCH else merged
             body = apply(self.get(plural, name, namespace), body)

@@ -128,6 +128,11 @@ def graph(shape, random):
     ]
 
 
+def chain(shape, random):
+    """No step reads another's output, so only `needs` keeps them in order."""
+    return [step("wipe", size=0), step("fill", size=random.choice((0, 20))), step("publish", size=0)]
+
+
 def passes(shape, random):
     shape.lengths["poll"] = 3
     pause = random.choice(({}, {"interval": "1s"}))
@@ -176,6 +181,7 @@ SHAPES = (
     waits,
     cleanups,
     graph,
+    chain,
     passes,
     search,
     *PACK_SHAPES,
@@ -201,3 +207,9 @@ def steps_of(shape):
             found[each["name"]] = each
             holders.append(each)
     return found
+
+
+def lists_of(shape):
+    """Every list of steps."""
+    holders = (shape.spec, *shape.templates.values(), *steps_of(shape).values())
+    return [holder[field] for holder in holders for field in ("steps", "finally", "afterBatch") if field in holder]

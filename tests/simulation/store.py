@@ -38,6 +38,7 @@ class Store:
         self.objects = defaultdict(dict)  # by plural, then by namespace and name
         self.watchers = defaultdict(list)  # by plural; each is called with the object and whether it has gone
         self.admission = []  # each is called with the plural and a new object, and may raise Refusal
+        self.mutations = []  # each is called with the plural, an object and whether it is new, and returns the object
         self._uids = set()
 
     def stamp(self, ahead=0):
@@ -54,7 +55,9 @@ class Store:
     def all(self, plural):
         return list(self.objects[plural].values())
 
-    def create(self, plural, new, namespace=NAMESPACE):
+    def create(self, plural, new, namespace=NAMESPACE, manager=None):
+        for mutate in self.mutations:
+            new = mutate(plural, new, True)
         for admit in self.admission:  # as on a real server, a quota is asked before the name is
             admit(plural, new)
         name = new["metadata"]["name"]
@@ -63,6 +66,7 @@ class Store:
         uid = f"uid-{self.version + 1}"
         self._uids.add(uid)
         ours = {"uid": uid, "namespace": namespace, "creationTimestamp": self.stamp(), "generation": 1}
+        ours["managedFields"] = [{"manager": manager, "time": ours["creationTimestamp"]}]
         new = new | {"metadata": new["metadata"] | ours}
         if plural in WITH_STATUS:
             new.pop("status", None)
@@ -91,6 +95,8 @@ class Store:
         if status:
             new = old | {"status": new["status"]}
         else:
+            for mutate in self.mutations:
+                new = mutate(plural, new, False)
             metadata = metadata | {field: before[field] for field in (*_SERVERS_OWN, "resourceVersion")}
             metadata["generation"] += new.get("spec") != old.get("spec")
             new = new | {"metadata": metadata}

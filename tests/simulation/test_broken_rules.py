@@ -1,26 +1,21 @@
 """The simulation can fail: each rule that makes resume true is broken in turn, and some seed must notice."""
 
-import dataclasses
-import itertools
-
 import pytest
 
+from kubeloop.cluster import tracks
 from kubeloop.cluster.api import JOBS, Api
 from kubeloop.cluster.backend import ClusterBackend
+from kubeloop.cluster.pods import read_pod
+from kubeloop.cluster.stops import Stops
+from kubeloop.cluster.track import Track
 from kubeloop.controller.lease import Lease
 from kubeloop.engine.facts import Stage
-from kubeloop.engine.nodes import program
-from kubeloop.runtime import reconciler
+from kubeloop.runtime.reconciler import Reconciler
 
 from . import shapes
 from .clock import Violation
 from .scenario import Scenario
 from .weather import Weather
-
-
-def job_names_are_not_derived(patch):
-    derive, numbers = program.job_name, itertools.count()
-    patch(program, "job_name", lambda scope, lost: f"{derive(scope, lost)}-{next(numbers)}")
 
 
 def jobs_are_deleted_before_their_end_is_stored(patch):
@@ -35,14 +30,37 @@ def jobs_are_deleted_before_their_end_is_stored(patch):
     patch(ClusterBackend, "act", delete_and_act)
 
 
-def decisions_act_before_they_are_stored(patch):
-    decide = reconciler.decide
-    patch(reconciler, "decide", lambda *facts: dataclasses.replace(decide(*facts), commit=False))
+def jobs_start_before_the_state_is_stored(patch):
+    write = Reconciler._write
+
+    async def act_and_write(self, decision, spec):
+        if self.status.get("phase") == "Running":
+            await self.backend.act(decision.requests)
+        await write(self, decision, spec)
+
+    patch(Reconciler, "_write", act_and_write)
 
 
-def outputs_are_read_before_they_are_stored(patch):
-    decide = reconciler.decide
-    patch(reconciler, "decide", lambda *facts: dataclasses.replace(decide(*facts), read_output=False))
+def a_job_counts_as_lost_while_it_can_still_run(patch):
+    patch(Track, "must_be_stopped", property(lambda self: False))
+    without_pod = Track._without_pod
+    patch(Track, "_without_pod", lambda self, job, lost: lost.reading if lost else without_pod(self, job, lost))
+
+
+def an_exit_is_believed_before_the_kubelet_has_said_why(patch):
+    def read_without_sandbox(pod, patience):
+        conditions = [c for c in pod["status"].get("conditions", ()) if c["type"] != "PodReadyToStartContainers"]
+        return read_pod(pod | {"status": pod["status"] | {"conditions": conditions}}, patience)
+
+    patch(tracks, "read_pod", read_without_sandbox)
+
+
+def a_launch_is_given_up_without_taking_its_name(patch):
+    patch(Stops, "take_name", lambda self, track: setattr(track, "create_may_land", False) or self._errands.wake())
+
+
+def sidecars_are_left_running(patch):
+    patch(Track, "lingering_pods", property(lambda self: []))
 
 
 def status_is_written_before_its_pages(patch):
@@ -92,14 +110,16 @@ def takeover_does_not_list_jobs(patch):
 @pytest.mark.parametrize(
     ("break_rule", "shape", "weather", "kinds"),
     [
-        (job_names_are_not_derived, shapes.window, Weather(crash=0.15), "repeat limit"),
         (jobs_are_deleted_before_their_end_is_stored, shapes.window, Weather(crash=0.15), "repeat"),
-        (decisions_act_before_they_are_stored, shapes.window, Weather(crash=0.15), "untimely"),
-        (outputs_are_read_before_they_are_stored, shapes.passes, Weather(crash=0.2, lost_pod=0.4), "repeat results"),
+        (jobs_start_before_the_state_is_stored, shapes.chain, Weather(crash=0.3, lost_pod=0.4), "order"),
+        (a_job_counts_as_lost_while_it_can_still_run, shapes.window, Weather(lost_pod=0.4), "untimely"),
+        (an_exit_is_believed_before_the_kubelet_has_said_why, shapes.window, Weather(lost_pod=0.4), "results"),
+        (a_launch_is_given_up_without_taking_its_name, shapes.chain, Weather(freeze=0.2, token=0.2), "untimely"),
+        (sidecars_are_left_running, shapes.window, Weather(), "stuck litter"),
         (status_is_written_before_its_pages, shapes.batches, Weather(crash=0.15), "damage"),
         (status_is_written_without_its_version, shapes.window, Weather(freeze=0.1), "record repeat"),
         (writes_do_not_check_the_lease, shapes.window, Weather(freeze=0.1), "leaders"),
-        (takeover_does_not_list_jobs, shapes.window, Weather(crash=0.15, lag=0.5, failure=0.3), "repeat limit"),
+        (takeover_does_not_list_jobs, shapes.window, Weather(crash=0.15, lag=0.5, long_program=0.5), "repeat limit"),
     ],
     ids=lambda value: value.__name__ if callable(value) else "",
 )

@@ -20,6 +20,8 @@ class Weather:
     # The chance for each program.
     failure: float = 0
     lost_pod: float = 0
+    twin_pod: float = 0
+    rejected_pod: float = 0  # by the kubelet
     long_program: float = 0  # it outlasts a takeover
     # How many times a second.
     mishap: float = 0  # a crash, a freeze, a handover, an outage or a cut-off Lease
@@ -50,6 +52,8 @@ _WORST = {
     "broken_log": 0.2,
     "failure": 0.4,
     "lost_pod": 0.4,
+    "twin_pod": 0.2,
+    "rejected_pod": 0.3,
     "long_program": 0.4,
     "mishap": 0.2,
     "edit": 0.4,

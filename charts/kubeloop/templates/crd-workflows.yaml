@@ -156,6 +156,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -414,7 +419,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -551,6 +556,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -809,7 +819,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -927,6 +937,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1183,7 +1198,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1281,6 +1296,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1539,7 +1559,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1710,6 +1730,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1968,7 +1993,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2105,6 +2130,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2363,7 +2393,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2481,6 +2511,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -2737,7 +2772,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2835,6 +2870,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -3093,7 +3133,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'

@@ -135,6 +135,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -393,7 +398,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -530,6 +535,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -788,7 +798,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -906,6 +916,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1162,7 +1177,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1260,6 +1275,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1518,7 +1538,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -1689,6 +1709,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1947,7 +1972,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2084,6 +2109,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2342,7 +2372,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2460,6 +2490,11 @@ spec:
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
+                        maxLostPods:
+                          description: How often one attempt starts again after losing its pod, which costs no retry. Default
+                            5.
+                          minimum: 0
+                          type: integer
                         pod:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -2716,7 +2751,7 @@ spec:
                       maxLength: 256
                       x-kubernetes-validations:
                       - message: maxConcurrent must be >= 0
-                        rule: type(self) == string || self >= 0
+                        rule: type(self) in [string] || self >= 0
                       x-kubernetes-int-or-string: true
                     tolerate:
                       description: 'How many items may fail for good before the loop does: 3, or "10%".'
@@ -2814,6 +2849,11 @@ spec:
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
+                              maxLostPods:
+                                description: How often one attempt starts again after losing its pod, which costs no retry.
+                                  Default 5.
+                                minimum: 0
+                                type: integer
                               pod:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -3072,7 +3112,7 @@ spec:
                             maxLength: 256
                             x-kubernetes-validations:
                             - message: maxConcurrent must be >= 0
-                              rule: type(self) == string || self >= 0
+                              rule: type(self) in [string] || self >= 0
                             x-kubernetes-int-or-string: true
                           tolerate:
                             description: 'How many items may fail for good before the loop does: 3, or "10%".'

@@ -36,6 +36,9 @@ spec:
             - --max-jobs-ceiling={{ int64 .Values.operator.maxJobsCeiling }}
             - --storage-budget-mib={{ int64 .Values.operator.storageBudgetMiB }}
             - --start-timeout={{ .Values.operator.startTimeout }}
+            {{- with .Values.operator.unresponsiveNodeTimeout }}
+            - --unresponsive-node-timeout={{ . }}
+            {{- end }}
             - --log-level={{ .Values.operator.logLevel }}
             - --lease-name={{ include "kubeloop.leaseName" . }}
             - --lease-namespace={{ include "kubeloop.leaseNamespace" . }}

@@ -27,10 +27,11 @@ rules:
   - apiGroups: [batch]
     resources: [jobs]
     verbs: [get, list, watch, create, patch, delete]
-  # A step's exit and small outputs are in its Pod's status, and large outputs in its log.
+  # A step's exit and small outputs are in its Pod's status, and large outputs in its log. A patch of its deadline
+  # ends the sidecars that were injected into it.
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list, watch]
+    verbs: [list, watch, patch]
   - apiGroups: [""]
     resources: [pods/log]
     verbs: [get]

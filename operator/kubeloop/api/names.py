@@ -10,6 +10,7 @@ FIELD_MANAGER = "kubeloop"
 WORKFLOW_LABEL = f"{GROUP}/workflow"
 STEP_LABEL = f"{GROUP}/step"
 INDEX_LABEL = f"{GROUP}/index"
+RESTORED_LABEL = "velero.io/restore-name"  # Velero puts it on all that it restores
 
 # In order of precedence: cancel beats restart beats retry.
 TOKENS = ("cancel", "restart", "retry")
@@ -42,6 +43,7 @@ class Reason(StrEnum):
     CANCELLED = "Cancelled"
     RESTARTED = "Restarted"
     SIBLING_FAILED = "SiblingFailed"
+    RESTORED = "Restored"  # also why a Workflow that was restored without its status is stalled
     # Failed; Timeout is also why a step under a clock was cancelled
     EXIT_CODE = "ExitCode"
     OUT_OF_MEMORY = "OOMKilled"

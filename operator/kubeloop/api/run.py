@@ -8,6 +8,7 @@ POD_DESCRIPTION = (
     "PodSpec fields, plus `labels` and `annotations` for the Job and its Pod. The Workflow's, the template's and "
     "the step's are layered: maps merge, and named lists merge by name."
 )
+DEFAULT_MAX_LOST_PODS = 5
 
 
 class EnvVar(Model):
@@ -39,6 +40,11 @@ class Run(Model):
         "File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for a variable."
     )
     inject_shell: bool = doc("For an image with no /bin/sh: copies in a static one from the helper image.", False)
+    max_lost_pods: int = doc(
+        "How often one attempt starts again after losing its pod, which costs no retry. Default 5.",
+        DEFAULT_MAX_LOST_PODS,
+        ge=0,
+    )
     pod: dict[str, Any] | None = doc(POD_DESCRIPTION)
     resources: Resources | None = doc("As in a container.")
     env_from: list[dict[str, Any]] | None = doc("As in a container.")
@@ -59,5 +65,5 @@ class Run(Model):
 
     def container(self) -> dict[str, Any]:
         """The fields that are a container's own."""
-        ours = {"script", "output", "files", "inject_shell", "pod"}
+        ours = {"script", "output", "files", "inject_shell", "max_lost_pods", "pod"}
         return self.model_dump(by_alias=True, exclude_unset=True, exclude=ours)

@@ -115,7 +115,8 @@ class Step(Graph):
     )
     max_concurrent: int | str | None = doc(
         "Items in flight at once: an integer or an expression. 0 or omitted is no limit.",
-        crd={"maxLength": 256, **rule("type(self) == string || self >= 0", NEGATIVE_LIMIT)},
+        # Before 1.34, the API server cannot bound the cost of `==` on types, and refuses the CRD.
+        crd={"maxLength": 256, **rule("type(self) in [string] || self >= 0", NEGATIVE_LIMIT)},
     )
     tolerate: int | str | None = doc('How many items may fail for good before the loop does: 3, or "10%".')
     after_batch: "list[Step] | None" = doc(

@@ -20,6 +20,9 @@ async def operator(
     max_jobs_ceiling: Annotated[int, Option(min=1, help="The most that a Workflow's maxJobs can be.")] = 1000,
     storage_budget_mib: Annotated[int, Option(min=1, help="What one run may store, compressed.")] = 64,
     start_timeout: Annotated[str, Option(help="How long a bad image or config may be mended.")] = "5m",
+    unresponsive_node_timeout: Annotated[
+        str | None, Option(help="Give up a pod whose node has not responded for this long. By default, never.")
+    ] = None,
     lease_name: Annotated[str, Option(help="Operators that share a Lease take turns.")] = "kubeloop",
     lease_namespace: Annotated[str | None, Option(help="By default the first --namespace, or its own.")] = None,
     lease_seconds: Annotated[int, Option(min=2, help="How long a standby waits for a silent leader.")] = 15,
@@ -34,13 +37,14 @@ async def operator(
     from kubeloop.engine.facts import Settings
 
     set_up_logging(log_level)
+    node_timeout = None if unresponsive_node_timeout is None else parse_duration(unresponsive_node_timeout)
     options = Options(
         target=Target(kubeconfig, context),
         namespaces=list(dict.fromkeys(namespace or ())),
         lease_namespace=lease_namespace,
         lease_name=lease_name,
         lease_seconds=lease_seconds,
-        settings=Settings(max_jobs, max_jobs_ceiling, storage_budget_mib * MIB),
+        settings=Settings(max_jobs, max_jobs_ceiling, storage_budget_mib * MIB, unresponsive_node_timeout=node_timeout),
         jobs=JobOptions(helper_image, parse_duration(start_timeout), grace=2 * lease_seconds),
         metrics_port=metrics_port,
     )

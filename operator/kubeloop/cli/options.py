@@ -70,7 +70,7 @@ def exit_code_of(work: Callable[[], Any]) -> int:
 def complete_name(context: typer.Context, incomplete: str) -> list[str]:
     async def names() -> list[str]:
         place = Place(**{name: context.params[name] for name in _PLACE})
-        # The deadline starts last: loading the client and a credential plugin can take seconds by themselves.
+        # The deadline starts last: a credential plugin can take seconds by itself.
         async with place.site() as site, asyncio.timeout(_COMPLETION_SECONDS):
             return [workflow["metadata"]["name"] for workflow in await site.workflows(everywhere=False)]
 

@@ -25,7 +25,7 @@ class Place:
 
     @contextlib.asynccontextmanager
     async def site(self) -> AsyncIterator[Site]:
-        # Imported late: the Kubernetes client takes over a second.
+        # Imported late, so that commands which need neither start quickly.
         if self.local:
             from kubeloop.local.site import LocalSite
 

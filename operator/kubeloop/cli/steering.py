@@ -59,7 +59,9 @@ async def _why_pointless(site: Site, workflow: Object, verb: str) -> str | None:
     if verb == "resume" and not workflow["spec"].get("suspend"):
         return "is not suspended" + ". `retry` goes on after a failure" * bool(control.condition(workflow, "Stalled"))
     if verb == "retry":
-        run = (await control.reader_of(site, workflow)).state.run
-        if run is None or not can_retry(run):
+        state = (await control.reader_of(site, workflow)).state
+        if state.restored:
+            return "was restored without its run. `restart` starts a new one"
+        if state.run is None or not can_retry(state.run):
             return "succeeded in full" if finished else "has not ended"
     return None

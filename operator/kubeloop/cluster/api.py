@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import io
 import json
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Protocol
@@ -52,9 +52,10 @@ LEASES = Resource("coordination.k8s.io/v1", "leases")
 class ApiError(Trouble):
     """`code` is 0 if no reply came, in which case a write may or may not have landed."""
 
-    def __init__(self, code: int, reason: str, message: str) -> None:
+    def __init__(self, code: int, reason: str, message: str, fields: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.code, self.reason = code, reason
+        self.fields = fields  # those that failed validation
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,8 @@ async def wait_when_busy(request: aiohttp.ClientRequest, send: aiohttp.ClientHan
 def error_from(code: int, content: bytes) -> ApiError:
     try:
         status = json.loads(content)
-        return ApiError(code, status.get("reason", ""), status["message"])
+        fields = [cause["field"] for cause in (status.get("details") or {}).get("causes", ()) if cause.get("field")]
+        return ApiError(code, status.get("reason", ""), status["message"], fields)
     except (ValueError, KeyError, AttributeError):
         return ApiError(code, "", f"the API server answered {code}: {content[:200].decode(errors='replace').strip()}")
 

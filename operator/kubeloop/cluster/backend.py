@@ -1,20 +1,21 @@
 """One Workflow on a cluster, as the reconciler sees it."""
 
 import asyncio
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from kubeloop.api.kinds import KeepJobs
 from kubeloop.api.names import ENDED
+from kubeloop.cluster import restore
 from kubeloop.cluster.api import CONFIG_MAPS, JSON_PATCH, TEMPLATES, WORKFLOWS, Api, ApiError, version_of
 from kubeloop.cluster.inbox import Inbox
 from kubeloop.cluster.jobs import JobOptions, Jobs
 from kubeloop.cluster.ownership import identity_of
 from kubeloop.cluster.pages import Pages, read_page
 from kubeloop.cluster.reads import Errands, Reads
+from kubeloop.cluster.stops import Stops
 from kubeloop.cluster.tracks import Tracks
-from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation, Stage, Started
+from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation
 from kubeloop.engine.pins import TEMPLATE
 from kubeloop.engine.state import Verdict
 from kubeloop.engine.sweep import Requests
@@ -39,14 +40,18 @@ class ClusterBackend:
         self._pages = Pages(api, self.owner, clock, options.grace)
         self._reads = Reads(api, self.owner, tracks, self._errands, clock)
         self._jobs = Jobs(api, self.owner, tracks, self._pages, self._errands, options, clock)
+        self._stops = Stops(api, self.owner, tracks, self._errands, options.helper_image, options.grace)
         self._path = WORKFLOWS.path(self.owner.namespace, self.owner.name)
         self._status: Object = {}
         self._version = 0  # the resourceVersion at which the stored state is known to be ours
         self._ours: set[str] = set()  # the state that we stored, and any whose write got no reply
         self._loaded_once = False
         self._live: set[str] = set()
-        self._ahead: set[str] = set()  # Jobs that the run has yet to come to. They hold slots, so they are followed too
         self._keep: KeepJobs | None = None
+        self._has_taken_over = False  # a run that another process was driving, and has not acted on it yet
+        self._has_driven = False  # any run, so that an upgrade does not patch the Jobs of every finished one
+        self._may_adopt = False
+        self.looks_restored = False
 
     def see(self, workflow: Object) -> None:
         old, new = self.workflow["metadata"], workflow["metadata"]
@@ -65,19 +70,27 @@ class ClusterBackend:
     def close(self) -> None:
         self._errands.cancel()
 
-    async def load(self) -> tuple[Object, Started]:
+    async def load(self) -> Object:
         status = self.workflow.get("status", {})
-        # A run that is new or has ended has launched nothing ahead. If this copy is stale, a write will tell.
+        # A run that is new or has ended has no Job in flight. If this copy is stale, a write will tell.
         if self._loaded_once or (status.get("state") and status.get("phase") not in ENDED):
             for name in list(self._tracks.recorded):
                 self._tracks.reopen(name)
             await self._reads.relist()
             await self._read_workflow()
+            if _state_of(self.workflow).startswith("1:"):
+                # Its writer started a Job before it stored the end of the one before. With these outputs in hand,
+                # the first decision arrives at that Job, and does not take it for a stray.
+                await self._reads.read_outputs()
         self._loaded_once = True
-        self._status, self._keep = self.workflow.get("status", {}), None
-        self._version, self._ours = version_of(self.workflow), {_state_of(self.workflow)}
-        self._pages.forget(there_are_none=not self._status.get("state"))
-        return self._status, Started.of({name: t.job.address for name, t in self._tracks.open.items() if t.job})
+        workflow = self.workflow
+        self._status, self._keep = dict(workflow.get("status", {})), None
+        self._version, self._ours = version_of(workflow), {_state_of(workflow)}
+        self._has_taken_over = bool(_state_of(workflow))
+        self._pages.forget(there_are_none=not self._has_taken_over)
+        self.looks_restored = await restore.looks_restored(self._api, workflow)
+        self._may_adopt = self._has_taken_over or self.looks_restored
+        return self._status
 
     async def _read_workflow(self) -> None:
         found = await self._api.get(self._path)
@@ -142,55 +155,56 @@ class ClusterBackend:
         await self._inbox.reply(self.owner.namespace, answer, verdict)
 
     async def act(self, requests: Requests) -> None:
-        self._live = requests.live | self._ahead
+        self._live = requests.live
+        self._has_driven |= bool(requests.live)
+        if self._has_taken_over:
+            self._has_taken_over = False
+            for name in sorted(requests.live):
+                self._tracks.get(name).create_may_land = True
         for name in requests.stops:
-            self._jobs.stop(self._tracks.get(name))
+            self._stops.stop(self._tracks.get(name))
         await self._jobs.launch(requests.launches, self._handing_over)
         self._exits.clear()
-        self._reads.begin(self._live, requests.unaccounted)
+        unaccounted = []
+        for track in map(self._tracks.reopen, requests.unaccounted):
+            if track.job is None and track.create_may_land and not any(pod.is_live for pod in track.pods.values()):
+                self._stops.take_name(track)
+            else:
+                unaccounted.append(track)
+        self._reads.begin(self._live, unaccounted)
 
     def _handing_over(self) -> None:
         if self._exits:
             self.on_handover(self._clock() - self._exits.pop(0))
 
     def recorded(self, recorded: Recorded) -> None:
-        ahead = set()
         for name in sorted(self._tracks.open.keys() - recorded.jobs):
             track = self._tracks.open[name]
-            if track.job is not None and recorded.lies_ahead(track.job.address):
-                ahead.add(name)
-            elif (seen := track.observation()) and seen.stage.holds_slot:
-                self._jobs.stop(track)  # a create that got no reply, or a former leader's
+            if (seen := track.observation()) and seen.stage.holds_slot:
                 self.woken.set()  # it has been counted against maxJobs
-        if ahead - self._ahead:
-            self.woken.set()
-        self._ahead = ahead
-        self._tracks.record(recorded.jobs | ahead)
+        self._tracks.record(recorded.jobs)
         self._tracks.forget_reports(recorded.taken)
         self._keep = recorded.keep
         self._pages.note_unnamed(recorded, {page for t in self._tracks.open.values() if t.job for page in t.job.pages})
 
     async def tidy(self) -> float | None:
+        self._stops.tidy(run_has_ended=self._has_driven and self._status.get("phase") in ENDED)
+        if self._may_adopt and self._keep is not None:
+            await self._adopt()
         times = [
-            self._time_those_ahead(),
             self._reads.next_in(self._live),
             self._jobs.tidy(self._keep),
             await self._pages.collect(),
         ]
         return min((seconds for seconds in times if seconds is not None), default=None)
 
-    def _time_those_ahead(self) -> float | None:
-        """The run waits for such a Job, and has no timer for it yet. If it hung, so would the run."""
-        now, left = self._clock(), []
-        for name in sorted(self._ahead):
-            track = self._tracks.get(name)
-            if track.job is not None and (seen := track.observation()) and seen.stage is Stage.RUNNING:
-                track.overdue_at = track.overdue_at or now + track.job.timeout
-                if track.overdue_at <= now:
-                    self._jobs.stop(track, timed_out=True)
-                elif math.isfinite(track.overdue_at):
-                    left.append(track.overdue_at - now)
-        return min(left, default=None)
+    async def _adopt(self) -> None:
+        """Only once the stored state says that the Workflow was restored, since these objects are the evidence."""
+        await restore.adopt_jobs(self._api, self.owner)
+        # With no run, its pages would be collected, and its status may yet be restored.
+        if self._status.get("run"):
+            await restore.adopt_pages(self._api, self.owner, self._pages)
+            self._may_adopt = False
 
 
 def _state_of(workflow: Object) -> str:

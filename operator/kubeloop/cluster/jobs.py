@@ -1,23 +1,23 @@
-"""Creates, stops and clears away a Workflow's Jobs."""
+"""Creates and clears away a Workflow's Jobs."""
 
-import contextlib
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 from kubeloop.api.kinds import KeepJobs, Workspace
-from kubeloop.cluster.api import CLAIMS, JOBS, MERGE_PATCH, Api, ApiError
-from kubeloop.cluster.manifests import DEFAULT_HELPER_IMAGE, MAIN, Claim, build_claim, build_job, for_one_container
-from kubeloop.cluster.ownership import TIMED_OUT, create_owned
+from kubeloop.api.names import WORKFLOW_LABEL
+from kubeloop.cluster.api import CLAIMS, JOBS, Api, ApiError
+from kubeloop.cluster.manifests import DEFAULT_HELPER_IMAGE, Claim, build_claim, build_job, for_one_container
+from kubeloop.cluster.ownership import NameTaken, create_owned
 from kubeloop.cluster.pages import Pages, lay_out
-from kubeloop.cluster.reads import Errands, why_it_waits
-from kubeloop.cluster.tracks import Track, Tracks
-from kubeloop.cluster.wrapping import InLog
+from kubeloop.cluster.reads import Errands
+from kubeloop.cluster.refusals import is_malformed, is_over_quota, is_rejection, waits_for_quota, why_it_waits
+from kubeloop.cluster.track import Track
+from kubeloop.cluster.tracks import Tracks
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Launch, Observation, Stage
 from kubeloop.runtime.backend import Object, Trouble
-from kubeloop.runtime.packlog import PackLog
 
 log = logging.getLogger("kubeloop")
 
@@ -56,17 +56,16 @@ class Jobs:
             try:
                 await self._create(launch, on_send)
             except Trouble as error:
-                if _is_permanent(error):
+                if is_malformed(error):
                     track.refusal = Observation(Stage.INVALID, f"Kubernetes refuses its Job: {error}")
                     continue
                 # The Job may exist after all. Its name is the same next time, so asking again is safe.
                 refusal = Observation(Stage.REFUSED, why_it_waits(str(error)))
-                concerns_all = isinstance(error, ApiError) and (
-                    error.code not in (400, 403, 422) or "quota" in str(error)
-                )
+                is_unclear = isinstance(error, ApiError) and not is_rejection(error)
+                track.create_may_land |= is_unclear
+                concerns_all = is_unclear or is_over_quota(error)
                 for refused in launches[at:] if concerns_all else [launch]:
                     self._tracks.reopen(refused.job).refusal = refusal
-                track.refusal = replace(refusal, may_exist=isinstance(error, ApiError) and error.code != 403)
                 self._refused_until = self._refused_until or self._clock() + _REFUSAL_SECONDS
                 if concerns_all:
                     return
@@ -85,49 +84,40 @@ class Jobs:
     async def _claim_for(self, workspace: Workspace) -> Claim:
         if self._claim is None or self._claim[0] is not workspace:
             if workspace.claim_name is None:
-                found = await create_owned(self._api, CLAIMS, self._owner, build_claim(self._owner, workspace))
+                found = await self._own_claim(workspace)
             elif not (found := await self._api.get(CLAIMS.path(self._owner.namespace, workspace.claim_name)) or {}):
                 raise Trouble(f"the workspace's PersistentVolumeClaim {workspace.claim_name} does not exist")
-            self._claim = (
-                workspace,
-                Claim(found["metadata"]["name"], "ReadWriteMany" not in found["spec"]["accessModes"]),
-            )
+            modes = set(found["spec"]["accessModes"])
+            is_shared = "ReadWriteMany" in modes or modes == {"ReadOnlyMany"}
+            self._claim = workspace, Claim(found["metadata"]["name"], one_node=not is_shared)
         return self._claim[1]
 
-    def stop(self, track: Track, *, timed_out: bool = False) -> None:
-        if track.job is not None and not (track.job.stopping or track.job.end or track.job.gone or track.needs_no_stop):
-            self._errands.start("stop it", track, partial(self._stop, track, timed_out))
-
-    async def _stop(self, track: Track, timed_out: bool) -> None:
-        """By its deadline and not by deletion, so that its name stays taken."""
-        pod, namespace = track.pod, self._owner.namespace
-        if pod is not None and not isinstance(pod.reading, InLog) and pod.reading.stage is Stage.RUNNING:
-            with contextlib.suppress(ApiError):
-                text = await self._api.log(namespace, pod.name, 1, container=MAIN, tailLines="20", limitBytes="400000")
-                tail = PackLog(track.name)  # in a pack's log, this leaves out the reports and the other items
-                for line in text.split(b"\n"):
-                    tail.read(line)
-                track.last_lines = tail.last_lines()
-        if track.job is None or track.needs_no_stop:
-            return
-        # A suspended Job's deadline does not run.
-        metadata: Object = {"uid": track.job.uid, **({"annotations": {TIMED_OUT: "true"}} if timed_out else {})}
-        patch = {"metadata": metadata, "spec": {"activeDeadlineSeconds": 0, "suspend": False}}
+    async def _own_claim(self, workspace: Workspace) -> Object:
+        claim = build_claim(self._owner, workspace)
         try:
-            self._tracks.see_job(await self._api.write("PATCH", JOBS.path(namespace, track.name), patch, MERGE_PATCH))
-        except ApiError as error:
-            if error.code != 404:
-                raise
-            track.job.gone = True
+            return await create_owned(self._api, CLAIMS, self._owner, claim)
+        except NameTaken as taken:
+            found = taken.found["metadata"]
+            was_ours = (found.get("labels") or {}).get(WORKFLOW_LABEL) == claim["metadata"]["labels"][WORKFLOW_LABEL]
+            if was_ours and (found.get("ownerReferences") or found.get("deletionTimestamp")):
+                raise Trouble(f"the claim {found['name']} of an earlier Workflow of this name has yet to go") from None
+            if was_ours:  # A restore has dropped its owner, and its data is what the run needs.
+                return taken.found
+            raise Trouble(
+                f"the PersistentVolumeClaim {found['name']} exists, and is not this Workflow's. To use it, cancel and "
+                f"set workspace to {{claimName: {found['name']}}}. To leave it alone, give the Workflow another name"
+            ) from None
 
     def tidy(self, keep: KeepJobs | None) -> float | None:
         """Deletes recorded Jobs past `keep`, and lets refused ones be asked for again. Returns when to come back."""
         now, due = self._clock(), []
         waits = [seen.message for track in self._tracks.open.values() if (seen := track.observation())]
-        quota_is_full = any("quota" in why and ("count/jobs" in why or "count/pods" in why) for why in waits)
+        quota_is_full = any(waits_for_quota(why) and ("count/jobs" in why or "count/pods" in why) for why in waits)
         for track in self._surplus(None if quota_is_full else keep) if keep else ():
             assert track.recorded_at is not None
-            if not quota_is_full and track.recorded_at + self._options.grace > now:
+            # Even under a full quota, a name stays taken for as long as a create of it may land.
+            is_urgent = quota_is_full and not track.create_may_land
+            if not is_urgent and track.recorded_at + self._options.grace > now:
                 due.append(track.recorded_at + self._options.grace - now)
             elif self._errands.count("delete it") < _DELETES_AT_ONCE:
                 self._errands.start("delete it", track, partial(self._delete, track))
@@ -155,8 +145,3 @@ class Jobs:
         if track.job is not None and track.recorded_at is not None:
             await self._api.delete(JOBS.path(self._owner.namespace, track.name), track.job.uid)
             self._tracks.recorded.pop(track.name, None)
-
-
-def _is_permanent(error: Trouble) -> bool:
-    """An admission policy's denial has the same codes as a malformed Job, but someone may lift it."""
-    return isinstance(error, ApiError) and error.code in (400, 413, 422) and "denied" not in str(error)

@@ -48,7 +48,9 @@ class Login:
         self._target, self._in_cluster = target, target.in_cluster
         with self._naming_the_source():
             self._context = self._read(target.context)
-            self._proxy = choose_proxy(self._context.server, self._context.cluster.proxy_url, os.environ)
+            # A proxy that is injected into every pod is for the way out, and seldom reaches the cluster's own server.
+            variables = {} if self._in_cluster else os.environ
+            self._proxy = choose_proxy(self._context.server, self._context.cluster.proxy_url, variables)
         self._credentials = Credentials()
         self._tls: ssl.SSLContext | None = None
         self._renewal: asyncio.Task[str | None] | None = None

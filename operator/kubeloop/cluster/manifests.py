@@ -10,8 +10,8 @@ from kubeloop.cluster.ownership import (
     PACK,
     PAGES,
     PATH,
+    QUEUE_LABEL,
     RUN_LABEL,
-    TIMEOUT,
     UID_LABEL,
     label_value,
     owned_metadata,
@@ -29,6 +29,8 @@ DEFAULT_HELPER_IMAGE = "busybox:1.37-musl"  # the plain tag is not static
 
 WORKSPACE, FILES, _PARTS, _TOOLS = "/workspace", "/kubeloop/files", "/kubeloop/parts", "/kubeloop/bin"
 _PACK, _SCRATCH = "/kubeloop/pack", "/kubeloop/scratch"
+# A restored Job or Pod has no status, and so would run again.
+_NOT_BACKED_UP = {"velero.io/exclude-from-backup": "true"}
 _INJECT = f"cp /bin/busybox {_TOOLS}/ && {_TOOLS}/busybox --install -s {_TOOLS}"
 
 
@@ -76,19 +78,34 @@ def build_job(owner: Identity, launch: Launch, files: FilePages, claim: Claim | 
     ours = {STEP_LABEL: label_value(launch.step), RUN_LABEL: str(launch.run)}
     if launch.index is not None:
         ours[INDEX_LABEL] = str(launch.index)
-    labels = metadata["labels"] = launch.pod.get("labels", {}) | metadata["labels"] | ours
+    labels = metadata["labels"] = _NOT_BACKED_UP | launch.pod.get("labels", {}) | metadata["labels"] | ours
     annotations = launch.pod.get("annotations", {}) | {PATH: launch.path} | ({PACK: "true"} if launch.pack else {})
     metadata["annotations"] = annotations | {ADDRESS: launch.address, PAGES: ",".join(files.pages)}
-    if launch.timeout is not None:
-        metadata["annotations"][TIMEOUT] = str(launch.timeout)
     on_pod = {"kubectl.kubernetes.io/default-container": MAIN} | annotations
     template = {"metadata": {"labels": labels, "annotations": on_pod}, "spec": spec}
+    # Kueue may resume a Job while its preempted pod is still stopping, and the two would then overlap.
+    replacement = {"podReplacementPolicy": "Failed"} if QUEUE_LABEL in labels else {}
     return {
         "apiVersion": "batch/v1",
         "kind": "Job",
         "metadata": metadata,
-        "spec": {"backoffLimit": 0, "template": template},
+        "spec": {"backoffLimit": 0, **replacement, "template": template},
     }
+
+
+def build_placeholder(owner: Identity, name: str, image: str) -> Object:
+    """A Job that only takes a name. It gets no pod, and fails at once."""
+    metadata = owned_metadata(owner, name)
+    metadata["labels"] |= _NOT_BACKED_UP
+    pod = {"restartPolicy": "Never", "containers": [{"name": MAIN, "image": image, "command": ["true"]}]}
+    spec = {
+        "parallelism": 0,
+        "completions": 1,
+        "backoffLimit": 0,
+        "activeDeadlineSeconds": 0,
+        "template": {"spec": pod},
+    }
+    return {"apiVersion": "batch/v1", "kind": "Job", "metadata": metadata, "spec": spec}
 
 
 class _Pod:

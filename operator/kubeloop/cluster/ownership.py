@@ -14,16 +14,20 @@ RUN_LABEL = f"{GROUP}/run"
 ADDRESS = f"{GROUP}/address"
 PATH = f"{GROUP}/path"
 NUDGED = f"{GROUP}/nudged"
-TIMEOUT = f"{GROUP}/timeout"
-TIMED_OUT = f"{GROUP}/timed-out"
+STOPPED = f"{GROUP}/stopped"
 PACK = f"{GROUP}/pack"
 PAGES = f"{GROUP}/pages"
+
+QUEUE_LABEL = "kueue.x-k8s.io/queue-name"
 
 _LABEL_VALUE = re.compile(r"[A-Za-z0-9]([-_.A-Za-z0-9]{0,61}[A-Za-z0-9])?")
 
 
 class NameTaken(Trouble):
-    pass
+    def __init__(self, kind: str, found: Object) -> None:
+        name = found["metadata"]["name"]
+        super().__init__(f"the name {name} is taken by a {kind} that is not this Workflow's: delete that one")
+        self.found = found
 
 
 def identity_of(workflow: Object) -> Identity:
@@ -39,6 +43,11 @@ def label_value(text: str) -> str:
 
 def selector_for(owner: Identity) -> dict[str, str]:
     return {"labelSelector": f"{UID_LABEL}={owner.uid}"}
+
+
+def selector_by_name(owner: Identity) -> dict[str, str]:
+    """Also finds what belonged to an earlier Workflow of this name."""
+    return {"labelSelector": f"{WORKFLOW_LABEL}={label_value(owner.name)},{UID_LABEL}"}
 
 
 def owner_reference(owner: Identity) -> Object:
@@ -70,7 +79,5 @@ async def create_owned(
         if error.reason != "AlreadyExists" or (found := await api.get(resource.path(owner.namespace, name))) is None:
             raise
     if controller_of(found) != owner.uid:
-        raise NameTaken(
-            f"the name {name} is taken by a {manifest['kind']} that is not this Workflow's: delete that one"
-        )
+        raise NameTaken(manifest["kind"], found)
     return found

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from kubeloop.cluster.api import CONFIG_MAPS, Api
-from kubeloop.cluster.ownership import controller_of, create_owned, owned_metadata, selector_for
+from kubeloop.cluster.ownership import controller_of, create_owned, owned_metadata, selector_by_name, selector_for
 from kubeloop.engine.desired import Identity
 from kubeloop.runtime.backend import Object, Recorded
 
@@ -22,11 +22,22 @@ async def read_page(api: Api, owner: Identity, name: str) -> bytes | None:
     """Whoever wrote it, its content is believed only if it matches its name."""
     parts: list[bytes] = []
     while not parts or len(parts[-1]) == PART_BYTES:
-        found = await api.get(CONFIG_MAPS.path(owner.namespace, config_map_name(owner, _part_name(name, len(parts)))))
+        found = await _find(api, owner, _part_name(name, len(parts)))
         if found is None:
             return None
         parts.append(base64.b64decode(found.get("binaryData", {}).get("part", "")))
     return b"".join(parts)
+
+
+async def _find(api: Api, owner: Identity, part: str) -> Object | None:
+    if found := await api.get(CONFIG_MAPS.path(owner.namespace, config_map_name(owner, part))):
+        return found
+    # A page that comes from a backup is named for the Workflow's former UID, until the operator has moved it.
+    async for listed in api.each(CONFIG_MAPS.path(owner.namespace), selector_by_name(owner), brief=True):
+        name = listed["metadata"]["name"]
+        if name.endswith(f"-{part}") and (found := await api.get(CONFIG_MAPS.path(owner.namespace, name))):
+            return found
+    return None
 
 
 def _part_name(name: str, number: int) -> str:

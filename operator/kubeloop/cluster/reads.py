@@ -13,8 +13,10 @@ from typing import Any
 from kubeloop.cluster.api import EVENTS, JOBS, MERGE_PATCH, PODS, Api, ApiError
 from kubeloop.cluster.manifests import MAIN
 from kubeloop.cluster.ownership import NUDGED, selector_for
+from kubeloop.cluster.refusals import waits_for_quota, why_it_waits
 from kubeloop.cluster.reports import follow_reports, read_rest
-from kubeloop.cluster.tracks import JOB_NAME_LABEL, Track, Tracks
+from kubeloop.cluster.track import SeenPod, Track
+from kubeloop.cluster.tracks import JOB_NAME_LABEL, Tracks
 from kubeloop.cluster.wrapping import FRAME_LINES, InLog, read_frame
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Stage
@@ -31,6 +33,7 @@ _UNUSUAL_SECONDS = 15.0
 # The first shows in the pod itself, and the others hold nothing up.
 _NOT_THE_CAUSE = ("FailedScheduling", "MissingClusterDNS", "DNSConfigForming")
 _RETRY_SECONDS = 1.0
+_UNREADABLE_SECONDS = 10.0
 _FRAME_TRIES = 3
 
 
@@ -74,21 +77,19 @@ class Reads:
         self._api, self._owner, self._tracks, self._errands, self._clock = api, owner, tracks, errands, clock
         self._listed_at = self._explained_at = clock()
 
-    def begin(self, live: set[str], unaccounted: list[str]) -> None:
+    def begin(self, live: set[str], unaccounted: list[Track]) -> None:
         """Starts what the live Jobs need."""
-        doubtful = [self._tracks.reopen(name) for name in unaccounted]
         tracks = [track for name in sorted(live) if (track := self._tracks.open.get(name))]
-        doubtful += [track for track in tracks if track.is_in_doubt]
-        unread = [track for track in tracks if track.pod and isinstance(track.pod.reading, InLog)]
-        for track in doubtful:
+        for track in (*unaccounted, *(track for track in tracks if track.is_in_doubt)):
             self._errands.start("find its pod", track, partial(self._confirm, track))
-        for track in unread:
-            self._errands.start("read its output", track, partial(self._read_output, track))
         for track in tracks:
-            if track.has_unread_reports and track.pod is not None:
-                is_over = track.pod.is_final
-                kind, work = ("read its results", read_rest) if is_over else ("follow its results", follow_reports)
-                self._errands.start(kind, track, partial(work, self._api, self._owner, track, self._errands.wake))
+            if (pod := track.pod) is None:
+                continue
+            if isinstance(pod.reading, InLog):
+                self._read_log("read its output", track, pod, partial(self._read_output, pod))
+            elif track.has_unread_reports:
+                kind, work = ("read its results", read_rest) if pod.is_final else ("follow its results", follow_reports)
+                self._read_log(kind, track, pod, partial(work, self._api, self._owner, track, pod, self._errands.wake))
         now = self._clock()
         if live and now >= self._listed_at + RELIST_SECONDS:
             self._errands.start("list Jobs", None, self.relist)
@@ -97,6 +98,17 @@ class Reads:
             for track in sorted(slow, key=lambda track: track.known_since)[:_EXPLAINED_AT_ONCE]:
                 self._explained_at = now
                 self._errands.start("read its Events", track, partial(self._explain, track))
+
+    def _read_log(self, kind: str, track: Track, pod: SeenPod, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        async def read() -> None:
+            try:
+                await work()
+            except ApiError as error:
+                if error.reason != "Unreachable":  # That is the API server, not the node.
+                    pod.unreadable_since = pod.unreadable_since or self._clock() + _UNREADABLE_SECONDS
+                raise
+
+        self._errands.start(kind, track, read)
 
     def next_in(self, live: set[str]) -> float | None:
         if not live:
@@ -119,6 +131,12 @@ class Reads:
         self._tracks.mark_gone(census, present)
         self._listed_at = self._clock()
 
+    async def read_outputs(self) -> None:
+        """Each that can be read just now."""
+        for pod in [pod for track in self._tracks.open.values() if (pod := track.pod)]:
+            with contextlib.suppress(ApiError):
+                await self._read_output(pod)
+
     async def _confirm(self, track: Track) -> None:
         namespace = self._owner.namespace
         census, present = self._tracks.census([track.name]), set()
@@ -126,16 +144,15 @@ class Reads:
             present.add(job["metadata"]["uid"])
             self._tracks.see_job(job)
         self._tracks.mark_gone([entry for entry in census if entry[1] not in track.pods], present)
-        is_over = track.job is None or bool(track.job.end or track.job.gone)
+        is_over = track.job is None or track.job.is_over
         async for pod in self._api.each(PODS.path(namespace), {"labelSelector": f"{JOB_NAME_LABEL}={track.name}"}):
             present.add(pod["metadata"]["uid"])
             self._tracks.see_pod(pod)
         self._tracks.mark_gone(census, present)
         track.confirmed = is_over
 
-    async def _read_output(self, track: Track) -> None:
-        pod = track.pod
-        if pod is None or not isinstance(pod.reading, InLog):
+    async def _read_output(self, pod: SeenPod) -> None:
+        if not isinstance(pod.reading, InLog):
             return  # recorded since this errand was asked for
         expected = pod.reading
         for attempt in range(_FRAME_TRIES):
@@ -166,15 +183,14 @@ class Reads:
         if events and track.pod is pod:
             newest = max(events, key=lambda event: event.get("lastTimestamp") or event.get("eventTime") or "")
             track.hint = why_it_waits(newest.get("message", ""))
-            if pod is None and "quota" in track.hint and self._clock() < self._tracks.last_exit_at + _NUDGE_SECONDS:
+            if (
+                pod is None
+                and waits_for_quota(track.hint)
+                and self._clock() < self._tracks.last_exit_at + _NUDGE_SECONDS
+            ):
                 # The Job controller would wait up to a minute before it tried again. Any edit wakes it.
                 patch = {"metadata": {"annotations": {NUDGED: f"{self._clock():.0f}"}}}
                 await self._api.write("PATCH", JOBS.path(self._owner.namespace, name), patch, MERGE_PATCH, brief=True)
         elif track.pod is pod and self._clock() > track.known_since + _UNUSUAL_SECONDS:
             slow = f"pod {name} to be scheduled, pull its image and start" if pod else f"Job {name} to be given a pod"
             track.hint = f"waiting for {slow}"
-
-
-def why_it_waits(refusal: str) -> str:
-    _, is_quota, quota = refusal.partition("exceeded quota: ")
-    return f"waiting for quota: {quota}" if is_quota else f"waiting: {refusal.removeprefix('Error creating: ')}"

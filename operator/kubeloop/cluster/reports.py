@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from kubeloop.cluster.api import Api, ApiError
 from kubeloop.cluster.manifests import MAIN
-from kubeloop.cluster.tracks import Track
+from kubeloop.cluster.track import SeenPod, Track
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Observation, Stage
 from kubeloop.runtime.packlog import PackLog
@@ -19,17 +19,17 @@ _SLOW_SECONDS = 5
 _TRIES = 3
 
 
-async def follow_reports(api: Api, owner: Identity, track: Track, wake: Callable[[], None]) -> None:
+async def follow_reports(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
     try:
         with contextlib.suppress(ApiError):
-            await _read(api, owner, track, wake, follow=True)
+            await _read(api, owner, track, pod, wake, follow=True)
     finally:
-        track.heard_at = None
-    if not track.drained:
+        pod.heard_at = None
+    if not pod.drained:
         await asyncio.sleep(1)
 
 
-async def read_rest(api: Api, owner: Identity, track: Track, wake: Callable[[], None]) -> None:
+async def read_rest(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
     def explain() -> None:
         track.hint = "its pack has ended, and its results are being read from a long log"
         wake()
@@ -38,45 +38,43 @@ async def read_rest(api: Api, owner: Identity, track: Track, wake: Callable[[], 
     notice = loop.call_later(_SLOW_SECONDS, explain)
     try:
         # The follower goes first: after a rotation, it alone has the old file open.
-        while track.heard_at is not None and loop.time() < track.heard_at + _STALLED_SECONDS:
+        while pod.heard_at is not None and loop.time() < pod.heard_at + _STALLED_SECONDS:
             await asyncio.sleep(0.05)
-        await _read_newest_file(api, owner, track, wake)
+        await _read_newest_file(api, owner, track, pod, wake)
     finally:
         notice.cancel()
-    track.drained = True
+    pod.drained = True
 
 
-async def _read_newest_file(api: Api, owner: Identity, track: Track, wake: Callable[[], None]) -> None:
-    seen = track.pod.reading if track.pod else None
-    was_lost = isinstance(seen, Observation) and seen.stage is Stage.LOST
-    ended_in_order = isinstance(seen, Observation) and bool(seen.reports)
+async def _read_newest_file(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
+    ended_in_order = isinstance(pod.reading, Observation) and bool(pod.reading.reports)
     # The container's exit can be reported just before its last lines reach the log.
     for attempt in range(_TRIES if ended_in_order else 1):
-        if track.drained:
+        if pod.drained:
             return
         await asyncio.sleep(attempt * 0.5)
         try:
-            await _read(api, owner, track, wake, follow=False)
+            await _read(api, owner, track, pod, wake, follow=False)
         except ApiError as error:
-            if error.code not in (400, 404) and not was_lost:  # a lost pod's node may never answer again
+            if error.code not in (400, 404) and pod.stage is not Stage.LOST:  # a lost pod's node may never answer again
                 raise
 
 
-async def _read(api: Api, owner: Identity, track: Track, wake: Callable[[], None], *, follow: bool) -> None:
-    if track.pod is None:
-        return
+async def _read(
+    api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None], *, follow: bool
+) -> None:
     log, loop, wake_at = PackLog(track.name), asyncio.get_running_loop(), 0.0
     silence, query = _RECONNECT_SECONDS if follow else 60, {"container": MAIN, "follow": str(follow).lower()}
-    async with contextlib.aclosing(api.long_log(owner.namespace, track.pod.name, silence, query)) as chunks:
+    async with contextlib.aclosing(api.long_log(owner.namespace, pod.name, silence, query)) as chunks:
         async for lines in lines_of(chunks, only_whole=True):  # a report that is cut short may still parse
             if track.recorded_at is not None:
                 return
             if follow:
-                track.heard_at = loop.time()
+                pod.heard_at = loop.time()
             if reports := [report for _, report in map(log.read, lines) if report is not None]:
-                track.add_reports(reports)
+                track.add_reports(pod, reports)
                 if wake_at <= loop.time():
                     loop.call_at(wake_at := loop.time() + _GATHER_SECONDS, wake)
             if log.is_closed:
-                track.drained = True
+                pod.drained = True
                 return

@@ -18,7 +18,7 @@ _kl_fail() {
 
 _kl_signal() {
   trap '' TERM
-  if [ $$ = 1 ]; then kill -TERM -1; else kill -TERM 0; fi 2>/dev/null
+  if [ $$ = 1 ]; then kill -TERM -1; else kill -TERM 0 ${_kl_setsid:+"-$_kl_program"}; fi 2>/dev/null
 }
 
 # A trapped signal interrupts `wait`.
@@ -46,12 +46,17 @@ if [ -n "$_kl_script" ]; then
   set -- "$_kl_interpreter" ${_kl_argument:+"$_kl_argument"} "$_kl_dir/script" "$@"
 fi
 
+# In a session of its own, the program's `kill 0` does not reach us, so a signal that does has come from its node.
+# A terminal would be lost with the old session.
+_kl_setsid=
+[ -t 1 ] || _kl_setsid=$(command -v setsid)
+
 # A signal that comes while the program is being started is passed on just after.
 _kl_stopping=
 trap '_kl_stopping=1' TERM INT QUIT HUP
 exec 3<&0
 if [ "$_kl_room" = 0 ]; then
-  (exec "$@" <&3 3<&-) &
+  (exec $_kl_setsid "$@" <&3 3<&-) &
 else
   for _kl_tool in mkfifo tee head wc base64 sha256sum; do
     command -v $_kl_tool >/dev/null || _kl_fail "keeping the output needs $_kl_tool"
@@ -62,13 +67,13 @@ else
   # Past the limit it is only counted.
   (trap '' TERM; exec <"$_kl_dir/copy"; head -c $((_kl_limit + 1)) >"$_kl_dir/kept"; wc -c >"$_kl_dir/rest") &
   _kl_keeper=$!
-  { (exec "$@" <&3 3<&-) & } >"$_kl_dir/stdout"
+  { (exec $_kl_setsid "$@" <&3 3<&-) & } >"$_kl_dir/stdout"
 fi
 _kl_program=$!
 trap '_kl_stopping=1; _kl_signal' TERM INT QUIT HUP
 [ -z "$_kl_stopping" ] || _kl_signal
 _kl_wait $_kl_program
-_kl_code=$_kl_status
+_kl_code=$_kl_status _kl_was_stopped=${_kl_setsid:+$_kl_stopping}
 
 if [ "$_kl_room" != 0 ]; then
   # Something left in the background may hold stdout open. It gets a moment to finish writing.
@@ -79,6 +84,10 @@ if [ "$_kl_room" != 0 ]; then
 fi
 # When process 1 exits all else is killed, so the program's children get their grace period too.
 while [ -n "$_kl_stopping" ] && [ $$ = 1 ] && kill -0 -1 2>/dev/null; do sleep 0.1 || break; done
+if [ "$_kl_code" = 0 ] && [ -n "$_kl_was_stopped" ]; then
+  echo kubeloop-stopped >"$_kl_result"
+  exit 0
+fi
 [ "$_kl_code" = 0 ] && [ "$_kl_room" != 0 ] || exit "$_kl_code"
 
 _kl_size=$(($(wc -c <"$_kl_dir/kept") + $(head -c 99 "$_kl_dir/rest")))

@@ -55,6 +55,8 @@ def wrapped(shell: str, script: str | None, command: list[str], room: int, parts
 
 def read_report(message: str) -> Observation | InLog:
     """For a program that succeeded. Without a report it has no stdout, which matters only if one was wanted."""
+    if message == "kubeloop-stopped\n":
+        return Observation(Stage.LOST, "its node told it to stop, so its exit code 0 is no success")
     if not message.startswith("kubeloop-output "):
         return Observation(Stage.ENDED, exit_code=0)
     if report := _REPORT.fullmatch(message):

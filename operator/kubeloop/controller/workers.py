@@ -6,7 +6,8 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from kubeloop.cluster.api import WORKFLOWS, Api
+from kubeloop.cluster import restore
+from kubeloop.cluster.api import JOBS, PODS, WORKFLOWS, Api, Resource
 from kubeloop.cluster.backend import ClusterBackend
 from kubeloop.cluster.inbox import Inbox
 from kubeloop.cluster.jobs import JobOptions
@@ -52,6 +53,7 @@ class Workers:
         self._by_name: dict[tuple[str, str], Worker] = {}
         self._tracks: dict[tuple[str, str], Tracks] = {}  # by namespace and UID; a Job may be seen before its Workflow
         self._strays: set[tuple[str, str]] = set()  # Workflows that Answers name, and that are not known
+        self._restored: dict[str, asyncio.Task[None]] = {}  # what stops each restored Job or Pod, by its UID
 
     def on_workflow(self, workflow: Object, gone: bool) -> None:
         metadata = workflow["metadata"]
@@ -74,9 +76,11 @@ class Workers:
         return ClusterBackend(self._api, workflow, tracks, self._inbox, self._options, self._clock)
 
     def on_job(self, job: Object, gone: bool) -> None:
+        self._stop_if_restored(JOBS, job, gone)
         self._route(job, gone, Tracks.see_job)
 
     def on_pod(self, pod: Object, gone: bool) -> None:
+        self._stop_if_restored(PODS, pod, gone)
         self._route(pod, gone, Tracks.see_pod)
 
     def on_answer(self, answer: Object, gone: bool) -> None:
@@ -110,12 +114,21 @@ class Workers:
         tasks = [worker.task for worker in self.by_uid.values()]
         for uid in list(self.by_uid):
             self._remove(uid)
+        for task in self._restored.values():
+            task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _work(self, backend: ClusterBackend, reconciler: Reconciler) -> None:
         about_workflow.set(f"{backend.owner.namespace}/{backend.owner.name}")
         with contextlib.closing(backend):
             await reconciler.run(backend.woken)
+
+    def _stop_if_restored(self, resource: Resource, found: Object, gone: bool) -> None:
+        uid = found["metadata"]["uid"]
+        if gone:
+            self._restored.pop(uid, None)
+        elif uid not in self._restored and restore.runs_again(found):
+            self._restored[uid] = asyncio.create_task(restore.stop_restored(self._api, resource, found))
 
     def _route(self, found: Object, gone: bool, see: Callable[..., bool]) -> None:
         uid = found["metadata"].get("labels", {}).get(UID_LABEL, "")

@@ -27,7 +27,6 @@ def take(question: Question, deadline: float | None, scope: Scope) -> Answered |
     for answer in sorted(candidates, key=lambda answer: (answer.created_at, answer.order)):
         if answer.uid in within.verdicts or (deadline is not None and answer.created_at > deadline):
             continue
-        sweep.commit()
         if not answer.reject and (problem := problem_with(answer.data, question, scope)):
             message = f"{problem[:_MAX_MESSAGE]}. {question.step} still waits"
             within.verdicts[answer.uid] = Verdict("Refused", message)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kubeloop.engine import ahead, answers, pins, runs
+from kubeloop.engine import answers, pins, restore, runs
 from kubeloop.engine.desired import Desired
 from kubeloop.engine.facts import Answer, Facts, Settings
 from kubeloop.engine.plan import compile_workflow
@@ -18,18 +18,14 @@ class Decision:
     state: State
     requests: Requests
     verdicts: dict[Answer, Verdict]
-    commit: bool  # the state must be stored before any request is carried out
-    took_output: bool
-    read_output: bool
 
 
 def decide(desired: Desired, state: State, facts: Facts, values: Values, settings: Settings, now: float) -> Decision:
     """Leaves `state` as it was. Raises Need if a page or an object must be fetched first."""
     state = copy_of(state)
     within = Pass(desired.identity, settings, facts, values, dict(state.verdicts), now)
-    controls = desired.spec.controls(state.controls)
-    if controls != state.controls:
-        state.controls, within.commit = controls, True
+    state.controls = desired.spec.controls(state.controls)
+    restore.hold_if_restored(state, desired, within)
     runs.take_tokens(state, desired, within)
     runs.start_if_due(state, desired.spec, within)
     requests = Requests()
@@ -38,8 +34,9 @@ def decide(desired: Desired, state: State, facts: Facts, values: Values, setting
         if not runs.start_if_due(state, desired.spec, within):
             break
     verdicts = answers.settle(state, within, {question.id for question in requests.questions})
+    restore.note_uid(state, desired.identity.uid)
     values.end_pass()
-    return Decision(state, requests, verdicts, within.commit, within.took_output, within.read_output)
+    return Decision(state, requests, verdicts)
 
 
 def _advance(state: State, run: Run, desired: Desired, within: Pass) -> Requests:
@@ -74,5 +71,4 @@ def _advance(state: State, run: Run, desired: Desired, within: Pass) -> Requests
         # Loops hold back while a program waits for a slot, and must look again once none does.
         freed, run.queued = run.queued and not sweep.requests.queued, sweep.requests.queued
         if sweep.settled and not freed:
-            ahead.hold_launches(sweep)
             return sweep.requests

@@ -17,6 +17,8 @@ class Settings:
     storage_budget: int = 64 * MIB  # compressed, for each run
     needs_images: bool = True
     packs: bool = True  # False where an item costs no more alone than in a pack
+    backs_off: bool = True  # after lost pods. False where a program is lost only because kubeloop was stopped
+    unresponsive_node_timeout: float | None = None  # None waits for ever
 
 
 class Stage(Enum):
@@ -33,6 +35,14 @@ class Stage(Enum):
 
 
 @dataclass(frozen=True)
+class Unresponsive:
+    """A pod's node does not say what has become of it."""
+
+    node: str
+    since: float  # in the future for a pod that is still within its grace period
+
+
+@dataclass(frozen=True)
 class Observation:
     stage: Stage
     message: str = ""  # why it waits, or what went wrong
@@ -42,7 +52,9 @@ class Observation:
     last_lines: str = ""
     patience: float | None = None  # seconds after which being blocked like this fails the attempt
     reports: "tuple[Report, ...]" = ()  # of a pack, in order. Some may be missing
-    may_exist: bool = False  # of a refusal: the create may have landed all the same
+    pod: str = ""  # of a pack: whose reports those are
+    queued: bool = False  # it waits to be given a pod again, or to be admitted, so no timeout runs
+    unresponsive: Unresponsive | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +90,7 @@ class Answer:
     by: str = ""
     comment: str = ""
     shown: tuple[str, str] = ("Pending", "")  # the phase and message in its status
+    is_restored: bool = False  # from a backup, which may have dropped the status that said it was used
 
 
 @dataclass(frozen=True)
@@ -97,42 +110,12 @@ class Need(Exception):
         self.pages, self.objects = list(pages), list(objects)
 
 
-class Started:
-    """The addresses of the Jobs that existed when the state was loaded, each with its run and epoch in front.
-
-    A Job may be created ahead of the status write that records it. After a restart the engine must arrive at that
-    Job again, even if a failure or a suspension would hold it back by now.
-    """
-
-    def __init__(self, addresses: Iterable[str] = ()) -> None:
-        self.addresses: Mapping[str, str] = {}  # by the Job's name
-        self._highest: dict[str, int] = {}
-        for address in addresses:
-            while address:
-                self._highest.setdefault(address, -1)
-                address, _, last = address.rpartition("/")
-                if last.startswith("[") and last[1:-1].isdecimal():
-                    self._highest[address] = max(self._highest.get(address, -1), int(last[1:-1]))
-
-    @classmethod
-    def of(cls, addresses: Mapping[str, str]) -> "Started":
-        started = cls(addresses.values())
-        started.addresses = addresses
-        return started
-
-    def within(self, address: str) -> bool:
-        return address in self._highest
-
-    def highest_item(self, address: str) -> int:
-        return self._highest.get(address, -1)
-
-
 @dataclass(frozen=True)
 class Facts:
     jobs: Mapping[str, Observation] = field(default_factory=dict)  # those whose end is not yet recorded
-    started: Started = field(default_factory=Started)
     answers: Sequence[Answer] = ()  # those whose status is still Pending
     objects: Mapping[ObjectKey, Any] = field(default_factory=dict)
+    looks_restored: bool = False  # for a state that cannot tell by itself
     is_overdue: Callable[[], bool] = lambda: False  # this decision has taken long, so it should admit no more
 
 
@@ -155,7 +138,6 @@ class Launch:
     keeps_output: bool
     inject_shell: bool
     workspace: Workspace | None
-    timeout: float | None = None  # the shortest of those that start with it
     pack: "Pack | None" = None  # then all else here is its first item's
 
 

@@ -28,7 +28,6 @@ def item_scope(loop: LoopState, index: int, outer: Scope, stop: Stop | None) -> 
             case "item":
                 return item_at(loop.items, index, sweep.values) if loop.items else None
             case "previous":
-                sweep.within.read_output = True
                 record = table.get(loop.records, batch_start - 1, sweep.values) if batch_start else None
                 return item_output(record, sweep.values) if holds(record, loop) else None
         return {"number": index + 1, "first": index == 0, "last": index == length - 1, "parent": outer.iteration}[field]

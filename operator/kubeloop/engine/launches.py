@@ -85,7 +85,6 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         keeps_output=run.output is not None,
         inject_shell=run.inject_shell,
         workspace=sweep.workspace,
-        timeout=min((timer.seconds for timer in scope.timers), default=None),
     )
 
 

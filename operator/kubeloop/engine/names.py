@@ -15,8 +15,6 @@ def names_in(scope: Scope) -> Lazy:
     sweep = scope.sweep
 
     def read(root: str) -> Any:
-        if root in ("steps", "batch", "result"):
-            sweep.within.read_output = True
         match root:
             case "params":
                 return params_in(scope)

@@ -99,4 +99,3 @@ def _checked(name: str, raw: Any, warnings: list[str]) -> TemplateSpec:
 
 def _keep(sweep: Sweep, key: ObjectKey, content: Any) -> None:
     sweep.run.pins[_label(key)] = sweep.store(content if key[0] == TEMPLATE else base64.b64encode(content).decode())
-    sweep.commit()

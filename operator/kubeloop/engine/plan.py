@@ -92,7 +92,7 @@ def _body(step: Step, place: str | None) -> Node:
     """What a loop runs for each item."""
     node = _action(step, place)
     if node is not None and step.timeout is not None:
-        node = Timeout(step.timeout, node, from_first_program=True)
+        node = Timeout(step.timeout, node, from_first_program=True, is_one_program=step.run is not None)
     if node is not None and step.retry is not None:
         node = Retry(step.retry, node)
     if step.wait is not None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from kubeloop.api.kinds import TemplateSpec
 from kubeloop.api.names import TOKENS, Phase, Reason
-from kubeloop.engine import pins
+from kubeloop.engine import pins, restore
 from kubeloop.engine.desired import Desired, Spec
 from kubeloop.engine.plan import Plan
 from kubeloop.engine.state import Controls, Outcome, PastRun, Run, State, Stop
@@ -22,7 +22,6 @@ def take_tokens(state: State, desired: Desired, within: Pass) -> None:
     fresh = [v for v in TOKENS if desired.tokens.get(v) and desired.tokens[v] not in state.handled.get(v, ())]
     for verb in fresh:
         state.handled[verb] = [*state.handled.get(verb, ()), desired.tokens[verb]][-_TOKENS_KEPT:]
-        within.commit = True
     if "cancel" in fresh:
         if state.run is None:
             start_if_due(state, desired.spec, within)
@@ -31,7 +30,7 @@ def take_tokens(state: State, desired: Desired, within: Pass) -> None:
             again = state.run.stop is not None and state.run.stop.reason == Reason.CANCELLED
             state.run.stop = Stop(Reason.CANCELLED, force=again)
     elif state.run is None:
-        return
+        state.restart |= state.restored and "restart" in fresh
     elif "restart" in fresh:
         state.restart = True
         if state.run.finished_at is None:
@@ -51,6 +50,8 @@ def start_if_due(state: State, spec: Spec, within: Pass) -> bool:
     if spec.valid is None or (run is not None and run.finished_at is None and (run.begun or run.stop)):
         return False
     if run is None:
+        if state.restored and not state.restart and (spec.content == state.declined or spec.valid.on_change == "hold"):
+            return False
         _start(state, spec, 1, within)
     elif run.finished_at is None:
         if run.content == spec.content:
@@ -73,9 +74,9 @@ def start_if_due(state: State, spec: Spec, within: Pass) -> bool:
 def _start(state: State, spec: Spec, number: int, within: Pass) -> None:
     stored = within.values.store(spec.raw, number)
     state.run = Run(number, spec.generation, stored, spec.content, spec.shape, within.now, warnings=spec.warnings[:20])
-    state.restart, state.declined = False, ""
+    state.uid = state.run.uid = within.identity.uid
+    state.restart, state.restored, state.declined = False, False, ""
     state.controls = spec.controls(Controls())
-    within.commit = True
 
 
 def _resume(state: State, run: Run, spec: Spec, within: Pass, *, asked: bool) -> None:
@@ -87,7 +88,6 @@ def _resume(state: State, run: Run, spec: Spec, within: Pass, *, asked: bool) ->
     run.past, run.root, run.stop, run.finished_at = run.root, None, None, None
     run.epoch, run.mending, run.outputs, run.large_outputs = run.epoch + 1, asked, "{}", []
     state.declined = ""
-    within.commit = True
 
 
 def pin_and_check(plan: Plan, sweep: Sweep) -> None:
@@ -124,10 +124,11 @@ def finish(state: State, run: Run, ended: Outcome, spec: Spec, within: Pass) -> 
     _choose_outputs_to_show(run, within.values.load(ended.output or "null") or {})
     past = PastRun(run.number, run.generation, ended.phase, run.started_at, within.now, end_message(ended)[:300])
     state.history = [*(old for old in state.history if old.run != run.number), past][-_HISTORY:]
-    within.commit = True
 
 
 def end_message(ended: Outcome) -> str:
+    if ended.phase is Phase.CANCELLED and ended.reason == Reason.RESTORED:
+        return restore.IN_MID_RUN
     if ended.phase is Phase.CANCELLED:
         return "cancelled for a restart" if ended.reason == Reason.RESTARTED else "cancelled"
     return ended.error

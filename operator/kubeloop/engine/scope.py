@@ -97,7 +97,6 @@ class Scope(msgspec.Struct, frozen=True):
         return self._unrun(self.failure(error))
 
     def failure(self, error: InputError) -> Outcome:
-        self.sweep.commit()
         reason = Reason.EXPRESSION if isinstance(error, ExpressionError) else Reason.INVALID_INPUT
         return Outcome(Phase.FAILED, error.reason if isinstance(error, StepError) else reason, self.located(str(error)))
 

@@ -50,7 +50,6 @@ def freeze(items: Items, for_each: ForEach, by_flag: bool, scope: Scope) -> None
     if by_flag and items.count and not items.flagged:
         sweep.warn(scope.located(NO_PARALLEL_FIELD))
     items.frozen = True
-    sweep.commit()
 
 
 def _from_config_map(sweep: Sweep, name: str, key: str, list_format: str | None) -> Any:

@@ -1,5 +1,7 @@
 """The stored state of a Workflow. Field names, defaults and tags here are the stored format.
 
+Any change, even a new field with a default, needs a new FORMAT: an older release must refuse what it would misread.
+
 A node of the plan is None before it starts, a live state while it runs, and an Outcome once it has ended. The tree
 holds live nodes and the outcomes of their siblings; a loop moves each finished item into a Table.
 """
@@ -10,21 +12,21 @@ import msgspec
 
 from kubeloop.api.names import Phase
 
-FORMAT = 1
+FORMAT = 2
 
 Stored = str
 """A value as JSON text, or `@` and the name of the page that holds it."""
 
 
-class Part(msgspec.Struct, omit_defaults=True, tag_field="is"):
+class Part(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True, tag_field="is"):
     pass
 
 
-class Plain(msgspec.Struct, omit_defaults=True):
+class Plain(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     pass
 
 
-class Stop(msgspec.Struct, omit_defaults=True, frozen=True):
+class Stop(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True, frozen=True):
     reason: str
     force: bool = False  # stops `finally` steps too
 
@@ -85,7 +87,9 @@ class ProgramState(Part, tag="program"):
     job: str
     lost: int = 0
     seen: bool = False
-    may_exist: bool = False  # a create of it got no clear reply
+    may_exist: bool = False  # its create has been asked for
+    lost_because: str = ""
+    restart_at: float | None = None  # after a lost pod
     blocked_since: float | None = None
     verdict: Outcome | None = None  # how it will have ended, once its Job has stopped
 
@@ -97,6 +101,8 @@ class PackJob(Plain):
     next: int = 0  # the lowest index that it may still report on
     failures: int = 0
     finished: bool = False
+    pod: str = ""  # whose reports have been taken
+    lost_results: bool = False  # some items ran, and must run again since their results cannot be read
 
 
 class PackState(Part, tag="pack"):
@@ -209,6 +215,7 @@ class TimerState(Part, tag="timer"):
     inner: Live | None = None
     deadline: float | None = None
     expired: bool = False
+    left: float | None = None  # the seconds that remain, while it is paused
 
 
 class CleanupState(Part, tag="finally"):
@@ -277,6 +284,7 @@ class Run(Plain):
     outputs: Stored = "{}"  # those that are small enough for status
     large_outputs: list[str] = []
     stored_bytes: int = 0
+    uid: str = ""  # of the Workflow in which it began, so that its idempotency keys outlast a restore
 
 
 class Controls(Plain):
@@ -296,7 +304,7 @@ class PastRun(Plain):
     message: str = ""
 
 
-class Verdict(msgspec.Struct, frozen=True):
+class Verdict(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
     phase: str
     message: str
 
@@ -309,6 +317,8 @@ class State(Plain):
     declined: str = ""  # the content digest of an edit that starts no run by itself
     history: list[PastRun] = []
     verdicts: dict[str, Verdict] = {}  # by an Answer's UID, until its own status shows it
+    uid: str = ""  # of the Workflow that stored this. Format 1 lacks it
+    restored: bool = False  # from a backup without status, and no run has been asked for since
 
 
 _ENCODER, _DECODER = msgspec.json.Encoder(), msgspec.json.Decoder(State)

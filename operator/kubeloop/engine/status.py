@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kubeloop.api.names import ENDED, INTERRUPTION_STATUSES, Phase, Reason
-from kubeloop.engine import indexes
+from kubeloop.engine import indexes, restore
 from kubeloop.engine.answers import status_after
 from kubeloop.engine.clipping import clip
 from kubeloop.engine.desired import Spec
@@ -33,7 +33,8 @@ def headline(state: State, requests: Requests, spec: Spec) -> Headline:
     run = state.run
     if spec.problem and (run is None or not run.begun or run.finished_at is not None):
         return Headline(Phase.PENDING, spec.problem, Reason.INVALID_SPEC)
-    assert run is not None
+    if run is None:
+        return Headline(Phase.PENDING, restore.WITHOUT_STATUS, Reason.RESTORED)
     if requests.invalid:
         return Headline(Phase.PENDING, requests.invalid, Reason.INVALID_SPEC)
     if isinstance(ended := run.root, Outcome):

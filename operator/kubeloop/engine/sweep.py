@@ -50,9 +50,6 @@ class Pass:
     values: Values
     verdicts: dict[str, Verdict]
     now: float
-    commit: bool = False  # a restart could not derive this decision again, so it is written before anything acts
-    took_output: bool = False
-    read_output: bool = False
     work: int = WORK_PER_PASS
     answers: dict[tuple[str, str], list[Answer]] = field(default_factory=dict)  # by ("id", id) or ("key", key)
 
@@ -67,16 +64,13 @@ class Sweep:
         self.facts, self.values, self.now = within.facts, within.values, within.now
         self.requests = Requests()
         self.settled = True
+        self.programs_running = self.programs_queued = 0  # among the nodes that have had their turn
         settings = within.settings
         self.max_jobs = min(controls.max_jobs or settings.default_max_jobs, settings.max_jobs_ceiling)
         self.free_slots = self.max_jobs - sum(seen.stage.holds_slot for seen in within.facts.jobs.values())
 
-    def commit(self) -> None:
-        self.within.commit = True
-
     def sweep_again(self) -> None:
         """For a decision that concerns nodes which have had their turn. This sweep's requests are dropped."""
-        self.commit()
         self.settled = False
 
     def is_due(self, at: float) -> bool:
@@ -112,5 +106,5 @@ class Sweep:
 
     def digest(self, *parts: object) -> str:
         """Unique to these parts, in this run of this Workflow object."""
-        text = "\n".join(map(str, (self.within.identity.uid, self.run.number, *parts)))
+        text = "\n".join(map(str, (self.run.uid or self.within.identity.uid, self.run.number, *parts)))
         return hashlib.sha256(text.encode()).hexdigest()

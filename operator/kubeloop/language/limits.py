@@ -48,6 +48,3 @@ MAX_LIVE_ITEMS = 2000
 
 MAX_PACK_BYTES = 2 * MIB
 """What the items of one Job may bring with them. Past this, the rest of the pack takes a further Job."""
-
-MAX_LOST_PODS = 5
-"""Times that one attempt starts again after losing its pod."""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation, Settings, Stage, Started
+from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation, Settings, Stage
 from kubeloop.engine.pins import TEMPLATE
 from kubeloop.engine.state import Verdict
 from kubeloop.engine.sweep import Requests
@@ -23,12 +23,14 @@ from kubeloop.runtime.reconciler import Reconciler
 
 T = TypeVar("T")
 
-SETTINGS = Settings(storage_budget=4096 * MIB, needs_images=False, packs=False)
+SETTINGS = Settings(storage_budget=4096 * MIB, needs_images=False, packs=False, backs_off=False)
 _WRITE_INTERVAL = 0.25
 _POLL_SECONDS = 0.1
 
 
 class LocalBackend:
+    looks_restored = False
+
     def __init__(self, folder: Folder, around: Surroundings) -> None:
         self.woken = asyncio.Event()
         self.written = asyncio.Event()
@@ -71,11 +73,10 @@ class LocalBackend:
                 self._answers[name] = pending_answer(found, len(self._answers))
                 self.woken.set()
 
-    async def load(self) -> tuple[Object, Started]:
+    async def load(self) -> Object:
         await self._processes.take_over()
         self._look()
-        started = Started.of({job: entry.address for job, entry in self._processes.entries.items()})
-        return read_json(self._folder.status) or {}, started
+        return read_json(self._folder.status) or {}
 
     def jobs(self) -> Mapping[str, Observation]:
         return self._processes.observations
@@ -128,8 +129,7 @@ class LocalBackend:
             self.woken.set()
 
     def recorded(self, recorded: Recorded) -> None:
-        others = (entry for job, entry in self._processes.entries.items() if job not in recorded.jobs)
-        self._processes.record(recorded.jobs | {entry.job for entry in others if recorded.lies_ahead(entry.address)})
+        self._processes.record(recorded.jobs)
         if (recorded.run, recorded.state_page) != self._recorded:
             self._recorded = (recorded.run, recorded.state_page)
             names = os.listdir(self._folder.pages)

@@ -1,5 +1,6 @@
 """Answer objects, as the engine's facts."""
 
+from kubeloop.api.names import RESTORED_LABEL
 from kubeloop.engine.facts import Answer
 from kubeloop.engine.times import read_time
 from kubeloop.runtime.backend import Object
@@ -22,4 +23,5 @@ def pending_answer(answer: Object, order: int) -> Answer | None:
         by=spec.get("by") or "",
         comment=spec.get("comment") or "",
         shown=("Pending", status.get("message", "")),
+        is_restored=RESTORED_LABEL in (metadata.get("labels") or {}),
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from kubeloop.api.kinds import KeepJobs
-from kubeloop.engine.facts import Answer, ObjectKey, Observation, Started
+from kubeloop.engine.facts import Answer, ObjectKey, Observation
 from kubeloop.engine.state import Verdict
 from kubeloop.engine.sweep import Requests
 
@@ -33,7 +33,6 @@ class Recorded:
     jobs: set[str]
     state_page: str | None
     keep: KeepJobs
-    lies_ahead: Callable[[str], bool]  # of a Job's address: the state does not name it yet, and may come to
     taken: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # each pack's newest report
 
 
@@ -42,7 +41,11 @@ class Backend(Protocol):
     def workflow(self) -> Object:
         """The newest version known."""
 
-    async def load(self) -> tuple[Object, Started]:
+    @property
+    def looks_restored(self) -> bool:
+        """Whether it seems to have come from a backup, as of the last load."""
+
+    async def load(self) -> Object:
         """Reads the Jobs, and then the status: the other order can miss both a Job and its record."""
 
     def jobs(self) -> Mapping[str, Observation]: ...

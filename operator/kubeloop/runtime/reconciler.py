@@ -1,7 +1,7 @@
 """One Workflow's loop: read, decide, record, act.
 
-A decision that a restart could not derive again is written before anything acts on it. Any other acts at once, and
-its write is put off and shared with those that follow.
+No Job starts or stops, and no Answer gets its verdict, until the state that asks for it is stored. Any other write is
+put off and shared with those that follow.
 """
 
 import asyncio
@@ -13,10 +13,9 @@ from functools import partial
 from typing import Any
 
 from kubeloop.api.names import ENDED, TOKENS, Phase, Reason, token_annotation
-from kubeloop.engine.ahead import lies_ahead
 from kubeloop.engine.decide import Decision, decide
 from kubeloop.engine.desired import Desired, Identity, Spec
-from kubeloop.engine.facts import Facts, Missing, Need, ObjectKey, Settings, Started
+from kubeloop.engine.facts import Facts, Missing, Need, ObjectKey, Settings
 from kubeloop.engine.pins import POLL_SECONDS
 from kubeloop.engine.state import State
 from kubeloop.engine.status import Headline, build_status, conditions, headline
@@ -45,11 +44,10 @@ class Reconciler:
 
     def _forget(self) -> None:
         self._state: State | None = None
-        self._started = Started()
         self._values = Values()
         self._stored: object = None  # what the last write was made from
         self._in_doubt: Object | None = None  # a later status, whose write got no reply and may have landed
-        self._must_write = self._unwritten_output = False
+        self._stored_stops: set[str] = set()  # Jobs whose stop the stored state already asks for
         self._changed_at: float | None = None
         self._next_write_at = 0.0
 
@@ -97,29 +95,25 @@ class Reconciler:
 
     async def _pass(self) -> float | None:
         if self._state is None:
-            self.status, self._started = await self.backend.load()
+            self.status = await self.backend.load()
             self._in_doubt = None  # it was made from an older status, and can no longer land
             self._state = await decode_state(self.status.get("state", ""), self.backend.read_page)
         desired = await self._desired()
         decision = await self._decide(desired, self._state)
         self._state, requests = decision.state, decision.requests
-        self._unwritten_output |= decision.took_output
-        self._must_write |= decision.commit or (decision.read_output and self._unwritten_output)
 
-        if self._must_write and (requests.launches or requests.stops or decision.verdicts):
-            await self._write(decision, desired.spec)
-        await self.backend.act(requests)
         write_at = self._write_due_at(decision, desired.spec)
-        if write_at is not None and write_at <= self.clock():
+        acts = requests.launches or decision.verdicts or {*requests.stops, *requests.unaccounted} - self._stored_stops
+        if write_at is not None and (acts or write_at <= self.clock()):
             await self._write(decision, desired.spec)
             write_at = None
+        await self.backend.act(requests)
         if write_at is None:
             run, page = decision.state.run, state_page(self.status.get("state", ""))
-            keep, ahead = desired.spec.keep_jobs, partial(lies_ahead, run)
-            self.backend.recorded(Recorded(run.number if run else 0, requests.live, page, keep, ahead, requests.taken))
-        if not self._must_write:
-            for answer, verdict in decision.verdicts.items():
-                await self.backend.reply(answer, verdict)
+            keep = desired.spec.keep_jobs
+            self.backend.recorded(Recorded(run.number if run else 0, requests.live, page, keep, requests.taken))
+        for answer, verdict in decision.verdicts.items():
+            await self.backend.reply(answer, verdict)
         if requests.launches:
             return self.clock()
         if not requests.live:
@@ -144,9 +138,8 @@ class Reconciler:
         while True:
             # The clock is read first: an answer that came before `now` must be among the facts.
             now = self.clock()
-            facts = Facts(
-                backend.jobs(), self._started, backend.answers(), self._objects, partial(self._is_overdue, now)
-            )
+            is_overdue = partial(self._is_overdue, now)
+            facts = Facts(backend.jobs(), backend.answers(), self._objects, backend.looks_restored, is_overdue)
             try:
                 decision = await backend.think(partial(decide, desired, state, facts, self._values, self.settings, now))
             except Need as need:
@@ -163,7 +156,7 @@ class Reconciler:
     def _write_due_at(self, decision: Decision, spec: Spec) -> float | None:
         head = headline(decision.state, decision.requests, spec)
         if (decision.state, head, spec.generation) == self._stored:
-            self._must_write, self._changed_at = False, None
+            self._changed_at = None
             return None
         now = self.clock()
         awaited = head.phase != self.status.get("phase") or spec.generation != self.status.get("observedGeneration")
@@ -191,7 +184,7 @@ class Reconciler:
         if status != self.status or self._in_doubt:
             await self._send(status)
         self.status, self._stored = status, (state, headline(state, decision.requests, spec), spec.generation)
-        self._must_write = self._unwritten_output = False
+        self._stored_stops = {*decision.requests.stops, *decision.requests.unaccounted}
         self._changed_at, self._next_write_at = None, self.clock() + self.write_interval
 
     async def _send(self, status: Object) -> None:

@@ -50,6 +50,8 @@ async def decode_state(text: str, read_page: ReadPage) -> State:
         if name := state_page(text):
             return msgspec.json.decode(unpack(name, await _read(name, read_page)), type=State)
         return msgspec.json.decode(zlib.decompress(base64.b64decode(body, validate=True)), type=State)
+    except msgspec.ValidationError as error:  # It passed its checksum, so a newer release is the likely writer.
+        raise NewerFormat(f"status.state is damaged, or holds what this kubeloop does not know ({error})") from None
     except (ValueError, zlib.error, msgspec.MsgspecError):
         raise DamagedState("status.state is damaged") from None
 

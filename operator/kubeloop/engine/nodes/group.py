@@ -68,27 +68,13 @@ class Group:
         if not (ready or halted or scope.keep or not all(ended)):
             return
         child = self._scope_for(name, state, scope)
-        forced = self._ran_ahead(name, scope)
         if kept := child.kept(tolerated=self.members[name].tolerated):
             state.children[name] = kept
             state.kept.append(name)
-        elif not all(ended) or (halted and not forced):
+        elif not all(ended) or halted:
             state.children[name] = child.skipped(Reason.UPSTREAM_FAILED)
-        elif ready and (forced or self._has_room(state, scope)):
-            if self.cap:
-                scope.sweep.commit()  # after a restart, other steps might win the free places
+        elif ready and self._has_room(state, scope):
             self._advance_child(name, state, child)
-
-    def _ran_ahead(self, name: str, scope: Scope) -> bool:
-        started = scope.sweep.facts.started
-        if not started.within(scope.address):
-            return False
-        level = self.order.level
-        return any(
-            started.within(f"{scope.address}/{other}")
-            for other in self.names
-            if other == name or name in self.order.upstream[other] or (self.levels and level[other] > level[name])
-        )
 
     def _has_room(self, state: GroupState, scope: Scope) -> bool:
         running = sum(not isinstance(child, Outcome) for child in state.children.values()) if self.cap else -1

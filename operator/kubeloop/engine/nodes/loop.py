@@ -59,7 +59,6 @@ class _Turn:
     def __init__(self, loop: Loop, state: LoopState, scope: Scope) -> None:
         self.loop, self.step, self.state, self.scope, self.sweep = loop, loop.step, state, scope, scope.sweep
         self.on_failure = loop.step.on_failure or "cancel"
-        self.ran_ahead_to = scope.sweep.facts.started.highest_item(scope.address)
         self.members = loop.packs if loop.packs and scope.sweep.within.settings.packs else loop.singly
         self.gathered: list[int] = []  # for the next member
         self.now = self.began = round(scope.sweep.now, 2)  # `began`: when the member whose turn it is started
@@ -100,8 +99,6 @@ class _Turn:
         state = self.state
         if state.exhausted or (state.items is not None and state.cursor >= state.items.count):
             return True
-        if state.cursor <= self.ran_ahead_to and not state.aborted:
-            return False
         broke = state.broke or (state.broke_earlier and state.cursor >= state.reached)
         return self.is_failing() or broke or self.scope.stop is not None
 
@@ -116,19 +113,16 @@ class _Turn:
 
     def _admit(self) -> bool:
         state, sweep, index = self.state, self.sweep, self.state.cursor
-        forced = index <= self.ran_ahead_to
         scope = self.scope_for(index)
         kept = scope.kept()
         joins = bool(self.gathered) and not kept
-        if forced and not (kept or joins) and 0 < self._limit() <= len(state.live):
-            return False  # its Job lies ahead, and is kept until there is room
-        if not (kept or forced or joins):
+        if not (kept or joins):
             if not self._has_room():
                 return False
             if state.items is None and index >= state.reached and not self._pass_is_due(scope):
                 return state.exhausted
             sweep.check_budget()
-        if not (forced or joins or sweep.spend()):
+        if not (joins or sweep.spend()):
             return False
         if state.batch is None:
             parallel = self._is_parallel()
@@ -205,7 +199,6 @@ class _Turn:
             if step.interval is None or state.cursor == 0:
                 return True
             state.next_pass_at = sweep.now + seconds_in(scope, step.interval)
-            sweep.commit()
         if not sweep.is_due(state.next_pass_at):
             self.scope.note(f"pass {state.cursor + 1} starts at {show_time(state.next_pass_at)}")
             return False
@@ -258,8 +251,6 @@ class _Turn:
                 state.broke = expression(self.step.break_when).test(names_in(seeing))
             except InputError as error:
                 self._fail(scope.failure(error), aborted=True)
-            if state.broke:
-                sweep.commit()
 
     def _fail(self, cause: Outcome, *, aborted: bool = False) -> None:
         state = self.state
@@ -296,7 +287,7 @@ class _Turn:
             )
 
         side = self.scope.side("afterBatch")
-        # Addressed like an item, so that a restart finds its way here past the items of the batch.
+        # Each batch has its own address, which is that of its last item.
         address = f"{self.scope.address}/[{state.cursor - 1}]/!afterBatch"
         key = f"{side.key}/{state.list_round}[{batch.start}]"
         side = replace(side, address=address, key=key, extras={**side.extras, "batch": Lazy(FIELDS["batch"], read)})

@@ -1,7 +1,7 @@
 """`itemsPerJob`: one Job runs many items, one after another, and reports on each attempt.
 
 The Job retries and stops by itself, to save time, but each decision is made again here. Whatever it leaves undone
-(after a lost pod, or an output that proves unreadable) goes into a further Job of the same pack.
+(after a lost pod, a lost result, or an output that proves invalid) goes into a further Job of the same pack.
 """
 
 from bisect import bisect_right
@@ -27,9 +27,7 @@ from kubeloop.language.limits import MAX_PACK_BYTES
 
 _RETRIES_IN_ONE_JOB = 20
 _SUCCEEDED = Observation(Stage.ENDED, exit_code=0)
-_UNKNOWN = Observation(
-    Stage.ENDED, "it ran, but its result is lost: its pack's log was rotated or removed unread", Reason.OUTPUT_LOST
-)
+_UNKNOWN = Observation(Stage.ENDED, reason=Reason.OUTPUT_LOST)
 
 
 class Packs:
@@ -39,7 +37,6 @@ class Packs:
         self.container = step.run.container()
 
     def begin(self, indexes: list[int], window: Window) -> PackState:
-        window.scope.sweep.commit()  # which items it holds depends on how far one pass got
         window.scope.sweep.spend(len(indexes))
         return PackState(indexes[0], bounds_of(indexes))
 
@@ -67,12 +64,20 @@ class _Pack:
             state.job = PackJob()
         job = state.job
         seen = sweep.facts.jobs.get(job.program.job) if job.program else None
-        if seen is not None and seen.reports:
-            self._take(job, seen.reports, more_may_come=seen.stage.holds_slot)
-        if seen is not None and seen.stage is Stage.LOST and job.taken[0] >= 0 and not self._scope().stop:
-            return self._end(job, None)  # it made progress, so this costs nothing of the budget for lost pods
         name = job.program.job if job.program else None
-        result = Job(self._launch, self._ended).advance(job.program, self._scope())
+        if name is not None and seen is not None and job.pod and seen.pod not in ("", job.pod):
+            # A second pod of the Job starts from the first item again, so it is stopped and nothing of it is taken.
+            if not seen.stage.holds_slot:
+                return self._end(job, None)
+            sweep.requests.stops.append(name)
+        elif seen is not None and seen.reports:
+            job.pod = seen.pod
+            self._take(job, seen.reports, more_may_come=seen.stage.holds_slot)
+        limit = self.packs.run.max_lost_pods
+        made_progress = job.taken[0] >= 0 and not job.lost_results
+        if seen is not None and seen.stage is Stage.LOST and made_progress and limit and not self._scope().stop:
+            return self._end(job, None)  # This loss does not count against maxLostPods.
+        result = Job(self._launch, self._ended, limit).advance(job.program, self._scope())
         if isinstance(result, Outcome):
             return self._end(job, result)
         assert isinstance(result, ProgramState)
@@ -111,9 +116,7 @@ class _Pack:
             room -= _size(items[-1].launch, items[-2].launch) if len(items) > 1 else 0
             if room < 0:
                 break
-        if job.until != items[-1].index + 1:
-            job.until = items[-1].index + 1
-            self.sweep.commit()
+        job.until = items[-1].index + 1
         codes = self.step.retry.exit_codes if self.step.retry else None
         path = f"{self.window.scope.path}[{items[0].index}-{items[-1].index}]"
         pack = Pack(items, codes, self.window.spare_failures())
@@ -145,7 +148,7 @@ class _Pack:
             if report.index > job.next:
                 self._fill_gap(todo, job, report.index, all_well=all_well)
             if report.seen is not None and report.index in todo:
-                self._attempted(todo, report.index, report.attempt, report.seen)
+                self._attempted(todo, job, report.index, report.attempt, report.seen)
             job.taken, job.failures, job.finished = report.key, report.failures, report.seen is None
             job.next = report.index if report.again or job.finished else report.index + 1
         self.state.todo = bounds_of(sorted(todo))
@@ -161,13 +164,17 @@ class _Pack:
     def _fill_gap(self, todo: set[int], job: PackJob, stop: int, *, all_well: bool) -> None:
         """For items that have run, and whose reports never came."""
         for index in sorted(index for index in todo if job.next <= index < stop):
-            self._attempted(todo, index, self.state.attempts.get(index, 1), _SUCCEEDED if all_well else _UNKNOWN)
+            self._attempted(todo, job, index, self.state.attempts.get(index, 1), _SUCCEEDED if all_well else _UNKNOWN)
 
-    def _attempted(self, todo: set[int], index: int, attempt: int, seen: Observation) -> None:
+    def _attempted(self, todo: set[int], job: PackJob, index: int, attempt: int, seen: Observation) -> None:
         scope = self.window.scope_for(index)
         if seen.reason == Reason.TIMEOUT and not seen.message and self.step.timeout is not None:
             seen = changed(seen, message=timed_out(seconds_in(scope, self.step.timeout)), exit_code=None)
-        self._settle(todo, index, attempt, outcome_of(self.packs.run, seen, scope), scope)
+        outcome = outcome_of(self.packs.run, seen, scope)
+        if outcome.reason == Reason.OUTPUT_LOST:
+            job.lost_results = True
+        else:
+            self._settle(todo, index, attempt, outcome, scope)
 
     def _settle(self, todo: set[int], index: int, attempt: int, outcome: Outcome, scope: Scope) -> None:
         state, retry = self.state, self.step.retry
@@ -192,9 +199,9 @@ class _Pack:
             todo = set(members_of(self.state.todo))
             self._fill_gap(todo, job, job.until, all_well=True)
             self.state.todo = bounds_of(sorted(todo))
-        return (
-            Outcome(Phase.SUCCEEDED) if job.finished or seen.exit_code == 0 else outcome_of(self.packs.run, seen, scope)
-        )
+        if not (job.finished or seen.exit_code == 0):
+            return outcome_of(self.packs.run, seen, scope)
+        return Outcome(Phase.FAILED, Reason.OUTPUT_LOST) if job.lost_results else Outcome(Phase.SUCCEEDED)
 
     def _end(self, job: PackJob, outcome: Outcome | None) -> bool:
         state = self.state
@@ -202,7 +209,7 @@ class _Pack:
         stopped_by_itself = job.finished and self.window.is_failing()
         if outcome is not None and outcome.phase is not Phase.SUCCEEDED and todo and not stopped_by_itself:
             # What ended the Job ended the item that it had reached. What keeps a Job from starting holds for all.
-            reached = sorted(index for index in todo if index >= job.next) or [min(todo)]
+            reached = sorted(index for index in todo if index >= job.next or job.lost_results) or [min(todo)]
             cause = outcome.error.partition(": ")[2]
             for index in reached if outcome.reason == Reason.CANNOT_START else reached[:1]:
                 scope = self.window.scope_for(index)
@@ -214,7 +221,6 @@ class _Pack:
         state.todo, state.job, state.jobs = bounds_of(sorted(todo)), None, state.jobs + 1
         state.next_try_at = state.next_try_at if state.attempts else 0
         if not todo or self.window.is_failing() or (outcome is not None and outcome.phase is Phase.CANCELLED):
-            self.sweep.commit()
             return False
         self.sweep.sweep_again()
         return True

@@ -11,24 +11,29 @@ from kubeloop.engine.launches import build_launch, job_name, successes_before
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state import Outcome, ProgramState
 from kubeloop.engine.sweep import StepError
+from kubeloop.engine.times import show_time
 from kubeloop.engine.values import INLINE_BYTES
 from kubeloop.language.durations import show_duration
 from kubeloop.language.errors import InputError
-from kubeloop.language.limits import MAX_LOST_PODS
 from kubeloop.language.lists import read_output
 
 # In a loop an output soon moves into the table with its neighbours, which costs less than a page of its own.
 _INLINE_IN_LOOP = 8 * 1024
+# After the second lost pod, and doubling from there. A node that rejects one pod will reject the next at once.
+_FIRST_BACKOFF, _LONGEST_BACKOFF = 5.0, 300.0
+_MAX_CAUSE = 300
+_OUTPUT_LOST = "it ran, but its result is lost: its pod was removed or its log rotated unread"
 
 
 def program(run: Run) -> "Job":
-    return Job(partial(build_launch, run, run.container()), partial(outcome_of, run))
+    return Job(partial(build_launch, run, run.container()), partial(outcome_of, run), run.max_lost_pods)
 
 
 @dataclass(frozen=True)
 class Job:
     launch: Callable[[str, Scope], Launch]  # from the Job's name
     ended: Callable[[Observation, Scope], Outcome]
+    max_lost_pods: int
 
     def advance(self, state: ProgramState | None, scope: Scope) -> ProgramState | Outcome:
         state = state or ProgramState(job_name(scope, lost=0))
@@ -37,27 +42,38 @@ class Job:
             ended = self._start(state, seen, scope) if _is_absent(seen) else self._follow(state, seen, scope)
         except InputError as error:
             return scope.failed(error)
-        if ended is None:
-            scope.sweep.requests.live.add(state.job)
-        return ended or state
+        if ended is not None:
+            return ended
+        sweep, seen = scope.sweep, scope.sweep.facts.jobs.get(state.job)
+        sweep.requests.live.add(state.job)
+        if seen is not None and seen.stage is Stage.RUNNING:
+            sweep.programs_running += 1
+        elif state.lost or (seen is not None and seen.queued):
+            sweep.programs_queued += 1
+        return state
 
     def _start(self, state: ProgramState, refusal: Observation | None, scope: Scope) -> Outcome | None:
         sweep = scope.sweep
-        state.may_exist |= refusal is not None and refusal.may_exist
+        state.may_exist |= refusal is not None
         if state.seen or (state.may_exist and scope.stop):
             sweep.requests.unaccounted.append(state.job)
+            if refusal is not None:
+                scope.note(refusal.message)
         elif scope.stop:
             return scope.cancelled()
         elif refusal is not None:
             scope.note(refusal.message)
         elif scope.suspended:
             pass
+        elif state.restart_at is not None and not sweep.is_due(state.restart_at):
+            scope.note(f"starts again at {show_time(state.restart_at)}: {_losses(state.lost, state.lost_because)}")
         elif sweep.free_slots <= 0:
             sweep.requests.queued = True
             scope.note(f"waiting for a Job slot: maxJobs is {sweep.max_jobs}")
         else:
             sweep.requests.launches.append(self.launch(state.job, scope))
             sweep.free_slots -= 1
+            state.may_exist = True
         return None
 
     def _follow(self, state: ProgramState, seen: Observation | None, scope: Scope) -> Outcome | None:
@@ -66,17 +82,30 @@ class Job:
             raise StepError(Reason.CANNOT_START, seen.message)
         if seen.stage in (Stage.RUNNING, Stage.ENDED):  # a short program may never be seen running
             for timer in scope.timers:
-                timer.deadline = timer.deadline or scope.sweep.now + timer.seconds
+                timer.deadline = timer.deadline or scope.sweep.now + (
+                    timer.seconds if timer.left is None else timer.left
+                )
         if seen.stage is Stage.ENDED:
-            return self.ended(seen, scope)
+            outcome = self.ended(seen, scope)
+            if outcome.reason != Reason.OUTPUT_LOST:
+                return outcome
+            return self._lose(state, seen.message or _OUTPUT_LOST, scope, reason=Reason.OUTPUT_LOST)
         if seen.stage is Stage.LOST:
-            return self._lose(state, seen, scope)
+            return self._lose(state, seen.message, scope, seen.last_lines)
         state.seen = True
         if state.verdict is None:
             state.verdict = self._verdict(state, seen, scope)
+        silent = seen.unresponsive if seen.unresponsive and scope.sweep.is_due(seen.unresponsive.since) else None
+        if silent is not None and _gives_up(silent.since, scope):
+            why = f"node {silent.node} is not responding"
+            scope.sweep.warn(scope.located(f"{why}, so its pod was given up, and may still be running there"))
+            return self._lose(state, why, scope)
         if state.verdict is not None:
             scope.sweep.requests.stops.append(state.job)
-            scope.note(seen.message if seen.stage is Stage.RUNNING and seen.message else "stopping")
+            if silent is not None:
+                scope.note(f"{seen.message}. Cancelling twice gives it up")
+            else:
+                scope.note(seen.message if seen.stage is Stage.RUNNING and seen.message else "stopping")
         elif seen.message:
             scope.note(seen.message)
         return None
@@ -85,7 +114,6 @@ class Job:
         """The outcome, if the Job must be stopped."""
         sweep = scope.sweep
         if scope.stop:
-            sweep.commit()
             return Outcome(Phase.CANCELLED, scope.stop.reason)
         if seen.patience is None:
             state.blocked_since = None
@@ -96,24 +124,37 @@ class Job:
         waited = f" (gave up after {show_duration(seen.patience)})" if seen.patience else ""
         return scope.failure(StepError(Reason.CANNOT_START, f"{seen.message}{waited}"))
 
-    def _lose(self, state: ProgramState, seen: Observation, scope: Scope) -> Outcome | None:
-        scope.sweep.commit()
+    def _lose(
+        self, state: ProgramState, why: str, scope: Scope, last_lines: str = "", reason: Reason = Reason.POD_LOST
+    ) -> Outcome | None:
         if state.verdict is not None or scope.stop:
             outcome = state.verdict or Outcome(Phase.CANCELLED, scope.cancelled().reason)
             outcome.successes = successes_before(scope)
-            if seen.last_lines and outcome.phase is Phase.CANCELLED:
-                outcome.error = scope.located(f"stopped: {seen.last_lines}")
+            if last_lines and outcome.phase is Phase.CANCELLED:
+                outcome.error = scope.located(f"stopped: {last_lines}")
             return outcome
-        if state.lost >= MAX_LOST_PODS:
-            raise StepError(Reason.POD_LOST, f"its pod was lost {state.lost + 1} times, last because {seen.message}")
+        if state.lost >= self.max_lost_pods:
+            raise StepError(reason, f"{_losses(state.lost + 1, why)} (maxLostPods is {self.max_lost_pods})")
+        if state.lost and scope.sweep.within.settings.backs_off:
+            state.restart_at = scope.sweep.now + min(_FIRST_BACKOFF * 2 ** min(state.lost - 1, 10), _LONGEST_BACKOFF)
         state.lost += 1
-        state.job, state.seen, state.blocked_since = job_name(scope, state.lost), False, None
+        state.job, state.lost_because = job_name(scope, state.lost), why[:_MAX_CAUSE]
+        state.seen, state.may_exist, state.blocked_since = False, False, None
         scope.sweep.sweep_again()
         return None
 
 
 def _is_absent(seen: Observation | None) -> bool:
     return seen is None or seen.stage is Stage.REFUSED
+
+
+def _gives_up(silent_since: float, scope: Scope) -> bool:
+    timeout = scope.sweep.within.settings.unresponsive_node_timeout
+    return bool(scope.stop and scope.stop.force) or (timeout is not None and scope.sweep.is_due(silent_since + timeout))
+
+
+def _losses(count: int, why: str) -> str:
+    return f"its pod was lost because {why}" if count == 1 else f"its pod was lost {count} times, last because {why}"
 
 
 def outcome_of(run: Run, seen: Observation, scope: Scope) -> Outcome:
@@ -128,7 +169,6 @@ def outcome_of(run: Run, seen: Observation, scope: Scope) -> Outcome:
         if run.output is not None:
             inline = INLINE_BYTES if scope.iteration is None else _INLINE_IN_LOOP
             outcome.output = sweep.store(_read(seen.stdout, run.output), inline)
-            sweep.within.took_output = True
             if outcome.output.startswith("@"):
                 sweep.check_budget()
     except InputError as error:
@@ -140,9 +180,7 @@ def outcome_of(run: Run, seen: Observation, scope: Scope) -> Outcome:
 
 def _read(stdout: bytes | None, kind: str) -> object:
     if stdout is None:
-        raise StepError(
-            Reason.OUTPUT_LOST, "it succeeded, but its output is lost: its pod was removed or its log rotated unread"
-        )
+        raise StepError(Reason.OUTPUT_LOST, _OUTPUT_LOST)
     try:
         return read_output(stdout, kind)
     except InputError as error:

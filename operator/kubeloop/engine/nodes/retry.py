@@ -35,7 +35,7 @@ class Retry:
         attempt = replace(scope, address=f"{scope.address}/#{state.attempt}", attempt=state.attempt)
         if state.last is not None:
             attempt = attempt.after(state.last, keep=False)
-            if state.next_try_at is not None and not sweep.facts.started.within(attempt.address):
+            if state.next_try_at is not None:
                 if scope.stop:
                     return replace(state.last, phase=Phase.CANCELLED, reason=scope.stop.reason)
                 if not (sweep.is_due(state.next_try_at) and sweep.spend()):

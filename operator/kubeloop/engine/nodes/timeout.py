@@ -23,6 +23,7 @@ class Timeout:
     duration: str
     inner: Node
     from_first_program: bool = False  # else from when the node starts
+    is_one_program: bool = False  # a new pod does all the work again, so it gets all the time again
 
     def advance(self, state: TimerState | None, scope: Scope) -> TimerState | Outcome:
         sweep = scope.sweep
@@ -38,6 +39,7 @@ class Timeout:
             timers=(*scope.timers, state) if state.deadline is None else scope.timers,
             stop=scope.stop or (_TIMED_OUT if state.expired else None),
         )
+        running, queued = sweep.programs_running, sweep.programs_queued
         # What has ended by now has ended in time, however late we look.
         result = self.inner.advance(state.inner, inside)
         if isinstance(result, Outcome):
@@ -49,7 +51,12 @@ class Timeout:
         state.inner = result
         if state.expired:
             sweep.requests.failures.append(scope.located(timed_out(state.seconds)))
-        elif state.deadline is not None and not scope.stop and sweep.is_due(state.deadline):
+        elif state.deadline is None or scope.stop:
+            pass
+        elif self.from_first_program and sweep.programs_queued > queued and sweep.programs_running == running:
+            state.left = None if self.is_one_program else max(state.deadline - sweep.now, 0)
+            state.deadline = None
+        elif sweep.is_due(state.deadline):
             state.expired = True
             sweep.sweep_again()
         return state

@@ -49,7 +49,6 @@ class Wait:
         earlier = scope.past.answer if scope.past else None
         if earlier is not None and not (earlier.rejected and earlier.epoch < sweep.run.epoch):
             return WaitState(released=True, answer=earlier)
-        sweep.commit()
         limit = spec.duration or spec.timeout
         state = WaitState(deadline=None if limit is None else sweep.now + seconds_in(scope, limit))
         if spec.for_ is not None:
@@ -122,7 +121,6 @@ class Wait:
     def _close(self, state: WaitState, answer: Answered | None, scope: Scope) -> None:
         run, question = scope.sweep.run, state.question
         if question is not None:
-            scope.sweep.commit()
             run.open_keys.pop(question.key, None)
             shown = answer or Answered(rejected=True, comment="the step ended before an answer came")
             run.closed = [Closed(question, replace(shown, data="null")), *run.closed][:_CLOSED_SHOWN]

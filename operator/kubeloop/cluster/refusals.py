@@ -1,0 +1,33 @@
+"""What a refusal by the API server means. Its text can quote the user's own words, so its Status decides."""
+
+from kubeloop.cluster.api import ApiError
+from kubeloop.runtime.backend import Trouble
+
+_QUOTA = "exceeded quota: "
+_WAITING_FOR_QUOTA = "waiting for quota: "
+
+
+def is_rejection(error: Trouble) -> bool:
+    """Whether the request arrived and was turned down, so that it had no effect and would be turned down again."""
+    return isinstance(error, ApiError) and error.code in (400, 403, 413, 422)
+
+
+def is_malformed(error: Trouble) -> bool:
+    """An admission policy's denial can have the same codes, but names no field, and someone may lift it."""
+    if not isinstance(error, ApiError) or str(error).startswith('admission webhook "'):
+        return False
+    return error.code in (400, 413) or (error.code == 422 and bool(error.fields))
+
+
+def is_over_quota(error: Trouble) -> bool:
+    """A quota's refusal has no reason or cause of its own."""
+    return isinstance(error, ApiError) and error.code == 403 and _QUOTA in str(error)
+
+
+def why_it_waits(refusal: str) -> str:
+    _, is_quota, quota = refusal.partition(_QUOTA)
+    return _WAITING_FOR_QUOTA + quota if is_quota else f"waiting: {refusal.removeprefix('Error creating: ')}"
+
+
+def waits_for_quota(why: str) -> bool:
+    return why.startswith(_WAITING_FOR_QUOTA)

@@ -1,0 +1,92 @@
+"""Objects that have come back from a backup, which keeps neither UIDs nor owner references. See docs/backup.md."""
+
+import asyncio
+import base64
+import logging
+from collections.abc import AsyncIterator
+
+from kubeloop.api.names import ENDED, FIELD_MANAGER, RESTORED_LABEL
+from kubeloop.cluster.api import CONFIG_MAPS, JOBS, MERGE_PATCH, Api, ApiError, Resource
+from kubeloop.cluster.ownership import UID_LABEL, identity_of, owner_reference, selector_by_name
+from kubeloop.cluster.pages import Pages
+from kubeloop.cluster.pods import STOP_POD
+from kubeloop.cluster.refusals import is_rejection
+from kubeloop.cluster.stops import STOP_JOB
+from kubeloop.engine.desired import Identity
+from kubeloop.runtime.backend import Object, Trouble
+
+log = logging.getLogger("kubeloop")
+
+
+async def looks_restored(api: Api, workflow: Object) -> bool:
+    """For a Workflow whose state cannot tell: it has none, or one of format 1, which does not hold the UID."""
+    metadata, status = workflow["metadata"], workflow.get("status", {})
+    if state := status.get("state"):
+        is_older_than_its_workflow = status.get("startedAt", "~") < metadata["creationTimestamp"]
+        if not state.startswith("1:") or status.get("phase") in ENDED or not is_older_than_its_workflow:
+            return False
+    if RESTORED_LABEL in (metadata.get("labels") or {}):
+        return True
+    for resource in (JOBS, CONFIG_MAPS):
+        if [found async for found in _restored(api, resource, identity_of(workflow))]:
+            return True
+    return False
+
+
+async def adopt_jobs(api: Api, owner: Identity) -> None:
+    """Stops them, since they came without status and so run again. They go when the Workflow does."""
+    async for job in _restored(api, JOBS, owner):
+        metadata = {"uid": job["metadata"]["uid"], "ownerReferences": [owner_reference(owner)]}
+        await _patch(api, JOBS, job, {"metadata": metadata, "spec": STOP_JOB})
+
+
+async def adopt_pages(api: Api, owner: Identity, pages: Pages) -> None:
+    """Moves each to the name that it has under the Workflow's new UID."""
+    async for listed in _restored(api, CONFIG_MAPS, owner):
+        metadata = listed["metadata"]
+        path = CONFIG_MAPS.path(owner.namespace, metadata["name"])
+        page = metadata["name"].partition(f"-{metadata['labels'][UID_LABEL]}-")[2]
+        if page and (found := await api.get(path)):
+            content = {key: base64.b64decode(value) for key, value in found.get("binaryData", {}).items()}
+            await pages.write_whole(page, content)
+            await api.delete(path, metadata["uid"])
+
+
+def runs_again(found: Object) -> bool:
+    """Whether Velero has just restored this Job or Pod of ours. Its Workflow may follow much later, or never."""
+    metadata = found["metadata"]
+    is_restored = RESTORED_LABEL in metadata.get("labels", {}) and not metadata.get("ownerReferences")
+    return is_restored and found["spec"].get("activeDeadlineSeconds") not in (0, 1)
+
+
+async def stop_restored(api: Api, resource: Resource, found: Object) -> None:
+    while True:
+        try:
+            return await _patch(api, resource, found, {"spec": STOP_JOB} if resource is JOBS else STOP_POD)
+        except Trouble as error:
+            log.warning("cannot stop %s/%s, which was restored: %s", resource.plural, found["metadata"]["name"], error)
+            await asyncio.sleep(2)
+
+
+async def _patch(api: Api, resource: Resource, found: Object, patch: Object) -> None:
+    metadata = found["metadata"]
+    try:
+        await api.write("PATCH", resource.path(metadata["namespace"], metadata["name"]), patch, MERGE_PATCH, brief=True)
+    except ApiError as error:
+        if is_rejection(error):
+            log.warning("cannot stop %s/%s, which was restored: %s", resource.plural, metadata["name"], error)
+        elif error.code != 404:
+            raise
+
+
+async def _restored(api: Api, resource: Resource, owner: Identity) -> AsyncIterator[Object]:
+    """Those of an earlier Workflow of this name. One that was only orphaned is still the object that we created."""
+    async for found in api.each(resource.path(owner.namespace), selector_by_name(owner), brief=True):
+        metadata = found["metadata"]
+        is_original = any(
+            entry.get("manager") == FIELD_MANAGER and entry.get("time", "") >= metadata["creationTimestamp"]
+            for entry in metadata.get("managedFields") or ()
+        )
+        is_copy = RESTORED_LABEL in metadata["labels"] or not is_original
+        if is_copy and not metadata.get("ownerReferences") and metadata["labels"][UID_LABEL] != owner.uid:
+            yield found

@@ -1,0 +1,41 @@
+"""A Workflow that comes back from a backup runs nothing until someone asks.
+
+The original may have gone on after the backup was taken, or may still be running in another cluster.
+"""
+
+from kubeloop.api.names import Reason
+from kubeloop.engine.desired import Desired
+from kubeloop.engine.state import State, Stop, Verdict
+from kubeloop.engine.sweep import Pass
+
+WITHOUT_STATUS = (
+    "restored from a backup without its status, so it may have run already. "
+    "Restore its status, or use `kubeloop restart` for a new run"
+)
+IN_MID_RUN = "restored from a backup in mid-run: `kubeloop retry` goes on from what the backup has recorded"
+_ANSWER = Verdict("Refused", "restored from a backup, so it may have been used already: create it again if it was not")
+
+
+def hold_if_restored(state: State, desired: Desired, within: Pass) -> None:
+    for answer in within.facts.answers:
+        if answer.is_restored:
+            within.verdicts.setdefault(answer.uid, _ANSWER)
+    run, spec = state.run, desired.spec
+    if not (state.uid != desired.identity.uid if state.uid else within.facts.looks_restored):
+        return
+    if run is None:
+        state.restored, state.declined = True, spec.content
+        state.handled = {verb: [token] for verb, token in desired.tokens.items() if token}
+        return
+    if run.content != spec.content:
+        run.generation = 0  # Generations count from 1 again, and none of them is this run's.
+    if run.finished_at is None:
+        run.stop, state.restart = Stop(Reason.RESTORED, force=True), False
+
+
+def note_uid(state: State, uid: str) -> None:
+    """A finished run of format 1 stays as it is, so that the release which wrote it can still read it."""
+    if state.uid or state.run is None or state.run.finished_at is None:
+        state.uid = uid
+        if state.run is not None:
+            state.run.uid = state.run.uid or uid

@@ -1,0 +1,70 @@
+"""What real clusters have installed: a queue such as Kueue, a sidecar injector, and policies that change Jobs."""
+
+from .store import merged
+
+
+def inject_sidecars(server):
+    """An ordinary container, which runs until its pod is stopped."""
+
+    def inject(plural, found, is_new):
+        if plural != "pods" or not is_new:
+            return found
+        return merged(found, {"spec": {"containers": [*found["spec"]["containers"], {"name": "sidecar"}]}})
+
+    server.mutations.append(inject)
+
+
+def set_on_jobs(server, *, on_update=False, **fields):
+    def change(plural, found, is_new):
+        return merged(found, {"spec": fields}) if plural == "jobs" and (is_new or on_update) else found
+
+    server.mutations.append(change)
+
+
+class Queue:
+    """Suspends each new Job until it admits it, and suspends again any that runs without its admission."""
+
+    def __init__(self, server, wait):
+        self._server, self._loop, self._wait = server, server.loop, wait
+        self._admitted = {}  # by the Job's UID
+        server.mutations.append(self._suspend)
+        server.watchers["jobs"].append(self._see)
+
+    def preempt(self, name):
+        if (job := self._unfinished(name)) and self._admitted[job["metadata"]["uid"]]:
+            self._enqueue(job)
+            self._server.patch("jobs", name, {"spec": {"suspend": True}})
+
+    @staticmethod
+    def _suspend(plural, found, is_new):
+        change = {"metadata": {"labels": {"kueue.x-k8s.io/queue-name": "batch"}}, "spec": {"suspend": True}}
+        return merged(found, change) if plural == "jobs" and is_new else found
+
+    def _see(self, job, gone):
+        if job["metadata"]["uid"] not in self._admitted:
+            self._enqueue(job)
+        elif not (gone or job["spec"]["suspend"] or self._admitted[job["metadata"]["uid"]]):
+            self._loop.later(0.1, self._enforce, job["metadata"]["name"])
+
+    def _enqueue(self, job):
+        self._admitted[job["metadata"]["uid"]] = False
+        self._loop.later(self._wait(), self._admit, job["metadata"]["name"], job["metadata"]["uid"])
+
+    def _admit(self, name, uid):
+        if (job := self._unfinished(name)) is None or job["metadata"]["uid"] != uid:
+            return
+        # As Kueue does, it waits until the Job has no active pod.
+        pods = (pod for pod in self._server.all("pods") if pod["metadata"]["ownerReferences"][0]["uid"] == uid)
+        if any(pod["status"].get("phase") not in ("Succeeded", "Failed") for pod in pods):
+            self._loop.later(0.5, self._admit, name, uid)
+        else:
+            self._admitted[uid] = True
+            self._server.patch("jobs", name, {"spec": {"suspend": False}})
+
+    def _enforce(self, name):
+        if (job := self._unfinished(name)) and not self._admitted[job["metadata"]["uid"]]:
+            self._server.patch("jobs", name, {"spec": {"suspend": True}})
+
+    def _unfinished(self, name):
+        job = self._server.find("jobs", name)
+        return job if job is not None and not job["status"].get("conditions") else None
