@@ -51,13 +51,18 @@ def test_a_surplus_pod_that_its_job_removes_is_no_loss(ns, log):
     assert [job["metadata"]["uid"] for job in ns.list("jobs")] == [metadata["ownerReferences"][0]["uid"]]
 
 
-def test_a_failed_twin_hides_no_success(ns, log):
-    log.hold("a")
+def finish_with_no_operator(ns):
+    ns.log.hold("a")
     run = ns.submit(step("a", "echo 1", output="json"))
     ns.await_started("a")
     ns.operator.stop()
-    log.release_all()
+    ns.log.release_all()
     ns.kubectl("wait", "jobs", "--all", "--for=condition=Complete", "--timeout=120s")
+    return run
+
+
+def test_a_failed_twin_hides_no_success(ns, log):
+    run = finish_with_no_operator(ns)
     (pod,) = ns.list("pods")
     metadata = {field: pod["metadata"][field] for field in ("labels", "annotations", "ownerReferences")}
     spec = pod["spec"] | {"containers": [{"name": "main", "image": IMAGE, "command": ["false"]}]}
@@ -70,12 +75,7 @@ def test_a_failed_twin_hides_no_success(ns, log):
 
 
 def test_a_finished_pod_that_is_collected_while_the_operator_is_away_starts_again(ns, log):
-    log.hold("a")
-    run = ns.submit(step("a", "echo 1", output="json"))
-    ns.await_started("a")
-    ns.operator.stop()
-    log.release_all()
-    ns.kubectl("wait", "jobs", "--all", "--for=condition=Complete", "--timeout=120s")
+    run = finish_with_no_operator(ns)
     ns.kubectl("delete", "pods", "--all")
     ns.operator.start()
 
