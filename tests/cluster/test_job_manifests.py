@@ -4,12 +4,12 @@ import copy
 import re
 
 import pytest
+from kubeloop.cluster.wrapping import room_for_output
 
 from kubeloop.api.kinds import Workspace
 from kubeloop.cluster.manifests import Claim, build_claim, build_job
 from kubeloop.cluster.ownership import UID_LABEL, controller_of, label_value
 from kubeloop.cluster.pages import PART_BYTES, config_map_name, lay_out
-from kubeloop.cluster.wrapping import room_for_output
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Launch
 from kubeloop.language.expansion import expand

@@ -23,6 +23,16 @@ class Resources(Model):
     claims: list[dict[str, Any]] | None = doc("Resource claims of the pod that it uses.")
 
 
+class OutputFile(Model):
+    path: str = doc(
+        "The file that the program writes. kubeloop mounts a folder at `/out` for paths under it.",
+        REQUIRED,
+        min_length=1,
+    )
+    format: Literal["text", "json", "lines"] = doc("How it is read, as for `output`. Default `text`.", "text")
+    optional: bool = doc("A missing file gives null, and does not fail the attempt.", False)
+
+
 class Run(Model):
     image: str | None = doc("The container image. By default the template's or the Workflow's `image`.")
     script: str | None = doc(
@@ -35,6 +45,12 @@ class Run(Model):
     output: Literal["text", "json", "lines"] | None = doc(
         "Keeps stdout as the step's output: `text` (one final newline dropped), `json`, or `lines` (a list, blank "
         "lines dropped). Needs `script` or `command`."
+    )
+    outputs: dict[str, OutputFile] | None = doc(
+        "In place of `output`. Name to a file that the program writes. The step's output is then a map by these names, "
+        "and stdout stays a log.",
+        min_length=1,
+        max_length=20,
     )
     files: dict[str, Any] | None = doc(
         "File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for a variable."
@@ -63,7 +79,11 @@ class Run(Model):
     stdin_once: bool | None = doc("As in a container.")
     tty: bool | None = doc("As in a container.")
 
+    @property
+    def has_output(self) -> bool:
+        return self.output is not None or self.outputs is not None
+
     def container(self) -> dict[str, Any]:
         """The fields that are a container's own."""
-        ours = {"script", "output", "files", "inject_shell", "max_lost_pods", "pod"}
+        ours = {"script", "output", "outputs", "files", "inject_shell", "max_lost_pods", "pod"}
         return self.model_dump(by_alias=True, exclude_unset=True, exclude=ours)

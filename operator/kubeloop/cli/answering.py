@@ -120,7 +120,8 @@ async def _line_while_open(site: Site, name: str, wait_id: str) -> str | None:
     try:
         while not typed.is_set():
             try:
-                await asyncio.wait_for(typed.wait(), 1)
+                async with asyncio.timeout(1):
+                    await typed.wait()
             except TimeoutError:
                 reader = await control.reader_of(site, await control.workflow_named(site, name))
                 if all(question.id != wait_id for question in reader.questions()):

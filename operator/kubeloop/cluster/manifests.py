@@ -18,19 +18,28 @@ from kubeloop.cluster.ownership import (
 )
 from kubeloop.cluster.packing import pack_up
 from kubeloop.cluster.pages import FilePages, config_map_name
-from kubeloop.cluster.wrapping import room_for_output, wrapped
+from kubeloop.cluster.runner import collector_command, job_command, pack_command
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Launch
 from kubeloop.language.expansion import escape
+from kubeloop.language.outputs import (
+    OUTPUT_FOLDER,
+    WORKSPACE_FOLDER,
+    absolute,
+    is_in_a_volume,
+    is_under,
+    mounted_folders,
+)
 from kubeloop.runtime.backend import Object
 
-MAIN = "main"
+MAIN, COLLECTOR = "main", "kubeloop-outputs"
 DEFAULT_HELPER_IMAGE = "busybox:1.37-musl"  # the plain tag is not static
 
-WORKSPACE, FILES, _PARTS, _TOOLS = "/workspace", "/kubeloop/files", "/kubeloop/parts", "/kubeloop/bin"
+FILES, _PARTS, _TOOLS = "/kubeloop/files", "/kubeloop/parts", "/kubeloop/bin"
 _PACK, _SCRATCH = "/kubeloop/pack", "/kubeloop/scratch"
 # A restored Job or Pod has no status, and so would run again.
 _NOT_BACKED_UP = {"velero.io/exclude-from-backup": "true"}
+_COLLECTOR_RESOURCES = {"cpu": "100m", "memory": "64Mi", "ephemeral-storage": "32Mi"}
 _INJECT = f"cp /bin/busybox {_TOOLS}/ && {_TOOLS}/busybox --install -s {_TOOLS}"
 
 
@@ -57,8 +66,7 @@ def for_one_container(launch: Launch) -> Launch:
         return launch
     shell = _shell_of(launch)
     packing = pack_up(launch, launch.pack, shell, _SCRATCH)
-    start = f"{_TOOLS + '/' if launch.inject_shell else ''}cat {_PACK}/* >{_SCRATCH}/pack && . {_SCRATCH}/pack"
-    container = packing.container | {"command": [shell, "-c", start, shell]}
+    container = packing.container | {"command": pack_command(launch, shell, _PACK, _SCRATCH)}
     return replace(launch, container=container, variables=packing.variables, files=packing.files)
 
 
@@ -70,6 +78,8 @@ def build_job(owner: Identity, launch: Launch, files: FilePages, claim: Claim | 
     pod = _Pod(launch, helper_image)
     if claim is not None:
         pod.add_workspace(owner, claim)
+    if launch.output_paths:
+        pod.add_outputs()
     if files.pages:
         pod.add_files(owner, files)
     spec = pod.finish()
@@ -114,20 +124,57 @@ class _Pod:
         self.spec = {field: value for field, value in launch.pod.items() if field not in ("labels", "annotations")}
         self.main: Object = {**launch.container, "name": MAIN, "terminationMessagePolicy": "FallbackToLogsOnError"}
         self.variables = dict(launch.variables)
-        self.is_wrapped = not launch.pack and (launch.script is not None or launch.keeps_output or launch.inject_shell)
+        needs_runner = launch.script is not None or launch.keeps_output or launch.inject_shell
+        # A sidecar asks nothing of the image, so it is preferred wherever it can reach the files.
+        self.has_collector = (
+            bool(launch.output_paths)
+            and not (needs_runner or launch.pack)
+            and all(
+                is_in_a_volume(path, launch.container, has_workspace=launch.workspace is not None)
+                for path in launch.output_paths
+            )
+        )
+        self.is_wrapped = not (launch.pack or self.has_collector) and (needs_runner or bool(launch.output_paths))
         self.parts = ""
 
     def add_workspace(self, owner: Identity, claim: Claim) -> None:
-        self._mount("kubeloop-workspace", WORKSPACE, {"persistentVolumeClaim": {"claimName": claim.name}})
-        self.variables["KUBELOOP_WORKSPACE"] = WORKSPACE
+        self._mount("kubeloop-workspace", WORKSPACE_FOLDER, {"persistentVolumeClaim": {"claimName": claim.name}})
+        self.variables["KUBELOOP_WORKSPACE"] = WORKSPACE_FOLDER
         if self.launch.script is not None:
-            self.main.setdefault("workingDir", WORKSPACE)
+            self.main.setdefault("workingDir", WORKSPACE_FOLDER)
         if claim.one_node:
             # The first pod may go anywhere, since the scheduler lets a pod satisfy its own affinity.
             term = {"labelSelector": {"matchLabels": {UID_LABEL: owner.uid}}, "topologyKey": "kubernetes.io/hostname"}
             affinity = self.spec["affinity"] = _as_map(self.spec.get("affinity"))
             together = affinity["podAffinity"] = _as_map(affinity.get("podAffinity"))
             _append(together, "requiredDuringSchedulingIgnoredDuringExecution", term)
+
+    def add_outputs(self) -> None:
+        launch, pack = self.launch, self.launch.pack
+        launches = [item.launch for item in pack.items] if pack else [launch]
+        paths = [absolute(path, self.main) for each in launches for path in each.output_paths]
+        mounted = mounted_folders(self.main)
+        unmounted = (path for path in paths if not any(is_under(path, folder) for folder in mounted))
+        if any(is_under(path, OUTPUT_FOLDER) for path in unmounted):
+            self._mount("kubeloop-out", OUTPUT_FOLDER, {"emptyDir": {}})
+        if not self.has_collector:
+            return
+        mounts = [
+            mount for mount in self.main["volumeMounts"] if any(is_under(path, mount["mountPath"]) for path in paths)
+        ]
+        _append(self.spec, "volumes", {"name": "kubeloop-scratch", "emptyDir": {}})
+        mounts.append({"name": "kubeloop-scratch", "mountPath": _SCRATCH})
+        # It runs beside the step, so its resources add to the step's. It names the same ones, for a quota's sake.
+        resources = {
+            bound: {name: amount for name, amount in _COLLECTOR_RESOURCES.items() if name in amounts}
+            for bound, amounts in self.main.get("resources", {}).items()
+            if bound != "claims"
+        }
+        # A mount's subPathExpr reads the container's own variables.
+        has_variables = any("subPathExpr" in mount for mount in mounts)
+        variables = {"env": self._env(), "envFrom": self.main.get("envFrom", [])} if has_variables else {}
+        command = collector_command(launch, paths, _SCRATCH)
+        self._add_helper(COLLECTOR, command, mounts, restartPolicy="Always", resources=resources, **variables)
 
     def add_files(self, owner: Identity, files: FilePages) -> None:
         sources = [
@@ -156,24 +203,26 @@ class _Pod:
         if self.is_wrapped:
             self.parts = _PARTS
         else:
-            join = wrapped("/bin/sh", None, ["true"], 0, _PARTS)
-            self._add_helper("kubeloop-files", join, mounts, [{"name": "KUBELOOP_FILES", "value": FILES}])
+            nothing = replace(self.launch, container={"command": ["true"]}, output_paths=())
+            join = job_command(nothing, "/bin/sh", _PARTS)
+            self._add_helper("kubeloop-files", join, mounts, env=[{"name": "KUBELOOP_FILES", "value": FILES}])
 
     def finish(self) -> Object:
         launch, spec, main = self.launch, self.spec, self.main
         if launch.inject_shell:
             mount = self._mount("kubeloop-bin", _TOOLS, {"emptyDir": {}})
-            self._add_helper("kubeloop-shell", ["/bin/sh", "-c", _INJECT], [mount], [])
+            self._add_helper("kubeloop-shell", ["/bin/sh", "-c", _INJECT], [mount])
         if self.is_wrapped:
-            room = room_for_output(1 + len(spec.get("initContainers", ()))) if launch.keeps_output else 0
-            main["command"] = wrapped(_shell_of(launch), launch.script, main.get("command", []), room, self.parts)
-        # Ours come first, so that the step's own values can refer to them.
-        main["env"] = [{"name": name, "value": escape(value)} for name, value in self.variables.items()] + main.get(
-            "env", []
-        )
+            main["command"] = job_command(launch, _shell_of(launch), self.parts)
+        main["env"] = self._env()
         if not (spec.get("serviceAccountName") or spec.get("serviceAccount")):
             spec.setdefault("automountServiceAccountToken", False)
         return spec | {"restartPolicy": "Never", "containers": [main]}
+
+    def _env(self) -> list[Object]:
+        """Ours come first, so that the step's own values can refer to them."""
+        ours = [{"name": name, "value": escape(value)} for name, value in self.variables.items()]
+        return [*ours, *self.launch.container.get("env", ())]
 
     def _mount(self, name: str, path: str, source: Object) -> Object:
         mount = {"name": name, "mountPath": path}
@@ -181,7 +230,7 @@ class _Pod:
         _append(self.main, "volumeMounts", mount)
         return mount
 
-    def _add_helper(self, name: str, command: list[str], mounts: list[Object], env: list[Object]) -> None:
+    def _add_helper(self, name: str, command: list[str], mounts: list[Object], **fields: object) -> None:
         # With the step's own settings, it passes whatever policy and quota the step passes.
         security = _as_map(self.main.get("securityContext"))
         effective = _as_map(self.spec.get("securityContext")) | security
@@ -192,13 +241,12 @@ class _Pod:
             "name": name,
             "image": self.helper_image,
             "command": command,
-            "env": env,
             "volumeMounts": mounts,
             "securityContext": security,
             "resources": resources,
             "terminationMessagePolicy": "FallbackToLogsOnError",
         }
-        _append(self.spec, "initContainers", helper)
+        _append(self.spec, "initContainers", helper | fields)
 
 
 def _as_map(value: Any) -> Object:

@@ -15,6 +15,7 @@ ADDRESS = f"{GROUP}/address"
 PATH = f"{GROUP}/path"
 NUDGED = f"{GROUP}/nudged"
 STOPPED = f"{GROUP}/stopped"
+INTERRUPTED = f"{GROUP}/interrupted"
 PACK = f"{GROUP}/pack"
 PAGES = f"{GROUP}/pages"
 

@@ -1,18 +1,16 @@
-"""Writes the shell program of a pack: pack.sh, and then each item as its difference from the one before."""
+"""Writes the items of a pack for runner/pack.sh, each as its difference from the one before."""
 
 import base64
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from shlex import quote
+from shlex import join, quote
 
 from kubeloop.cluster.pages import PART_BYTES
-from kubeloop.cluster.wrapping import shell_source
+from kubeloop.cluster.runner import interpreter_for
 from kubeloop.engine.facts import Launch, Pack
 from kubeloop.language.expansion import for_shell
 from kubeloop.runtime.backend import Object
-from kubeloop.runtime.packlog import mark_of
-from kubeloop.runtime.scripts import interpreter_of
 
 _OF_EACH_ITEM = ("KUBELOOP_ATTEMPT", "KUBELOOP_KEY", "LOOP_INDEX", "LOOP_ITEM")
 _OURS = ("KUBELOOP_FILES", "KUBELOOP_WORKSPACE", "LOOP_ITEM_FILE")
@@ -23,7 +21,7 @@ _SHELL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 class Packing:
     container: Object  # what all items share
     variables: dict[str, str]
-    files: dict[str, bytes]  # the program, in pieces
+    files: dict[str, bytes]  # the items, in pieces
 
 
 def pack_up(launch: Launch, pack: Pack, shell: str, scratch: str) -> Packing:
@@ -44,37 +42,28 @@ def pack_up(launch: Launch, pack: Pack, shell: str, scratch: str) -> Packing:
 
 
 def _lines(launch: Launch, pack: Pack, own: list[int], shell: str, scratch: str) -> Iterator[str]:
-    settings = {
-        "dir": scratch,
-        "mark": mark_of(launch.job),
-        "keeps": "1" * launch.keeps_output,
-        "codes": " ".join(map(str, pack.exit_codes or ())),
-        "spare": "" if pack.spare_failures is None else pack.spare_failures,
-        "grace": launch.pod.get("terminationGracePeriodSeconds", 30),
-        "script": launch.script or "",
-    }
-    yield from (f"_kl_{name}={quote(str(value))}" for name, value in settings.items())
-    yield shell_source("pack.sh")
-    has_files = any(item.launch.files for item in pack.items)
-    tools = ["sleep", *(["base64", "sha256sum"] if launch.keeps_output else []), *(["mkdir", "base64"] * has_files)]
-    yield f"_kl_need {' '.join(tools)}"
-    if has_files:
-        yield 'export KUBELOOP_FILES="$_kl_dir/files"; mkdir -p "$KUBELOOP_FILES"'
+    yield f"_kl_script={quote(launch.script or '')}"
+    if any(item.launch.files for item in pack.items):
+        yield f'export KUBELOOP_FILES={quote(f"{scratch}/files")}; mkdir -p "$KUBELOOP_FILES"'
     start = []
-    if interpreter := interpreter_of(launch.script or ""):
-        yield 'printf %s "$_kl_script" >"$_kl_dir/script"'
-        start = [*map(quote, filter(None, (shell if interpreter[0] == "/bin/sh" else interpreter[0], interpreter[1])))]
-        start.append('"$_kl_dir/script"')
+    if interpreter := interpreter_for(launch.script or "", shell):
+        yield 'printf %s "$_kl_script" >"$_kl_dir/script" || _kl_fail files'
+        start = [*map(quote, filter(None, interpreter)), '"$_kl_dir/script"']
     elif launch.script is not None:
         start = [quote(shell), "-e", "-c", '"$_kl_script"', "script"]
     words = len(_words(launch))
     calls = [*(f"_kl_v{at}" for at in own), *(f'_kl_w{at}; set -- "$@" "$_kl_word"' for at in range(words))]
-    steps = ['export "$_kl_own"', "set --", *calls, f'exec $_kl_setsid {" ".join(start)} "$@"']
+    steps = ['export "$_kl_own"', "set --", *calls, f'_kl_exec {" ".join(start)} "$@"']
     yield f"_kl_start() {{ {'; '.join(steps)}; }}"
 
     said: dict[str, object] = {}
+    written: set[str] = set()
     for item in pack.items:
         yield from _changes(item.launch, own, said, scratch)
+        # Only what an earlier item has written is removed. Any other file is the user's.
+        if stale := written.intersection(item.launch.output_paths):
+            yield f"rm -f -- {join(sorted(stale))}"
+        written.update(item.launch.output_paths)
         variables, item_file = item.launch.variables, item.launch.item_file
         own_item = f"LOOP_ITEM_FILE={scratch}/files/{item_file}" if item_file else f"LOOP_ITEM={variables['LOOP_ITEM']}"
         timeout = "''" if item.timeout is None else _seconds(item.timeout)
@@ -99,12 +88,14 @@ def _changes(launch: Launch, own: list[int], said: dict[str, object], scratch: s
     for at, word in enumerate(_words(launch)):
         if is_new(f"w{at}", word):
             yield f"_kl_w{at}() {{ _kl_word={for_shell(word, _known(launch, None))}; }}"
+    if launch.output_paths and is_new("paths", launch.output_paths):
+        yield f"_kl_paths={quote(join(launch.output_paths))}"
     for name, content in launch.files.items():
         if is_new(f"/{name}", content):
             write = f"printf %s {quote(content.decode())}"
             if b"\0" in content:
                 write = f"echo {base64.b64encode(content).decode()} | base64 -d"
-            yield f"{write} >{quote(f'{scratch}/files/{name}')} || _kl_fail 'cannot write its files'"
+            yield f"{write} >{quote(f'{scratch}/files/{name}')} || _kl_fail files"
 
 
 def _known(launch: Launch, before: int | None) -> set[str] | None:

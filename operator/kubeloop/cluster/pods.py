@@ -5,17 +5,22 @@ container's exit, which may be 0. It says why when it sets the phase. Until then
 sandbox has already stopped, as it has not after a program's own exit.
 """
 
+from dataclasses import replace
+
 from kubeloop.api.names import Reason
-from kubeloop.cluster.manifests import MAIN
-from kubeloop.cluster.ownership import STOPPED
-from kubeloop.cluster.wrapping import InLog, read_pack_end, read_report
+from kubeloop.cluster.manifests import COLLECTOR, MAIN
+from kubeloop.cluster.ownership import INTERRUPTED, STOPPED
+from kubeloop.cluster.returns import InLog, read_message
 from kubeloop.engine.facts import Observation, Stage, Unresponsive
 from kubeloop.engine.times import read_time
 from kubeloop.language.display import last_lines
 from kubeloop.runtime.backend import Object
+from kubeloop.runtime.results import output_lost
 
-# The least deadline that a Pod may have. The annotation tells it from one that the user has set.
+# The least deadline that a Pod may have. An annotation tells it from one that the user has set, and says whether the
+# step's container had already ended.
 STOP_POD = {"metadata": {"annotations": {STOPPED: "true"}}, "spec": {"activeDeadlineSeconds": 1}}
+INTERRUPT_POD = {"metadata": {"annotations": {INTERRUPTED: "true"}}, "spec": {"activeDeadlineSeconds": 1}}
 
 # How long after a pod's grace period its node may take to report it stopped.
 _REPORT_SECONDS = 10
@@ -39,14 +44,18 @@ _CUT_SHORT = (
     "ttrpc: closed",
     "transport is closing",
 )
+_NO_SHELL = (
+    "the image has no /bin/sh, which `script`, `output`, itemsPerJob and `outputs` outside /out need: "
+    "set injectShell: true"
+)
 
 
 def read_pod(pod: Object, patience: float) -> Observation | InLog:
     status = pod.get("status", {})
-    main: Object = next((found for found in status.get("containerStatuses", ()) if found["name"] == MAIN), {})
+    main = _state_of(pod, "containerStatuses", MAIN)
     conditions = {condition["type"]: condition for condition in status.get("conditions", ())}
     taken = _taken_away(pod, conditions)
-    ended, has_final_phase = main.get("state", {}).get("terminated"), status.get("phase") in ("Failed", "Succeeded")
+    ended, has_final_phase = main.get("terminated"), status.get("phase") in ("Failed", "Succeeded")
     node = pod["spec"].get("nodeName", "")
     if ended:
         # Times have whole seconds. Within the same one, the exit may be the signal's doing.
@@ -55,10 +64,13 @@ def read_pod(pod: Object, patience: float) -> Observation | InLog:
         if lost := _lost_by_its_node(ended):
             return lost
         if has_final_phase or conditions.get("PodReadyToStartContainers", {}).get("status") != "False":
-            return _ended(ended, pod)
+            if not (ended["exitCode"] == 0 and has_collector(pod)):
+                return _ended(ended, pod)
+            if (collected := _collected(ended, pod, has_final_phase=has_final_phase)) is not None:
+                return collected
     elif has_final_phase:
         return Observation(Stage.LOST, taken[1]) if taken else _failed_early(status)
-    stage = Stage.RUNNING if ended or "running" in main.get("state", {}) else Stage.PENDING
+    stage = Stage.RUNNING if ended or "running" in main else Stage.PENDING
     # The kubelet always gives a reason for "not ready". The node controller, stepping in for it, gives none.
     if (ready := conditions.get("Ready", {})).get("status") == "False" and not ready.get("reason"):
         why = f"node {node} is not responding: the pod keeps its slot until removed"
@@ -75,8 +87,32 @@ def read_pod(pod: Object, patience: float) -> Observation | InLog:
 
 
 def was_stopped(pod: Object) -> bool:
-    """By us, after the step's container had ended."""
-    return STOPPED in (pod["metadata"].get("annotations") or ())
+    """By us."""
+    return not {STOPPED, INTERRUPTED}.isdisjoint(pod["metadata"].get("annotations") or ())
+
+
+def has_collector(pod: Object) -> bool:
+    return any(container["name"] == COLLECTOR for container in pod["spec"].get("initContainers", ()))
+
+
+def has_exited(pod: Object) -> bool:
+    return "terminated" in _state_of(pod, "containerStatuses", MAIN)
+
+
+def _state_of(pod: Object, field: str, name: str) -> Object:
+    return next((each.get("state", {}) for each in pod.get("status", {}).get(field, ()) if each["name"] == name), {})
+
+
+def _collected(ended: Object, pod: Object, *, has_final_phase: bool) -> Observation | InLog | None:
+    """The end of a program that exited with 0, once the sidecar has returned its files."""
+    own = _ended(ended | {"message": ""}, pod)
+    if isinstance(own, Observation) and own.reason:
+        return own
+    collector = _state_of(pod, "initContainerStatuses", COLLECTOR).get("terminated", {})
+    if (read := read_message(collector.get("message", ""), 0)) is not None:
+        return replace(read, container=COLLECTOR) if isinstance(read, InLog) else read
+    why = f"the sidecar {COLLECTOR} ended without returning it ({collector.get('reason', 'no reason given')})"
+    return output_lost(why) if has_final_phase else None
 
 
 def _taken_away(pod: Object, conditions: dict[str, Object]) -> tuple[float, str] | None:
@@ -88,6 +124,8 @@ def _taken_away(pod: Object, conditions: dict[str, Object]) -> tuple[float, str]
         return at, disruption.get("message") or "its pod was disrupted"
     if deadline := metadata.get("deletionTimestamp"):
         return read_time(deadline) - metadata.get("deletionGracePeriodSeconds", 0), "its pod was deleted"
+    if status.get("reason") == "DeadlineExceeded" and INTERRUPTED in (metadata.get("annotations") or ()):
+        return 0, "its pod was stopped"
     if status.get("reason") == "Evicted":
         return 0, f"its pod was evicted: {status.get('message', '')}"
     return None
@@ -97,13 +135,13 @@ def _ended(ended: Object, pod: Object) -> Observation | InLog:
     code, message, status = ended["exitCode"], ended.get("message", ""), pod["status"]
     if status.get("reason") == "DeadlineExceeded" and not was_stopped(pod):
         return Observation(Stage.ENDED, "its pod passed pod.activeDeadlineSeconds", Reason.TIMEOUT, code)
-    if reports := read_pack_end(message):
-        return Observation(Stage.ENDED, exit_code=code, reports=reports)
+    if (read := read_message(message, code)) is not None:
+        return read
     if code == 0:
-        return read_report(message)
+        return Observation(Stage.ENDED, exit_code=0)
     if ended.get("reason") in _START_FAILED:
         if '"/bin/sh"' in message:
-            message = "the image has no /bin/sh, which `script`, `output` and itemsPerJob need: set injectShell: true"
+            message = _NO_SHELL
         return Observation(Stage.ENDED, f"cannot start: {message}", Reason.CANNOT_START, code)
     if ended.get("reason") == "OOMKilled":
         why = f"killed for using too much memory (OOMKilled, exit code {code}); raise resources.limits.memory"

@@ -11,17 +11,15 @@ from functools import partial
 from typing import Any
 
 from kubeloop.cluster.api import EVENTS, JOBS, MERGE_PATCH, PODS, Api, ApiError
-from kubeloop.cluster.manifests import MAIN
 from kubeloop.cluster.ownership import NUDGED, selector_for
 from kubeloop.cluster.refusals import waits_for_quota, why_it_waits
-from kubeloop.cluster.reports import follow_reports, read_rest
+from kubeloop.cluster.reports import follow_reports, read_rest, read_result
+from kubeloop.cluster.returns import InLog
 from kubeloop.cluster.track import SeenPod, Track
 from kubeloop.cluster.tracks import JOB_NAME_LABEL, Tracks
-from kubeloop.cluster.wrapping import FRAME_LINES, InLog, read_frame
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Stage
 from kubeloop.runtime.backend import Trouble
-from kubeloop.runtime.scripts import output_lost
 
 log = logging.getLogger("kubeloop")
 
@@ -33,8 +31,8 @@ _UNUSUAL_SECONDS = 15.0
 # The first shows in the pod itself, and the others hold nothing up.
 _NOT_THE_CAUSE = ("FailedScheduling", "MissingClusterDNS", "DNSConfigForming")
 _RETRY_SECONDS = 1.0
-_UNREADABLE_SECONDS = 10.0
-_FRAME_TRIES = 3
+# As long as Kubernetes leaves pods on a node that does not answer. The work then runs again, as after a lost pod.
+_UNREADABLE_SECONDS = 300.0
 
 
 class Errands:
@@ -85,11 +83,11 @@ class Reads:
         for track in tracks:
             if (pod := track.pod) is None:
                 continue
-            if isinstance(pod.reading, InLog):
-                self._read_log("read its output", track, pod, partial(self._read_output, pod))
-            elif track.has_unread_reports:
+            if track.has_unread_reports:
                 kind, work = ("read its results", read_rest) if pod.is_final else ("follow its results", follow_reports)
                 self._read_log(kind, track, pod, partial(work, self._api, self._owner, track, pod, self._errands.wake))
+            elif isinstance(pod.reading, InLog):
+                self._read_log("read its output", track, pod, partial(read_result, self._api, self._owner, pod))
         now = self._clock()
         if live and now >= self._listed_at + RELIST_SECONDS:
             self._errands.start("list Jobs", None, self.relist)
@@ -104,9 +102,14 @@ class Reads:
             try:
                 await work()
             except ApiError as error:
-                if error.reason != "Unreachable":  # That is the API server, not the node.
-                    pod.unreadable_since = pod.unreadable_since or self._clock() + _UNREADABLE_SECONDS
-                raise
+                if error.reason == "Unreachable":  # That is the API server, not the node.
+                    raise
+                pod.unreadable_since = pod.unreadable_since or self._clock()
+                if self._clock() < pod.unreadable_since + _UNREADABLE_SECONDS:
+                    raise
+                pod.drained = True
+                if isinstance(pod.reading, InLog):
+                    pod.reading = pod.reading.lost(f"its log could not be read for 5 minutes: {error}")
 
         self._errands.start(kind, track, read)
 
@@ -133,9 +136,9 @@ class Reads:
 
     async def read_outputs(self) -> None:
         """Each that can be read just now."""
-        for pod in [pod for track in self._tracks.open.values() if (pod := track.pod)]:
+        for pod in [pod for track in self._tracks.open.values() if (pod := track.pod) and not track.has_unread_reports]:
             with contextlib.suppress(ApiError):
-                await self._read_output(pod)
+                await read_result(self._api, self._owner, pod)
 
     async def _confirm(self, track: Track) -> None:
         namespace = self._owner.namespace
@@ -150,28 +153,6 @@ class Reads:
             self._tracks.see_pod(pod)
         self._tracks.mark_gone(census, present)
         track.confirmed = is_over
-
-    async def _read_output(self, pod: SeenPod) -> None:
-        if not isinstance(pod.reading, InLog):
-            return  # recorded since this errand was asked for
-        expected = pod.reading
-        for attempt in range(_FRAME_TRIES):
-            # The container's exit can be reported just before its last lines reach the log.
-            await asyncio.sleep(attempt * 0.5)
-            # The frame is at the end, unless many lines of stderr were still on their way.
-            query = {"container": MAIN} | ({} if attempt else {"tailLines": str(FRAME_LINES)})
-            try:
-                async with contextlib.aclosing(
-                    self._api.long_log(self._owner.namespace, pod.name, 60, query)
-                ) as chunks:
-                    seen = await read_frame(chunks, expected)
-            except ApiError as error:
-                if error.code not in (400, 404):
-                    raise
-                seen = output_lost("its pod or its log was removed before it was read")
-            if seen.stdout is not None:
-                break
-        pod.reading = seen
 
     async def _explain(self, track: Track) -> None:
         """A refused pod shows only in its Job's Events, and a volume that will not mount only in the pod's."""

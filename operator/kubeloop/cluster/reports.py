@@ -1,4 +1,4 @@
-"""Reads a pack's reports from its pod's log: as they come, and once more at the end if any are missing."""
+"""Reads results from a pod's log: a large output once it has ended, and a pack's reports as they come."""
 
 import asyncio
 import contextlib
@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from kubeloop.cluster.api import Api, ApiError
 from kubeloop.cluster.manifests import MAIN
+from kubeloop.cluster.returns import InLog, read_frame
 from kubeloop.cluster.track import SeenPod, Track
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Observation, Stage
@@ -19,13 +20,33 @@ _SLOW_SECONDS = 5
 _TRIES = 3
 
 
+async def read_result(api: Api, owner: Identity, pod: SeenPod) -> None:
+    if not isinstance(expected := pod.reading, InLog):
+        return  # It came in the termination message, or has been recorded since this was asked for.
+    for attempt in range(_TRIES):
+        # The container's exit can be reported just before its last lines reach the log.
+        await asyncio.sleep(attempt * 0.5)
+        # The frame is at the end, unless many lines of the other stream were still on their way.
+        query = {"container": expected.container} | ({} if attempt else {"tailLines": str(expected.lines)})
+        try:
+            async with contextlib.aclosing(api.long_log(owner.namespace, pod.name, 60, query)) as chunks:
+                seen = await read_frame(chunks, expected)
+        except ApiError as error:
+            if error.code not in (400, 404):
+                raise
+            seen = expected.lost("its pod or its log was removed before it was read")
+        if seen.stdout is not None:
+            break
+    pod.reading = seen
+
+
 async def follow_reports(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
     try:
         with contextlib.suppress(ApiError):
             await _read(api, owner, track, pod, wake, follow=True)
     finally:
         pod.heard_at = None
-    if not pod.drained:
+    if not pod.is_closed:
         await asyncio.sleep(1)
 
 
@@ -41,16 +62,21 @@ async def read_rest(api: Api, owner: Identity, track: Track, pod: SeenPod, wake:
         while pod.heard_at is not None and loop.time() < pod.heard_at + _STALLED_SECONDS:
             await asyncio.sleep(0.05)
         await _read_newest_file(api, owner, track, pod, wake)
+        await read_result(api, owner, pod)
     finally:
         notice.cancel()
+    if isinstance(pod.reading, Observation) and pod.reading.stdout and track.recorded_at is None:
+        # The pack has returned all its reports once more, which fills any gap that rotation has left.
+        repeated = map(PackLog(track.name).read, pod.reading.stdout.split(b"\n")[:-1])
+        track.add_reports(pod, [report for _, report in repeated if report is not None])
     pod.drained = True
 
 
 async def _read_newest_file(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
-    ended_in_order = isinstance(pod.reading, Observation) and bool(pod.reading.reports)
+    ended_in_order = isinstance(pod.reading, InLog) or bool(pod.reading.reports)
     # The container's exit can be reported just before its last lines reach the log.
     for attempt in range(_TRIES if ended_in_order else 1):
-        if pod.drained:
+        if pod.is_closed:
             return
         await asyncio.sleep(attempt * 0.5)
         try:
@@ -76,5 +102,5 @@ async def _read(
                 if wake_at <= loop.time():
                     loop.call_at(wake_at := loop.time() + _GATHER_SECONDS, wake)
             if log.is_closed:
-                pod.drained = True
+                pod.is_closed = True
                 return

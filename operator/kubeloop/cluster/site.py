@@ -10,8 +10,8 @@ from kubeloop.cluster.api import ANSWERS, APPLY_PATCH, MERGE_PATCH, PODS, WORKFL
 from kubeloop.cluster.manifests import MAIN
 from kubeloop.cluster.ownership import PACK, PATH, RUN_LABEL, identity_of, label_value, owner_reference, selector_for
 from kubeloop.cluster.pages import read_page
+from kubeloop.cluster.returns import without_frames
 from kubeloop.cluster.tracks import JOB_NAME_LABEL
-from kubeloop.cluster.wrapping import without_frames
 from kubeloop.runtime.backend import Object, Trouble
 from kubeloop.runtime.control import is_current
 from kubeloop.runtime.site import Program, applied

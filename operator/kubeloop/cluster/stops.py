@@ -1,15 +1,16 @@
 """Stops Jobs, and sees to it that none which the run has finished with can run anything more."""
 
+import asyncio
 import contextlib
 from functools import partial
 
 from kubeloop.cluster.api import JOBS, MERGE_PATCH, PODS, Api, ApiError
 from kubeloop.cluster.manifests import MAIN, build_placeholder
 from kubeloop.cluster.ownership import NameTaken, create_owned
-from kubeloop.cluster.pods import STOP_POD
+from kubeloop.cluster.pods import INTERRUPT_POD, STOP_POD
 from kubeloop.cluster.reads import Errands
 from kubeloop.cluster.refusals import is_rejection, why_it_waits
-from kubeloop.cluster.track import Track
+from kubeloop.cluster.track import SeenPod, Track
 from kubeloop.cluster.tracks import Tracks
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Observation, Stage
@@ -19,6 +20,7 @@ from kubeloop.runtime.packlog import PackLog
 STOP_JOB = {"activeDeadlineSeconds": 0, "suspend": False}
 
 _SEALS_AT_ONCE = 4
+_REPORT_SECONDS = 10  # How long after its grace period a pod may take to be reported stopped.
 
 
 class Stops:
@@ -51,16 +53,42 @@ class Stops:
                 self._errands.start("seal it", track, partial(self._seal, track))
 
     async def _stop(self, track: Track) -> None:
-        pod, namespace = track.pod, self._owner.namespace
+        pod = track.pod
         if pod is not None and pod.stage is Stage.RUNNING:
-            with contextlib.suppress(ApiError):
-                text = await self._api.log(namespace, pod.name, 1, container=MAIN, tailLines="20", limitBytes="400000")
-                tail = PackLog(track.name)  # in a pack's log, this leaves out the reports and the other items
-                for line in text.split(b"\n"):
-                    tail.read(line)
-                track.last_lines = tail.last_lines()
+            track.awaits_last_lines = True
+            try:
+                await self._interrupt(track, pod)
+                await self._read_last_lines(track, pod)
+            finally:
+                track.awaits_last_lines = False
         if not track.needs_no_stop:
             await self._stop_job(track)
+
+    async def _interrupt(self, track: Track, pod: SeenPod) -> None:
+        """By the pod's own deadline, since stopping the Job would delete it, with what it prints as it stops."""
+        if track.job is None or track.job.replaces_failed_pods or sum(each.is_live for each in track.own_pods) > 1:
+            return  # Another pod would run meanwhile.
+        try:
+            await self._api.write(
+                "PATCH", PODS.path(self._owner.namespace, pod.name), INTERRUPT_POD, MERGE_PATCH, brief=True
+            )
+        except ApiError as error:
+            if error.code != 404 and not is_rejection(error):
+                raise
+            return
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(pod.grace + _REPORT_SECONDS):
+                while pod.is_live and isinstance(pod.reading, Observation) and pod.reading.unresponsive is None:
+                    await asyncio.sleep(0.1)
+
+    async def _read_last_lines(self, track: Track, pod: SeenPod) -> None:
+        with contextlib.suppress(ApiError):
+            query = {"container": MAIN, "tailLines": "20", "limitBytes": "400000"}
+            text = await self._api.log(self._owner.namespace, pod.name, 1, **query)
+            tail = PackLog(track.name)  # in a pack's log, this leaves out the reports and the other items
+            for line in text.split(b"\n"):
+                tail.read(line)
+            track.last_lines = tail.last_lines()
 
     async def _stop_abandoned(self, track: Track) -> None:
         """The Job is read first, since it may have been suspended or have passed a deadline of its own."""

@@ -9,10 +9,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from kubeloop.api.names import Reason
-from kubeloop.cluster.wrapping import InLog
-from kubeloop.engine.facts import Observation, Report, Stage, Unresponsive
+from kubeloop.cluster.returns import InLog
+from kubeloop.engine.facts import Observation, Report, Stage
 
-_SUCCEEDED = Observation(Stage.ENDED, exit_code=0)
 _FINAL = (Stage.ENDED, Stage.LOST)
 
 
@@ -60,12 +59,16 @@ class SeenPod:
     has_sidecars: bool = False
     is_stopping: bool = False  # it is being deleted, or we have set its deadline
     gone: bool = False
-    unreadable_since: float | None = None  # from when failed reads of its log count against its node
+    awaits_collector: bool = False  # the step's container has exited, and a sidecar has yet to return its files
+    grace: float = 30.0  # its terminationGracePeriodSeconds
+    ended_at: float = 0.0  # when we first saw it final
+    unreadable_since: float | None = None  # when a read of its log first failed
     # The rest is for a pack.
     reports: dict[tuple[int, int], Report] = field(default_factory=dict)  # those that the stored state lacks
     heard_at: float | None = None  # while its log is followed: when lines last came, by the event loop
     is_ending: bool = False  # its last report has come
-    drained: bool = False  # its log has been read to the end
+    is_closed: bool = False  # no report follows in its log
+    drained: bool = False  # all that can be read of its reports has been
 
     @property
     def stage(self) -> Stage:
@@ -87,8 +90,8 @@ class SeenPod:
 
     @property
     def succeeded(self) -> bool:
-        seen = self.reading
-        return isinstance(seen, InLog) or (seen.stage is Stage.ENDED and seen.exit_code == 0)
+        seen = self.reading.ended if isinstance(self.reading, InLog) else self.reading
+        return seen.stage is Stage.ENDED and seen.exit_code == 0
 
 
 def _precedence(pod: SeenPod) -> tuple[bool, bool, bool]:
@@ -109,7 +112,8 @@ class Track:
     name_refusals: int = 0  # of our tries to take its name before such a create does
     confirmed: bool = False  # a live read, begun after the Job had ended or gone, has listed its pods
     hint: str = ""  # why it waits, from Events or from a read that failed
-    last_lines: str = ""  # saved before it was stopped
+    last_lines: str = ""  # saved when it was stopped
+    awaits_last_lines: bool = False
     recorded_at: float | None = None
     succeeded: bool = False  # set once it is recorded, for keepJobs
     is_sealed: bool = False  # we have tried to make a copy of it harmless
@@ -130,7 +134,7 @@ class Track:
     def has_unread_reports(self) -> bool:
         if self.job is None or not self.job.is_pack or (pod := self.pod) is None or pod.drained:
             return False
-        return pod.is_final or pod.stage is Stage.RUNNING
+        return pod.is_final or (pod.stage is Stage.RUNNING and not pod.is_closed)
 
     @property
     def awaits_job_end(self) -> bool:
@@ -145,7 +149,7 @@ class Track:
         pod = self.pod
         if pod is None or self.awaits_job_end:
             return False
-        return pod.stage is Stage.ENDED or (pod.is_ending and pod.is_live)
+        return pod.stage is Stage.ENDED or ((pod.is_ending or pod.awaits_collector) and pod.is_live)
 
     @property
     def is_in_doubt(self) -> bool:
@@ -173,7 +177,8 @@ class Track:
     def lingering_pods(self) -> list[SeenPod]:
         """Those that would run on, since nothing else will end them."""
         if self.recorded_at is None and not self.awaits_job_end:
-            return []
+            # The kubelet stops the collector only when all ordinary containers have ended, injected ones included.
+            return [pod for pod in self.own_pods if pod.is_active and pod.has_sidecars and pod.awaits_collector]
         is_over = self.job is not None and self.job.is_over
         return [pod for pod in self.own_pods if pod.is_active and (pod.has_sidecars if pod.is_final else is_over)]
 
@@ -189,9 +194,11 @@ class Track:
         """Once it is recorded, its results are no longer needed."""
         self.taken = (-1, 0)
         for pod in self.pods.values():
-            pod.reports, pod.is_ending, pod.drained = {}, False, False
-            if isinstance(pod.reading, InLog) or pod.reading.stdout:
-                pod.reading = _SUCCEEDED
+            pod.reports, pod.is_ending, pod.is_closed, pod.drained = {}, False, False, False
+            if isinstance(pod.reading, InLog):
+                pod.reading = pod.reading.ended
+            elif pod.reading.stdout:
+                pod.reading = replace(pod.reading, stdout=None)
         self.succeeded = bool(self.job and self.job.end == "Complete") or bool(self.pod and self.pod.succeeded)
 
     def standing(self) -> object:
@@ -228,8 +235,7 @@ class Track:
         return seen
 
     def _while_unread(self, pod: SeenPod) -> Observation:
-        unresponsive = None if pod.unreadable_since is None else Unresponsive(pod.node, pod.unreadable_since)
-        return Observation(Stage.RUNNING, self.hint, unresponsive=unresponsive)
+        return Observation(Stage.RUNNING, self.hint, unread_since=pod.ended_at)
 
     def _without_job(self) -> Observation | None:
         stray = next((pod for pod in self.pods.values() if pod.is_live), None)
@@ -244,7 +250,7 @@ class Track:
     def _without_pod(self, job: SeenJob, lost: SeenPod | None) -> Observation:
         if not job.is_over and (lost is None or job.may_resume):
             return Observation(Stage.PENDING, _why_queued(job), queued=job.suspended or lost is not None)
-        if not (job.is_over and self.confirmed):
+        if self.awaits_last_lines or not (job.is_over and self.confirmed):
             why = "" if job.is_over else f"its pod was lost: waiting for Job {self.name} to end"
             return Observation(Stage.PENDING, why, queued=True)
         if job.passed_deadline and job.deadline and not job.is_placeholder:

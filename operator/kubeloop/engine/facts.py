@@ -48,13 +48,15 @@ class Observation:
     message: str = ""  # why it waits, or what went wrong
     reason: str = ""  # set if it failed for another reason than its exit code
     exit_code: int | None = None
-    stdout: bytes | None = None
+    stdout: bytes | None = None  # or its output files, joined as language/outputs.py says
     last_lines: str = ""
     patience: float | None = None  # seconds after which being blocked like this fails the attempt
     reports: "tuple[Report, ...]" = ()  # of a pack, in order. Some may be missing
     pod: str = ""  # of a pack: whose reports those are
     queued: bool = False  # it waits to be given a pod again, or to be admitted, so no timeout runs
     unresponsive: Unresponsive | None = None
+    unread_since: float | None = None  # its program ended then, and its result is still being read
+    warning: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +76,9 @@ class Report:
     @property
     def lacks_output(self) -> bool:
         seen = self.seen
-        return seen is not None and seen.exit_code == 0 and seen.stdout is None and seen.reason != Reason.LIMIT
+        return (
+            seen is not None and seen.exit_code == 0 and seen.stdout is None and seen.reason in ("", Reason.OUTPUT_LOST)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +139,10 @@ class Launch:
     files: dict[str, bytes]
     item_file: str | None  # which of the files is $LOOP_ITEM_FILE
     script: str | None
-    keeps_output: bool
+    keeps_output: bool  # its stdout
     inject_shell: bool
     workspace: Workspace | None
+    output_paths: tuple[str, ...] = ()  # in the order of their names
     pack: "Pack | None" = None  # then all else here is its first item's
 
 

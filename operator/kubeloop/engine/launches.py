@@ -19,6 +19,7 @@ from kubeloop.language.expressions import Names
 from kubeloop.language.interpolation import as_text, render, render_text
 from kubeloop.language.limits import MAX_ARGUMENT_BYTES, MAX_FILES_BYTES, MAX_ITEM_VARIABLE_BYTES, MIB
 from kubeloop.language.links import NO_IMAGE
+from kubeloop.language.outputs import NEEDS_A_VOLUME, check_path, is_in_a_volume
 
 ITEM_FILE = ".loop-item"
 
@@ -48,6 +49,11 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
     if not container.setdefault("image", image) and sweep.within.settings.needs_images:
         raise InputError(NO_IMAGE)
 
+    paths = output_paths(run, names)
+    if run.script is None and not run.command and sweep.within.settings.needs_images:
+        for name, path in paths.items():
+            if not is_in_a_volume(path, container, has_workspace=sweep.workspace is not None):
+                raise InputError(f"its output {name} ({path}) cannot be read: {NEEDS_A_VOLUME}")
     files = {name: render_text(value, names).encode() for name, value in (run.files or {}).items()}
     variables = {
         "KUBELOOP_WORKFLOW": sweep.within.identity.name,
@@ -85,7 +91,16 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         keeps_output=run.output is not None,
         inject_shell=run.inject_shell,
         workspace=sweep.workspace,
+        output_paths=tuple(paths.values()),
     )
+
+
+def output_paths(run: Run, names: Names) -> dict[str, str]:
+    """Sorted by name, since the order of a map does not survive the API server."""
+    paths = {name: render_text(output.path, names) for name, output in sorted((run.outputs or {}).items())}
+    for path in paths.values():
+        check_path(path)
+    return paths
 
 
 def _pod(written: dict[str, Any] | None, names: Names) -> dict[str, Any]:

@@ -32,7 +32,7 @@ EXPRESSION_SECONDS = 2.0
 EXPRESSION_MEMORY_BYTES = 1024 * MIB
 
 MAX_OUTPUT_BYTES = 4 * MIB
-"""One program's stdout."""
+"""One program's stdout, or all its output files."""
 
 MAX_FILES_BYTES = 4 * MIB
 """All `files` of one program."""

@@ -14,7 +14,8 @@ from kubeloop.language.text import TextError, decode, decode_saved, excerpt, in_
 FORMATS = ("json", "jsonl", "yaml", "csv", "lines")
 
 _EXTENSIONS = {name: name for name in FORMATS} | {"ndjson": "jsonl", "yml": "yaml", "tsv": "csv", "txt": "lines"}
-_OUTPUT_ADVICE = "print UTF-8 (iconv converts text, base64 encodes binary data), or write a file to the workspace"
+_STDOUT_ADVICE = "stdout must be one JSON value, so send anything else to stderr"
+_OUTPUT_ADVICE = "write UTF-8 (iconv converts text, base64 encodes binary data), or write a file to the workspace"
 
 
 @dataclass
@@ -50,8 +51,8 @@ def read_data(data: bytes, name: str, format: str | None = None) -> Parsed:
     return Parsed(value, [f"{name}: {note}" for note in notes])
 
 
-def read_output(data: bytes, kind: str) -> Any:
-    """A step's stdout. No encoding is guessed, since nobody is there to read a note."""
+def read_output(data: bytes, kind: str, json_advice: str = _STDOUT_ADVICE) -> Any:
+    """A step's stdout, or a file that it wrote. No encoding is guessed, since nobody is there to read a note."""
     if kind == "text":
         # Decoding drops one mark, so this keeps the program's own.
         mark = "\ufeff" if data.startswith(b"\xef\xbb\xbf") else ""
@@ -64,8 +65,7 @@ def read_output(data: bytes, kind: str) -> Any:
     try:
         return jsontext.loads(text)
     except jsontext.NotJson as error:
-        reason = f"{error.reason}; stdout must be one JSON value, so send anything else to stderr"
-        raise TextError(reason, error.line, error.column) from error
+        raise TextError(f"{error.reason}; {json_advice}", error.line, error.column) from error
 
 
 def _extension(name: str) -> str:

@@ -3,12 +3,13 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Launch
 from kubeloop.language.errors import InputError
 from kubeloop.language.expansion import expand
+from kubeloop.language.outputs import WORKSPACE_FOLDER
 from kubeloop.runtime.backend import Object
 from kubeloop.runtime.objects import content_of
 from kubeloop.runtime.scripts import interpreter_of
@@ -48,13 +49,17 @@ class Surroundings:
         words = [expand(word, variables) for word in (*container.get("command", ()), *container.get("args", ()))]
         return Command([*_start_of(launch, scratch), *words], self._inherited | variables, self._folder_for(launch))
 
+    def output_paths(self, launch: Launch) -> list[Path]:
+        return [Path(os.path.normpath(self._folder_for(launch) / self._here(path))) for path in launch.output_paths]
+
     def _folder_for(self, launch: Launch) -> Path:
         if (written := launch.container.get("workingDir")) is None:
             return self.workspace if launch.workspace and launch.script is not None else self.folder
-        inside = PurePosixPath(written)
-        return (
-            self.workspace / inside.relative_to("/workspace") if inside.is_relative_to("/workspace") else Path(written)
-        )
+        return self._here(written)
+
+    def _here(self, written: str) -> Path:
+        path = Path(written)
+        return self.workspace / path.relative_to(WORKSPACE_FOLDER) if path.is_relative_to(WORKSPACE_FOLDER) else path
 
     def _from_sources(self, container: Object) -> dict[str, str]:
         variables: dict[str, str] = {}

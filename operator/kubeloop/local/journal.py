@@ -16,6 +16,8 @@ class Entry:
     pid: int | None = None
     exit_code: int | None = None
     stopped: bool = False
+    cut: bool = False  # A process that it left behind was killed while it held stdout.
+    disk_full: bool = False
     recorded: bool = False
 
 

@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import os
+import resource
 import shutil
 import signal
 import subprocess
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from kubeloop.api.names import Reason
@@ -20,11 +22,22 @@ from kubeloop.language.limits import MAX_OUTPUT_BYTES
 from kubeloop.local.commands import Command, Surroundings
 from kubeloop.local.folder import Folder, is_locked, try_lock
 from kubeloop.local.journal import Entry, Journal, read_journal
-from kubeloop.runtime.scripts import output_too_large
+from kubeloop.local.outputs import OutputFiles, with_private_folder
+from kubeloop.local.streams import Stream
+from kubeloop.runtime.results import CUT, LEFTOVER_SECONDS, output_too_large, runner_error
 
 GRACE_SECONDS = 30.0
 _TAIL_BYTES = 4096
+_DESCRIPTORS = 4096
 _RUNNING = Observation(Stage.RUNNING)
+
+
+@dataclass
+class _Child:
+    process: subprocess.Popen[bytes]
+    log: Stream
+    stdout: Stream | None  # if it is kept
+    has_exited: bool = False
 
 
 class Processes:
@@ -32,12 +45,15 @@ class Processes:
         self._folder, self._around, self._wake = folder, around, wake
         self._journal = Journal(folder.journal)
         self._run = 0
-        self._children: dict[str, subprocess.Popen[bytes]] = {}
+        self._children: dict[str, _Child] = {}
+        self._outputs = OutputFiles()
+        self._waiting: dict[str, tuple[Launch, Identity]] = {}  # for their turn at an output file
         self.entries: dict[str, Entry] = {}  # those whose end is not yet recorded
         self.observations: dict[str, Observation] = {}
 
     async def take_over(self) -> None:
         """Reads what an earlier process left, and stops any of its steps that still run."""
+        _prepare_this_process()
         entries = read_journal(self._folder.journal)
         self._run = max((entry.run for entry in entries.values()), default=0)
         self.entries = {job: entry for job, entry in entries.items() if not entry.recorded}
@@ -58,46 +74,103 @@ class Processes:
             self._journal.clear()
             shutil.rmtree(self._folder.jobs)
             self._folder.jobs.mkdir()
+        if (busy := self._outputs.busy_path(self._around.output_paths(launch))) is not None:
+            self._waiting[launch.job] = launch, owner
+            turn = f"waiting for its turn at {busy}, which another item writes too. Under /out each has its own files"
+            self.observations[launch.job] = Observation(Stage.PENDING, turn)
+            self._wake()
+            return
         entry = self.entries[launch.job] = Entry(launch.job, launch.run, launch.address, launch.path)
         try:
+            launch, private_folder = with_private_folder(launch)
+            if paths := self._around.output_paths(launch):
+                workspace = self._around.workspace if launch.workspace else None
+                self._outputs.claim(launch.job, paths, private_folder, workspace)
             command = self._around.command_for(launch, owner, self._folder.jobs / launch.job)
             self._journal.begin(entry)
             child = self._children[launch.job] = self._spawn(launch, command)
         except (InputError, OSError, ValueError) as error:
+            self._outputs.collect(launch.job)
             why = f"{error.strerror}: {error.filename}" if isinstance(error, OSError) and error.filename else error
             self.observations[launch.job] = Observation(Stage.ENDED, f"cannot start: {why}", Reason.CANNOT_START)
         else:
-            self._journal.note(entry, pid=child.pid)
+            self._journal.note(entry, pid=child.process.pid)
             self.observations[launch.job] = _RUNNING
 
-    def _spawn(self, launch: Launch, command: Command) -> subprocess.Popen[bytes]:
-        with contextlib.ExitStack() as files:
-            log = files.enter_context(self._file(launch.job, "log").open("ab", buffering=0))
-            out = files.enter_context(self._file(launch.job, "out").open("wb")) if launch.keeps_output else log
-            try_lock(log)
-            return subprocess.Popen(
+    def _spawn(self, launch: Launch, command: Command) -> _Child:
+        with contextlib.ExitStack() as always, contextlib.ExitStack() as on_failure:
+
+            def stream(kind: str) -> Stream:
+                made = Stream(self._file(launch.job, kind), partial(self._on_end_of_stream, launch.job))
+                always.callback(os.close, made.for_child)
+                on_failure.callback(made.close)
+                return made
+
+            lock = always.enter_context(self._file(launch.job, "log").open("ab", buffering=0))
+            try_lock(lock)
+            if launch.keeps_output:
+                self._file(launch.job, "out").write_bytes(b"")
+            log, stdout = stream("log"), stream("out") if launch.keeps_output else None
+            process = subprocess.Popen(
                 command.arguments,
                 env=command.variables,
                 cwd=command.folder,
                 stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=log,
-                pass_fds=[log.fileno()],  # keeps the lock, wherever the step sends its streams
+                stdout=(stdout or log).for_child,
+                stderr=log.for_child,
+                pass_fds=[lock.fileno()],  # keeps the lock, wherever the step sends its streams
                 start_new_session=True,
             )
+            on_failure.pop_all()
+        return _Child(process, log, stdout)
 
     def reap(self) -> None:
         for job, child in list(self._children.items()):
-            if (code := child.poll()) is not None:
-                del self._children[job]
-                entry = self.entries[job]
-                _signal(entry, signal.SIGKILL)  # as in a container, what it leaves behind ends with it
-                self._journal.note(entry, exit_code=code if code >= 0 else 128 - code)
-                self.observations[job] = self._ended(entry)
-                self._wake()
+            if child.has_exited or child.process.poll() is None:
+                continue
+            child.has_exited = True
+            if child.stdout is not None:
+                child.stdout.catch_up()
+            if child.stdout is not None and child.stdout.is_open:
+                # Its last writer may be slower than the program: think of `exec > >(tee log)`.
+                asyncio.get_running_loop().call_later(LEFTOVER_SECONDS, self._finish, job)
+            else:
+                self._finish(job)
+
+    def _on_end_of_stream(self, job: str) -> None:
+        child = self._children.get(job)
+        if child is not None and child.has_exited and not (child.stdout and child.stdout.is_open):
+            self._finish(job)
+
+    def _finish(self, job: str) -> None:
+        if (child := self._children.pop(job, None)) is None:
+            return
+        entry, code, stdout = self.entries[job], child.process.returncode, child.stdout
+        if stdout is not None:
+            stdout.catch_up()
+        notes: dict[str, object] = {"cut": True} if stdout is not None and stdout.is_open else {}
+        _signal(entry, signal.SIGKILL)  # as in a container, what it leaves behind ends with it
+        for stream in filter(None, (child.log, stdout)):
+            stream.close()
+        is_kept = not (stdout and stdout.has_failed)
+        if (files := self._outputs.collect(job)) is not None and code == 0:
+            try:
+                self._file(job, "files").write_bytes(files)
+            except OSError:
+                is_kept = False
+        notes |= {} if is_kept else {"disk_full": True}
+        self._journal.note(entry, exit_code=code if code >= 0 else 128 - code, **notes)
+        self.observations[job] = self._ended(entry)
+        self._wake()
+        for waiting in list(self._waiting):
+            if self._outputs.busy_path(self._around.output_paths(self._waiting[waiting][0])) is None:
+                self.launch(*self._waiting.pop(waiting))
 
     def stop(self, job: str) -> None:
-        if job in self._children and not (entry := self.entries[job]).stopped:
+        if self._waiting.pop(job, None):
+            self.observations[job] = Observation(Stage.LOST, "it was stopped before it started")
+            self._wake()
+        elif job in self._children and not (entry := self.entries[job]).stopped:
             self._journal.note(entry, stopped=True)
             _signal(entry, signal.SIGTERM)
             asyncio.get_running_loop().call_later(GRACE_SECONDS, self._kill, job)
@@ -109,7 +182,7 @@ class Processes:
     async def close(self) -> None:
         """Stops all. The next process starts them again, as it would after a lost pod."""
         try:
-            for job in list(self._children):
+            for job in [*self._waiting, *self._children]:
                 self.stop(job)
             while self._children:
                 await asyncio.sleep(0.02)
@@ -120,11 +193,13 @@ class Processes:
             self._journal.close()
 
     def record(self, live: set[str]) -> None:
-        for job in self.entries.keys() - live - self._children.keys():
-            self._journal.note(self.entries.pop(job), recorded=True)
+        for job in self.observations.keys() - live - self._children.keys() - self._waiting.keys():
             del self.observations[job]
+            if entry := self.entries.pop(job, None):
+                self._journal.note(entry, recorded=True)
             if (scratch := self._folder.jobs / job).exists():
                 shutil.rmtree(scratch, ignore_errors=True)
+            self._file(job, "files").unlink(missing_ok=True)
             with contextlib.suppress(FileNotFoundError):
                 if not (log := self._file(job, "log")).stat().st_size:
                     log.unlink()
@@ -132,13 +207,17 @@ class Processes:
     def _ended(self, entry: Entry) -> Observation:
         out = self._file(entry.job, "out")
         if entry.exit_code == 0 and not entry.stopped:
+            if entry.disk_full:
+                return runner_error("full", 0)
+            if (files := self._file(entry.job, "files")).exists():
+                return Observation(Stage.ENDED, exit_code=0, stdout=files.read_bytes())
             try:
                 size = out.stat().st_size
             except FileNotFoundError:
                 return Observation(Stage.ENDED, exit_code=0)
             if size > MAX_OUTPUT_BYTES:
                 return output_too_large(size)
-            return Observation(Stage.ENDED, exit_code=0, stdout=out.read_bytes())
+            return Observation(Stage.ENDED, exit_code=0, stdout=out.read_bytes(), warning=CUT * entry.cut)
         said = last_lines(f"{_tail(out)}\n{_tail(self._file(entry.job, 'log'))}")
         ended = Observation(Stage.ENDED, exit_code=entry.exit_code, last_lines=said)
         if entry.stopped or entry.exit_code is None:
@@ -147,6 +226,17 @@ class Processes:
 
     def _file(self, job: str, kind: str) -> Path:
         return self._folder.jobs / f"{job}.{kind}"
+
+
+def _prepare_this_process() -> None:
+    # A shell starts what it puts in the background with these ignored, and the steps would inherit that.
+    for number in (signal.SIGINT, signal.SIGQUIT):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
+    # Each step takes two pipes, and macOS allows 256 descriptors by default.
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 < soft < _DESCRIPTORS:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(_DESCRIPTORS, hard) if hard > 0 else _DESCRIPTORS, hard))
 
 
 def _signal(entry: Entry, number: int) -> None:

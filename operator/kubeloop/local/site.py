@@ -69,7 +69,9 @@ class LocalSite:
         if task.done():
             task.result()
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(backend.written.wait(), seconds)
+            # Before Python 3.12, wait_for can swallow a cancellation, and with it Ctrl-C.
+            async with asyncio.timeout(seconds):
+                await backend.written.wait()
         backend.written.clear()
 
     async def apply(self, manifest: Object) -> Object:

@@ -1,19 +1,24 @@
-"""Reads a pack's log: whose each line is, and the reports between them. cluster/pack.sh writes it."""
+"""Reads a pack's log: whose each line is, and the reports between them. cluster/runner/pack.sh writes it."""
 
 import hashlib
 import re
 from collections import deque
+from dataclasses import replace
 
 from kubeloop.api.names import Reason
 from kubeloop.engine.facts import Observation, Report, Stage
 from kubeloop.language.display import last_lines
 from kubeloop.language.limits import MAX_OUTPUT_BYTES
-from kubeloop.runtime.scripts import from_base64, output_lost, output_too_large
+from kubeloop.runtime.results import CUT, FRAME_LINE, from_base64, output_lost, output_too_large, runner_error
 
 _BEGIN = re.compile(rb"begin ([0-9]{1,18}) [0-9]+")
 _OUTPUT = re.compile(rb"output ([0-9]+) ([0-9]+)")
-_END = re.compile(rb"end ([0-9]{1,18}) ([0-9]{1,18}) ([0-9]{1,3}|timeout) ([0-9]{1,18}) (again|next)(?: \[(.*)])?")
+_END = re.compile(
+    rb"end (?P<index>[0-9]{1,18}) (?P<attempt>[0-9]{1,18}) (?P<code>[0-9]{1,3}|timeout) (?P<failures>[0-9]{1,18}) "
+    rb"(?P<then>again|next)(?P<cut> cut)?(?: \[(?P<small>.*)]| error (?P<error>.*))?"
+)
 _DONE = re.compile(rb"done ([0-9]{1,18}) ([0-9]{1,18})")
+_FILE_HEADINGS = 1024  # what joining output files may add
 _TAIL_LINES, _TAIL_WIDTH = 20, 2000
 
 
@@ -34,6 +39,11 @@ class PackLog:
 
     def read(self, line: bytes) -> tuple[bytes | None, Report | None]:
         """What the item wrote on this line, and any report that the line completes."""
+        if b"kubeloop-frame " in line and (frame := FRAME_LINE.search(line)):
+            # The pack's own result comes on stderr, so it may overtake the last item's lines.
+            if not frame.start():
+                return None, None
+            line = line[: frame.start()]
         text, marked, words = line.removesuffix(b"\r").partition(self._mark) if self._mark in line else (line, b"", b"")
         shown = None
         if self._frame is not None:
@@ -55,18 +65,21 @@ class PackLog:
             self.index, self._frame = int(begin[1]), None
             self._tail.clear()
         elif end := _END.fullmatch(words):
-            if self._frame_of != end.group(1, 2):  # lines are missing in between
+            if self._frame_of != end.group("index", "attempt"):  # lines are missing in between
                 self._frame = None
-            seen, self._frame = self._seen(end[3], end[6]), None
+            seen, self._frame = self._seen(end["code"], end["small"], end["error"]), None
             self._tail.clear()
-            return Report(int(end[1]), int(end[2]), int(end[4]), seen, again=end[5] == b"again")
+            seen = replace(seen, warning=CUT) if end["cut"] else seen
+            return Report(int(end["index"]), int(end["attempt"]), int(end["failures"]), seen, end["then"] == b"again")
         elif done := _DONE.fullmatch(words):
             return Report(int(done[1]), 0, int(done[2]))
         elif words == b"closed":
             self.is_closed = True
         return None
 
-    def _seen(self, code: bytes, small: bytes | None) -> Observation:
+    def _seen(self, code: bytes, small: bytes | None, error: bytes | None) -> Observation:
+        if error is not None and code != b"timeout":
+            return runner_error(error.decode(errors="replace"), int(code))
         if code != b"0":
             said = self.last_lines()
             if code == b"timeout":
@@ -79,6 +92,6 @@ class PackLog:
         stdout = from_base64(b"".join(self._frame[:-1])) or b""
         if not self._frame or not self._frame[-1].startswith(hashlib.sha256(stdout).hexdigest().encode()):
             return output_lost("the kubelet rotated its log, or something else wrote into it")
-        if len(stdout) > MAX_OUTPUT_BYTES:
+        if len(stdout) > MAX_OUTPUT_BYTES + _FILE_HEADINGS:
             return output_too_large(len(stdout))
         return Observation(Stage.ENDED, exit_code=0, stdout=stdout)

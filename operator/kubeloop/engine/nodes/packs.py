@@ -143,7 +143,8 @@ class _Pack:
             all_well = report.failures - failed == job.failures
             if more_may_come and (missing := self._missing(todo, job, report, all_well=all_well)) is not None:
                 why = "its result was rotated out of the log, so it and those after it are read when the pack ends"
-                self.window.scope_for(missing).note(why)
+                if report.seen is not None:  # Otherwise the pack is ending just now.
+                    self.window.scope_for(missing).note(why)
                 break
             if report.index > job.next:
                 self._fill_gap(todo, job, report.index, all_well=all_well)
@@ -155,7 +156,7 @@ class _Pack:
 
     def _missing(self, todo: set[int], job: PackJob, report: Report, *, all_well: bool) -> int | None:
         """The first item whose result would be lost by taking this report. A pack repeats them all at its end."""
-        wants_output = self.packs.run.output is not None
+        wants_output = self.packs.run.has_output
         gap = [index for index in todo if job.next <= index < report.index] if report.index > job.next else []
         if gap and (wants_output or not all_well):
             return min(gap)
@@ -230,6 +231,7 @@ def _size(launch: Launch, before: Launch) -> int:
     """Roughly what an item adds to its Job: only what differs from the item before is sent."""
     size = 200 + len(launch.variables.get("LOOP_ITEM", ""))
     size += sum(len(content) for name, content in launch.files.items() if before.files.get(name) != content)
+    size += 2 * sum(map(len, launch.output_paths)) if launch.output_paths != before.output_paths else 0
     for field in ("command", "args", "env"):
         pairs = zip(launch.container.get(field, ()), before.container.get(field, ()), strict=True)
         size += sum(len(str(ours)) for ours, theirs in pairs if ours != theirs)

@@ -7,7 +7,8 @@ from functools import partial
 from kubeloop.api.names import Phase, Reason
 from kubeloop.api.run import Run
 from kubeloop.engine.facts import Launch, Observation, Stage
-from kubeloop.engine.launches import build_launch, job_name, successes_before
+from kubeloop.engine.launches import build_launch, job_name, output_paths, successes_before
+from kubeloop.engine.names import names_in
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state import Outcome, ProgramState
 from kubeloop.engine.sweep import StepError
@@ -16,12 +17,15 @@ from kubeloop.engine.values import INLINE_BYTES
 from kubeloop.language.durations import show_duration
 from kubeloop.language.errors import InputError
 from kubeloop.language.lists import read_output
+from kubeloop.language.outputs import OutputTooLarge, read_files
 
 # In a loop an output soon moves into the table with its neighbours, which costs less than a page of its own.
 _INLINE_IN_LOOP = 8 * 1024
 # After the second lost pod, and doubling from there. A node that rejects one pod will reject the next at once.
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 5.0, 300.0
 _MAX_CAUSE = 300
+# How long a cancel lets a result be read. Most take a few milliseconds.
+_LAST_READ_SECONDS = 2.0
 _OUTPUT_LOST = "it ran, but its result is lost: its pod was removed or its log rotated unread"
 
 
@@ -95,6 +99,12 @@ class Job:
         state.seen = True
         if state.verdict is None:
             state.verdict = self._verdict(state, seen, scope)
+        is_cancelled = scope.stop is not None and (scope.stop.force or scope.stop.reason == Reason.CANCELLED)
+        if is_cancelled and seen.unread_since and scope.sweep.is_due(seen.unread_since + _LAST_READ_SECONDS):
+            scope.sweep.warn(
+                scope.located("it had ended, but its result was given up unread when the run was cancelled")
+            )
+            return self._lose(state, _OUTPUT_LOST, scope)
         silent = seen.unresponsive if seen.unresponsive and scope.sweep.is_due(seen.unresponsive.since) else None
         if silent is not None and _gives_up(silent.since, scope):
             why = f"node {silent.node} is not responding"
@@ -166,9 +176,11 @@ def outcome_of(run: Run, seen: Observation, scope: Scope) -> Outcome:
             code = f"exit code {seen.exit_code}" + " (killed, perhaps for lack of memory)" * (seen.exit_code == 137)
             words = (seen.message or code, seen.last_lines)
             raise StepError(Reason(seen.reason or Reason.EXIT_CODE), ": ".join(filter(None, words)))
-        if run.output is not None:
+        if seen.warning:
+            sweep.warn(scope.located(seen.warning))
+        if run.has_output:
             inline = INLINE_BYTES if scope.iteration is None else _INLINE_IN_LOOP
-            outcome.output = sweep.store(_read(seen.stdout, run.output), inline)
+            outcome.output = sweep.store(_read(seen.stdout, run, scope), inline)
             if outcome.output.startswith("@"):
                 sweep.check_budget()
     except InputError as error:
@@ -178,10 +190,15 @@ def outcome_of(run: Run, seen: Observation, scope: Scope) -> Outcome:
     return outcome
 
 
-def _read(stdout: bytes | None, kind: str) -> object:
-    if stdout is None:
+def _read(result: bytes | None, run: Run, scope: Scope) -> object:
+    if result is None:
         raise StepError(Reason.OUTPUT_LOST, _OUTPUT_LOST)
     try:
-        return read_output(stdout, kind)
+        if run.output is not None:
+            return read_output(result, run.output)
+        return read_files(result, run.outputs or {}, output_paths(run, names_in(scope)))
+    except OutputTooLarge as error:
+        raise StepError(Reason.LIMIT, str(error)) from None
     except InputError as error:
-        raise StepError(Reason.INVALID_OUTPUT, f"its stdout cannot be read as {kind}: {error}") from None
+        where = f"its stdout cannot be read as {run.output}: " if run.output else ""
+        raise StepError(Reason.INVALID_OUTPUT, f"{where}{error}") from None

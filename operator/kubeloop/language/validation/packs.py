@@ -28,8 +28,8 @@ def check_packing(step: Step, sight: Sight) -> None:
     for path in _varying({**step.run.container(), "pod": step.run.pod}):
         if not _may_vary(path, step.run):
             sight.at("run", *path).refuse(
-                "differs from item to item, and with itemsPerJob they share a container: only command, args, files "
-                "and the values of env (named with letters, digits and _) may"
+                "differs from item to item, and with itemsPerJob they share a container: only command, args, files, "
+                "outputs and the values of env (named with letters, digits and _) may"
             )
 
 

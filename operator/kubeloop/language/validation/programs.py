@@ -1,14 +1,16 @@
 """Checks `run` and `pod`."""
 
 import re
+from functools import partial
 from typing import Any
 
 from kubeloop.api.names import GROUP
 from kubeloop.api.run import Run
 from kubeloop.language import pods
 from kubeloop.language.expressions import suggest
-from kubeloop.language.interpolation import is_dynamic
+from kubeloop.language.interpolation import dynamic_strings, is_dynamic
 from kubeloop.language.limits import MAX_ARGUMENT_BYTES
+from kubeloop.language.outputs import NEEDS_A_VOLUME, check_path, is_in_a_volume
 from kubeloop.language.references import ROOTS
 from kubeloop.language.validation.sight import Sight
 
@@ -26,9 +28,12 @@ def check_run(run: Run, sight: Sight) -> None:
         if run.command:
             sight.at("command").refuse("give `script` or `command`, not both")
     elif not run.command:
-        for field, is_set in (("output", run.output), ("injectShell", run.inject_shell)):
-            if is_set:
-                sight.at(field).refuse("needs `script` or `command`, since an image's own entrypoint cannot be wrapped")
+        why = "needs `script` or `command`, since an image's own entrypoint cannot be wrapped"
+        if run.output:
+            sight.at("output").refuse(f"{why}. If it writes its result to a file, use `outputs`")
+        if run.inject_shell:
+            sight.at("injectShell").refuse(why)
+    _check_outputs(run, sight.at("outputs"))
     seen = set()
     for at, variable in enumerate(run.env or ()):
         here = sight.at("env", at)
@@ -50,6 +55,24 @@ def check_run(run: Run, sight: Sight) -> None:
                 sight.at("resources", bound, name).refuse(f"{amount!r} is not a quantity: write it like 500m or 2Gi")
     sight.value(run.container() | {"files": run.files})
     check_pod(run.pod, sight.at("pod"))
+
+
+def _check_outputs(run: Run, sight: Sight) -> None:
+    if run.outputs and run.output:
+        sight.refuse("give `output` (stdout) or `outputs` (files), not both")
+    container = run.container()
+    is_wrapped = run.script is not None or bool(run.command)
+    has_fixed_mounts = not any(dynamic_strings([container.get("volumeMounts"), run.working_dir]))
+    for name, output in (run.outputs or {}).items():
+        here = sight.at(name, "path")
+        if not name or is_dynamic(name):
+            sight.at(name).refuse("an output's name is plain text, and not empty")
+        here.value(output.path)
+        if not is_dynamic(output.path):
+            here.attempt(partial(check_path, output.path))
+            # Whether there is a workspace is known only when the step starts, since a template does not say.
+            if has_fixed_mounts and not (is_wrapped or is_in_a_volume(output.path, container, has_workspace=True)):
+                here.refuse(NEEDS_A_VOLUME)
 
 
 def _check_script(script: str, sight: Sight) -> None:

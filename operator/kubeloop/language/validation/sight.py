@@ -131,6 +131,6 @@ class Sight:
         fields = STEP_FIELDS + LOOP_FIELDS if step.is_loop else STEP_FIELDS
         if isinstance(inner, str) and inner not in fields:
             return f"step {name} has no {inner}; it has {', '.join(fields)}"
-        if inner == "output" and step.run and not step.run.output and not step.wait:
-            self.warn(f"step {name} keeps no output, so this reads null: set its run.output")
+        if inner == "output" and step.run and not step.run.has_output and not step.wait:
+            self.warn(f"step {name} keeps no output, so this reads null: set its run.output or run.outputs")
         return None

@@ -15,10 +15,10 @@ from pathlib import Path
 from random import Random
 
 import pytest
+from kubeloop.cluster.wrapping import FRAME_LINES, InLog, read_frame, read_report, without_frames, wrapped
 
 from kubeloop.api.names import Reason
 from kubeloop.cluster import wrapping
-from kubeloop.cluster.wrapping import FRAME_LINES, InLog, read_frame, read_report, without_frames, wrapped
 from kubeloop.engine.facts import Stage
 from kubeloop.language.expansion import escape, expand
 from kubeloop.language.limits import MAX_OUTPUT_BYTES

@@ -9,9 +9,9 @@ import pytest
 from engine.driver import Driver
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kubeloop.cluster.wrapping import read_pack_end
 
 from kubeloop.cluster.packing import pack_up
-from kubeloop.cluster.wrapping import read_pack_end
 from kubeloop.language.expansion import expand, for_shell
 from kubeloop.runtime import packlog
 from kubeloop.runtime.packlog import PackLog, mark_of

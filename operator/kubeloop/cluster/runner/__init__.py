@@ -1,0 +1,75 @@
+"""The shell program that runs in a step's container, and the commands that start it.
+
+process.sh starts programs and results.sh returns what they give. job.sh, pack.sh and collector.sh each drive them in
+their own way. It is shell so that any image with /bin/sh can run it, with no init container to wait for.
+"""
+
+from collections.abc import Iterable
+from functools import cache
+from importlib.resources import files
+from shlex import join, quote
+
+from kubeloop.engine.facts import Launch
+from kubeloop.language.expansion import escape
+from kubeloop.language.limits import MAX_OUTPUT_BYTES
+from kubeloop.runtime.packlog import mark_of
+from kubeloop.runtime.scripts import interpreter_of
+
+# Where it may keep its files, the least likely to be the program's first. A volume would delay the pod's start.
+_PLACES = "/dev /var/tmp /tmp /dev/shm"
+_TO_RETURN = "mkdir mkfifo sleep cat wc base64 sha256sum"
+
+
+def job_command(launch: Launch, shell: str, parts: str) -> list[str]:
+    """`parts` is a folder of files in pieces, or empty. The launch's own command is already escaped for the kubelet."""
+    keeps = _keeps(launch)
+    tools = {"": "", "files": _TO_RETURN, "stdout": f"{_TO_RETURN} dd tee tail"}[keeps]
+    settings = {"keeps": keeps, "paths": join(launch.output_paths), "places": _PLACES, "parts": parts, "tools": tools}
+    start = _command(shell, launch, settings, *["results.sh"] * bool(keeps), "job.sh")
+    if (script := launch.script) is None:
+        return [*start, "", *launch.container.get("command", ())]
+    if interpreter := interpreter_for(script, shell):
+        return [*start, *map(escape, (script, *interpreter))]
+    return [*start, "", shell, "-e", "-c", escape(script), "script"]
+
+
+def pack_command(launch: Launch, shell: str, items: str, scratch: str) -> list[str]:
+    """`items` is the folder with what cluster/packing.py has written."""
+    assert launch.pack is not None
+    settings = {
+        "keeps": _keeps(launch),
+        "places": scratch,
+        "items": items,
+        "tools": f"{_TO_RETURN} tail rm",
+        "codes": " ".join(map(str, launch.pack.exit_codes or ())),
+        "spare": "" if launch.pack.spare_failures is None else launch.pack.spare_failures,
+        "grace": launch.pod.get("terminationGracePeriodSeconds", 30),
+    }
+    return _command(shell, launch, settings, "results.sh", "pack.sh")
+
+
+def collector_command(launch: Launch, paths: Iterable[str], scratch: str) -> list[str]:
+    return _command("/bin/sh", launch, {"paths": join(paths), "places": scratch}, "results.sh", "collector.sh")
+
+
+def interpreter_for(script: str, shell: str) -> tuple[str, str] | None:
+    """An injected shell stands in for /bin/sh."""
+    found = interpreter_of(script)
+    return found and (shell if found[0] == "/bin/sh" else found[0], found[1])
+
+
+def _keeps(launch: Launch) -> str:
+    return "files" if launch.output_paths else "stdout" if launch.keeps_output else ""
+
+
+def _command(shell: str, launch: Launch, settings: dict[str, object] | dict[str, str], *names: str) -> list[str]:
+    shared = {"mark": mark_of(launch.job), "limit": MAX_OUTPUT_BYTES}
+    lines = [f"_kl_{name}={quote(str(value))}" for name, value in {**shared, **settings}.items()]
+    return [shell, "-c", escape("\n".join([*lines, *map(_source, ("process.sh", *names))])), shell]
+
+
+@cache
+def _source(name: str) -> str:
+    """Without comments and indentation, since it travels in every Job and Pod."""
+    lines = (line.partition(" # ")[0].strip() for line in files(__name__).joinpath(name).read_text().splitlines())
+    return "\n".join(line for line in lines if line and not line.startswith("#"))

@@ -1,0 +1,108 @@
+#!/bin/sh
+# Runs the items of a pack, one after another, and reports on each attempt in the log, which runtime/packlog.py reads.
+# The items are in the files under _kl_items: calls of _kl_item, and new definitions of what differs between them.
+# shellcheck disable=SC2154,SC2034  # It shares its variables with process.sh and results.sh.
+_kl_next=0 _kl_failures=0 _kl_given_up=0 _kl_returned=0 _kl_shows_live=''
+_kl_newline=$(printf '\n.') && _kl_newline=${_kl_newline%.}
+
+_kl_attempt() { # TIMEOUT
+  [ -s "$_kl_running" ] || exit 143
+  echo "$_kl_mark begin $LOOP_INDEX $KUBELOOP_ATTEMPT"
+  true >"$_kl_notes"
+  [ "$_kl_keeps" != files ] || eval "_kl_make_output_folders $_kl_paths"
+  if [ -n "$1" ]; then
+    (exec sleep "$1" >"$_kl_dir/timer" 4>&- 5>&- 9>&-) &
+    _kl_timer=$!
+    (exec <"$_kl_dir/timer" >/dev/null 4>&- 5>&- 9>&-; _kl_time_out) &
+    _kl_timer="$! $_kl_timer"
+  fi
+  _kl_run _kl_start
+  # shellcheck disable=SC2086
+  [ -z "$1" ] || { kill -KILL $_kl_timer; wait $_kl_timer; }
+  _kl_collect
+  [ -z "$_kl_late" ] || _kl_code=timeout
+  _kl_printed='' _kl_result='' _kl_frame=''
+  [ -z "$_kl_keeps" ] || _kl_encode
+  [ -z "$_kl_error" ] || _kl_result=" error $_kl_error" _kl_frame=''
+  [ -z "$_kl_was_stopped" ] || { printf %s "$_kl_printed"; exit 143; }
+}
+
+_kl_time_out() {
+  trap - TERM
+  read -r _kl_line
+  echo late yes >>"$_kl_notes"
+  until _kl_read_notes; [ -n "$_kl_pid" ]; do sleep 0.01; done
+  _kl_signal TERM
+  sleep "$_kl_grace" && _kl_signal KILL
+}
+
+# A small result rides on its report's line, which reaches the log whole or not at all. That saves several processes.
+_kl_encode() {
+  [ "$_kl_code" = 0 ] || [ "$_kl_keeps" = stdout ] || return
+  _kl_text=$(base64 -w 1000 <"$_kl_kept") || _kl_error=full
+  if [ ${#_kl_text} -lt 1000 ]; then
+    _kl_result=" [$_kl_text]"
+    [ "$_kl_keeps" = stdout ] || return
+    while IFS= read -r _kl_line || [ -n "$_kl_line" ]; do _kl_printed=$_kl_printed$_kl_line$_kl_newline; done <"$_kl_kept"
+    return
+  fi
+  [ "$_kl_keeps" != stdout ] || _kl_show_rest
+  [ "$_kl_code" = 0 ] || return
+  [ "$_kl_keeps" != stdout ] || _kl_check_size
+  _kl_frame="$_kl_mark output $LOOP_INDEX $KUBELOOP_ATTEMPT$_kl_newline$_kl_text$_kl_newline$(sha256sum <"$_kl_kept")$_kl_newline"
+}
+
+_kl_item() { # INDEX ATTEMPT TIMEOUT KEY NAME=ITEM DELAY...
+  export LOOP_INDEX="$1" KUBELOOP_ATTEMPT="$2" KUBELOOP_KEY="$4"
+  _kl_timeout=$3 _kl_own=$5
+  shift 5
+  while :; do
+    _kl_attempt "$_kl_timeout"
+    _kl_then=next
+    if [ "$_kl_code" != 0 ]; then
+      _kl_failures=$((_kl_failures + 1))
+      case " ${_kl_codes:-$_kl_code} " in *" $_kl_code "*) [ $# = 0 ] || _kl_then=again ;; esac
+    fi
+    _kl_report="$_kl_mark end $LOOP_INDEX $KUBELOOP_ATTEMPT $_kl_code $_kl_failures $_kl_then${_kl_cut:+ cut}$_kl_result"
+    printf '%s\n' "$_kl_frame$_kl_report" >>"$_kl_dir/reports"
+    _kl_returned=$((_kl_returned + ${#_kl_frame} + ${#_kl_result}))
+    # The pack ends once it holds this much, so that what it returns stays well under the size at which a log rotates.
+    if [ $_kl_then = next ] && [ $_kl_returned -gt 2097152 ]; then _kl_is_full=yes; else _kl_is_full=''; fi
+    [ -n "$_kl_is_full" ] && [ -n "$_kl_frame" ] || printf '%s\n' "$_kl_printed$_kl_frame$_kl_report"
+    [ $_kl_then = again ] || break
+    true >"$_kl_notes"
+    (_kl_exec sleep "$1")
+    [ "$_kl_keeps" != files ] || eval "rm -f -- $_kl_paths"
+    shift
+    KUBELOOP_ATTEMPT=$((KUBELOOP_ATTEMPT + 1))
+  done
+  _kl_next=$((LOOP_INDEX + 1))
+  [ "$_kl_code" = 0 ] || _kl_given_up=$((_kl_given_up + 1))
+  [ -z "$_kl_is_full" ] && [ $_kl_given_up -le "${_kl_spare:-$_kl_given_up}" ] || _kl_finish
+}
+
+_kl_finish() {
+  echo "$_kl_mark done $_kl_next $_kl_failures"
+  echo "$_kl_mark closed"
+  {
+    echo "kubeloop-pack $_kl_next $_kl_failures"
+    # Without results or failures, that line says all. Otherwise the reports are returned too, since rotation can hide
+    # a part of the log even from a reader that follows it.
+    [ $((_kl_returned + _kl_failures)) = 0 ] || _kl_return "$_kl_dir/reports"
+  } >"$_kl_message"
+  [ $((_kl_returned + _kl_failures)) = 0 ] || _kl_let_log_drain
+  exit $((_kl_given_up > 0))
+}
+
+_kl_pack() {
+  # An item's stderr joins its stdout, so that each line stands between that item's own reports.
+  exec 5>&4 4>&1
+  # shellcheck disable=SC1091
+  . "$_kl_dir/items"
+}
+
+# shellcheck disable=SC2086
+_kl_need $_kl_tools
+_kl_make_folder || _kl_fail scratch "$_kl_places"
+cat "$_kl_items"/* >"$_kl_dir/items" || _kl_fail files
+_kl_supervise _kl_pack

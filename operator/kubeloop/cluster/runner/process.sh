@@ -1,0 +1,130 @@
+#!/bin/sh
+# Starts programs as a plain container would, and passes the kubelet's stop signal on to them. Jobs and packs share it.
+#
+# A shell cannot handle a signal while a program runs in its foreground, and a program in its background ignores INT
+# and QUIT for good. So there are two shells: process 1 handles signals, and a detached worker runs the programs.
+#
+# Names start with _kl_, since assigning to a variable that the step has set would change it for the program.
+# shellcheck disable=SC2154  # The operator puts the settings _kl_mark and _kl_places before this text.
+_kl_message=${KUBELOOP_RESULT:-/dev/termination-log}
+# These files are held open, so a program that empties their folder does no harm.
+_kl_running=/proc/self/fd/6 # Process 1 empties it to tell the worker to stop.
+_kl_notes=/proc/self/fd/7   # Each line is a name and a value, about the latest program.
+_kl_kept=/proc/self/fd/8    # The latest program's result.
+case $0 in /kubeloop/*) export PATH="$PATH:${0%/*}" ;; esac
+trap 'exit 143' TERM INT QUIT HUP
+
+# In a session of its own, all that a program starts can be signalled together, and its `kill 0` does not reach us.
+# A terminal would be lost with the old session.
+_kl_setsid=
+[ -t 1 ] || _kl_setsid=$(command -v setsid)
+
+_kl_fail() { # KIND DETAIL, as runtime/results.py reads them
+  echo "kubeloop-error $*" >"$_kl_message"
+  exit 125
+}
+
+_kl_need() {
+  for _kl_tool; do command -v "$_kl_tool" >/dev/null || _kl_fail tool "$_kl_tool"; done
+}
+
+_kl_make_folder() {
+  for _kl_dir in ${KUBELOOP_SCRATCH:-$_kl_places}; do
+    _kl_dir=$_kl_dir/.$_kl_mark.$$
+    mkdir -p "$_kl_dir" && mkfifo "$_kl_dir/exit" "$_kl_dir/stdout" "$_kl_dir/timer" && echo >"$_kl_dir/running" && return
+  done 2>/dev/null
+}
+
+_kl_read_notes() {
+  _kl_pid='' _kl_reader_to_finish='' _kl_shown=0 _kl_dropped='' _kl_cut='' _kl_late='' _kl_error=''
+  while read -r _kl_name _kl_value; do
+    case $_kl_name in
+    pid | reader_to_finish | shown | dropped | cut | late | error) eval "_kl_$_kl_name=\$_kl_value" ;;
+    esac
+  done <$_kl_notes
+}
+
+_kl_signal() { # SIGNAL
+  _kl_read_notes
+  kill -"$1" "-$_kl_pid" || kill -"$1" "$_kl_pid"
+}
+
+# A shell drops a variable such as app.mode, and resets its own. This gives them as quoted words, from the kernel's copy.
+# The byte 377 stands in for a newline, since it is never part of UTF-8.
+_kl_find_lost_variables() {
+  export LC_ALL=C
+  tr '\n\0' '\377\n' </proc/$$/environ |
+    sed -E "/^(IFS|OPTIND|PPID|PS[1-4]|RANDOM|LINENO|SECONDS)=/!{/^[A-Za-z_][A-Za-z0-9_]*=/d;};s/'/'\"'\"'/g;s/.*/'&'/" |
+    tr '\n\377' ' \n'
+}
+
+# Turns a subshell of the worker into the program.
+_kl_exec() { # WORD...
+  trap - TERM INT QUIT HUP
+  for _kl_pid in /proc/self/task/*; do echo "pid ${_kl_pid##*/}"; done >>$_kl_notes
+  [ -s $_kl_running ] || exit 143
+  case $1 in */*) [ -f "$1" ] && [ -x "$1" ] ;; *) command -v -- "$1" >/dev/null ;; esac || {
+    echo "error command $1" >>$_kl_notes
+    exit 127
+  }
+  eval "exec ${_kl_variables:+env -- $_kl_variables} $_kl_setsid \"\$@\" 2>&4 4>&- 5>&- 6>&- 7>&- 8>&- 9>&-"
+}
+
+_kl_stop() {
+  true >$_kl_running
+  if [ $$ = 1 ]; then kill -TERM -1; else _kl_signal TERM; fi
+}
+
+# Runs a function in the worker, and exits with its code. There, descriptor 4 is the container's stderr.
+_kl_supervise() { # FUNCTION ARGUMENT...
+  # A shell announces each process that a signal kills, so its own stderr is silenced.
+  exec 4>&2 2>/dev/null 6>>"$_kl_dir/running" 7>"$_kl_dir/notes" 8>"$_kl_dir/kept"
+  _kl_variables=$(_kl_find_lost_variables)
+  trap 'true >$_kl_running' TERM INT QUIT HUP
+  (trap '' TERM HUP; read -r _kl_code <"$_kl_dir/exit"; exit "${_kl_code:-137}") &
+  _kl_relay=$!
+  # The worker kills its parent, which lets this shell go on although nothing was put in the background.
+  (
+    trap '' TERM INT QUIT HUP
+    for _kl_parent in /proc/self/task/*; do :; done
+    (exec 9>"$_kl_dir/exit"; kill -KILL "${_kl_parent##*/}"; ("$@"); echo $? >&9)
+    :
+  )
+  trap _kl_stop TERM INT QUIT HUP
+  [ -s $_kl_running ] || _kl_stop
+  # A trapped signal interrupts `wait`.
+  while wait $_kl_relay; _kl_code=$?; kill -0 $_kl_relay; do :; done
+  # When process 1 exits all else is killed, so the program's children get their grace period too.
+  while [ ! -s $_kl_running ] && [ $$ = 1 ] && kill -0 -1; do sleep 0.1 || break; done
+  rm -rf "$_kl_dir"
+  exit $_kl_code
+}
+
+# Runs a function that ends in _kl_exec, and sets _kl_code. Call _kl_collect next.
+_kl_run() { # FUNCTION ARGUMENT...
+  if [ "$_kl_keeps" = stdout ]; then
+    # It is a pipe and no file, so that opening /dev/stdout again truncates nothing.
+    (exec <"$_kl_dir/stdout" 9>&-; _kl_keep_stdout) &
+    _kl_reader=$!
+    ("$@") >"$_kl_dir/stdout"
+  else
+    ("$@")
+  fi
+  _kl_code=$?
+}
+
+# Ends what the program has left behind, as the end of a container would, and puts its result in _kl_kept.
+_kl_collect() {
+  _kl_reader_code=0 _kl_was_stopped=''
+  [ "$_kl_keeps" != stdout ] || _kl_await_reader
+  _kl_read_notes
+  if [ -s $_kl_running ]; then
+    kill -KILL "-$_kl_pid"
+  else
+    _kl_was_stopped=yes
+    while kill -0 "-$_kl_pid"; do sleep 0.1 || break; done
+  fi
+  [ "$_kl_code" = 0 ] || return
+  [ "$_kl_keeps" != files ] || eval "_kl_keep_files $_kl_paths"
+  [ $_kl_reader_code = 0 ] || _kl_check_size || _kl_error=${_kl_error:-full}
+}

@@ -1,0 +1,119 @@
+#!/bin/sh
+# Collects a program's result, from its stdout or its files, and returns it. cluster/returns.py is the other end.
+# shellcheck disable=SC2154,SC2034  # It shares its variables with process.sh.
+_kl_watcher='' _kl_rounds=0
+
+# Copies stdout to _kl_kept. Past the limit, or on a full disk, the rest is only counted, so the program runs to its end.
+_kl_keep_stdout() {
+  trap '' XFSZ
+  ulimit -f $((_kl_limit / 512 + 1))
+  true >"$_kl_kept"
+  { [ -z "$_kl_shows_live" ] || _kl_keep_and_show; } && cat >>"$_kl_kept" && return
+  echo "dropped $(wc -c)" >>"$_kl_notes"
+  return 1
+}
+
+# Only the first 64 KiB reach the log as they are printed. _kl_show_rest decides on the rest.
+_kl_keep_and_show() {
+  dd bs=16 count=4096 | tee "$_kl_kept" || return
+  _kl_shown=$(wc -c "$_kl_kept")
+  echo "shown ${_kl_shown% *}" >>"$_kl_notes"
+}
+
+# A large output is logged once, in its encoded form. A second copy could by itself make the kubelet rotate the log.
+_kl_show_rest() {
+  # shellcheck disable=SC2046
+  set -- $(wc -lc <"$_kl_kept")
+  [ "$2" -gt "$_kl_shown" ] || return
+  # The runtime adds some 50 bytes to each line.
+  if [ "$_kl_code" != 0 ] || [ $(($2 + 50 * $1)) -le 2097152 ]; then
+    tail -c +$((_kl_shown + 1)) "$_kl_kept"
+  else
+    printf '\nkubeloop: %s more bytes of stdout are not logged. They are the output: see kubeloop results\n' $(($2 - _kl_shown))
+  fi
+}
+
+# Stdout has ended when its last writer has, which may be later than the program: think of `exec > >(tee log)`.
+_kl_await_reader() {
+  echo "reader_to_finish $_kl_reader" >>"$_kl_notes"
+  if [ -z "$_kl_watcher" ] && [ -s "$_kl_running" ]; then
+    (exec >/dev/null 4>&- 5>&- 9>&-; _kl_watch) &
+    _kl_watcher=$!
+    trap 'kill -KILL $_kl_watcher' EXIT
+  fi
+  wait "$_kl_reader"
+  _kl_reader_code=$?
+}
+
+# Kills what still holds stdout open two seconds or more after the program's exit. One watcher serves a whole pack.
+_kl_watch() {
+  trap - TERM
+  while _kl_read_notes; _kl_reader=$_kl_reader_to_finish; sleep 2 && kill -0 $$; do
+    _kl_read_notes
+    [ "$_kl_reader" = "$_kl_reader_to_finish" ] && kill -0 "$_kl_reader" || _kl_rounds=-1
+    [ $((_kl_rounds += 1)) -gt 0 ] || continue
+    # The reader has the pipe as descriptor 0. While it lives, no later item has started.
+    for _kl_open in /proc/[0-9]*/fd/[1-9]*; do
+      # shellcheck disable=SC3013  # dash, busybox and bash all have -ef.
+      if [ "$_kl_open" -ef "$_kl_dir/stdout" ] && kill -0 "$_kl_reader"; then
+        _kl_holder=${_kl_open#/proc/}
+        echo cut yes >>"$_kl_notes"
+        kill -KILL "${_kl_holder%%/*}"
+      fi
+    done
+    # Another user's process can be neither seen nor killed.
+    [ $_kl_rounds -lt 30 ] || { echo error held >>"$_kl_notes"; kill -KILL "$_kl_reader"; }
+  done
+}
+
+# Writes each file as its size, a newline and its bytes, or as one line that says why not. language/outputs.py reads it.
+_kl_keep_files() { # PATH...
+  _kl_total=0
+  for _kl_path; do
+    if [ ! -e "$_kl_path" ]; then echo missing
+    elif [ ! -f "$_kl_path" ]; then echo irregular
+    elif ! _kl_size=$(wc -c <"$_kl_path"); then echo unreadable
+    elif [ $((_kl_total += _kl_size)) -gt "$_kl_limit" ]; then echo "over $_kl_total"
+    else echo "$_kl_size" && cat <"$_kl_path"
+    fi || _kl_error=full
+  done >"$_kl_kept"
+}
+
+_kl_make_output_folders() { # PATH...
+  for _kl_path; do
+    case $_kl_path in ?*/*) [ -d "${_kl_path%/*}" ] || mkdir -p -- "${_kl_path%/*}" ;; esac
+  done
+}
+
+# Sets _kl_size, and succeeds if that is over the limit.
+_kl_check_size() {
+  _kl_size=$(($(wc -c <"$_kl_kept") + ${_kl_dropped:-0}))
+  [ $_kl_size -gt "$_kl_limit" ] && _kl_error="over $_kl_size"
+}
+
+# Prints the line of the termination message that returns a file. The kubelet cuts that message at 4 KiB, and at a
+# share of 12 KiB that shrinks with each injected container. So all but the smallest go to the log too, on descriptor 5.
+_kl_return() { # FILE
+  _kl_size=$(($(wc -c <"$1")))
+  if [ $_kl_size -le 256 ]; then
+    echo "kubeloop-output here $_kl_size $(base64 -w 0 <"$1")"
+    return
+  fi
+  _kl_sum=$(sha256sum <"$1")
+  if command -v gzip >/dev/null; then _kl_form=gzip _kl_filter='gzip -1'; else _kl_form=log _kl_filter=cat; fi
+  _kl_text=$($_kl_filter <"$1" | base64 -w 16000)
+  # Each line is marked, since the other stream's lines may land between them. They stay under the 16 KiB at which a
+  # runtime splits one. The first is empty, to end a line that the program left open.
+  # shellcheck disable=SC2086
+  printf "$(printf 'kubeloop-frame %.16s' "$_kl_sum") %s\n" '' $_kl_text >&5
+  [ ${#_kl_text} -le 3900 ] || _kl_text=''
+  echo "kubeloop-output $_kl_form $_kl_size ${_kl_sum%% *}${_kl_text:+ $_kl_text}"
+  [ -n "$_kl_text" ] || _kl_needs_log=yes
+}
+
+# When a container exits, containerd 1.6.20 drops what it has not yet read of the log. It cannot be asked how far it is,
+# so the pause goes by the number of bytes that this shell and its children have written anywhere.
+_kl_let_log_drain() {
+  { read -r _kl_written; read -r _kl_name _kl_written; } </proc/self/io || _kl_written=unknown
+  case ${#_kl_written} in [1-4]) ;; 5) sleep 0.3 ;; *) sleep 1 ;; esac
+}

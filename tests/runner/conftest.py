@@ -1,0 +1,35 @@
+import os
+import shutil
+import signal
+import subprocess
+
+import pytest
+
+from .container import Container
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_signal_is_ignored():
+    """A shell starts background commands with these ignored, which a container runtime does not."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for number in (signal.SIGQUIT, signal.SIGHUP):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
+
+
+@pytest.fixture(scope="module", params=["dash", "bash", "busybox"])
+def image(request, tmp_path_factory):
+    """The shell, and the PATH. Under busybox, the tools are its own too."""
+    program = shutil.which(request.param)
+    assert program, f"install {request.param}"
+    tools = tmp_path_factory.mktemp("bin")
+    if request.param == "busybox":
+        subprocess.run([program, "--install", "-s", tools], check=True)
+    else:
+        (tools / "sh").symlink_to(program)
+    return str(tools / "sh"), f"{tools}:{os.environ['PATH']}"
+
+
+@pytest.fixture
+def container(image, tmp_path):
+    return Container(*image, tmp_path)

@@ -1,0 +1,105 @@
+"""Stands in for a container: it starts the very command that a Job gets, and reads back what the operator would."""
+
+import asyncio
+import contextlib
+import os
+import re
+import signal
+import subprocess
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from kubeloop.cluster.packing import pack_up
+from kubeloop.cluster.returns import InLog, read_frame, read_message, without_frames
+from kubeloop.cluster.runner import job_command, pack_command
+from kubeloop.engine.facts import Observation, Stage
+from kubeloop.language.expansion import expand
+from kubeloop.runtime.packlog import PackLog
+
+
+async def chunks_of(log, size=65536):
+    for start in range(0, len(log), size):
+        yield log[start : start + size]
+
+
+def frame_in(log, expected):
+    return asyncio.run(read_frame(chunks_of(log), expected))
+
+
+def as_shown(log, size=65536):
+    async def shown():
+        return b"".join([chunk async for chunk in without_frames(chunks_of(log, size))])
+
+    return asyncio.run(shown())
+
+
+def reports_in(job, log):
+    return [report for _, report in map(PackLog(job).read, log.split(b"\n")) if report]
+
+
+@dataclass
+class Container:
+    shell: str
+    path: str
+    folder: Path
+    log: bytes = b""
+    code: int | None = None
+
+    @property
+    def message(self):
+        return (self.folder / "message").read_text()
+
+    @contextlib.contextmanager
+    def started(self, launch, parts="", prefix=(), **env):
+        (scratch := self.folder / "scratch").mkdir(parents=True, exist_ok=True)
+        (self.folder / "message").write_text("")
+        container, variables = launch.container, launch.variables
+        if launch.pack is None:
+            words = [*job_command(launch, self.shell, parts), *container.get("args", ())]
+        else:
+            packing = pack_up(launch, launch.pack, self.shell, str(scratch))
+            (items := self.folder / "items").mkdir(exist_ok=True)
+            for name, content in packing.files.items():
+                (items / name).write_bytes(content)
+            words = pack_command(launch, self.shell, str(items), str(scratch))
+            container, variables = packing.container, packing.variables
+        own = {entry["name"]: expand(entry["value"], {}) for entry in container.get("env", ())}
+        ours = {"PATH": self.path, "KUBELOOP_SCRATCH": scratch, "KUBELOOP_RESULT": self.folder / "message"}
+        with subprocess.Popen(
+            [*prefix, *(expand(word, {}) for word in words)],
+            env=ours | variables | own | env,
+            cwd=self.folder,
+            start_new_session=True,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        ) as process:
+            try:
+                yield process
+            finally:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+
+    def finish(self, process, stdin=b""):
+        """Reading to the end of the pipe shows that nothing is left holding it."""
+        self.log, _ = process.communicate(stdin, timeout=100)
+        self.code = process.returncode
+        return self.code
+
+    def run(self, launch, stdin=b"", **options):
+        with self.started(launch, **options) as process:
+            return self.finish(process, stdin)
+
+    @property
+    def seen(self):
+        seen = read_message(self.message, self.code) or Observation(Stage.ENDED, exit_code=self.code)
+        if not isinstance(seen, InLog):
+            return seen
+        # As the runtime stores them: a long line counts once for each 16 KiB.
+        return frame_in(b"".join(re.findall(rb"[^\n]{0,16384}\n?", self.log[-8_000_000:])[-seen.lines :]), seen)
+
+    def seen_of_pack(self, job):
+        """The reports in its log, and for any gap in those, the ones that it has returned."""
+        seen = self.seen
+        reports = {each.key: each for each in (*reports_in(job, seen.stdout or b""), *reports_in(job, self.log))}
+        return replace(seen, reports=tuple(reports[key] for key in sorted(reports)), pod="pod")
