@@ -146,6 +146,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -546,6 +572,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -927,6 +979,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1286,6 +1364,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1720,6 +1824,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2120,6 +2250,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2501,6 +2657,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -2860,6 +3042,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true

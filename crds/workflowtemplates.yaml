@@ -125,6 +125,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -525,6 +551,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -906,6 +958,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1265,6 +1343,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1699,6 +1803,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2099,6 +2229,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2480,6 +2636,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -2839,6 +3021,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true

@@ -311,6 +311,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -711,6 +737,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1092,6 +1144,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1451,6 +1529,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1885,6 +1989,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2285,6 +2415,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2666,6 +2822,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -3025,6 +3207,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -3897,6 +4105,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -4297,6 +4531,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -4678,6 +4938,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -5037,6 +5323,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -5471,6 +5783,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -5871,6 +6209,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -6252,6 +6616,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -6611,6 +7001,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true

@@ -12,7 +12,7 @@ DEADLINE = "/spec/activeDeadlineSeconds"
 
 @pytest.mark.slow
 def test_injected_sidecars_do_not_fill_a_quota_and_logs_stay(ns, log):
-    mutate(ns, "pods", "/spec/containers/0", SIDECAR, lambda pod: len(pod["spec"]["containers"]) == 2)
+    mutate(ns, "pods", "/spec/containers/0", [SIDECAR], lambda pod: len(pod["spec"]["containers"]) == 2)
     ns.call("POST", "resourcequotas", {"metadata": {"name": "room"}, "spec": {"hard": {"pods": "3"}}})
     ns.until(lambda: ns.call("GET", "resourcequotas/room")["status"].get("used"), "the quota to count")
     run = ns.submit(loop("t", 6, 'echo "item $LOOP_INDEX"', output="text", parallel=True, maxConcurrent=3))
@@ -25,7 +25,7 @@ def test_injected_sidecars_do_not_fill_a_quota_and_logs_stay(ns, log):
 
 @pytest.mark.parametrize("operations", [["CREATE"], ["CREATE", "UPDATE"]], ids=["at creation", "at every write"])
 def test_timeout_and_cancel_act_on_jobs_that_are_given_a_deadline(ns, log, operations):
-    mutate(ns, "jobs", DEADLINE, 7200, lambda job: "activeDeadlineSeconds" in job["spec"], operations)
+    mutate(ns, "jobs", DEADLINE, [7200], lambda job: "activeDeadlineSeconds" in job["spec"], operations)
     log.hold("slow", "held")
     timed, cancelled = ns.submit(step("slow", timeout="2s"), name="timed"), ns.submit(step("held"), name="cancelled")
     ns.await_started("held")
@@ -37,7 +37,7 @@ def test_timeout_and_cancel_act_on_jobs_that_are_given_a_deadline(ns, log, opera
 
 
 def test_a_policys_own_deadline_fails_the_step_and_is_named(ns, log):
-    mutate(ns, "jobs", DEADLINE, 3, lambda job: "activeDeadlineSeconds" in job["spec"])
+    mutate(ns, "jobs", DEADLINE, [3], lambda job: "activeDeadlineSeconds" in job["spec"])
     log.hold("a")
     status = ns.submit(step("a")).ends("Failed")
     assert (status["steps"]["a"]["reason"], len(ns.list("jobs"))) == ("Timeout", 1)

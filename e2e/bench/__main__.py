@@ -3,13 +3,14 @@ import asyncio
 import compileall
 import inspect
 
-from e2e.bench import handover, machine, scale
+from e2e.bench import handover, machine, returns, scale
 from e2e.harness.programs import ROOT
 
 CASES = {
     "sequence": handover.sequence,
     "window": handover.window,
     "packs": scale.packs,
+    "returns": returns.returns,
     "million": scale.million,
     "idle": scale.idle,
     "simulated": machine.simulated,

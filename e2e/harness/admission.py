@@ -52,11 +52,9 @@ def refusing(ns, resource):
     return _denying(ns, resource, "CREATE", {}, lambda: _try_create(ns, resource))
 
 
-def mutate(ns, resource, path, value, is_mutated, operations=("CREATE",)):
-    """Adds a value, written in CEL, at a JSON path."""
-    mutation = {
-        "patchType": "JSONPatch",
-        "jsonPatch": {"expression": f'[JSONPatch{{op: "add", path: "{path}", value: {value}}}]'},
-    }
+def mutate(ns, resource, path, values, is_mutated, operations=("CREATE",)):
+    """Adds values, written in CEL, at a JSON path."""
+    patches = ", ".join(f'JSONPatch{{op: "add", path: "{path}", value: {value}}}' for value in values)
+    mutation = {"patchType": "JSONPatch", "jsonPatch": {"expression": f"[{patches}]"}}
     _install(ns, "mutating", resource, list(operations), {"reinvocationPolicy": "Never", "mutations": [mutation]}, {})
     ns.until(lambda: (tried := _try_create(ns, resource)).ok and is_mutated(tried.json()), "the policy to take effect")

@@ -4,7 +4,6 @@ import copy
 import re
 
 import pytest
-from kubeloop.cluster.wrapping import room_for_output
 
 from kubeloop.api.kinds import Workspace
 from kubeloop.cluster.manifests import Claim, build_claim, build_job
@@ -112,8 +111,8 @@ def test_a_token_is_mounted_only_when_asked_for(pod, mounted):
 )
 def test_what_the_wrapper_is_given(fields, shell, tail):
     command = [expand(word, {"HOME": "/root"}) for word in main(**fields)["command"]]
-    assert (command[0], command[7:]) == (shell, tail)
-    assert (command[4] != "0") == fields.get("keeps_output", False)
+    assert (command[0], command[4:]) == (shell, tail)
+    assert ("\n_kl_keeps=stdout\n" in command[2]) == fields.get("keeps_output", False)
 
 
 @pytest.mark.parametrize("container", [{}, {"args": ["-v"]}, {"command": ["ls"], "args": ["-l"]}])
@@ -128,10 +127,33 @@ def test_our_variables_are_escaped_and_come_first():
     assert built["env"] == [{"name": "LOOP_ITEM", "value": "$$(OWN) $$$$"}, own]
 
 
-@pytest.mark.parametrize("containers", [1, 2, 5, 12, 100])
-def test_a_full_report_fits_its_share_of_the_termination_message(containers):
-    room = room_for_output(containers)
-    assert len(f"kubeloop-output here {room} \n") + -(-room // 3) * 4 <= min(4096, 12 * 1024 // containers)
+OWN_VOLUME = {"volumeMounts": [{"name": "own", "mountPath": "/data", "subPath": "a"}]}
+
+
+@pytest.mark.parametrize(
+    ("fields", "path", "mounts", "of_collector"),
+    [
+        ({}, "/out/a", ["/out"], ["/out"]),
+        ({"container": {"workingDir": "/out"}}, "a", ["/out"], ["/out"]),
+        ({"container": {"command": ["scan"]} | OWN_VOLUME}, "/data/a", ["/data"], ["/data"]),
+        ({"container": {"volumeMounts": [{"name": "own", "mountPath": "/out/"}]}}, "/out/a", ["/out/"], ["/out/"]),
+        ({"container": {"command": ["scan"]} | OWN_VOLUME}, "/database/a", ["/data"], None),
+        ({"script": ":"}, "/out/a", ["/out"], None),
+        ({"script": ":"}, "/out/../a", [], None),
+    ],
+)
+def test_output_files_are_read_by_a_sidecar_if_nothing_else_needs_a_shell(fields, path, mounts, of_collector):
+    built = spec(output_paths=(path,), **fields)
+    found = [[mount["mountPath"] for mount in each.get("volumeMounts", ())] for each in built.get("initContainers", ())]
+    assert found == ([] if of_collector is None else [[*of_collector, "/kubeloop/scratch"]])
+    assert [mount["mountPath"] for mount in built["containers"][0].get("volumeMounts", ())] == mounts
+    assert (built["containers"][0].get("command", [""])[0] == "/bin/sh") == (of_collector is None)
+
+
+def test_the_sidecar_names_the_resources_that_its_step_names_in_small_amounts():
+    resources = {"requests": {"cpu": 8}, "limits": {"memory": "9Gi", "nvidia.com/gpu": 1}}
+    (sidecar,) = spec(output_paths=("/out/a",), container={"resources": resources})["initContainers"]
+    assert sidecar["resources"] == {"requests": {"cpu": "100m"}, "limits": {"memory": "64Mi"}}
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,10 @@
 """A Pod, read as an observation."""
 
 import pytest
-from kubeloop.cluster.wrapping import InLog
 
 from kubeloop.api.names import Reason
 from kubeloop.cluster.pods import STOP_POD, read_pod
+from kubeloop.cluster.returns import InLog
 from kubeloop.engine.facts import Stage, Unresponsive
 from kubeloop.engine.times import read_time
 

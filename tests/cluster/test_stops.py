@@ -112,16 +112,55 @@ async def test_a_failed_twin_hides_no_success(world, codes):
     assert (await ended(world), sorted(phases(world))) == ("Succeeded", ["Failed", "Succeeded"])
 
 
-@pytest.mark.parametrize("size", [0, 9000], ids=["it runs", "its output is unread"])
-async def test_a_second_cancel_ends_a_run_whose_node_stays_dead(world, size):
+async def test_a_second_cancel_ends_a_run_whose_node_stays_dead(world):
     interfere(world, "GET", "/log", message="dial timeout")
-    start(world, step("one", size=size, seconds=1 if size else 1000))
-    launch = await running(world, "one")
-    await asyncio.sleep(1.05)
-    world.kubelet.die(pod_of(launch))
+    start(world, step("one", seconds=1000))
+    world.kubelet.die(pod_of(await running(world, "one")))
     world.ask("cancel")
     await asyncio.sleep(500)
     assert "Cancelling twice gives it up" in world.status["message"]
     world.ask("cancel")
     await world.until(lambda: world.has_ended, 5)
     assert "may still be running" in world.status["warnings"][0]
+
+
+@pytest.mark.parametrize("fields", [{}, {"itemsPerJob": 2}], ids=["a Job", "a pack"])
+async def test_a_cancel_does_not_wait_for_a_log(world, fields):
+    interfere(world, "GET", "/log", message="dial timeout")
+    start(world, loop(2, size=9000, parallel=True, **fields))
+    await says(world, "dial timeout", 20)
+    await asyncio.sleep(10)
+    world.ask("cancel")
+    await world.until(lambda: world.has_ended, 3)
+    assert "its result was given up unread" in world.status["warnings"][0]
+
+
+async def test_a_timeout_does_not_drop_a_result_that_is_slow_to_read(world):
+    mend = interfere(world, "GET", "/log", message="dial timeout")
+    start(world, step("one", size=9000, seconds=1, timeout="5s"))
+    await asyncio.sleep(60)
+    mend()
+    assert (await ended(world), started(world)) == ("Succeeded", ["one"])
+
+
+@pytest.mark.parametrize(("limit", "end"), [(1, "Succeeded"), (0, "OutputLost")])
+async def test_a_log_that_stays_unreadable_is_a_lost_pod(world, limit, end):
+    mend = interfere(world, "GET", "/log", message="dial timeout")
+    one = step("one", size=9000, seconds=1)
+    one["run"]["maxLostPods"] = limit
+    start(world, one)
+    (await running(world, "one")).is_disturbed = True
+    await world.until(lambda: world.has_ended or len(started(world)) == 2, 400)
+    mend()
+    await ended(world)
+    shown = world.status["steps"]["one"]
+    assert (shown.get("reason", shown["phase"]), len(started(world))) == (end, limit + 1)
+
+
+async def test_a_stopped_pod_is_kept_with_what_it_printed_as_it_stopped(world):
+    start(world, step("one", seconds=1000, timeout="5s"))
+    uid = (await running(world, "one")).container.pod["metadata"]["uid"]
+    await world.until(lambda: "activeDeadlineSeconds" in world.server.all("pods")[0]["spec"], every=0.01)
+    world.server.logs[uid] += b"cannot roll back\n"
+    assert await ended(world) == "Failed"
+    assert ("timed out after 5s: cannot roll back" in world.status["message"], phases(world)) == (True, ["Failed"])

@@ -6,7 +6,7 @@ Each row is three words of a `command`. `sh` is the image's shell, and so the ru
 import re
 from dataclasses import dataclass
 
-AWKWARD = "it's \"$HOME\" `id` \\ *\n\x01\tü 世界 "
+AWKWARD = 'it\'s "$HOME" `id` \\ *\n\x01\tü 世界 '
 VARIABLES = {"app.mode": "fast", "a-b": AWKWARD, "1st": "", "IFS": ":", "OPTIND": "7"}
 
 
@@ -17,7 +17,11 @@ class Row:
     error: str = ""  # a pattern
     logged: str = ""  # a part of its log
     is_cut: bool = False
-    waits_for_writers: bool = False  # A plain container ends without them, so it is no reference here.
+    # A plain container does not wait for other writers, and there the program is process 1, which ignores signals.
+    differs_in_a_plain_container: bool = False
+
+    def allows(self, error):
+        return bool(re.search(self.error, error or "")) if self.error else not error
 
 
 def sh(script, *expected, **more):
@@ -34,7 +38,7 @@ ROWS = {
     "appends to stdout by name": sh("echo a; echo b >>/dev/stdout; echo c >/proc/self/fd/1; echo d", "a\nb\nc\nd"),
     "reopens stderr": sh("echo one >&2; echo two >/dev/stderr; echo out", "out", logged="one\ntwo\n"),
     "prints through tee": Row(
-        ["bash", "-c", "exec > >(sleep 0.3; tee /dev/null); echo result"], "result", waits_for_writers=True
+        ["bash", "-c", "exec > >(sleep 0.3; tee /dev/null); echo result"], "result", differs_in_a_plain_container=True
     ),
     "leaves a process that holds stdout": sh("(trap '' TERM; sleep 600) & echo done", "done", is_cut=True),
     "leaves a daemon that holds stdout": sh("setsid sleep 20 & echo done", "done", is_cut=True),
@@ -79,7 +83,6 @@ def differences(results, warnings, logs):
     for index, ((name, row), result) in enumerate(zip(ROWS.items(), results, strict=True)):
         is_cut = any(warning.startswith(f"t[{index}]: ") and "may be cut short" in warning for warning in warnings)
         error, log = result["error"] or "", logs(index) if row.logged else ""
-        has_error = re.search(row.error, error) if row.error else not error
-        if not (has_error and (result["output"], is_cut) == (row.output, row.is_cut) and row.logged in log):
+        if not (row.allows(error) and (result["output"], is_cut) == (row.output, row.is_cut) and row.logged in log):
             found[name] = repr(result["output"])[-100:], error, is_cut, log[-100:]
     return found

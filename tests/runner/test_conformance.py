@@ -43,7 +43,7 @@ def test_the_table_says_what_a_plain_process_does(image):
             assert row.error.startswith("cannot start"), name
         else:
             assert (f"exit code {code}" if code else "") == row.error, name
-            assert code or row.waits_for_writers or stdout == row.output, name
+            assert code or row.differs_in_a_plain_container or stdout == row.output, name
 
 
 def test_as_jobs(container):

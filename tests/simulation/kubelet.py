@@ -1,7 +1,6 @@
-"""A model of the kubelet, and of wrapper.sh within the container. What a program does is up to the caller."""
+"""A model of the kubelet, and of the runner within the container. What a program does is up to the caller."""
 
 import base64
-import hashlib
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -10,6 +9,7 @@ from kubeloop.cluster.ownership import PACK
 from kubeloop.language.expansion import expand
 
 from .pack import Pack
+from .returned import returned
 
 CUT_SHORT = b"cut short"  # the stdout of a program that did not end by itself
 
@@ -128,7 +128,7 @@ class Kubelet:
         for variable in main.get("env", ()):
             env[variable["name"]] = expand(variable["value"], env)
         container = self.running[name] = Container(pod, env, files, self._loop.now)
-        container.pack = Pack(files) if PACK in pod["metadata"].get("annotations", ()) else None
+        container.pack = Pack(main["command"][2], files) if PACK in pod["metadata"].get("annotations", ()) else None
         seconds, code = self.program(container)
         self._server.logs[pod["metadata"]["uid"]] = b""
         self._show(name, {"running": {"startedAt": self._server.stamp()}}, phase="Running")
@@ -232,15 +232,9 @@ class Kubelet:
 
 
 def _report(container):
-    """The termination message of a program that succeeded, and what the wrapper adds to its log."""
-    command, stdout = container.pod["spec"]["containers"][0].get("command", ()), container.stdout
-    room = int(command[4]) if len(command) > 4 and "kubeloop-output" in command[2] else 0
-    if not room:
+    """The termination message of a program that succeeded, and what the runner adds to its log."""
+    command = container.pod["spec"]["containers"][0].get("command", ())
+    if container.pack or len(command) < 3 or "\n_kl_keeps=stdout\n" not in command[2]:
         return "", b""
-    text = base64.b64encode(stdout).decode()
-    if len(stdout) <= room:
-        return f"kubeloop-output here {len(stdout)} {text}\n", b""
-    checksum = hashlib.sha256(stdout).hexdigest()
-    pieces = ["", *(text[start : start + 16000] for start in range(0, len(text), 16000))]
-    frame = "".join(f"kubeloop-frame {checksum[:16]} {piece}\n" for piece in pieces)
-    return f"kubeloop-output log {len(stdout)} {checksum}\n", stdout + frame.encode()
+    message, frame = returned(container.stdout)
+    return message, container.stdout + frame

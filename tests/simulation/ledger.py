@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, replace
 
 from kubeloop.api.names import ENDED
-from kubeloop.cluster.ownership import ADDRESS, PATH, RUN_LABEL
+from kubeloop.cluster.ownership import ADDRESS, INTERRUPTED, PATH, RUN_LABEL
 
 from .clock import Violation
 from .kubelet import CUT_SHORT, Container
@@ -67,12 +67,14 @@ class Ledger:
         self._names, self._by_pod = set(), {}
         self._status, self._recorded, self._is_current = {}, set(), False
         world.server.watchers["jobs"].append(self._see_job)
+        world.server.watchers["pods"].append(self._see_pod)
         world.server.watchers["workflows"].append(self._see_workflow)
         world.server.watchers["configmaps"].append(self._see_config_map)
 
     def close(self):
         watchers = self._world.server.watchers
         watchers["jobs"].remove(self._see_job)
+        watchers["pods"].remove(self._see_pod)
         watchers["workflows"].remove(self._see_workflow)
         watchers["configmaps"].remove(self._see_config_map)
 
@@ -163,6 +165,11 @@ class Ledger:
             if stands and (same_key or not new.does.get("again")):
                 raise Violation(f"repeat: {was}, which succeeded")
 
+    def _see_pod(self, pod, gone):
+        launch = self._by_pod.get(pod["metadata"]["uid"])
+        if launch and INTERRUPTED in pod["metadata"].get("annotations", ()) and not launch.is_stopped:
+            launch.mark("is_stopped")
+
     def _see_job(self, job, gone):
         metadata = job["metadata"]
         if launch := self.launches.get(metadata["uid"]):
@@ -232,7 +239,7 @@ class Ledger:
         self._recorded = recorded
 
     def _give_up(self, path):
-        """A second cancel has dropped a result that could not be read, and status has said so."""
+        """A cancel has dropped a result that could not be read, and status has said so."""
         names = {launch.name for launch in self.started if launch.path == path}
         for launch in self.launches.values():
             if launch.name in names:

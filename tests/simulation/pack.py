@@ -1,9 +1,11 @@
-"""A model of pack.sh. It takes its settings and items from the program that the operator really wrote."""
+"""A model of runner/pack.sh. It takes its settings and items from what the operator really wrote."""
 
 import base64
 import hashlib
 import re
 import shlex
+
+from .returned import returned
 
 _SETTING = re.compile(r"^_kl_(mark|keeps|codes|spare)=(.*)$", re.MULTILINE)
 _VARIABLE = re.compile(r"_kl_v\d+\(\) \{ export (.*); \}")
@@ -11,9 +13,9 @@ _SMALL = 1000
 
 
 class Pack:
-    def __init__(self, files):
-        head, _, items = b"".join(files.values()).decode().rpartition("\n_kl_start() ")
-        self._settings = {name: value.strip("'") for name, value in _SETTING.findall(head)}
+    def __init__(self, command, files):
+        items = b"".join(files.values()).decode().rpartition("\n_kl_start() ")[2]
+        self._settings = {name: value.strip("'") for name, value in _SETTING.findall(command)}
         self._lines = items.splitlines()[1:]
         self.message = ""  # its termination message
 
@@ -44,9 +46,9 @@ class Pack:
             following, given_up = int(index) + 1, given_up + (code != 0)
             if spare and given_up > int(spare):
                 break
-        write(f"{mark} done {following} {failures}\n".encode())
-        write(b"".join(reports if keeps or failures else ()) + f"{mark} closed\n".encode())
-        self.message = f"kubeloop-pack {following} {failures}\n"
+        message, frame = returned(b"".join(reports)) if keeps or failures else ("", b"")
+        write(f"{mark} done {following} {failures}\n{mark} closed\n".encode() + frame)
+        self.message = f"kubeloop-pack {following} {failures}\n{message}"
         return int(given_up > 0)
 
     def _items(self):

@@ -148,6 +148,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -548,6 +574,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -929,6 +981,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1288,6 +1366,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1722,6 +1826,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2122,6 +2252,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2503,6 +2659,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -2862,6 +3044,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true

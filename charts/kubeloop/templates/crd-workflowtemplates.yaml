@@ -127,6 +127,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -527,6 +553,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -908,6 +960,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1267,6 +1345,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1701,6 +1805,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2101,6 +2231,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2482,6 +2638,32 @@ spec:
                           type: string
                           description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`, or
                             `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                        outputs:
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          additionalProperties:
+                            properties:
+                              path:
+                                description: The file that the program writes. kubeloop mounts a folder at `/out` for paths
+                                  under it.
+                                minLength: 1
+                                type: string
+                              format:
+                                description: How it is read, as for `output`. Default `text`.
+                                enum:
+                                - text
+                                - json
+                                - lines
+                                type: string
+                              optional:
+                                description: A missing file gives null, and does not fail the attempt.
+                                type: boolean
+                            required:
+                            - path
+                            type: object
+                          description: In place of `output`. Name to a file that the program writes. The step's output is
+                            then a map by these names, and stdout stays a log.
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -2841,6 +3023,32 @@ spec:
                                 type: string
                                 description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
                                   or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                              outputs:
+                                maxProperties: 20
+                                minProperties: 1
+                                type: object
+                                additionalProperties:
+                                  properties:
+                                    path:
+                                      description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                        paths under it.
+                                      minLength: 1
+                                      type: string
+                                    format:
+                                      description: How it is read, as for `output`. Default `text`.
+                                      enum:
+                                      - text
+                                      - json
+                                      - lines
+                                      type: string
+                                    optional:
+                                      description: A missing file gives null, and does not fail the attempt.
+                                      type: boolean
+                                  required:
+                                  - path
+                                  type: object
+                                description: In place of `output`. Name to a file that the program writes. The step's output
+                                  is then a map by these names, and stdout stays a log.
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true

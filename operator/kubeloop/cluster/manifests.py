@@ -213,7 +213,13 @@ class _Pod:
             mount = self._mount("kubeloop-bin", _TOOLS, {"emptyDir": {}})
             self._add_helper("kubeloop-shell", ["/bin/sh", "-c", _INJECT], [mount])
         if self.is_wrapped:
-            main["command"] = job_command(launch, _shell_of(launch), self.parts)
+            # Otherwise only /dev/shm might be writable. One more volume delays nothing, as a first one would.
+            has_scratch = bool(
+                _as_map(main.get("securityContext")).get("readOnlyRootFilesystem") and main.get("volumeMounts")
+            )
+            if has_scratch:
+                self._mount("kubeloop-scratch", _SCRATCH, {"emptyDir": {}})
+            main["command"] = job_command(launch, _shell_of(launch), self.parts, _SCRATCH * has_scratch)
         main["env"] = self._env()
         if not (spec.get("serviceAccountName") or spec.get("serviceAccount")):
             spec.setdefault("automountServiceAccountToken", False)

@@ -20,11 +20,12 @@ _PLACES = "/dev /var/tmp /tmp /dev/shm"
 _TO_RETURN = "mkdir mkfifo sleep cat wc base64 sha256sum"
 
 
-def job_command(launch: Launch, shell: str, parts: str) -> list[str]:
+def job_command(launch: Launch, shell: str, parts: str, scratch: str = "") -> list[str]:
     """`parts` is a folder of files in pieces, or empty. The launch's own command is already escaped for the kubelet."""
     keeps = _keeps(launch)
     tools = {"": "", "files": _TO_RETURN, "stdout": f"{_TO_RETURN} dd tee tail"}[keeps]
-    settings = {"keeps": keeps, "paths": join(launch.output_paths), "places": _PLACES, "parts": parts, "tools": tools}
+    settings = {"keeps": keeps, "paths": join(launch.output_paths), "parts": parts, "tools": tools}
+    settings["places"] = scratch or _PLACES
     start = _command(shell, launch, settings, *["results.sh"] * bool(keeps), "job.sh")
     if (script := launch.script) is None:
         return [*start, "", *launch.container.get("command", ())]
