@@ -6,7 +6,7 @@ import pytest
 
 from e2e.harness.cluster import cluster, remove_node
 from e2e.harness.evidence import now
-from e2e.harness.specs import loop, step
+from e2e.harness.specs import IMAGE, config_map, loop, step
 from e2e.harness.storage import make_claim
 
 pytestmark = [pytest.mark.alone, pytest.mark.last]
@@ -37,6 +37,21 @@ def test_a_read_only_workspace_is_not_kept_to_one_node(ns, log):
     ns.await_started("a", "b")
     log.release_all()
     run.ends("Succeeded")
+
+
+def test_a_pod_that_a_reboot_leaves_pending_for_ever_is_replaced(ns, log):
+    # Its init container has run, and the step's own waits for a ConfigMap.
+    pod = {
+        "nodeSelector": {"kubernetes.io/hostname": "node3"},
+        "initContainers": [{"name": "first", "image": IMAGE, "command": ["true"]}],
+    }
+    run = ns.submit(step("a", run={"pod": pod, "envFrom": [{"configMapRef": {"name": "late"}}]}))
+    run.await_message("CreateContainerConfigError")
+    cluster("reboot-node", 3)
+    ns.apply(config_map("late", {}))
+
+    run.ends("Succeeded")
+    assert (log.started(), len(ns.list("jobs"))) == (["a"], 2)
 
 
 @pytest.mark.timeout(900)

@@ -55,7 +55,7 @@ def test_a_pack_stops_at_a_failure_and_a_retry_does_the_rest(ns, log):
     run = ns.submit(packed(5))
     assert "t[2]: exit code 7: t2 went wrong" in run.ends("Failed")["message"]
     assert [result["phase"] for result in run.results("t")] == [*["Succeeded"] * 2, "Failed", *["Skipped"] * 2]
-    assert "activeDeadlineSeconds" not in ns.list("jobs")[0]["spec"]  # which would remove the pod
+    assert "deletionTimestamp" not in ns.list("pods")[0]["metadata"]
     assert run.command("logs", "--failed").stdout == "t[2] | t2 went wrong\n"
 
     log.mend("t2")
@@ -135,7 +135,8 @@ def test_cancel_signals_the_item_that_runs(ns, log):
     run.command("cancel")
 
     run.ends("Cancelled")
-    assert (log.signalled(), run.results("t")[1]["error"]) == (["t1"], None)
+    assert log.signalled() == ["t1"]
+    assert run.results("t")[1]["error"] in (None, "t[1]: stopped: Terminated")  # Its shell may report its `sleep`.
     assert [result["phase"] for result in run.results("t")] == ["Succeeded", "Cancelled", *["Skipped"] * 3]
 
 

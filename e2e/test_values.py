@@ -2,7 +2,7 @@
 
 import json
 
-from e2e.harness.specs import loop, step
+from e2e.harness.specs import loop, step, tags
 
 AWKWARD = (
     "'single' \"double\" back\\slash \\n\n\n\t$$ $$$ $(HOME) $$(HOME) ${HOME} `id` <% 1 + 1 %> %s é 日本 שלום 🙂\n"
@@ -54,7 +54,7 @@ def test_a_mebibyte_passes_from_one_step_to_the_next(ns, log):
     assert arrived_whole
 
 
-def test_an_output_survives_an_exit_just_after_many_short_lines(ns):
+def test_an_output_survives_an_exit_just_after_many_short_lines(ns, log):
     # The runtime logs these slowly, so the container ends while most are still on their way.
     single = step("single", "yes | head -n 25000", output="lines")
     chatty = "yes | head -n 60000 >&2; echo $LOOP_INDEX"
@@ -65,6 +65,7 @@ def test_an_output_survives_an_exit_just_after_many_short_lines(ns):
     assert run.outputs("packed") == list("012345")
     assert run.command("logs", "single").stdout.split() == ["y"] * 25000
     assert run.command("logs", "packed", "--item", "1").stdout.split() == [*["y"] * 60000, "1"]
+    assert (sorted(log.started()), len(ns.list("jobs"))) == (sorted(["single", *tags("packed", 6)]), 4)
 
 
 def test_an_output_survives_a_backlog_of_stderr(ns):

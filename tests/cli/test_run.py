@@ -1,12 +1,16 @@
 """`run --local`, and what the other commands then show."""
 
+import asyncio
 import csv
 import io
 import signal
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+
+from kubeloop.local.site import LocalSite
 
 from .conftest import step, write
 
@@ -158,3 +162,20 @@ def test_every_failed_step_is_explained_once(local):
     write(step("a", "exit 3"), step("b", "exit 4", needs=[]), onFailure="finish")
     said = local("run", "flow.yaml").out
     assert (said.count("  a: exit code 3\n"), said.count("  b: exit code 4\n")) == (1, 1)
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_a_stop_that_comes_just_as_status_is_written_is_not_swallowed(turns):
+    async def race():
+        site, written = LocalSite("default"), asyncio.Event()
+        site._runner = SimpleNamespace(written=written), asyncio.current_task()
+        waiting = asyncio.create_task(site.changed({}, 60))
+        await asyncio.sleep(0.01)
+        written.set()
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        was_asked = waiting.cancel()
+        await asyncio.wait([waiting])
+        assert waiting.cancelled() == was_asked
+
+    asyncio.run(race())

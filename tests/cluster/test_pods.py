@@ -3,12 +3,14 @@
 import pytest
 
 from kubeloop.api.names import Reason
+from kubeloop.cluster.manifests import COLLECTOR
 from kubeloop.cluster.pods import STOP_POD, read_pod
 from kubeloop.cluster.returns import InLog
 from kubeloop.engine.facts import Stage, Unresponsive
 from kubeloop.engine.times import read_time
 
 PATIENCE = 300
+SUM = "a" * 64
 BEFORE, THEN, AFTER = "2027-01-01T10:00:04Z", "2027-01-01T10:00:05Z", "2027-01-01T10:00:06Z"
 DELETED = {"deletionTimestamp": "2027-01-01T10:00:35Z", "deletionGracePeriodSeconds": 30}  # at THEN
 DISRUPTED = [{"type": "DisruptionTarget", "status": "True", "lastTransitionTime": THEN, "message": "preempted"}]
@@ -213,4 +215,20 @@ def test_when_its_node_counts_as_unresponsive(found, since):
 def test_output():
     assert read_pod(pod(exited(0, "kubeloop-output here 5 aGVsbG8=\n")), PATIENCE).stdout == b"hello"
     assert read_pod(pod(exited(0, "kubeloop-output here 0 \n")), PATIENCE).stdout == b""
-    assert read_pod(pod(exited(0, "kubeloop-output log 9000 abc\n")), PATIENCE) == InLog(9000, "abc")
+    assert read_pod(pod(exited(0, f"kubeloop-output log 9000 {SUM}\n")), PATIENCE) == InLog(9000, SUM)
+
+
+def with_collector(main, collector, **status):
+    found = pod(main, **status)
+    found["spec"]["initContainers"] = [{"name": COLLECTOR}]
+    found["status"]["initContainerStatuses"] = [{"name": COLLECTOR, "state": collector}]
+    return read_pod(found, PATIENCE)
+
+
+def test_output_files_come_from_the_sidecar_and_only_a_success_waits_for_it():
+    assert with_collector(exited(0), RUNNING).stage is Stage.RUNNING
+    assert with_collector(exited(3), RUNNING).exit_code == 3
+    assert with_collector(exited(0, "its own"), exited(0, "kubeloop-output here 1 YQ==\n")).stdout == b"a"
+    assert with_collector(exited(0), exited(0, f"kubeloop-output log 9000 {SUM}\n")).container == COLLECTOR
+    killed = with_collector(exited(0), exited(137, reason="OOMKilled"), phase="Succeeded")
+    assert (killed.reason, "OOMKilled" in killed.message) == (Reason.OUTPUT_LOST, True)

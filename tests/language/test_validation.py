@@ -241,3 +241,21 @@ def test_an_image_may_come_from_any_layer():
     assert [(name, show_path(problem.path)) for name, problem in links.missing_images(spec, parsed.get)] == [
         ("bare", "spec.steps[0].run")
     ]
+
+
+@pytest.mark.parametrize(
+    ("action", "field", "words"),
+    [
+        (RUN | {"output": "text", "outputs": {"a": {"path": "a"}}}, "outputs", "not both"),
+        (RUN | {"outputs": {"a": {"path": "/out/"}}}, "outputs.a.path", "not the path of a file"),
+        (RUN | {"outputs": {"a": {"path": "<% nope %>"}}}, "outputs.a.path", "nope"),
+        (RUN | {"outputs": {"a": {"path": "a", "format": "csv"}}}, "outputs.a.format", "json"),
+        (RUN | {"outputs": {}}, "outputs", "empty"),
+        ({"outputs": {"a": {"path": "/app/a"}}}, "outputs.a.path", "under /out, which kubeloop mounts"),
+        ({"outputs": {"a": {"path": "/output/a"}}}, "outputs.a.path", "under /out, which kubeloop mounts"),
+        ({"output": "text"}, "output", "use `outputs`"),
+    ],
+)
+def test_output_files(action, field, words):
+    ((path, message),) = problems(check_workflow, {"image": "busybox", "steps": [step(run=action)]})
+    assert (path.partition(".run.")[2], words in message) == (field, True)

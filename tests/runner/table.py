@@ -43,6 +43,7 @@ ROWS = {
     "leaves a process that holds stdout": sh("(trap '' TERM; sleep 600) & echo done", "done", is_cut=True),
     "leaves a daemon that holds stdout": sh("setsid sleep 20 & echo done", "done", is_cut=True),
     "leaves a slow writer": sh("(sleep 30; echo late) & echo early", "early", is_cut=True),
+    "is itself slow": sh("echo early; sleep 4.5; echo late", "early\nlate"),
     "leaves a quiet process": sh("sleep 600 >/dev/null 2>&1 & echo done", "done"),
     "closes stdout and goes on": sh("echo first; exec >&-; sleep 0.2; echo later >&2", "first", logged="later"),
     "prints many lines": sh("seq 20000", "\n".join(map(str, range(1, 20001))), logged="\n19999\n20000\n"),

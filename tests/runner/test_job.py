@@ -133,7 +133,7 @@ def test_a_larger_output_is_refused_and_its_program_is_not_cut_short(container, 
     monkeypatch.setattr(runner, "MAX_OUTPUT_BYTES", 5000)
     assert container.run(launch(f"head -c {size} /dev/zero && echo end >&2")) == 0
     assert (container.seen.reason, b"end\n" in container.log) == (Reason.LIMIT, True)
-    assert 5000 < int(container.message.split()[-1]) <= size
+    assert int(container.message.split()[-1]) == size
 
 
 def test_files_are_put_together_from_their_parts(container):

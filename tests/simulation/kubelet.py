@@ -47,6 +47,7 @@ class Kubelet:
         self.rejects = lambda pod: False
         self._known = {}  # by the pod's name: whether it is being ended
         self._silent = set()  # the pods on a node that has died
+        self._stranded = set()
         server.watchers["pods"].append(self._see)
 
     def ignore(self, pod):
@@ -85,6 +86,13 @@ class Kubelet:
             self._silent.remove(name)
             self._known[name] = True
             shown = self._server.get("pods", name)["status"].get("containerStatuses", [{"state": {}}])[0]["state"]
+            if not shown and self._random.random() < 0.5:
+                # Its container was created and not started, so it stays Pending until it is deleted.
+                created = [{"name": MAIN, "containerID": "containerd://1", "state": {"waiting": {}}}]
+                self._known[name] = False
+                self._stranded.add(name)
+                self._write(name, {"containerStatuses": created}, [self._condition("PodReadyToStartContainers", False)])
+                return
             if "terminated" not in shown:
                 shown = {"terminated": {"exitCode": 255, "reason": "Unknown", "finishedAt": self._server.stamp()}}
             self._show(name, shown, "Running", has_sandbox=False)
@@ -111,7 +119,7 @@ class Kubelet:
             self._loop.later(self._random.choice((0.05, 0.3, 2.5)), self._kill, name)
 
     def _start(self, name):
-        if self._known.get(name, True) or name in self._silent:
+        if self._known.get(name, True) or name in self._silent or name in self._stranded:
             return
         pod = self._server.get("pods", name)
         if self.rejects(pod):

@@ -99,6 +99,21 @@ def has_exited(pod: Object) -> bool:
     return "terminated" in _state_of(pod, "containerStatuses", MAIN)
 
 
+def is_stranded(pod: Object) -> bool:
+    """Its sandbox was lost, as in a reboot, after some container was created and before the step's had started.
+
+    With restartPolicy Never, the kubelet then makes no new sandbox, and leaves the pod Pending for ever.
+    """
+    status = pod.get("status", {})
+    conditions = {condition["type"]: condition["status"] for condition in status.get("conditions", ())}
+    containers = (*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ()))
+    return (
+        conditions.get("PodReadyToStartContainers") == "False"
+        and "waiting" in _state_of(pod, "containerStatuses", MAIN)
+        and any(container.get("containerID") for container in containers)
+    )
+
+
 def _state_of(pod: Object, field: str, name: str) -> Object:
     return next((each.get("state", {}) for each in pod.get("status", {}).get(field, ()) if each["name"] == name), {})
 

@@ -20,7 +20,7 @@ from kubeloop.runtime.packlog import PackLog
 STOP_JOB = {"activeDeadlineSeconds": 0, "suspend": False}
 
 _SEALS_AT_ONCE = 4
-_REPORT_SECONDS = 10  # How long after its grace period a pod may take to be reported stopped.
+_REPORT_SECONDS = 10  # How long a kubelet may take to report that a pod has stopped.
 
 
 class Stops:
@@ -42,6 +42,8 @@ class Stops:
         for track in self._tracks.open.values():
             if track.must_be_stopped:
                 self._errands.start("stop it", track, partial(self._stop_abandoned, track))
+            elif track.is_stranded:
+                self._errands.start("replace its pod", track, partial(self._stop_stranded, track))
             elif track.lingering_pods:
                 self._errands.start("stop its pod", track, partial(self._stop_pods, track))
         for track in self._tracks.recorded.values():
@@ -95,6 +97,13 @@ class Stops:
         if job := await self._api.get(JOBS.path(self._owner.namespace, track.name)):
             self._tracks.see_job(job)
         if track.must_be_stopped:
+            await self._stop_job(track)
+
+    async def _stop_stranded(self, track: Track) -> None:
+        # A pod that the kubelet is ending looks the same, until it has its phase and its cause.
+        await asyncio.sleep(_REPORT_SECONDS)
+        if track.is_stranded:
+            track.stopped_because = "its node lost its sandbox while it was starting, as in a reboot"
             await self._stop_job(track)
 
     async def _stop_job(self, track: Track) -> None:

@@ -60,6 +60,7 @@ class SeenPod:
     is_stopping: bool = False  # it is being deleted, or we have set its deadline
     gone: bool = False
     awaits_collector: bool = False  # the step's container has exited, and a sidecar has yet to return its files
+    is_stranded: bool = False  # the kubelet will neither start it nor fail it
     grace: float = 30.0  # its terminationGracePeriodSeconds
     ended_at: float = 0.0  # when we first saw it final
     unreadable_since: float | None = None  # when a read of its log first failed
@@ -114,6 +115,7 @@ class Track:
     hint: str = ""  # why it waits, from Events or from a read that failed
     last_lines: str = ""  # saved when it was stopped
     awaits_last_lines: bool = False
+    stopped_because: str = ""  # if the run did not ask for that
     recorded_at: float | None = None
     succeeded: bool = False  # set once it is recorded, for keepJobs
     is_sealed: bool = False  # we have tried to make a copy of it harmless
@@ -174,6 +176,12 @@ class Track:
         return pod.has_sidecars if pod.is_active else not job.may_resume
 
     @property
+    def is_stranded(self) -> bool:
+        if (job := self.job) is None or job.is_over or job.is_stopping or (pod := self.pod) is None:
+            return False
+        return pod.is_stranded and pod.is_live and pod.is_active
+
+    @property
     def lingering_pods(self) -> list[SeenPod]:
         """Those that would run on, since nothing else will end them."""
         if self.recorded_at is None and not self.awaits_job_end:
@@ -203,7 +211,7 @@ class Track:
 
     def standing(self) -> object:
         """When this changes, the reconciler has something new to look at."""
-        chores = self.must_be_stopped, bool(self.lingering_pods), self.job and self.job.is_over
+        chores = self.must_be_stopped, self.is_stranded, bool(self.lingering_pods), self.job and self.job.is_over
         if self.recorded_at is not None:
             return chores
         return chores, self._of_job(), self.is_in_doubt, self.pod and self.pod.is_final
@@ -257,9 +265,11 @@ class Track:
             why = f"its Job passed activeDeadlineSeconds ({job.deadline}), which a policy of the cluster has set"
             return Observation(Stage.ENDED, why, Reason.TIMEOUT)
         if lost is not None and isinstance(lost.reading, Observation):
-            return replace(lost.reading, last_lines=self.last_lines)
+            return replace(
+                lost.reading, message=self.stopped_because or lost.reading.message, last_lines=self.last_lines
+            )
         # Even a Complete Job proves no success: a program may exit with 0 when the kubelet evicts it.
-        why = "its Job was deleted" if job.gone else "its pod was deleted"
+        why = self.stopped_because or ("its Job was deleted" if job.gone else "its pod was deleted")
         return Observation(Stage.LOST, why, last_lines=self.last_lines)
 
 

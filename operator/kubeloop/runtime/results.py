@@ -30,8 +30,8 @@ _FULL = "its output cannot be kept, since the disk is full: a step needs a few M
 def runner_error(words: str, exit_code: int | None) -> Observation:
     """`words` are the kind of error and its detail, as cluster/runner writes them."""
     kind, _, detail = words.partition(" ")
-    if kind == "over" and detail.isdigit():
-        return output_too_large(int(detail))
+    if kind == "over":
+        return output_too_large(int(detail) if detail.isdigit() else None)
     if kind in _CANNOT_START:
         why = f"cannot start: {_CANNOT_START[kind].format(detail)}"
         return Observation(Stage.ENDED, why, Reason.CANNOT_START, exit_code)
@@ -40,8 +40,11 @@ def runner_error(words: str, exit_code: int | None) -> Observation:
     return Observation(Stage.ENDED, _FULL if kind == "full" else words, Reason.LIMIT, exit_code)
 
 
-def output_too_large(size: int) -> Observation:
-    shown = f"{size / MIB:.1f} MiB" if size > MAX_OUTPUT_BYTES + MIB / 10 else f"{size:,} bytes"
+def output_too_large(size: int | None) -> Observation:
+    """A pack does not count past the limit."""
+    shown = "too large"
+    if size is not None:
+        shown = f"{size / MIB:.1f} MiB" if size > MAX_OUTPUT_BYTES + MIB / 10 else f"{size:,} bytes"
     message = (
         f"its output is {shown}, and the limit is {MAX_OUTPUT_BYTES // MIB} MiB: "
         "write large data to the `workspace` and print its path"

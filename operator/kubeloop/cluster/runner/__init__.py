@@ -41,7 +41,7 @@ def pack_command(launch: Launch, shell: str, items: str, scratch: str) -> list[s
         "keeps": _keeps(launch),
         "places": scratch,
         "items": items,
-        "tools": f"{_TO_RETURN} tail rm",
+        "tools": f"{_TO_RETURN} tee tail rm",
         "codes": " ".join(map(str, launch.pack.exit_codes or ())),
         "spare": "" if launch.pack.spare_failures is None else launch.pack.spare_failures,
         "grace": launch.pod.get("terminationGracePeriodSeconds", 30),

@@ -20,7 +20,7 @@ _kl_job() {
     echo "kubeloop-error $_kl_error" >"$_kl_message"
   elif [ "$_kl_code" = 0 ] && [ -n "$_kl_keeps" ]; then
     { [ -z "$_kl_cut" ] || echo kubeloop-cut; _kl_return "$_kl_kept"; } >"$_kl_message"
-    [ -z "$_kl_needs_log" ] || _kl_let_log_drain
+    [ -z "$_kl_needs_log" ] && [ "$_kl_lines" -lt 2000 ] || _kl_let_log_drain
   fi
   exit "$_kl_code"
 }

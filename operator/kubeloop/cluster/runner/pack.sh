@@ -21,10 +21,10 @@ _kl_attempt() { # TIMEOUT
   [ -z "$1" ] || { kill -KILL $_kl_timer; wait $_kl_timer; }
   _kl_collect
   [ -z "$_kl_late" ] || _kl_code=timeout
-  _kl_printed='' _kl_result='' _kl_frame=''
+  _kl_to_log='' _kl_result='' _kl_frame=''
   [ -z "$_kl_keeps" ] || _kl_encode
   [ -z "$_kl_error" ] || _kl_result=" error $_kl_error" _kl_frame=''
-  [ -z "$_kl_was_stopped" ] || { printf %s "$_kl_printed"; exit 143; }
+  [ -z "$_kl_was_stopped" ] || { printf %s "$_kl_to_log"; exit 143; }
 }
 
 _kl_time_out() {
@@ -43,7 +43,7 @@ _kl_encode() {
   if [ ${#_kl_text} -lt 1000 ]; then
     _kl_result=" [$_kl_text]"
     [ "$_kl_keeps" = stdout ] || return
-    while IFS= read -r _kl_line || [ -n "$_kl_line" ]; do _kl_printed=$_kl_printed$_kl_line$_kl_newline; done <"$_kl_kept"
+    while IFS= read -r _kl_line || [ -n "$_kl_line" ]; do _kl_to_log=$_kl_to_log$_kl_line$_kl_newline; done <"$_kl_kept"
     return
   fi
   [ "$_kl_keeps" != stdout ] || _kl_show_rest
@@ -68,7 +68,7 @@ _kl_item() { # INDEX ATTEMPT TIMEOUT KEY NAME=ITEM DELAY...
     _kl_returned=$((_kl_returned + ${#_kl_frame} + ${#_kl_result}))
     # The pack ends once it holds this much, so that what it returns stays well under the size at which a log rotates.
     if [ $_kl_then = next ] && [ $_kl_returned -gt 2097152 ]; then _kl_is_full=yes; else _kl_is_full=''; fi
-    [ -n "$_kl_is_full" ] && [ -n "$_kl_frame" ] || printf '%s\n' "$_kl_printed$_kl_frame$_kl_report"
+    [ -n "$_kl_is_full" ] && [ -n "$_kl_frame" ] || printf '%s\n' "$_kl_to_log$_kl_frame$_kl_report"
     [ $_kl_then = again ] || break
     true >"$_kl_notes"
     (_kl_exec sleep "$1")

@@ -36,17 +36,18 @@ _kl_make_folder() {
 }
 
 _kl_read_notes() {
-  _kl_pid='' _kl_reader_to_finish='' _kl_shown=0 _kl_dropped='' _kl_cut='' _kl_late='' _kl_error=''
+  _kl_pid='' _kl_reader_to_finish='' _kl_shown=0 _kl_printed='' _kl_cut='' _kl_late='' _kl_error=''
   while read -r _kl_name _kl_value; do
     case $_kl_name in
-    pid | reader_to_finish | shown | dropped | cut | late | error) eval "_kl_$_kl_name=\$_kl_value" ;;
+    pid | reader_to_finish | shown | printed | cut | late | error) eval "_kl_$_kl_name=\$_kl_value" ;;
     esac
   done <$_kl_notes
 }
 
 _kl_signal() { # SIGNAL
   _kl_read_notes
-  kill -"$1" "-$_kl_pid" || kill -"$1" "$_kl_pid"
+  # To busybox, an empty process id means our own group.
+  [ -z "$_kl_pid" ] || kill -"$1" "-$_kl_pid" || kill -"$1" "$_kl_pid"
 }
 
 # A shell drops a variable such as app.mode, and resets its own. This gives them as quoted words, from the kernel's copy.
@@ -119,12 +120,12 @@ _kl_collect() {
   [ "$_kl_keeps" != stdout ] || _kl_await_reader
   _kl_read_notes
   if [ -s $_kl_running ]; then
-    kill -KILL "-$_kl_pid"
+    [ -z "$_kl_pid" ] || kill -KILL "-$_kl_pid"
   else
     _kl_was_stopped=yes
-    while kill -0 "-$_kl_pid"; do sleep 0.1 || break; done
+    while [ -n "$_kl_pid" ] && kill -0 "-$_kl_pid"; do sleep 0.1 || break; done
   fi
   [ "$_kl_code" = 0 ] || return
   [ "$_kl_keeps" != files ] || eval "_kl_keep_files $_kl_paths"
-  [ $_kl_reader_code = 0 ] || _kl_check_size || _kl_error=${_kl_error:-full}
+  [ $_kl_reader_code = 0 ] || _kl_check_size
 }

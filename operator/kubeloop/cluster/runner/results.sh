@@ -1,29 +1,26 @@
 #!/bin/sh
 # Collects a program's result, from its stdout or its files, and returns it. cluster/returns.py is the other end.
 # shellcheck disable=SC2154,SC2034  # It shares its variables with process.sh.
-_kl_watcher='' _kl_rounds=0
+_kl_watcher='' _kl_rounds=0 _kl_lines=0
 
-# Copies stdout to _kl_kept. Past the limit, or on a full disk, the rest is only counted, so the program runs to its end.
+# Copies stdout to _kl_kept. Past the limit, or on a full disk, tee fails but reads on, so the program runs to its end.
 _kl_keep_stdout() {
   trap '' XFSZ
   ulimit -f $((_kl_limit / 512 + 1))
-  true >"$_kl_kept"
-  { [ -z "$_kl_shows_live" ] || _kl_keep_and_show; } && cat >>"$_kl_kept" && return
-  echo "dropped $(wc -c)" >>"$_kl_notes"
-  return 1
-}
-
-# Only the first 64 KiB reach the log as they are printed. _kl_show_rest decides on the rest.
-_kl_keep_and_show() {
-  dd bs=16 count=4096 | tee "$_kl_kept" || return
-  _kl_shown=$(wc -c "$_kl_kept")
+  # A pack has one process fewer for each item, and logs nothing before the item's end.
+  [ -n "$_kl_shows_live" ] || exec tee "$_kl_kept" >/dev/null
+  # The first 64 KiB reach the log as they are printed. _kl_show_rest decides on the rest.
+  dd bs=16 count=4096 | tee "$_kl_kept"
+  _kl_status=$? _kl_shown=$(wc -c "$_kl_kept")
   echo "shown ${_kl_shown% *}" >>"$_kl_notes"
+  echo "printed $((${_kl_shown% *} + $(tee -a "$_kl_kept" | wc -c)))" >>"$_kl_notes" && return $_kl_status
 }
 
 # A large output is logged once, in its encoded form. A second copy could by itself make the kubelet rotate the log.
 _kl_show_rest() {
   # shellcheck disable=SC2046
   set -- $(wc -lc <"$_kl_kept")
+  _kl_lines=$1
   [ "$2" -gt "$_kl_shown" ] || return
   # The runtime adds some 50 bytes to each line.
   if [ "$_kl_code" != 0 ] || [ $(($2 + 50 * $1)) -le 2097152 ]; then
@@ -50,7 +47,7 @@ _kl_watch() {
   trap - TERM
   while _kl_read_notes; _kl_reader=$_kl_reader_to_finish; sleep 2 && kill -0 $$; do
     _kl_read_notes
-    [ "$_kl_reader" = "$_kl_reader_to_finish" ] && kill -0 "$_kl_reader" || _kl_rounds=-1
+    [ -n "$_kl_reader" ] && [ "$_kl_reader" = "$_kl_reader_to_finish" ] && kill -0 "$_kl_reader" || _kl_rounds=-1
     [ $((_kl_rounds += 1)) -gt 0 ] || continue
     # The reader has the pipe as descriptor 0. While it lives, no later item has started.
     for _kl_open in /proc/[0-9]*/fd/[1-9]*; do
@@ -85,10 +82,14 @@ _kl_make_output_folders() { # PATH...
   done
 }
 
-# Sets _kl_size, and succeeds if that is over the limit.
+# Sets _kl_error if stdout was too large, or was not all kept.
 _kl_check_size() {
-  _kl_size=$(($(wc -c <"$_kl_kept") + ${_kl_dropped:-0}))
-  [ $_kl_size -gt "$_kl_limit" ] && _kl_error="over $_kl_size"
+  _kl_size=$(($(wc -c <"$_kl_kept")))
+  if [ $_kl_size -gt "$_kl_limit" ]; then
+    _kl_error="over${_kl_printed:+ $_kl_printed}"
+  elif [ "$_kl_reader_code" != 0 ] || [ "${_kl_printed:-$_kl_size}" != $_kl_size ]; then
+    _kl_error=${_kl_error:-full}
+  fi
 }
 
 # Prints the line of the termination message that returns a file. The kubelet cuts that message at 4 KiB, and at a
@@ -112,8 +113,8 @@ _kl_return() { # FILE
 }
 
 # When a container exits, containerd 1.6.20 drops what it has not yet read of the log. It cannot be asked how far it is,
-# so the pause goes by the number of bytes that this shell and its children have written anywhere.
+# so the pause goes by the bytes that this shell and its children have written anywhere. Short lines are slowest.
 _kl_let_log_drain() {
   { read -r _kl_written; read -r _kl_name _kl_written; } </proc/self/io || _kl_written=unknown
-  case ${#_kl_written} in [1-4]) ;; 5) sleep 0.3 ;; *) sleep 1 ;; esac
+  case ${#_kl_written} in [1-4]) ;; 5) sleep 0.3 ;; *) sleep $((_kl_lines > 30000 ? 4 : 1 + _kl_lines / 10000)) ;; esac
 }
