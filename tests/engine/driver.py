@@ -13,7 +13,7 @@ from kubeloop.engine.status import build_status, headline
 from kubeloop.engine.tree import view_of, walk
 from kubeloop.engine.values import Values
 from kubeloop.language.expansion import expand
-from kubeloop.language.expressions import whole
+from kubeloop.language.lazy import whole
 from kubeloop.runtime.storage import decode_state, encode_state
 
 from .consistency import check_status

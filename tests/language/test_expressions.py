@@ -4,7 +4,8 @@ import pytest
 
 from kubeloop.language import sandbox
 from kubeloop.language.errors import InputError
-from kubeloop.language.expressions import ExpressionError, Lazy, expression
+from kubeloop.language.expressions import ExpressionError, expression
+from kubeloop.language.lazy import Lazy
 
 NAMES = {
     "item": {"name": "é😀", "list": [1, 2.5, None], "a-b": True, "nul": "a\0b", "wide": 2**70, "deep": {"k": ["\0"]}},

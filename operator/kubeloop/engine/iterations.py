@@ -10,7 +10,7 @@ from kubeloop.engine.results import holds, item_output
 from kubeloop.engine.rounds import still_stands
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state import LoopState, Stop
-from kubeloop.language.expressions import Lazy
+from kubeloop.language.lazy import Lazy
 from kubeloop.language.vocabulary import FIELDS
 
 

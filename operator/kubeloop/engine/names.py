@@ -6,7 +6,7 @@ from typing import Any
 from kubeloop.engine.results import step_state
 from kubeloop.engine.scope import Scope
 from kubeloop.language.durations import parse_duration
-from kubeloop.language.expressions import Lazy
+from kubeloop.language.lazy import Lazy
 from kubeloop.language.interpolation import render
 from kubeloop.language.references import ROOTS
 

@@ -9,7 +9,7 @@ from kubeloop.engine.items import item_at, require_items
 from kubeloop.engine.state import LoopState, Outcome, PackState, Record
 from kubeloop.engine.values import Values
 from kubeloop.language.errors import InputError
-from kubeloop.language.expressions import Lazy, whole
+from kubeloop.language.lazy import Lazy, whole
 from kubeloop.language.limits import MAX_ITEMS
 from kubeloop.language.vocabulary import FIELDS, LOOP_FIELDS, STEP_FIELDS
 

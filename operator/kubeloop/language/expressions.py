@@ -1,49 +1,42 @@
 """One CEL expression, evaluated over names whose values load only when they are read."""
 
 import difflib
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from functools import lru_cache
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import cached_property, lru_cache
+from itertools import islice
 from typing import Any
 
-from kubeloop.language import sandbox
+from kubeloop.api.names import Phase, Reason
+from kubeloop.language import sandbox, syntax
 from kubeloop.language.errors import InputError
+from kubeloop.language.lazy import Lazy, LazyList, whole
 from kubeloop.language.limits import MAX_EXPRESSION_CHARACTERS
-from kubeloop.language.references import Reference, plain_path, references_in, tokens_of
+from kubeloop.language.references import plain_path, references_in, tokens_of
+from kubeloop.language.rewriting import Input, Rewritten, is_path, rewrite
+from kubeloop.language.syntax import Node
 
 Names = Mapping[str, Any]
 
+HOW_TO_CONVERT = "convert one side, as with string(...), int(...) or bool(...)"
+NO_BREAK_SPACE = "a no-break space (U+00A0), as copied from a web page: replace it with an ordinary space"
+
 _ITEMS_PER_REQUEST = 1000
+_KEYS_SHOWN = 10
+_HYPHENATED = re.compile(r"\b([A-Za-z_][\w.]*)\.([A-Za-z_]\w*(?:-\w+)+)", re.ASCII)
 
 
 class ExpressionError(InputError):
     def __init__(self, source: str, problem: object) -> None:
-        shown = source if len(source) <= 200 else f"{source[:200]}..."
-        super().__init__(f"the expression `{shown}` failed: {problem}")
+        super().__init__(f"the expression `{_shortened(source)}` failed: {problem}")
 
 
-class Lazy(Mapping[str, Any]):
-    """A map whose values are computed as they are read."""
+class RunNames(Lazy):
+    """The names within a run, which has a status to warn in. It shows one warning for each subject."""
 
-    def __init__(self, keys: Collection[str], read: Callable[[str], Any]) -> None:
-        self._keys, self._read = keys, read
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._keys
-
-    def __getitem__(self, key: str) -> Any:
-        if key not in self._keys:
-            raise KeyError(key)
-        return self._read(key)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._keys)
-
-    def __len__(self) -> int:
-        return len(self._keys)
-
-
-def whole(value: Any) -> Any:
-    return {key: whole(value[key]) for key in value} if isinstance(value, Lazy) else value
+    def __init__(self, keys: Collection[str], read: Callable[[str], Any], warn: Callable[[str, str], None]) -> None:
+        super().__init__(keys, read)
+        self.warn = warn
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
@@ -53,7 +46,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 def type_name(value: Any) -> str:
     kinds = {type(None): "null", bool: "a boolean", int: "an integer", float: "a number", str: "a string"}
-    return kinds.get(type(value), "a list" if isinstance(value, list) else "a map")
+    return kinds.get(type(value), "a list" if isinstance(value, list | LazyList) else "a map")
 
 
 class Expression:
@@ -63,54 +56,154 @@ class Expression:
             raise InputError(f"the expression is longer than {MAX_EXPRESSION_CHARACTERS} characters: use a step")
         self.tokens = tokens_of(source)
         self.references = references_in(self.tokens)
-        self._path = plain_path(self.tokens)
+        self.tree = syntax.parse(source)
+        self.is_path = self.tree is not None and is_path(self.tree)
 
     def check(self) -> None:
-        if self._path is None:
-            try:
-                sandbox.check_expression(self.source)
-            except InputError as error:
-                raise InputError(f"the expression `{self.source[:200]}` is not valid CEL: {error}") from None
+        if plain_path(self.tokens) is not None:
+            return
+        try:
+            sandbox.check_expression(self.source)
+        except InputError as error:
+            why = str(error)
+            if "\xa0" in self.tokens:
+                why = f"it has {NO_BREAK_SPACE}"
+            elif "undeclared reference" in why and (found := _HYPHENATED.search(self.source)):
+                why += f'. A hyphen subtracts, so if {found[2]} is one key, write {found[1]}["{found[2]}"]'
+            raise InputError(f"the expression `{_shortened(self.source)}` is not valid CEL: {why}") from None
 
     def evaluate(self, names: Names) -> Any:
         try:
-            if self._path is not None:
-                return whole(_follow(self._path, names))
-            return sandbox.evaluate(self.source, _needed(self.references, names))
+            return self._value(names)
         except InputError as error:
-            raise self._failure(error) from None
+            raise self._failure(error, names) from None
 
     def test(self, names: Names) -> bool:
         return self._truth(self.evaluate(names))
 
-    def select(self, items: list[Any], names: Names, first: int = 0) -> list[Any]:
-        """The items for which this is true. `first` is the position of items[0] in the whole list, for messages."""
-        of_item = [reference for reference in self.references if reference.root == "item"]
+    def test_some(self, items: list[Any], names: Names, first: int = 0) -> list[bool]:
+        """For as many of the items as take a moment, and one at least. `first` is the position of items[0]."""
         verdicts: list[bool] = []
         try:
-            shared = _needed([reference for reference in self.references if reference.root != "item"], names)
-            for start in range(0, len(items), _ITEMS_PER_REQUEST):
-                some = items[start : start + _ITEMS_PER_REQUEST]
-                values, problem = sandbox.evaluate_each(
-                    self.source, shared, [_needed(of_item, {"item": item}).get("item") for item in some]
-                )
-                for value in values:
-                    verdicts.append(self._truth(value))
-                if problem is not None:
-                    raise InputError(problem)
+            inputs = self._rewritten.inputs
+            of_item = {name: each for name, each in inputs.items() if "item" in each.path.free_names()}
+            shared = self._look_up({name: inputs[name] for name in inputs.keys() - of_item.keys()}, names)
+            own = [self._look_up(of_item, _with_item(names, item)) for item in items[:_ITEMS_PER_REQUEST]]
+            values, problem = self._in_sandbox(shared, own, names)
+            for value in values:
+                verdicts.append(self._truth(value))
+            if problem is not None:
+                raise problem
         except InputError as error:
-            raise self._failure(error, f", on item {first + len(verdicts)} of the list") from None
+            raise self._failure(error, names, f", on item {first + len(verdicts)} of the list") from None
+        return verdicts
+
+    def select(self, items: list[Any], names: Names) -> list[Any]:
+        """The items for which this is true, however long that takes."""
+        verdicts: list[bool] = []
+        while (done := len(verdicts)) < len(items):
+            verdicts += self.test_some(items[done : done + _ITEMS_PER_REQUEST], names, done)
         return [item for item, verdict in zip(items, verdicts, strict=True) if verdict]
+
+    def why_null(self, names: Names) -> str:
+        """Names the steps and items that it reads the output of, and that have none since they did not succeed."""
+        paths = (node for node in self.tree.walk() if is_path(node)) if self.tree else ()
+        return "; ".join(dict.fromkeys(filter(None, (self._why_no_output(path, names) for path in paths))))
+
+    def _why_no_output(self, path: Node, names: Names) -> str:
+        outer = path.children[0] if path.children else path
+        try:
+            if path.word == "output" and outer.children and outer.children[0].word == "steps":
+                step = self._follow(outer, names)
+                return "" if step["succeeded"] else f"step {self._key(outer, names)} {_how_it_ended(step)}"
+            if path.kind == "index" and outer.word == "output" and outer.children[0].children:
+                step, index = outer.children[0], self._key(path, names)
+                if step.children[0].word == "steps":
+                    result = _entry(_entry(self._follow(step, names), "results"), index)
+                    if result["phase"] != Phase.SUCCEEDED:
+                        return f"item {index} of {self._key(step, names)} {_how_it_ended(result)}"
+        except (InputError, KeyError):
+            pass
+        return ""
+
+    @cached_property
+    def _rewritten(self) -> Rewritten:
+        try:
+            if self.tree is not None:
+                return rewrite(self.tree, self.source)
+        except RecursionError:
+            pass
+        # It goes as it was written, with the whole of each name that it reads.
+        roots, source = sorted({reference.root for reference in self.references}), self.source
+        for root in roots:
+            source = f"cel.bind({root}, _inputs.input_{root}_, {source}\n)"
+        return Rewritten(source, source, {f"input_{root}_": Input(Node("name", root, (), 0, 0)) for root in roots})
+
+    def _value(self, names: Names) -> Any:
+        if self.is_path and self.tree is not None:
+            return whole(self._follow(self.tree, names))
+        values, problem = self._in_sandbox(self._look_up(self._rewritten.inputs, names), [{}], names)
+        if problem is not None:
+            raise problem
+        return values[0]
+
+    def _in_sandbox(
+        self, shared: dict[str, Any], own: list[dict[str, Any]], names: Names
+    ) -> tuple[list[Any], InputError | None]:
+        """An input that could not be looked up is left out. It is an error only if the expression gets to read it."""
+
+        def usable(inputs: dict[str, Any]) -> dict[str, Any]:
+            return {name: value for name, value in inputs.items() if not isinstance(value, InputError)}
+
+        rewritten = self._rewritten
+        sources = (rewritten.source, rewritten.with_inputs_only)
+        values, problem, mismatches = sandbox.evaluate(sources, rewritten.loops, usable(shared), [*map(usable, own)])
+        for number, (left, right) in mismatches.items() if isinstance(names, RunNames) else ():
+            assert isinstance(names, RunNames)
+            subject = f"`{_shortened(rewritten.comparisons[number])}` compares"
+            names.warn(subject, f"{left} with {right}, which are never equal: {HOW_TO_CONVERT}")
+        if problem is None:
+            return values, None
+        lacking = (error for name, error in (shared | own[len(values)]).items() if name in problem)
+        return values, next((error for error in lacking if isinstance(error, InputError)), InputError(problem))
+
+    def _look_up(self, inputs: dict[str, Input], names: Names) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name, wanted in inputs.items():
+            try:
+                found[name] = _used_as(wanted, self._follow(wanted.path, names))
+                _refuse_what_cel_would_change(found[name])
+            except InputError as error:
+                found[name] = error
+        return found
+
+    def _follow(self, path: Node, names: Names) -> Any:
+        trail = [path]
+        while trail[-1].children:
+            trail.append(trail[-1].children[0])
+        value: Any = names
+        for node in reversed(trail):
+            value = _entry(value, self._key(node, names))
+        return value
+
+    def _key(self, node: Node, names: Names) -> Any:
+        if node.kind != "index":
+            return node.word
+        key = node.children[1]
+        if key.kind == "number" and key.word.isdecimal() and len(key.word) < 19:
+            return int(key.word)
+        return expression(key.text(self.source))._value(names) if key.plain_string is None else key.plain_string
 
     def _truth(self, value: Any) -> bool:
         if not isinstance(value, bool):
             raise ExpressionError(self.source, f"it gives {type_name(value)}, and a condition must give true or false")
         return value
 
-    def _failure(self, error: InputError, where: str = "") -> ExpressionError:
+    def _failure(self, error: InputError, names: Names, where: str = "") -> ExpressionError:
         if isinstance(error, ExpressionError):
             return error
-        return ExpressionError(self.source, f"{error}{where}")
+        cause = self.why_null(names) if "null" in str(error) else ""
+        return ExpressionError(self.source, f"{error}{where}" + (f", since {cause}" if cause else ""))
 
 
 @lru_cache(maxsize=4096)
@@ -118,35 +211,63 @@ def expression(source: str) -> Expression:
     return Expression(source.strip())
 
 
-def _follow(reference: Reference, names: Names) -> Any:
-    value: Any = names
-    for part in reference.parts:
-        key = _follow(part, names) if isinstance(part, Reference) else part
-        if isinstance(value, Mapping) and isinstance(key, str):
-            if key not in value:
-                raise InputError(f"there is no key {key!r}{suggest(key, value)}; has(...) tests for one")
-        elif isinstance(value, list) and type(key) is int:
-            if not 0 <= key < len(value):
-                raise InputError(f"there is no index {key} in a list of {len(value)}")
-        else:
-            raise InputError(f"{type_name(value)} has no {key!r}")
-        value = value[key]
-    return value
+def _shortened(source: str) -> str:
+    return source if len(source) <= 200 else f"{source[:200]}..."
 
 
-def _needed(references: list[Reference], names: Names) -> dict[str, Any]:
-    """As much of the names as the references can reach."""
-    pruned: dict[str, Any] = _prune(names, [reference.parts for reference in references])
-    return pruned
+def _with_item(names: Names, item: Any) -> Names:
+    return Lazy({*names, "item"}, lambda root: item if root == "item" else names[root])
 
 
-def _prune(value: Any, paths: list[tuple[Any, ...]]) -> Any:
-    if isinstance(value, Mapping) and all(path and isinstance(path[0], str) for path in paths):
-        keys = {path[0] for path in paths if path[0] in value}
-        return {key: _prune(value[key], [path[1:] for path in paths if path[0] == key]) for key in keys}
-    value = whole(value)
-    _refuse_what_cel_would_change(value)
-    return value
+def _how_it_ended(state: Mapping[str, Any]) -> str:
+    if state["phase"] == Phase.FAILED:
+        return f"failed ({_shortened(str(state['error']).splitlines()[0])})"
+    why = {Reason.WHEN: " by its `when`", None: ""}.get(state.get("reason"), f" ({state.get('reason')})")
+    return f"was {state['phase'].lower()}{why}"
+
+
+def _entry(value: Any, key: Any) -> Any:
+    if isinstance(value, Mapping) and isinstance(key, str):
+        if key not in value:
+            raise _MissingKey(key, value)
+        return value[key]
+    if isinstance(value, list | LazyList) and (type(key) is int or (type(key) is float and key.is_integer())):
+        if not 0 <= key < len(value):
+            raise InputError(f"there is no index {key} in a list of {len(value)}")
+        return value[int(key)]
+    raise InputError(f"{type_name(value)} has no {key!r}")
+
+
+class _MissingKey(InputError):
+    """Its advice takes time to find, and most are never shown, since `has(...)` or `||` steps around them."""
+
+    def __init__(self, key: str, holder: Mapping[str, Any]) -> None:
+        self.key, self.holder = key, holder
+
+    def __str__(self) -> str:
+        key, holder = self.key, self.holder
+        if longer := next((name for name in holder if name.startswith(f"{key}-")), None):
+            return f'there is no key {key!r}: a hyphen subtracts, so for the key {longer}, write ["{longer}"]'
+        keys = ", ".join(map(repr, islice(holder, _KEYS_SHOWN))) + ", ..." * (len(holder) > _KEYS_SHOWN)
+        optional = f".?{key}" if key.isidentifier() else f"[?{key!r}]"
+        return (
+            f"there is no key {key!r}{suggest(key, islice(holder, 1000))}; has(...) tests for one, and "
+            f"{optional}.orValue(...) gives a default. " + (f"The keys are {keys}" if holder else "The map is empty")
+        )
+
+
+def _used_as(wanted: Input, value: Any) -> Any:
+    if wanted.use == "size":
+        if not isinstance(value, str | list | LazyList | Mapping):
+            raise InputError(f"{type_name(value)} has no size")
+        return len(value)
+    if wanted.use == "has":
+        if not isinstance(value, Mapping):
+            raise InputError(f"{type_name(value)} has no {wanted.key!r}")
+        return wanted.key in value
+    if wanted.use == "optional" and isinstance(value, Mapping):
+        return {wanted.key: whole(value[wanted.key])} if wanted.key in value else {}
+    return whole(value)
 
 
 def _refuse_what_cel_would_change(value: Any) -> None:

@@ -55,8 +55,7 @@ def value_problems(parameter: Parameter, value: Any) -> Iterator[str]:
 
 
 def matches(pattern: str, value: str) -> bool:
-    # Through CEL, whose RE2 takes linear time on any pattern.
     try:
-        return "\0" not in value and bool(sandbox.evaluate("item[0].matches(item[1])", {"item": [value, pattern]}))
+        return "\0" not in value and sandbox.matches(pattern, value)
     except InputError as error:
         raise InputError(f"{pattern} is not a regular expression (RE2): {error}") from None

@@ -1,13 +1,12 @@
 """Which names an expression reads, found from its tokens.
 
-The CEL library shows no syntax tree. Knowing the references lets validation check them, lets a run load only the
-values that are read, and lets a plain path such as `item.name` skip CEL altogether.
+Validation checks these, also in an expression that is not valid CEL and so has no syntax tree.
 """
 
 import re
 from dataclasses import dataclass
 
-ROOTS = ("params", "item", "index", "iteration", "steps", "batch", "workflow", "result", "answer")
+ROOTS = ("params", "item", "index", "iteration", "steps", "batch", "workflow", "result", "answer", "attempt")
 
 STRING = r"""(?:[bB]?[rR]|[rR][bB])(?:'''.*?'''|\"\"\".*?\"\"\"|'[^'\n]*'|"[^"\n]*")|[bB]?(?:'''(?:\\.|[^\\])*?'''|\"\"\"(?:\\.|[^\\])*?\"\"\"|'(?:\\.|[^\\'\n])*'|"(?:\\.|[^\\"\n])*")"""  # noqa: E501
 STRAY = r"""['"\\]"""  # outside a string. It is not CEL, and looking for strings after it would take quadratic time

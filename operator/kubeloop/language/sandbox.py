@@ -6,6 +6,7 @@ Neither library bounds its own cost, and the operator serves everyone.
 import atexit
 import contextlib
 import marshal
+import signal
 import subprocess
 import sys
 import threading
@@ -15,6 +16,13 @@ from typing import Any
 from kubeloop.language.errors import InputError
 from kubeloop.language.limits import EXPRESSION_MEMORY_BYTES, EXPRESSION_SECONDS, MIB
 from kubeloop.language.references import ROOTS
+
+
+_TRIES = 3
+_OUT_OF_MEMORY = 3  # The child's exit code.
+
+Mismatches = dict[int, tuple[str, str]]
+"""The comparisons that met types which are never equal, by their numbers."""
 
 
 class TooCostly(InputError):
@@ -33,20 +41,32 @@ class _Sandbox:
 
     def ask(self, *request: Any) -> Any:
         with self.lock:
+            problem, value = self._reply_to(marshal.dumps(marshal.dumps(request)))
+        if problem is not None:
+            raise InputError(problem)
+        return value
+
+    def _reply_to(self, request: bytes) -> Any:
+        """A request has no effects, so it is sent again if anything but its own limits has ended the child."""
+        for _ in range(_TRIES):
             if self._child is None or self._child.poll() is not None:
                 self.close()
                 self._child = self._start()
             assert self._child.stdin and self._child.stdout
             try:
-                self._child.stdin.write(marshal.dumps(marshal.dumps(request)))
+                self._child.stdin.write(request)
                 self._child.stdin.flush()
-                problem, value = marshal.loads(marshal.load(self._child.stdout))
+                return marshal.loads(marshal.load(self._child.stdout))
             except (EOFError, OSError):
+                code = self._child.wait()
                 self.close()
-                raise TooCostly from None
-        if problem is not None:
-            raise InputError(problem)
-        return value
+            if code in (-signal.SIGPROF, _OUT_OF_MEMORY):
+                raise TooCostly
+        how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
+        raise InputError(
+            f"the process that evaluates it {how}, {_TRIES} times in a row: "
+            "if kubeloop is short of memory, give it more, or do this work in a step"
+        )
 
     @staticmethod
     def _start() -> subprocess.Popen[bytes]:
@@ -88,14 +108,20 @@ def check_expression(source: str) -> None:
     _ask("check", source)
 
 
-def evaluate(source: str, names: dict[str, Any]) -> Any:
-    return _ask("evaluate", source, names)
+def evaluate(
+    sources: tuple[str, str], loops: list[tuple[str, str]], shared: dict[str, Any], own: list[dict[str, Any]]
+) -> tuple[list[Any], str | None, Mismatches]:
+    """Evaluates what rewriting.py has made, once for each of `own` inputs, together with the `shared` ones.
+
+    It stops at an error, and after a moment, so that others get their turn. Returns the values so far, and that error.
+    """
+    values, problem, mismatches = _ask("evaluate", sources, loops, shared, own)
+    return values, problem, mismatches
 
 
-def evaluate_each(source: str, names: dict[str, Any], items: list[Any]) -> tuple[list[Any], str | None]:
-    """Evaluates once for each item, up to the first error. Returns the values so far, and that error."""
-    values, problem = _ask("evaluate_each", source, names, items)
-    return values, problem
+def matches(pattern: str, text: str) -> bool:
+    """Through CEL, whose RE2 takes linear time on any pattern."""
+    return bool(_ask("matches", pattern, text))
 
 
 def check_schema(schema: dict[str, Any]) -> None:

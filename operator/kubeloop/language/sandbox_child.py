@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import functools
+import json
 import marshal
 import math
 import os
@@ -10,14 +11,123 @@ import re
 import resource
 import signal
 import sys
+import time
+import zoneinfo
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from cel_expr_python import cel
 from cel_expr_python.ext import ext_bindings, ext_encoders, ext_lists, ext_math, ext_optional, ext_strings
 
 MEMORY, SECONDS, ROOTS = int(sys.argv[1]), float(sys.argv[2]), sys.argv[3:]
+TURN_SECONDS = 0.05
+OUT_OF_MEMORY = 3
+T = cel.Type
+
+
+class Refusal(Exception):
+    pass
+
+
+@dataclass
+class Evaluation:
+    """What the functions that rewriting.py calls need to know of the request."""
+
+    loops: list[tuple[str, str]] = field(default_factory=list)
+    inputs: dict[str, Any] = field(default_factory=dict)
+    mismatches: dict[int, tuple[str, str]] = field(default_factory=dict)
+
+
+current = Evaluation()
+
+
+def type_name(value: Any) -> str:
+    names = {bool: "a boolean", int: "a number", float: "a number", str: "a string", list: "a list", dict: "a map"}
+    return names.get(type(value), f"a {type(value).__name__}".replace("datetime", "timestamp"))
+
+
+def compared(number: int, left: list[Any], others: list[Any]) -> bool:
+    types = [type_name(other) for other in others if other is not None]
+    if types and type_name(left[0]) not in types:
+        current.mismatches.setdefault(number, (type_name(left[0]), types[0]))
+    return True
+
+
+def in_parts(number: int, length: int, target: list[Any], outer: list[Any]) -> list[Any]:
+    macro, source = current.loops[number]
+    elements, results = list(target[0]), []
+    inputs = {name: value for name, value in current.inputs.items() if name in source or "_in_parts" in source}
+    for start in range(0, len(elements), length):
+        results += value_of(source, _inputs=inputs, _part=elements[start : start + length], _outer=outer)
+    if macro != "sortBy":
+        return results
+    if len(set(map(type, results))) > 1 or isinstance(results[0], list | dict | None):
+        raise Refusal("the keys of sortBy must be of one type that has an order")
+    return [elements[at] for at in sorted(range(len(elements)), key=results.__getitem__)]
+
+
+def total(numbers: list[Any]) -> Any:
+    if stranger := next((type_name(each) for each in numbers if type(each) not in (int, float)), None):
+        raise Refusal(f"sum() takes numbers, and the list has {stranger.replace('a NoneType', 'null')}")
+    return math.fsum(numbers) if float in map(type, numbers) else fitting(sum(numbers))
+
+
+def fitting(number: int) -> int:
+    if not -(2**63) <= number < 2**63:
+        raise Refusal("an integer does not fit CEL's 64 bits")
+    return number
+
+
+def format_time(when: datetime.datetime | str, layout: str, zone: str = "UTC") -> str:
+    if isinstance(when, str):
+        try:
+            when = datetime.datetime.fromisoformat(when)
+        except ValueError:
+            raise Refusal(f"{when!r} is not a time such as 2027-01-31T08:00:00Z") from None
+    try:
+        place = datetime.UTC if zone == "UTC" else zoneinfo.ZoneInfo(zone)
+    except (KeyError, ValueError, OSError):
+        raise Refusal(f"there is no time zone {zone!r}: name one such as Europe/Paris") from None
+    if unknown := set(re.findall("%.?", layout)) - {f"%{code}" for code in "aAbBdfFGHIjmMpSTuVwyYzZ%"}:
+        raise Refusal(f"formatTime has no {min(unknown)}: write a layout such as '%Y-%m-%d %H:%M:%S'")
+    if "%" not in layout:
+        raise Refusal(f"the layout {layout!r} has no code: write one such as '%Y-%m-%d %H:%M:%S'")
+    return when.replace(tzinfo=when.tzinfo or datetime.UTC).astimezone(place).strftime(layout)
+
+
+def decode_json(text: str) -> Any:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(entries := dict(pairs)) < len(pairs):
+            raise Refusal("json.decode: a key appears twice in one object, so a value would be lost")
+        return entries
+
+    try:
+        value = plain(json.loads(text, parse_int=lambda digits: fitting(int(digits)), object_pairs_hook=unique))
+    except ValueError as error:
+        raise Refusal(f"json.decode: {text[:60]!r} is not JSON: {error}") from None
+    if re.search(r"(?<!\\)(\\\\)*\\u0000", text):
+        raise Refusal("json.decode: a string has a NUL character, which CEL would cut")
+    return value
+
+
+def encode_json(value: Any) -> str:
+    return json.dumps(plain(value), ensure_ascii=False, separators=(",", ":"))
+
+
+def function(name: str, work: Callable[..., Any], gives: Any, *signatures: list[Any], is_member: bool = False) -> Any:
+    overloads = [
+        cel.Overload(f"{name}_{at}", return_type=gives, parameters=takes, is_member=is_member, impl=work)
+        for at, takes in enumerate(signatures)
+    ]
+    return cel.FunctionDecl(name, overloads)
+
+
+# At run time the library matches no argument to a parameter of type dyn, so each type is named.
+JSON_TYPES = (T.NULL, T.BOOL, T.INT, T.UINT, T.DOUBLE, T.STRING, T.TIMESTAMP, T.DURATION, T.LIST, T.MAP)
+TIME_FORMATS = [[time_type, *[T.STRING] * count] for time_type in (T.TIMESTAMP, T.STRING) for count in (1, 2)]
 ENVIRONMENT = cel.NewEnv(
-    variables=dict.fromkeys(ROOTS, cel.Type.DYN),
+    variables=dict.fromkeys((*ROOTS, "_inputs", "_part", "_outer"), T.DYN),
     extensions=[
         ext_bindings.ExtBindings(),
         ext_encoders.ExtEncoders(),
@@ -26,11 +136,15 @@ ENVIRONMENT = cel.NewEnv(
         ext_optional.ExtOptional(),
         ext_strings.ExtStrings(),
     ],
+    functions=[
+        function("sum", total, T.DYN, [T.LIST], is_member=True),
+        function("formatTime", format_time, T.STRING, *TIME_FORMATS),
+        function("json.decode", decode_json, T.DYN, [T.STRING]),
+        function("json.encode", encode_json, T.STRING, *([each] for each in JSON_TYPES)),
+        function("_compared", compared, T.BOOL, [T.INT, T.LIST, T.LIST]),
+        function("_in_parts", in_parts, T.LIST, [T.INT, T.INT, T.LIST, T.LIST]),
+    ],
 )
-
-
-class Refusal(Exception):
-    pass
 
 
 def start_clock() -> None:
@@ -65,22 +179,53 @@ def check(source: str) -> None:
     compiled(source)
 
 
-def evaluate(source: str, names: dict[str, Any]) -> Any:
-    start_clock()
-    value = compiled(source).eval(data=names)
-    if value.type() == cel.Type.ERROR:
-        raise Refusal(value.plain_value())
-    return plain(value.plain_value())
-
-
-def evaluate_each(source: str, names: dict[str, Any], items: list[Any]) -> tuple[list[Any], str | None]:
-    values = []
+@functools.lru_cache(maxsize=1024)
+def compiles(source: str) -> bool:
     try:
-        for item in items:
-            values.append(evaluate(source, {**names, "item": item}))
+        compiled(source)
+    except RuntimeError:
+        return False
+    return True
+
+
+def value_of(source: str, **names: Any) -> Any:
+    value = compiled(source).eval(data=names)
+    if value.type() == T.ERROR:
+        raise Refusal(value.plain_value())
+    return value.plain_value()
+
+
+def evaluate_once(rewritten: str, with_inputs_only: str) -> Any:
+    try:
+        if compiles(rewritten):
+            return value_of(rewritten, _inputs=current.inputs)
     except (Refusal, RuntimeError) as error:
-        return values, explain(error)
-    return values, None
+        # An optional value cannot pass through Python, as the parts of a long list do.
+        if "Unimplemented type" not in str(error):
+            raise
+    return value_of(with_inputs_only, _inputs=current.inputs)
+
+
+def evaluate(
+    sources: tuple[str, str], loops: list[tuple[str, str]], shared: dict[str, Any], own: list[dict[str, Any]]
+) -> tuple[list[Any], str | None, dict[int, tuple[str, str]]]:
+    current.loops, current.mismatches = loops, {}
+    values, problem, until = [], None, time.monotonic() + TURN_SECONDS
+    try:
+        for inputs in own:
+            start_clock()
+            current.inputs = shared | inputs
+            values.append(plain(evaluate_once(*sources)))
+            if time.monotonic() > until:
+                break
+    except (Refusal, RuntimeError) as error:
+        problem = explain(error)
+    current.inputs = {}
+    return values, problem, current.mismatches
+
+
+def matches(pattern: str, text: str) -> Any:
+    return value_of("item[0].matches(item[1])", item=[text, pattern])
 
 
 def validator_for(schema: dict[str, Any]) -> Any:
@@ -114,7 +259,9 @@ def explain(error: Exception) -> str:
     if "overload" in text and "string" in text and ("int" in text or "double" in text):
         return f"{text}: CEL does not mix types, so write int(...) around the text, or keep it with `output: json`"
     if "Iteration budget" in text:
-        return "it loops more than 10,000 times: filter with forEach.where, or do this work in a step"
+        return "it loops 10,000 times or more: use `in`, filter(...) or forEach.where, or do this work in a step"
+    if "Key not found in map" in text:
+        return f"{text}; has(...) tests for a key, and .?key.orValue(...) gives a default"
     if "Unimplemented type" in text:
         return "it gives an optional value: end it with .orValue(...)"
     return text
@@ -125,7 +272,7 @@ def serve() -> None:
         resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # a crash must not print users' values into the operator's log
-    operations = (check, evaluate, evaluate_each, check_schema, fit_schema)
+    operations = (check, evaluate, matches, check_schema, fit_schema)
     by_name: dict[str, Any] = {operation.__name__: operation for operation in operations}
     requests, replies = sys.stdin.buffer, sys.stdout.buffer
     replies.write(b"!")
@@ -139,7 +286,7 @@ def serve() -> None:
         try:
             reply: tuple[str | None, Any] = (None, by_name[name](*arguments))
         except MemoryError:
-            return
+            sys.exit(OUT_OF_MEMORY)
         except Exception as error:
             reply = (explain(error), None)
         replies.write(marshal.dumps(marshal.dumps(reply)))

@@ -15,7 +15,8 @@ from kubeloop.engine.tree import View, view_of, walk
 from kubeloop.engine.values import Values
 from kubeloop.language.changes import STEP_LISTS, steps_in
 from kubeloop.language.errors import InputError
-from kubeloop.language.expressions import suggest, whole
+from kubeloop.language.expressions import suggest
+from kubeloop.language.lazy import whole
 from kubeloop.language.vocabulary import STEP_FIELDS
 from kubeloop.runtime.backend import Object
 from kubeloop.runtime.storage import ReadPage, decode_state, supply_pages

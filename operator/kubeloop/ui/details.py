@@ -11,7 +11,7 @@ from kubeloop.engine.items import item_at
 from kubeloop.engine.results import output_of
 from kubeloop.language.display import printable
 from kubeloop.language.errors import InputError
-from kubeloop.language.expressions import whole
+from kubeloop.language.lazy import whole
 from kubeloop.runtime.backend import Object, Trouble
 from kubeloop.runtime.reader import RunReader
 from kubeloop.runtime.selection import Selection

@@ -23,7 +23,8 @@ from kubeloop.engine.state import Batch, Checkpoint, Live, LoopState, Outcome, R
 from kubeloop.engine.sweep import StepError
 from kubeloop.engine.times import show_time
 from kubeloop.language.errors import InputError
-from kubeloop.language.expressions import Lazy, expression
+from kubeloop.language.expressions import expression
+from kubeloop.language.lazy import Lazy
 from kubeloop.language.limits import MAX_LIVE_ITEMS
 from kubeloop.language.sources import integer, is_flagged
 from kubeloop.language.vocabulary import FIELDS
