@@ -5,8 +5,17 @@ from typing import Any, Literal
 from pydantic import ConfigDict
 
 from kubeloop.api.base import REQUIRED, Model, doc
-from kubeloop.api.run import POD_DESCRIPTION
-from kubeloop.api.steps import Graph, Step  # noqa: F401  (pydantic resolves Graph's forward references here)
+from kubeloop.api.lists import ConfigMapSource
+from kubeloop.api.run import POD_DESCRIPTION, EnvVar, Resources
+from kubeloop.api.steps import Graph, Retry, Step  # noqa: F401  (pydantic resolves Graph's forward references here)
+
+
+class Defaults(Model):
+    retry: Retry | None = doc("For each `run` step that has none of its own.")
+    timeout: str | None = doc("For each `run` step that has none of its own.")
+    env: list[EnvVar] | None = doc("Set before a step's own variables, which replace those of the same name.")
+    env_from: list[dict[str, Any]] | None = doc("Read before a step's own sources.")
+    resources: Resources | None = doc("A step's own amounts replace those of the same name.")
 
 
 class Definition(Graph):
@@ -15,11 +24,12 @@ class Definition(Graph):
     outputs: dict[str, Any] | None = doc("Name to expression. They see all top-level steps.")
     image: str | None = doc("The default image for each `run`.")
     pod: dict[str, Any] | None = doc(POD_DESCRIPTION)
+    defaults: Defaults | None = doc("Settings for every `run` step that is written here, at any depth.")
 
 
 class Parameter(Model):
     type: Literal["string", "integer", "number", "boolean", "array", "object"] | None = doc("By default, any type.")
-    default: Any = doc("Without a default, the parameter is required.")
+    default: Any = doc("Without a default, the parameter is required. Its expressions see `params` and `workflow`.")
     description: str | None = doc("What the parameter is for.")
     enum: list[Any] | None = doc("The values that are allowed.", min_length=1)
     pattern: str | None = doc("A regular expression (RE2) that must match somewhere in the value.")
@@ -33,7 +43,9 @@ class TemplateSpec(Definition):
 
 class Workspace(Model):
     claim_name: str | None = doc("An existing PersistentVolumeClaim.", min_length=1)
-    size: int | str | None = doc("In place of `claimName`: the size of a claim that the Workflow owns, such as 1Gi.")
+    size: int | str | None = doc(
+        "In place of `claimName`: the size of a claim that the Workflow owns, such as 1Gi. Takes no expression."
+    )
     storage_class_name: str | None = doc("The class of the owned claim.")
     access_modes: list[Literal["ReadWriteOnce", "ReadWriteMany", "ReadWriteOncePod"]] | None = doc(
         "The access modes of the owned claim. Default ReadWriteOnce.", min_length=1
@@ -45,9 +57,18 @@ class KeepJobs(Model):
     failed: int = doc("Stopped Jobs count as failed. Default 100.", 100, ge=0)
 
 
+class ParameterSource(Model):
+    config_map: ConfigMapSource = doc(
+        "A key whose extension or `format` names a format is read as that. Any other is text.", REQUIRED
+    )
+
+
 class WorkflowSpec(Definition):
     template: str | None = doc("The name of a WorkflowTemplate to run in place of `steps`.", min_length=1)
     params: dict[str, Any] | None = doc("Values that steps read as `params.NAME`. They are data, never evaluated.")
+    params_from: dict[str, ParameterSource] | None = doc(
+        "Params that are read when a run starts. A value in `params` replaces one of the same name."
+    )
     workspace: Workspace | None = doc("A volume that all steps share, at `$KUBELOOP_WORKSPACE`.")
     timeout: str | None = doc("For the whole run. The clock runs through waits and suspension.")
     max_jobs: int | None = doc("Jobs in flight over the whole run. The operator has a default and a ceiling.", ge=1)

@@ -12,8 +12,8 @@ STEP_LABEL = f"{GROUP}/step"
 INDEX_LABEL = f"{GROUP}/index"
 RESTORED_LABEL = "velero.io/restore-name"  # Velero puts it on all that it restores
 
-# In order of precedence: cancel beats restart beats retry.
-TOKENS = ("cancel", "restart", "retry")
+# In order of precedence: cancel beats restart, which beats both kinds of retry.
+TOKENS = ("cancel", "restart", "retry", "retry-step")
 
 
 def token_annotation(verb: str) -> str:
@@ -57,6 +57,9 @@ class Reason(StrEnum):
     LIMIT = "LimitExceeded"
     MAX_ITERATIONS = "MaxIterations"
     REJECTED = "Rejected"
+    # Outdated
+    EDIT_HELD = "EditHeld"
+    SUCCEEDED_BEFORE_EDIT = "SucceededBeforeEdit"
     # Stalled
     INVALID_SPEC = "InvalidSpec"
     DAMAGED_STATE = "DamagedState"

@@ -33,12 +33,20 @@ def build_reference(notice: str) -> str:
     roots = [model for kind in KINDS for model in (kind.spec, kind.status) if model]
     models = models_json_schema([(model, "validation") for model in roots])[1]["$defs"]
     lines = ["# Field reference", "", f"<!-- {notice} -->", "", "`kubectl explain loop.spec.steps` has the same text."]
+    lines += [
+        "",
+        "Every duration takes an [expression](expressions.md), and so does every number whose type includes string.",
+    ]
+    of_specs = models_json_schema([(kind.spec, "validation") for kind in KINDS])[1]["$defs"]
     names = [model.__name__ for model in roots]
     for name in names:  # grows, as each model names others
         lines += ["", f"## {name}", "", "| Field | Type | Meaning |", "|---|---|---|"]
         for field, schema in models[name]["properties"].items():
             required = "Required. " * (field in models[name].get("required", ()))
-            lines.append(f"| `{field}` | {_type_of(schema, names)} | {required}{schema['description']} |")
+            kind = _type_of(schema, names)
+            is_literal = name in of_specs and kind in ("integer", "number", "list of integer")
+            meaning = required + schema["description"] + " Takes no expression." * is_literal
+            lines.append(f"| `{field}` | {kind} | {meaning} |")
     return "\n".join(lines) + "\n"
 
 

@@ -39,8 +39,12 @@ class Run(Model):
         "In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line. Never interpolated: "
         "pass values through `env`."
     )
-    command: list[str] | None = doc("The program and its first arguments.", min_length=1)
-    args: list[str] | None = doc("Arguments for the command, the script or the image's entrypoint.")
+    command: list[str] | str | None = doc(
+        "The program and its first arguments: a list, or an expression that gives one."
+    )
+    args: list[str] | str | None = doc(
+        "Arguments for the command, the script or the image's entrypoint: a list, or an expression that gives one."
+    )
     env: list[EnvVar] | None = doc("Environment variables.")
     output: Literal["text", "json", "lines"] | None = doc(
         "Keeps stdout as the step's output: `text` (one final newline dropped), `json`, or `lines` (a list, blank "

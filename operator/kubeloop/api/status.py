@@ -50,6 +50,8 @@ class StepStatus(Checkpointed):
     message: str | None = doc("What failed, and where.")
     exit_code: int | None = doc("The exit code of its program, or of the program that failed it.")
     attempts: int | None = doc("How many attempts it took, if more than one.")
+    started_at: str | None = doc("When it started.", crd=TIME)
+    finished_at: str | None = doc("When it ended.", crd=TIME)
     items: ItemCounts | None = doc("For a loop.")
 
 
@@ -77,6 +79,7 @@ class PastRun(Model):
 
 class Handled(Model):
     retry: list[str] | None = doc("The last 20 tokens of the retry annotation.")
+    retry_step: list[str] | None = doc("The last 20 values of the retry-step annotation.", alias="retry-step")
     restart: list[str] | None = doc("The last 20 tokens of the restart annotation.")
     cancel: list[str] | None = doc("The last 20 tokens of the cancel annotation.")
 

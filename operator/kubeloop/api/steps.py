@@ -5,6 +5,7 @@ from typing import Any, Literal
 from pydantic import ConfigDict
 
 from kubeloop.api.base import REQUIRED, Model, doc, rule
+from kubeloop.api.lists import ConfigMapSource
 from kubeloop.api.run import Run
 
 NEGATIVE_LIMIT = "maxConcurrent must be >= 0"
@@ -25,12 +26,6 @@ class Range(Model):
     step: int | str = doc("The distance between two integers. Default 1.", 1)
 
 
-class ConfigMapSource(Model):
-    name: str = doc("A ConfigMap in the Workflow's namespace.", REQUIRED, min_length=1)
-    key: str = doc("The key, in `data` or `binaryData`. It may be gzipped.", REQUIRED, min_length=1)
-    format: Literal["json", "jsonl", "yaml", "csv", "lines"] | None = doc("By default from the key's extension.")
-
-
 class ForEach(Model):
     items: list[Any] | str | None = doc("A list, or an expression that gives one.")
     range: Range | None = doc("Integers. Each bound may be an expression.")
@@ -48,7 +43,7 @@ class Call(Model):
 
 
 class Retry(Model):
-    limit: int = doc("How many tries may follow the first.", REQUIRED, ge=0)
+    limit: int | str = doc("How many tries may follow the first, or an expression.", REQUIRED, crd={"minimum": 0})
     delay: str = doc("The pause before the second try. Default 1s.", "1s")
     factor: float = doc("What each pause is multiplied by to give the next. Default 2.", 2, ge=1)
     max_delay: str = doc("The longest pause. Default 5m.", "5m")
@@ -124,18 +119,20 @@ class Step(Graph):
         min_length=1,
         max_length=MAX_SIDE_STEPS,
     )
-    items_per_job: int | None = doc(
+    items_per_job: int | str | None = doc(
         "For a `run` action: packs up to this many items of one batch into one Job, which takes one slot and runs them "
-        "one at a time. Each is still its own process, with its own variables, result, timeout and retries.",
-        ge=1,
-        le=MAX_ITEMS_PER_JOB,
+        "one at a time. Each is still its own process, with its own variables, result, timeout and retries. It may be "
+        "an expression.",
+        crd={"minimum": 1, "maximum": MAX_ITEMS_PER_JOB},
     )
     while_: str | None = doc("In place of `forEach`: a condition tested before each pass.", alias="while")
     interval: str | None = doc("A pause between the passes of a `while`.")
     break_when: str | None = doc(
         "A condition on `result`, tested after each item or pass. If true nothing more starts, and the loop succeeds."
     )
-    max_iterations: int | None = doc("Passes after which a `while` that is still true fails. Default 100.", ge=1)
+    max_iterations: int | str | None = doc(
+        "Passes after which a `while` that is still true fails, or an expression. Default 100.", crd={"minimum": 1}
+    )
 
     @property
     def is_loop(self) -> bool:

@@ -5,7 +5,6 @@ import os
 import re
 import sys
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from kubeloop.cli.places import Place
@@ -14,6 +13,7 @@ from kubeloop.language import jsontext
 from kubeloop.language.display import printable
 from kubeloop.language.errors import InputError
 from kubeloop.language.lists import read_data
+from kubeloop.language.text import read_file
 from kubeloop.runtime import control
 from kubeloop.runtime.backend import Object
 from kubeloop.runtime.site import Site
@@ -48,8 +48,8 @@ async def send_answer(place: Place, name: str, choice: Choice, reject: bool, dat
 
 def _read_data(text: str) -> Any:
     try:
-        return read_data(Path(text[1:]).read_bytes(), text[1:]).value if text.startswith("@") else jsontext.loads(text)
-    except (InputError, OSError) as error:
+        return read_data(read_file(text[1:]), text[1:]).value if text.startswith("@") else jsontext.loads(text)
+    except InputError as error:
         raise InputError(f"""--data: {error}. Write JSON, such as '{{"replicas": 3}}' or '"text"'""") from None
 
 

@@ -3,6 +3,7 @@
 from kubeloop.api.names import Phase, Reason
 from kubeloop.cli.places import Place
 from kubeloop.cli.terminal import FAILED, INVALID, SUCCEEDED, indented, say, warn
+from kubeloop.engine.fixes import succeeded_before_edit
 from kubeloop.engine.runs import can_retry
 from kubeloop.engine.times import read_time
 from kubeloop.language.durations import show_duration
@@ -37,6 +38,10 @@ async def report_end(site: Site, place: Place, workflow: Object, retry_command: 
         say(f"To read the logs:          {place.command('logs', name, '--failed')}")
     if (run := (await control.reader_of(site, workflow)).state.run) and can_retry(run):
         say(f"To retry what is not done: {retry_command}")
+    if run and (edited := succeeded_before_edit(run)):
+        say(f"Not run since being edited: {', '.join(edited)}")
+        if steps := [f"--step {step}" for step in dict.fromkeys(edited.values()) if step]:
+            say(f"To run the edit, and what depends on it: {retry_command} {' '.join(steps)}")
     return exit_code(workflow)
 
 

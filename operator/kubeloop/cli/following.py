@@ -84,13 +84,13 @@ async def follow(
 
 
 def _held_edit(workflow: Object, place: Place, again: str) -> list[str]:
-    held = control.condition(workflow, "Outdated")
+    held = control.held_edit(workflow)
     if held is None or control.condition(workflow, "Finished"):
         return []
     name = workflow["metadata"]["name"]
     restart, retry = (f"{again} --{verb}" if again else place.command(verb, name) for verb in ("restart", "retry"))
     return [
-        f"run {workflow['status']['run']} goes on with the spec that it started with: {held['message']}\n"
+        f"run {workflow['status']['run']} goes on with the spec that it started with: {held}\n"
         f"  To start over with the edit now: {restart}\n"
         f"  To take a fix and keep what succeeded: {place.command('cancel', name)} && {retry}"
     ]

@@ -1,10 +1,8 @@
 """The files and parameters on a command line, read and checked with no cluster."""
 
-import os
 import re
-import sys
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,16 +10,27 @@ from typing import Any
 from kubeloop.api.kinds import AnswerSpec, Definition, TemplateSpec, WorkflowSpec
 from kubeloop.api.names import API_VERSION
 from kubeloop.cli.objects import envelope_problems, list_problems
+from kubeloop.cli.parameters import ParameterOptions, set_params
 from kubeloop.cli.terminal import counted, say, warn
-from kubeloop.language import jsontext, links
+from kubeloop.engine.runs import survives_api_server
+from kubeloop.language import links
 from kubeloop.language.errors import InputError, InvalidSpec, Problem
-from kubeloop.language.expressions import type_name
-from kubeloop.language.lists import read_data
-from kubeloop.language.manifests import Document, read_manifests, read_value
-from kubeloop.language.validation import check_template, check_workflow, parse
-from kubeloop.language.validation.shapes import problems_behind
+from kubeloop.language.expressions import NO_BREAK_SPACE, suggest
+from kubeloop.language.manifests import Document, read_manifests
+from kubeloop.language.text import position, read_file
+from kubeloop.language.validation import Checked, check_template, check_workflow, parse
+from kubeloop.language.validation.hidden import hidden_problems
 
 _EXTENSIONS = (".yaml", ".yml", ".json")
+_MODELS: dict[str, type[Definition]] = {"Workflow": WorkflowSpec, "WorkflowTemplate": TemplateSpec}
+_CHECKS: dict[str, Callable[[Any], object]] = {"Workflow": check_workflow, "WorkflowTemplate": check_template}
+_SPACE_IN_STRUCTURE = re.compile(r"^[- ]*(\w+:? *)?\xa0|[,:{\[]\xa0", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class TemplateToRun:
+    name: str
+    from_cluster: dict[str, Any] | None
 
 
 class InvalidInput(InputError):
@@ -37,6 +46,8 @@ class Inputs:
     templates: dict[str, tuple[Document, TemplateSpec]] = field(default_factory=dict)
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    new_run_errors: list[str] = field(default_factory=list)  # These do not keep an existing run from resuming.
+    invalid: list[tuple[Document, Definition]] = field(default_factory=list)  # What these name is still checked.
 
     def objects(self) -> dict[tuple[str, str], dict[str, Any]]:
         return {(doc.body["kind"], doc.body["metadata"].get("name", "")): doc.body for doc in self.documents}
@@ -54,28 +65,22 @@ class Inputs:
 
 
 def read_inputs(
-    files: list[Path], params: list[str], param_files: list[str], *, local: bool = False, complete: bool = False
+    files: list[Path],
+    parameters: ParameterOptions,
+    *,
+    local: bool = False,
+    complete: bool = False,
+    template: TemplateToRun | None = None,
 ) -> Inputs:
     """`complete` says that no cluster will supply what the files lack."""
     inputs = Inputs()
-    for path in _expanded(files) or files:
-        file, notes = "<stdin>" if str(path) == "-" else str(path), list[str]()
-        try:
-            documents = read_manifests(_read(path), file, notes)
-        except InputError as error:
-            inputs.errors.append(str(error))
-            continue
-        inputs.warnings += (f"{file}: {note}" for note in notes)
-        if not documents:
-            inputs.errors.append(f"{path}: the file holds no manifest")
-        for document in documents:
-            problems = list(envelope_problems(document.body, inputs.objects()))
-            inputs.refuse(document, problems)
-            inputs.documents += [] if problems else [document]
+    no_break_spaces = [hint for path in _expanded(files) or files for hint in _read_documents(path, inputs)]
     for document in _of_kind(inputs, "WorkflowTemplate"):
         _check(document, inputs)
+    if template is not None:
+        _add_workflow_for(template, inputs, complete)
     for document in _of_kind(inputs, "Workflow"):
-        _set_params(document, params, param_files, inputs)
+        _set_params(document, parameters, inputs, local)
         _check(document, inputs)
     for document in _of_kind(inputs, "Answer"):
         _check(document, inputs)
@@ -83,12 +88,19 @@ def read_inputs(
     for warning in inputs.warnings:
         warn(warning)
     if inputs.errors:
-        raise InvalidInput(inputs.errors)
+        raise InvalidInput([*inputs.errors, *inputs.new_run_errors, *no_break_spaces])
     return inputs
 
 
-def validate(files: list[Path], params: list[str], param_files: list[str], *, local: bool) -> None:
-    kinds = Counter(doc.body["kind"] for doc in read_inputs(files, params, param_files, local=local).documents)
+def read_for_new_run(files: list[Path], parameters: ParameterOptions, *, local: bool) -> Inputs:
+    inputs = read_inputs(files, parameters, local=local)
+    if inputs.new_run_errors:
+        raise InvalidInput(inputs.new_run_errors)
+    return inputs
+
+
+def validate(files: list[Path], parameters: ParameterOptions, *, local: bool) -> None:
+    kinds = Counter(doc.body["kind"] for doc in read_for_new_run(files, parameters, local=local).documents)
     say(f"Valid: {', '.join(counted(count, kind) for kind, count in kinds.items())}.")
 
 
@@ -101,11 +113,40 @@ def _expanded(files: list[Path]) -> list[Path]:
     ]
 
 
-def _read(path: Path) -> bytes:
+def _read_documents(path: Path, inputs: Inputs) -> list[str]:
+    """Returns where the file has a no-break space outside a value, which would explain errors that make no sense."""
+    file, notes, data = "<stdin>" if str(path) == "-" else str(path), list[str](), b""
     try:
-        return sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
+        documents = read_manifests(data := read_file(str(path)), file, notes)
+    except InputError as error:
+        inputs.errors.append(str(error))
+    else:
+        inputs.warnings += (f"{file}: {note}" for note in notes)
+        if not documents:
+            inputs.errors.append(f"{path}: the file holds no manifest")
+        for document in documents:
+            problems = list(envelope_problems(document.body, inputs.objects()))
+            inputs.refuse(document, problems)
+            inputs.documents += [] if problems else [document]
+    text = data.decode(errors="replace") if "\xa0".encode() in data else ""
+    if found := _SPACE_IN_STRUCTURE.search(text):
+        line, column = position(text, found.end() - 1)
+        return [f"{file}:{line}:{column}: this is {NO_BREAK_SPACE}"]
+    return []
+
+
+def _add_workflow_for(template: TemplateToRun, inputs: Inputs, complete: bool) -> None:
+    if _of_kind(inputs, "Workflow"):
+        raise InputError("--template makes a Workflow, and the files hold one too: leave out one of them")
+    if ("WorkflowTemplate", template.name) not in inputs.objects() and not inputs.errors:
+        if template.from_cluster is None:
+            where = "in none of the files" if complete else "neither in this namespace nor in a file"
+            advice = suggest(template.name, inputs.templates)
+            raise InputError(f"WorkflowTemplate {template.name} is {where}{advice}: name its file on the command line")
+        _check(Document(f"WorkflowTemplate {template.name}", template.from_cluster), inputs)
+    metadata = {"generateName": f"{template.name[:240]}-"}
+    body = {"apiVersion": API_VERSION, "kind": "Workflow", "metadata": metadata, "spec": {"template": template.name}}
+    inputs.documents.append(Document("", body))
 
 
 def _of_kind(inputs: Inputs, kind: str) -> list[Document]:
@@ -114,34 +155,33 @@ def _of_kind(inputs: Inputs, kind: str) -> list[Document]:
 
 def _located(document: Document, problems: Iterable[Problem]) -> list[str]:
     placed = sorted((document.locate(problem.path), str(problem)) for problem in problems)
-    return [f"{document.file}:{line}:{column}: {text}" for (line, column), text in placed]
+    return [f"{document.file}:{line}:{column}: {text}" if document.file else text for (line, column), text in placed]
 
 
 def _check(document: Document, inputs: Inputs) -> None:
     kind, raw = document.body["kind"], document.body.get("spec")
-    warnings: list[Problem] = []
+    checked: Checked[Any] | None = None
     try:
         if kind == "Workflow":
-            workflow = check_workflow(raw)
-            inputs.workflows.append((document, workflow.spec))
-            warnings = workflow.warnings
+            checked = check_workflow(raw)
+            inputs.workflows.append((document, checked.spec))
         elif kind == "WorkflowTemplate":
-            template = check_template(raw)
-            inputs.templates[document.body["metadata"]["name"]] = (document, template.spec)
-            warnings = template.warnings
+            checked = check_template(raw)
+            inputs.templates[document.body["metadata"]["name"]] = (document, checked.spec)
         elif ((answer := parse(AnswerSpec, raw)).id is None) == (answer.key is None):
             raise InvalidSpec([Problem(("spec",), "give exactly one of id and key")])
     except InvalidSpec as error:
-        inputs.refuse(document, error.problems)
-        if kind != "Answer":
-            check = check_workflow if kind == "Workflow" else check_template
-            inputs.refuse(document, problems_behind(error.problems, raw, check))
-    inputs.warnings += _located(document, warnings)
+        hidden, spec = hidden_problems(_MODELS[kind], raw, _CHECKS[kind]) if kind in _MODELS else ([], None)
+        inputs.refuse(document, dict.fromkeys([*error.problems, *hidden]))
+        inputs.invalid += [] if spec is None else [(document, spec)]
+    if checked is not None:
+        inputs.warnings += _located(document, checked.warnings)
+        inputs.new_run_errors += _located(document, checked.new_run_problems)
 
 
 def _check_links(inputs: Inputs, local: bool, complete: bool) -> None:
     objects = inputs.objects()
-    definitions: list[tuple[Document, Definition]] = [*inputs.workflows, *inputs.templates.values()]
+    definitions: list[tuple[Document, Definition]] = [*inputs.workflows, *inputs.templates.values(), *inputs.invalid]
     for document, spec in definitions:
         inputs.refuse(document, links.call_problems(spec, inputs.template_named))
         for problem, is_error in list_problems(spec, objects, complete):
@@ -152,59 +192,21 @@ def _check_links(inputs: Inputs, local: bool, complete: bool) -> None:
         if complete:
             why = "WorkflowTemplate {} is in none of the files: name its file on the command line too"
             inputs.refuse(document, (Problem((*path[:-1], "template"), why.format(name)) for path, name in absent))
-    for document, workflow in inputs.workflows if not local else ():
+    workflows = [(document, spec) for document, spec in definitions if isinstance(spec, WorkflowSpec)]
+    for document, workflow in workflows if not local else ():
         for template, problem in links.missing_images(workflow, inputs.template_named):
             inputs.refuse(inputs.templates[template][0] if template else document, [problem])
 
 
-def _set_params(document: Document, params: list[str], param_files: list[str], inputs: Inputs) -> None:
+def _set_params(document: Document, options: ParameterOptions, inputs: Inputs, local: bool) -> None:
     spec = document.body.get("spec")
-    if not (params or param_files) or not isinstance(spec, dict) or not isinstance(spec.get("params") or {}, dict):
+    if not options.words() or not isinstance(spec, dict) or not isinstance(spec.get("params") or {}, dict):
         return
-    values = spec["params"] = dict(spec.get("params") or {})
     template = inputs.template_named(str(spec.get("template")))
-    declared = (template.parameters if template else None) or {}
-    for option, assignment in (*(("-p", p) for p in params), *(("--param-file", p) for p in param_files)):
-        name, equals, text = assignment.partition("=")
-        try:
-            if not (name and equals):
-                raise InputError(f"write it as NAME={'VALUE' if option == '-p' else 'PATH'}")
-            if os.fsencode(assignment).decode(errors="replace") != assignment:
-                raise InputError("it is not UTF-8")
-            if option == "--param-file":
-                parsed = read_data(_read(Path(text)), text)
-                values[name] = parsed.value
-                inputs.warnings += parsed.notes
-            else:
-                like = declared[name].default if name in declared else values.get(name)
-                values[name] = _typed(text, declared[name].type if name in declared else None, like)
-        except InputError as error:
-            inputs.errors.append(f"{option} {name}: {error}")
-            continue
-        if not spec.get("template") and not _is_read(name, spec):
-            inputs.warnings.append(f"{option} {name}: nothing in the Workflow reads params.{name}")
-
-
-def _is_read(name: str, spec: dict[str, Any]) -> bool:
-    """By name, or as part of all the params."""
-    return bool(re.search(rf"\bparams(\.\??{re.escape(name)}\b|(?![.\w]))", str([*(spec | {"params": None}).values()])))
-
-
-def _typed(text: str, declared_type: str | None, like: Any) -> Any:
-    """Text, unless the parameter is known to be something else, or the text is exactly a JSON value."""
-    if declared_type == "string" or (declared_type is None and isinstance(like, str)):
-        return text
-    if declared_type is not None or like is not None:
-        value = read_value(text)
-        if declared_type is None and type(value) is not type(like) and {type(value), type(like)} != {int, float}:
-            example = jsontext.dumps(like)
-            raise InputError(f"must be {type_name(like)}, as in the manifest: write it like {example[:60]}")
-        return value
-    if text.startswith(("[", "{")):
-        return read_value(text)
-    try:
-        value = jsontext.loads(text)
-    except InputError:
-        return text
-    fits = not isinstance(value, int) or abs(value) < 2**63
-    return value if fits and value is not None and jsontext.dumps(value) == text and not text.endswith(".0") else text
+    set_params(spec, (template.parameters if template else None) or {}, options, inputs.errors, inputs.warnings)
+    for name, value in spec["params"].items() if not local else ():
+        if not survives_api_server(value):
+            inputs.errors.append(
+                f"params.{name} has an integer too large to keep its digits in Kubernetes: put it in quotes, "
+                "or keep the file in a ConfigMap, which `paramsFrom` and `forEach.configMap` read exactly"
+            )

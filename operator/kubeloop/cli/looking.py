@@ -96,7 +96,6 @@ async def _describe(site: Site, place: Place, workflow: Object) -> None:
         say(how_to_answer(place, name, await reader.interruption(question)))
     if len(questions) > _WAITS_SHOWN:
         say(f"{len(questions) - _WAITS_SHOWN:,} more wait: {place.command('status', name, '--interruptions')}")
-    outdated = control.condition(workflow, "Outdated")
     unattended = None if control.is_at_rest(workflow) else await site.unattended(workflow)
-    for warning in filter(None, (*status.get("warnings", ()), outdated["message"] if outdated else None, unattended)):
+    for warning in filter(None, (*status.get("warnings", ()), control.held_edit(workflow), unattended)):
         warn(warning)

@@ -6,7 +6,7 @@ import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
@@ -15,6 +15,12 @@ from kubeloop.cli.operating import operator
 from kubeloop.cli.options import as_command, complete_name, with_command_first
 from kubeloop.cli.places import Place
 from kubeloop.cli.terminal import say
+
+if TYPE_CHECKING:
+    from kubeloop.cli.parameters import ParameterOptions
+
+# A run's nodes call one another, and 10 templates of 20 nested steps are thousands of frames deep.
+_RECURSION_LIMIT = 20_000
 
 app = typer.Typer(
     help="Run a loop on Kubernetes, or on this machine: parallel batches that checkpoint and resume.",
@@ -31,6 +37,17 @@ Params = Annotated[list[str] | None, Option("--param", "-p", metavar="NAME=VALUE
 ParamFiles = Annotated[
     list[str] | None, Option(metavar="NAME=PATH", help="Sets one from a JSON, JSONL, YAML, CSV or text file.")
 ]
+ParamFileOptions = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME.SETTING=VALUE",
+        help="How that file is read: format, delimiter, header, columns, quotes, skipRows or comment.",
+    ),
+]
+Steps = Annotated[
+    list[str] | None,
+    Option("--step", metavar="STEP", help="Run this step again though it succeeded, and those that depend on it."),
+]
 WaitId = Annotated[
     str | None, Argument(metavar="ID", help="A wait's id, or its step. May be left out when only one wait is open.")
 ]
@@ -39,6 +56,12 @@ WaitId = Annotated[
 def command(*examples: str, name: str | None = None) -> Callable[[Callable[..., Any]], object]:
     epilog = "\n  ".join(["\b\nExamples:", *(f"kubeloop {example}" for example in examples)])  # \b: do not rewrap
     return lambda function: app.command(name, epilog=epilog)(as_command(function))
+
+
+def _parameters(*options: list[str] | None) -> "ParameterOptions":
+    from kubeloop.cli.parameters import ParameterOptions
+
+    return ParameterOptions(*(option or [] for option in options))
 
 
 def _show_version(asked: bool) -> None:
@@ -58,29 +81,52 @@ def _options(
     pass
 
 
-@command("run build.yaml --local", "run deploy.yaml -p env=staging --param-file hosts=hosts.csv")
+@command(
+    "run build.yaml --local",
+    "run deploy.yaml -p env=staging --param-file hosts=hosts.csv",
+    "run --template ping -p host=example.com",
+)
 def run(
     place: Place,
-    files: Files,
+    files: Annotated[
+        list[Path] | None, Argument(metavar="FILE", help="Manifests, folders of them, or - for stdin.")
+    ] = None,
     param: Params = None,
     param_file: ParamFiles = None,
+    param_file_option: ParamFileOptions = None,
+    template: Annotated[
+        str | None,
+        Option(metavar="NAME", help="Run this WorkflowTemplate, from the files or the cluster, in a new Workflow."),
+    ] = None,
+    name: Annotated[
+        str | None,
+        Option("--name", metavar="NAME", help="The Workflow's name, in place of the manifest's or a generated one."),
+    ] = None,
     detach: Annotated[bool, Option("--detach", "-d", help="Start it, and return at once.")] = False,
     retry: Annotated[bool, Option("--retry", help="Resume a failed run, and keep what succeeded.")] = False,
+    step: Steps = None,
     restart: Annotated[bool, Option("--restart", help="Start a new run.")] = False,
     workspace: Annotated[Path | None, Option(help="With --local: the workspace, by default this folder.")] = None,
 ) -> int:
     """Apply a Workflow and follow it. Exits 0 if it succeeds, 1 if it fails, and 2 for invalid input."""
     from kubeloop.cli.running import Request, run
 
-    return run(place, Request(files, param or [], param_file or [], detach, retry, restart, workspace))
+    parameters = _parameters(param, param_file, param_file_option)
+    return run(place, Request(files or [], parameters, template, name, detach, retry, step or [], restart, workspace))
 
 
 @command("validate workflows/")
-def validate(place: Place, files: Files, param: Params = None, param_file: ParamFiles = None) -> None:
+def validate(
+    place: Place,
+    files: Files,
+    param: Params = None,
+    param_file: ParamFiles = None,
+    param_file_option: ParamFileOptions = None,
+) -> None:
     """Check manifests, with no cluster."""
     from kubeloop.cli.inputs import validate
 
-    validate(files, param or [], param_file or [], local=place.local)
+    validate(files, _parameters(param, param_file, param_file_option), local=place.local)
 
 
 @command("plan build.yaml", "plan build.yaml -o mermaid")
@@ -89,13 +135,14 @@ def plan(
     files: Files,
     param: Params = None,
     param_file: ParamFiles = None,
+    param_file_option: ParamFileOptions = None,
     output: Annotated[Literal["text", "mermaid"], Option("--output", "-o")] = "text",
 ) -> None:
     """Show the graph and the batches, with no cluster."""
-    from kubeloop.cli.inputs import read_inputs
+    from kubeloop.cli.inputs import read_for_new_run
     from kubeloop.cli.planning import show_plan
 
-    show_plan(read_inputs(files, param or [], param_file or [], local=True), output)
+    show_plan(read_for_new_run(files, _parameters(param, param_file, param_file_option), local=True), output)
 
 
 @command("list -A", name="list")
@@ -177,10 +224,18 @@ def _add_control_command(verb: str, description: str) -> None:
     async def control(place: Place, name: Name) -> None:
         from kubeloop.cli.steering import steer
 
-        await steer(place, name, verb)
+        await steer(place, name, verb, [])
 
     control.__doc__ = description
     command(f"{verb} build", name=verb)(control)
+
+
+@command("retry build", "retry release --step build")
+async def retry(place: Place, name: Name, step: Steps = None) -> None:
+    """Run again what failed, and keep what succeeded."""
+    from kubeloop.cli.steering import steer
+
+    await steer(place, name, "retry", step or [])
 
 
 _add_answer_command("approve", "Let a waiting step go on.", "approve rollout")
@@ -189,7 +244,6 @@ _add_answer_command("answer", "Give a waiting step its data.", """answer rollout
 _add_control_command("suspend", "Let what is running finish, and start nothing.")
 _add_control_command("resume", "Go on after a suspend.")
 _add_control_command("cancel", "Stop the run. Its `finally` steps run, unless you cancel again.")
-_add_control_command("retry", "Run again what failed, and keep what succeeded.")
 _add_control_command("restart", "Start a new run, cancelling the current one.")
 command("operator --namespace team-a --namespace team-b")(operator)
 
@@ -209,6 +263,7 @@ async def ui(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # under the C locale, it would take only ASCII
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    sys.setrecursionlimit(_RECURSION_LIMIT)
     app(with_command_first(sys.argv[1:]))
 
 

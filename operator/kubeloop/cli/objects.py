@@ -10,13 +10,14 @@ from kubeloop.api.names import API_VERSION, GROUP
 from kubeloop.language import links
 from kubeloop.language.errors import InputError, Problem
 from kubeloop.language.expressions import suggest
-from kubeloop.language.lists import read_list
+from kubeloop.language.lists import read_list, read_parameter
 from kubeloop.language.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 from kubeloop.runtime.objects import content_of
 
 Objects = Mapping[tuple[str, str], dict[str, Any]]
 
 _KINDS = ("Workflow", "WorkflowTemplate", "Answer")
+_HOW_TO_PORT = "docs/migrating.md has the field to use for each of Argo's"
 _TOP_FIELDS = ("apiVersion", "kind", "metadata", "spec", "status")
 
 
@@ -24,6 +25,9 @@ def envelope_problems(body: dict[str, Any], earlier: Objects) -> Iterator[Proble
     version, kind, metadata = body.get("apiVersion"), body.get("kind"), body.get("metadata")
     if not (isinstance(version, str) and isinstance(kind, str) and isinstance(metadata, dict)):
         yield Problem((), "a manifest needs apiVersion, kind and metadata")
+        return
+    if version.startswith("argoproj.io/") and kind in _KINDS:
+        yield Problem(("apiVersion",), f"this is an Argo {kind}, which kubeloop does not run: {_HOW_TO_PORT}")
         return
     name = metadata.get("name")
     if name is None and kind == "Workflow" and isinstance(metadata.get("generateName"), str):
@@ -68,8 +72,10 @@ def _text_problems(
 
 
 def list_problems(spec: Definition, objects: Objects, complete: bool) -> Iterator[tuple[Problem, bool]]:
-    """What is wrong with the ConfigMaps that loops read, each with whether it is an error."""
-    for path, source in links.named_lists(spec):
+    """What is wrong with the ConfigMaps that loops and params read, each with whether it is an error."""
+    params = [(("spec", "paramsFrom", name, "configMap"), each) for name, each in links.params_from(spec).items()]
+    for path, source in (*links.named_lists(spec), *params):
+        read = read_parameter if path[1] == "paramsFrom" else read_list
         found = objects.get(("ConfigMap", source.name))
         if found is None:
             if complete:
@@ -82,7 +88,7 @@ def list_problems(spec: Definition, objects: Objects, complete: bool) -> Iterato
             )
         else:
             try:
-                notes = read_list(content[source.key], source.key, source.format).notes
+                notes = read(content[source.key], source.key, source).notes
             except InputError as error:
                 yield Problem(path, str(error)), True
             else:

@@ -33,6 +33,7 @@ class Place:
             return
         from kubeloop.cluster.api import Api, ApiError, Http, wait_when_busy
         from kubeloop.cluster.login import Login, Target
+        from kubeloop.cluster.refusals import is_too_large
         from kubeloop.cluster.site import ClusterSite
 
         login = await Login.open(Target(self.kubeconfig, self.context))
@@ -40,11 +41,17 @@ class Place:
             async with login.session(wait_when_busy, connections=0) as session:
                 yield ClusterSite(Api(Http(session, login.server)), self.namespace or login.namespace)
         except ApiError as error:
-            if error.code in (400, 413, 422):
+            if is_too_large(error):
+                raise InputError(_TOO_LARGE) from error
+            if error.code in (400, 422):
                 raise InputError(f"the cluster refuses it: {error}") from error
             raise Trouble(f"{error}{_ADVICE.get(error.code, '')}") from error
 
 
+_TOO_LARGE = (
+    "the object is larger than Kubernetes stores (1.5 MiB by default, with its params). Put a long list, gzipped, in a "
+    "ConfigMap for `forEach.configMap` or `paramsFrom`, or let a step print it"
+)
 _ADVICE = {
     0: ". Check --context and --kubeconfig, or use --local to run without a cluster",
     401: ". Log in to the cluster again",

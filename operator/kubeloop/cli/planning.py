@@ -1,21 +1,25 @@
 """`plan`: the graph and the batches, as far as they can be known without running anything."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count, groupby
 from typing import Any
 
 from kubeloop.api.kinds import Definition
+from kubeloop.api.lists import ConfigMapSource
 from kubeloop.api.steps import ForEach, Graph, Step
 from kubeloop.cli.inputs import Inputs
 from kubeloop.cli.terminal import counted, say
 from kubeloop.engine.indexes import show_span
+from kubeloop.language import links
+from kubeloop.language.defaults import apply_defaults
 from kubeloop.language.errors import InputError
 from kubeloop.language.expressions import expression
 from kubeloop.language.graph import needs_of, order_of
-from kubeloop.language.interpolation import as_text, is_dynamic, render
+from kubeloop.language.interpolation import as_text, render
 from kubeloop.language.limits import MAX_ITEMS, MAX_RANGE
-from kubeloop.language.lists import read_list
+from kubeloop.language.lists import Parsed, read_list, read_parameter
 from kubeloop.language.manifests import Document
 from kubeloop.language.parameters import with_defaults
 from kubeloop.language.sources import Source, is_flagged, source_of
@@ -39,9 +43,10 @@ def show_plan(inputs: Inputs, output: str) -> None:
     definitions = [(doc, spec, spec.params or {}) for doc, spec in inputs.workflows]
     for document, spec, params in definitions or [(doc, spec, {}) for doc, spec in inputs.templates.values()]:
         planner, box = _Planner(inputs), Box(document.body["metadata"].get("name", "workflow"))
+        params = planner.params_from(spec) | params
         if template := getattr(spec, "template", None):
             planner.add_call(box, template, params)
-        box.inside += planner.boxes(spec, params)
+        box.inside += planner.boxes(apply_defaults(spec), params)
         say("\n".join(["flowchart TD", *_mermaid(box.inside, count(), 1)] if output == "mermaid" else _text(box, "")))
     if not (inputs.workflows or inputs.templates):
         raise InputError("the files hold no Workflow and no WorkflowTemplate")
@@ -72,7 +77,10 @@ class _Planner:
             if step.wait is not None:
                 box.facts.append(f"waits for {step.wait.for_ or step.wait.duration}")
             if step.retry is not None:
-                box.facts.append(f"up to {counted(step.retry.limit + 1, 'attempt')}")
+                limit = step.retry.limit
+                box.facts.append(
+                    f"up to {counted(limit + 1, 'attempt') if isinstance(limit, int) else f'{limit} retries'}"
+                )
             if step.call is not None:
                 self.add_call(box, step.call.template, _known(step.call.params or {}, params))
             box.inside += self.boxes(step, params)
@@ -82,9 +90,15 @@ class _Planner:
         box.facts.append(f"calls {name}")
         if (template := self._inputs.template_named(name)) and name not in self._expanded:
             self._expanded.add(name)  # once, so that recursion ends
-            defaults = {key: each for key, each in (template.parameters or {}).items() if each.default is not None}
-            known = {key: value for key, value in with_defaults(defaults, params).items() if value is not _UNKNOWN}
-            box.inside += self.boxes(template, known)
+            lazy = with_defaults(template.parameters or {}, _only_known(params), {})
+            known = {
+                key: _or_unknown(partial(lazy.__getitem__, key)) for key in lazy if params.get(key) is not _UNKNOWN
+            }
+            box.inside += self.boxes(apply_defaults(template), _only_known(known))
+
+    def params_from(self, spec: Definition) -> dict[str, Any]:
+        sources = links.params_from(spec).items()
+        return _only_known({name: self._read_config_map(source, read_parameter) for name, source in sources})
 
     def _add_loop(self, box: Box, step: Step, for_each: ForEach, params: dict[str, Any]) -> None:
         try:
@@ -102,26 +116,31 @@ class _Planner:
             box.facts.append(counted(source.count, "item"))
             box.batches = _batches(step, source)
         if step.items_per_job and (step.parallel or step.parallel_items):
-            box.facts.append(f"{step.items_per_job:,} to a Job")
+            box.facts.append(f"{step.items_per_job:{',' * isinstance(step.items_per_job, int)}} to a Job")
         if step.max_concurrent or not (step.parallel or step.parallel_items):
             box.facts.append(f"{step.max_concurrent or 'one'} at a time")
 
-    def _read_config_map(self, name: str, key: str, list_format: str | None) -> Any:
-        content = content_of(self._inputs.objects().get(("ConfigMap", name), {}))
-        return read_list(content[key], key, list_format).value if key in content else None
+    def _read_config_map(self, source: ConfigMapSource, read: Callable[..., Parsed] = read_list) -> Any:
+        content = content_of(self._inputs.objects().get(("ConfigMap", source.name), {}))
+        return read(content[source.key], source.key, source).value if source.key in content else None
 
 
 _UNKNOWN = object()
 
 
 def _known(written: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
-    known = {}
-    for name, value in written.items():
-        try:
-            known[name] = render(value, {"params": params}) if is_dynamic(value) else value
-        except InputError:
-            known[name] = _UNKNOWN
-    return known
+    return {name: _or_unknown(partial(render, value, {"params": params})) for name, value in written.items()}
+
+
+def _or_unknown(compute: Callable[[], Any]) -> Any:
+    try:
+        return compute()
+    except InputError:
+        return _UNKNOWN
+
+
+def _only_known(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not _UNKNOWN and value is not None}
 
 
 def _batches(step: Step, source: Source) -> list[str]:

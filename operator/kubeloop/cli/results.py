@@ -39,6 +39,11 @@ def csv_cell(value: Any) -> str:
     return "'" * bool(is_formula) + (printable(text) if sys.stdout.isatty() else text)
 
 
+def _csv_writer() -> Any:
+    # Before Python 3.13 only the terminator's own characters get quotes, and a bare CR starts a row in a spreadsheet.
+    return csv.writer(sys.stdout, lineterminator="\r\n")
+
+
 async def show_results(place: Place, name: str, step: str | None, only_failed: bool, output: str) -> None:
     async with place.site() as site:
         workflow = await control.workflow_named(site, name)
@@ -55,13 +60,13 @@ async def show_results(place: Place, name: str, step: str | None, only_failed: b
             why = "it sets no `outputs`" if phase == Phase.SUCCEEDED else f"it is {phase}"
             warn(f"{name} has no outputs, since {why}. Its steps are: {', '.join(reader.steps())}", "note")
     if output == "csv":
-        csv.writer(sys.stdout, lineterminator="\n").writerows([map(csv_cell, value), map(csv_cell, value.values())])
+        _csv_writer().writerows([map(csv_cell, value), map(csv_cell, value.values())])
     else:
         print_json(value, 2 if output == "json" else None)
 
 
 async def _print_rows(rows: AsyncIterator[Object], output: str) -> None:
-    writer, opening = csv.writer(sys.stdout, lineterminator="\r\n"), "[\n  "
+    writer, opening = _csv_writer(), "[\n  "
     if output == "csv":
         writer.writerow(FIELDS["result"])
     async for row in rows:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import hashlib
 import os
 import secrets
 import signal
@@ -9,36 +10,43 @@ import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kubeloop.api.names import Phase
+from kubeloop.api.names import GROUP, Phase
 from kubeloop.cli.ending import report_end
 from kubeloop.cli.following import follow, standing, versions
-from kubeloop.cli.inputs import Inputs, read_inputs
+from kubeloop.cli.inputs import Inputs, InvalidInput, TemplateToRun, read_inputs
 from kubeloop.cli.options import exit_code_of
+from kubeloop.cli.parameters import ParameterOptions
 from kubeloop.cli.places import Place
 from kubeloop.cli.terminal import INTERRUPTED, say, warn
+from kubeloop.language.changes import shape_digest
 from kubeloop.language.errors import InputError
+from kubeloop.language.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 from kubeloop.local.commands import Surroundings
 from kubeloop.local.site import LocalSite
 from kubeloop.runtime import control
 from kubeloop.runtime.backend import Object
 from kubeloop.runtime.site import Site
 
+_WORKSPACE = f"{GROUP}/local-workspace"
+
 
 @dataclass(frozen=True)
 class Request:
     files: list[Path]
-    params: list[str]
-    param_files: list[str]
+    parameters: ParameterOptions
+    template: str | None
+    name: str | None
     detach: bool
     retry: bool
+    steps: list[str]
     restart: bool
     workspace: Path | None
 
     def words(self) -> list[str]:
         """What to type to run the same again."""
-        options = [*(("-p", each) for each in self.params), *(("--param-file", each) for each in self.param_files)]
-        options += [("--workspace", str(self.workspace))] if self.workspace else []
-        return ["run", *map(str, self.files), *(word for option in options for word in option)]
+        options = {"--template": self.template, "--name": self.name, "--workspace": self.workspace}
+        given = [word for option, value in options.items() if value for word in (option, str(value))]
+        return ["run", *map(str, self.files), *self.parameters.words(), *given]
 
 
 def run(place: Place, request: Request) -> int:
@@ -46,11 +54,24 @@ def run(place: Place, request: Request) -> int:
         raise InputError("give --retry (keep what succeeded) or --restart (a new run), not both")
     if request.workspace and not place.local:
         raise InputError("--workspace is for --local. On a cluster, set spec.workspace")
-    inputs = read_inputs(request.files, request.params, request.param_files, local=place.local, complete=place.local)
+    if request.steps and not request.retry:
+        raise InputError("--step says what to retry: add --retry")
+    if not (request.files or request.template):
+        raise InputError("name a FILE to run, or a WorkflowTemplate with --template")
+    if request.name is not None and not OBJECT_NAME.fullmatch(request.name):
+        raise InputError(f"--name: {request.name!r} {NOT_AN_OBJECT_NAME}")
+    template = asyncio.run(_template_named(request.template, place)) if request.template else None
+    inputs = read_inputs(request.files, request.parameters, local=place.local, complete=place.local, template=template)
     manifest = inputs.the_workflow()[0].body
     place = replace(place, namespace=_namespace(inputs, place))
     metadata = manifest["metadata"]
-    name = metadata["name"] = metadata.get("name") or f"{metadata['generateName']}{secrets.token_hex(3)}"
+    if not (request.name or metadata.get("name")):
+        if request.retry:
+            raise InputError(
+                "each run of this gets a new name, so say which to retry with --name: `kubeloop list` shows all"
+            )
+        request = replace(request, name=f"{metadata['generateName']}{secrets.token_hex(3)}")
+    name = metadata["name"] = request.name or metadata["name"]
     try:
         return asyncio.run(_run(place, request, inputs, manifest))
     except _Detach as detached:
@@ -71,6 +92,13 @@ class _Detach(Exception):
         self.site = site
 
 
+async def _template_named(name: str, place: Place) -> TemplateToRun:
+    if not OBJECT_NAME.fullmatch(name):
+        raise InputError(f"--template: {name!r} {NOT_AN_OBJECT_NAME}. Give the template's name, and its file as FILE")
+    async with place.site() as site:
+        return TemplateToRun(name, await site.template(name))
+
+
 def _namespace(inputs: Inputs, place: Place) -> str | None:
     named = {document.body["metadata"].get("namespace") for document in inputs.documents} | {place.namespace}
     namespaces = sorted(map(str, filter(None, named)))
@@ -83,8 +111,17 @@ async def _run(place: Place, request: Request, inputs: Inputs, manifest: Object)
     name = manifest["metadata"]["name"]
     async with place.site() as site, contextlib.AsyncExitStack() as stack:
         before = await site.get(name)
+        goes_on = before is not None and shape_digest(before["spec"]) == shape_digest(manifest["spec"])
+        if inputs.new_run_errors and (request.restart or not goes_on):
+            raise InvalidInput(inputs.new_run_errors)
+        for error in inputs.new_run_errors:
+            warn(error)
+        if place.local:
+            _note_workspace(place, request, manifest, before, goes_on)
         if before and (request.retry or request.restart) and await _is_being_cancelled(site, before):
             before = await _let_cancel_end(site, name, _surroundings(request, inputs))
+        if before and request.steps:
+            await control.check_steps_to_retry(site, before, request.steps)
         ended_as = await standing(site, before) if before and control.condition(before, "Finished") else None
         await _apply(site, request, inputs, manifest, before)
         if request.detach:
@@ -99,13 +136,29 @@ async def _run(place: Place, request: Request, inputs: Inputs, manifest: Object)
         asks, again = sys.stdin.isatty() and sys.stdout.isatty(), place.command(*request.words())
         workflow = await follow(site, place, name, asks=asks, quiet_on=ended_as, again=again)
         if await standing(site, workflow) == ended_as and control.condition(workflow, "Finished"):
-            held = control.condition(workflow, "Outdated")
-            say(f"Nothing ran: {held['message'] if held else f'{name} has finished, and is unchanged'}.")
+            held = control.held_edit(workflow)
+            say(f"Nothing ran: {held or f'{name} has finished, and is unchanged'}.")
             if not held and workflow["status"]["phase"] != Phase.SUCCEEDED:
                 say(f"  To go on, with any fix to a template: {place.command(*request.words(), '--retry')}")
             say(f"  For a new run: {place.command(*request.words(), '--restart')}")
         retry = [*request.words(), "--retry"] if place.local else ["retry", name]
         return await report_end(site, place, workflow, place.command(*retry))
+
+
+def _note_workspace(place: Place, request: Request, manifest: Object, before: Object | None, goes_on: bool) -> None:
+    """Local Workflows go by name, so the same manifest in another folder would find the first folder's run."""
+    here, metadata = str((request.workspace or Path.cwd()).resolve()), manifest["metadata"]
+    there = before["metadata"]["annotations"].get(_WORKSPACE, here) if before else here
+    is_bound = before is not None and (goes_on or not control.condition(before, "Finished"))
+    if there != here and is_bound and not (request.retry or request.restart):
+        own = replace(request, name=f"{metadata['name'][:240]}-{hashlib.sha256(os.fsencode(here)).hexdigest()[:4]}")
+        raise InputError(
+            f"{metadata['name']} last ran in {there}, and this is {here}\n"
+            f"  For a new run here, in place of that one: {place.command(*request.words(), '--restart')}\n"
+            f"  To keep both: {place.command(*own.words())}\n"
+            f"  If the folder has only moved: {place.command(*request.words(), '--retry')}"
+        )
+    metadata["annotations"] = (metadata.get("annotations") or {}) | {_WORKSPACE: here}
 
 
 async def _is_being_cancelled(site: Site, workflow: Object) -> bool:
@@ -125,7 +178,7 @@ async def _apply(site: Site, request: Request, inputs: Inputs, manifest: Object,
         await site.apply(other)
     if before is not None and (request.retry or request.restart):
         # In the same write as any edit, which would otherwise start a run of its own.
-        token = control.new_token("retry" if request.retry else "restart")
+        token = control.new_token("retry" if request.retry else "restart", request.steps)
         manifest["metadata"]["annotations"] = (manifest["metadata"].get("annotations") or {}) | token
     workflow = await site.apply(manifest)
     for answer in (other for other in others if other["kind"] == "Answer"):

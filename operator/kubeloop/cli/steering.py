@@ -20,7 +20,7 @@ _DONE = {
 }
 
 
-async def steer(place: Place, name: str, verb: str) -> None:
+async def steer(place: Place, name: str, verb: str, steps: list[str]) -> None:
     async with place.site() as site:
         workflow = await control.workflow_named(site, name)
         if verb in ("retry", "restart") and control.is_unhandled(workflow, "cancel"):
@@ -28,12 +28,14 @@ async def steer(place: Place, name: str, verb: str) -> None:
                 f"use `kubeloop run --local --{verb}` with its files" if place.local else "try again once it has ended"
             )
             raise InputError(f"a cancel of {name} is not yet taken, and would beat this {verb}: {advice}")
-        if why := await _why_pointless(site, workflow, verb):
+        if steps:
+            await control.check_steps_to_retry(site, workflow, steps)
+        elif why := await _why_pointless(site, workflow, verb):
             say(f"Nothing to {verb}: {name} {why}.")
             return
-        if warning := control.gitops_warning(workflow, verb):
+        if warning := control.gitops_warning(workflow, "retry-step" if steps else verb):
             warn(warning)
-        workflow = await control.steer(site, name, verb)
+        workflow = await control.steer(site, name, verb, steps)
         # So that the next command does not read the status from before this one.
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while not control.is_current(workflow):
@@ -63,5 +65,5 @@ async def _why_pointless(site: Site, workflow: Object, verb: str) -> str | None:
         if state.restored:
             return "was restored without its run. `restart` starts a new one"
         if state.run is None or not can_retry(state.run):
-            return "succeeded in full" if finished else "has not ended"
+            return "succeeded in full. `--step` runs a step again all the same" if finished else "has not ended"
     return None

@@ -12,7 +12,14 @@ from kubeloop.cluster.manifests import DEFAULT_HELPER_IMAGE, Claim, build_claim,
 from kubeloop.cluster.ownership import NameTaken, create_owned
 from kubeloop.cluster.pages import Pages, lay_out
 from kubeloop.cluster.reads import Errands
-from kubeloop.cluster.refusals import is_malformed, is_over_quota, is_rejection, waits_for_quota, why_it_waits
+from kubeloop.cluster.refusals import (
+    is_malformed,
+    is_over_quota,
+    is_rejection,
+    is_too_large,
+    waits_for_quota,
+    why_it_waits,
+)
 from kubeloop.cluster.track import Track
 from kubeloop.cluster.tracks import Tracks
 from kubeloop.engine.desired import Identity
@@ -24,6 +31,7 @@ log = logging.getLogger("kubeloop")
 _CREATES_PER_PASS = 25  # then the reconciler looks up, for a failure or a cancel
 _REFUSAL_SECONDS = 1.0
 _DELETES_AT_ONCE = 4
+_TOO_LARGE = "its Job is larger than Kubernetes stores (1.5 MiB by default): pass large values through `files`"
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,9 @@ class Jobs:
             try:
                 await self._create(launch, on_send)
             except Trouble as error:
+                if is_too_large(error):
+                    track.refusal = Observation(Stage.INVALID, _TOO_LARGE)
+                    continue
                 if is_malformed(error):
                     track.refusal = Observation(Stage.INVALID, f"Kubernetes refuses its Job: {error}")
                     continue

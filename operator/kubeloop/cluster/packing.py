@@ -4,6 +4,7 @@ import base64
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 from shlex import join, quote
 
 from kubeloop.cluster.pages import PART_BYTES
@@ -51,15 +52,15 @@ def _lines(launch: Launch, pack: Pack, own: list[int], shell: str, scratch: str)
         start = [*map(quote, filter(None, interpreter)), '"$_kl_dir/script"']
     elif launch.script is not None:
         start = [quote(shell), "-e", "-c", '"$_kl_script"', "script"]
-    words = len(_words(launch))
-    calls = [*(f"_kl_v{at}" for at in own), *(f'_kl_w{at}; set -- "$@" "$_kl_word"' for at in range(words))]
+    words = max(len(_words(item.launch)) for item in pack.items)
+    calls = [*(f"_kl_v{at}" for at in own), *(f'_kl_w{at} && set -- "$@" "$_kl_word"' for at in range(words))]
     steps = ['export "$_kl_own"', "set --", *calls, f'_kl_exec {" ".join(start)} "$@"']
     yield f"_kl_start() {{ {'; '.join(steps)}; }}"
 
     said: dict[str, object] = {}
     written: set[str] = set()
     for item in pack.items:
-        yield from _changes(item.launch, own, said, scratch)
+        yield from _changes(item.launch, own, words, said, scratch)
         # Only what an earlier item has written is removed. Any other file is the user's.
         if stale := written.intersection(item.launch.output_paths):
             yield f"rm -f -- {join(sorted(stale))}"
@@ -76,7 +77,7 @@ def _words(launch: Launch) -> list[str]:
     return [*launch.container.get("command", ()), *launch.container.get("args", ())]
 
 
-def _changes(launch: Launch, own: list[int], said: dict[str, object], scratch: str) -> Iterator[str]:
+def _changes(launch: Launch, own: list[int], words: int, said: dict[str, object], scratch: str) -> Iterator[str]:
     def is_new(name: str, value: object) -> bool:
         old, said[name] = said.get(name), value
         return old != value
@@ -85,9 +86,11 @@ def _changes(launch: Launch, own: list[int], said: dict[str, object], scratch: s
         entry = launch.container["env"][at]
         if is_new(f"v{at}", entry["value"]):
             yield f"_kl_v{at}() {{ export {entry['name']}={for_shell(entry['value'], _known(launch, at))}; }}"
-    for at, word in enumerate(_words(launch)):
-        if is_new(f"w{at}", word):
-            yield f"_kl_w{at}() {{ _kl_word={for_shell(word, _known(launch, None))}; }}"
+    # An item with fewer words than the others leaves the rest out.
+    for at, word in zip_longest(range(words), _words(launch)):
+        if is_new(f"w{at}", (word,)):
+            body = "false" if word is None else f"_kl_word={for_shell(word, _known(launch, None))}"
+            yield f"_kl_w{at}() {{ {body}; }}"
     if launch.output_paths and is_new("paths", launch.output_paths):
         yield f"_kl_paths={quote(join(launch.output_paths))}"
     for name, content in launch.files.items():

@@ -10,7 +10,7 @@ from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any
 
-from kubeloop.cluster.api import EVENTS, JOBS, MERGE_PATCH, PODS, Api, ApiError
+from kubeloop.cluster.api import CLAIMS, EVENTS, JOBS, MERGE_PATCH, PODS, Api, ApiError
 from kubeloop.cluster.ownership import NUDGED, selector_for
 from kubeloop.cluster.refusals import waits_for_quota, why_it_waits
 from kubeloop.cluster.reports import follow_reports, read_rest, read_result
@@ -28,8 +28,8 @@ _SLOW_START_SECONDS = 3.0
 _EXPLAINED_AT_ONCE = 2
 _NUDGE_SECONDS = 10.0  # after one of our pods has ended, and so may have made room
 _UNUSUAL_SECONDS = 15.0
-# The first shows in the pod itself, and the others hold nothing up.
-_NOT_THE_CAUSE = ("FailedScheduling", "MissingClusterDNS", "DNSConfigForming")
+# The first shows in the pod itself, the second only waits for the scheduler, and the others hold nothing up.
+_NOT_THE_CAUSE = ("FailedScheduling", "WaitForFirstConsumer", "MissingClusterDNS", "DNSConfigForming")
 _RETRY_SECONDS = 1.0
 # As long as Kubernetes leaves pods on a node that does not answer. The work then runs again, as after a lost pod.
 _UNREADABLE_SECONDS = 300.0
@@ -123,7 +123,8 @@ class Reads:
     @staticmethod
     def _unexplained(tracks: list[Track]) -> list[Track]:
         seen = ((track, track.observation()) for track in tracks)
-        return [track for track, now in seen if now and now.stage is Stage.PENDING and now.message == track.hint]
+        pending = ((track, now.message) for track, now in seen if now and now.stage is Stage.PENDING)
+        return [track for track, why in pending if why == track.hint or (track.pod and track.pod.claims)]
 
     async def relist(self) -> None:
         census, present = self._tracks.census(list(self._tracks.open)), set()
@@ -158,12 +159,11 @@ class Reads:
         """A refused pod shows only in its Job's Events, and a volume that will not mount only in the pod's."""
         pod = track.pod
         name = pod.name if pod else track.name
-        query = {"fieldSelector": f"involvedObject.name={name},type=Warning"}
-        events = [event async for event in self._api.each(EVENTS.path(self._owner.namespace), query)]
-        events = [event for event in events if event.get("reason") not in _NOT_THE_CAUSE]
-        if events and track.pod is pod:
-            newest = max(events, key=lambda event: event.get("lastTimestamp") or event.get("eventTime") or "")
-            track.hint = why_it_waits(newest.get("message", ""))
+        if pod is not None and pod.claims:
+            pod.unbound = await self._why_unbound(pod.claims)
+        newest = await self._newest_event(f"involvedObject.name={name},type=Warning")
+        if newest is not None and track.pod is pod:
+            track.hint = why_it_waits(newest)
             if (
                 pod is None
                 and waits_for_quota(track.hint)
@@ -175,3 +175,19 @@ class Reads:
         elif track.pod is pod and self._clock() > track.known_since + _UNUSUAL_SECONDS:
             slow = f"pod {name} to be scheduled, pull its image and start" if pod else f"Job {name} to be given a pod"
             track.hint = f"waiting for {slow}"
+
+    async def _why_unbound(self, claims: tuple[str, ...]) -> str:
+        """The scheduler says only that some claim is unbound. The cause is in the claim's own Events."""
+        for name in claims:
+            claim = await self._api.get(CLAIMS.path(self._owner.namespace, name))
+            if claim is not None and claim.get("status", {}).get("phase") == "Pending":
+                event = await self._newest_event(f"involvedObject.uid={claim['metadata']['uid']}")
+                if event is not None:
+                    return f"waiting: the PersistentVolumeClaim {name} is not bound: {event}"
+        return ""
+
+    async def _newest_event(self, selector: str) -> str | None:
+        found = self._api.each(EVENTS.path(self._owner.namespace), {"fieldSelector": selector})
+        events = [event async for event in found if event.get("reason") not in _NOT_THE_CAUSE]
+        newest = max(events, key=lambda event: event.get("lastTimestamp") or event.get("eventTime") or "", default=None)
+        return None if newest is None else str(newest.get("message", ""))

@@ -3,6 +3,7 @@
 from kubeloop.cluster.api import ApiError
 from kubeloop.runtime.backend import Trouble
 
+_TOO_LARGE = ("etcdserver: request is too large", "message larger than max")
 _QUOTA = "exceeded quota: "
 _WAITING_FOR_QUOTA = "waiting for quota: "
 
@@ -10,6 +11,13 @@ _WAITING_FOR_QUOTA = "waiting for quota: "
 def is_rejection(error: Trouble) -> bool:
     """Whether the request arrived and was turned down, so that it had no effect and would be turned down again."""
     return isinstance(error, ApiError) and error.code in (400, 403, 413, 422)
+
+
+def is_too_large(error: Trouble) -> bool:
+    """Past etcd's limit, the API server passes on gRPC's words with the code 500, and with no reason or cause."""
+    if not isinstance(error, ApiError):
+        return False
+    return error.code == 413 or (error.code == 500 and any(sign in str(error) for sign in _TOO_LARGE))
 
 
 def is_malformed(error: Trouble) -> bool:

@@ -32,6 +32,10 @@ class ClusterSite:
             await self._resource_for(API_VERSION, "Workflow")
         return found
 
+    async def template(self, name: str) -> Object | None:
+        resource, _ = await self._resource_for(API_VERSION, "WorkflowTemplate")
+        return await self._api.get(resource.path(self.namespace, name))
+
     async def workflows(self, everywhere: bool) -> list[Object]:
         await self._resource_for(API_VERSION, "Workflow")
         return [found async for found in self._api.each(WORKFLOWS.path(None if everywhere else self.namespace))]

@@ -56,6 +56,8 @@ class SeenPod:
     reading: Observation | InLog
     node: str = ""
     phase: str = ""
+    claims: tuple[str, ...] = ()  # until it has a node, since an unbound one would be why
+    unbound: str = ""  # what is wrong with one of those
     has_sidecars: bool = False
     is_stopping: bool = False  # it is being deleted, or we have set its deadline
     gone: bool = False
@@ -234,6 +236,8 @@ class Track:
         elif pod.is_final and (twin := next((each for each in self.own_pods if each.is_live), None)):
             assert isinstance(twin.reading, Observation)
             seen = replace(twin.reading, message=f"waiting for pod {twin.name}, its Job's second, to stop")
+        elif pod.claims and pod.unbound:
+            seen = Observation(Stage.PENDING, pod.unbound)
         elif self.awaits_job_end:
             seen = Observation(Stage.PENDING, f"its program has ended: waiting for Job {self.name} to end", queued=True)
         else:

@@ -82,6 +82,9 @@ class Tracks:
         known.awaits_collector = not known.is_final and has_collector(pod) and has_exited(pod)
         known.is_stranded = is_stranded(pod)
         spec = pod["spec"]
+        claims = (volume.get("persistentVolumeClaim") for volume in spec.get("volumes") or ())
+        is_placed = spec.get("nodeName") or known.is_final
+        known.claims = () if is_placed else tuple(claim["claimName"] for claim in claims if claim)
         known.grace = spec.get("terminationGracePeriodSeconds", known.grace)
         known.version, known.node = version_of(pod), spec.get("nodeName", "")
         known.phase, known.has_sidecars = pod.get("status", {}).get("phase", ""), len(spec.get("containers", ())) > 1

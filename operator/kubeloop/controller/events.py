@@ -40,7 +40,7 @@ def news_between(old: Object, new: Object) -> Iterator[News]:
     elif message != old.get("message") and any(sign in message for sign in _BLOCKED):
         yield News("Blocked", message, is_warning=True, recurs=True)
     if (held := condition({"status": new}, "Outdated")) and not condition({"status": old}, "Outdated"):
-        yield News("EditHeld", held["message"])
+        yield News(held["reason"], held["message"])
 
 
 def build_event(owner: Identity, news: News, now: float) -> Object:

@@ -28,6 +28,11 @@ def _cuts(status: dict[str, Any]) -> Iterator[list[str]]:
     if any(len(token) > _MAX_TOKEN for tokens in status.get("handled", {}).values() for token in tokens):
         status["handled"] = {verb: [token[:_MAX_TOKEN] for token in seen] for verb, seen in status["handled"].items()}
         yield ["handled"]
+    yield [
+        f"steps.*.{field}"
+        for field in ("startedAt", "finishedAt")
+        if [s.pop(field) for s in steps.values() if field in s]
+    ]
     yield _shorten(status, "warnings", 3, "warnings")
     for keep in (20, 5):
         yield _shorten(status, "interruptions", keep, "interruptions")

@@ -41,9 +41,21 @@ def decide(desired: Desired, state: State, facts: Facts, values: Values, setting
 
 def _advance(state: State, run: Run, desired: Desired, within: Pass) -> Requests:
     plan = within.values.parsed(run.spec, compile_workflow)
-    params = plan.spec.params or {}
     while True:
         sweep = Sweep(within, run, state.controls, plan.spec.workspace)
+        if (state.controls.max_jobs or 0) > sweep.max_jobs:
+            sweep.warn(f"maxJobs is held to this operator's ceiling of {sweep.max_jobs}")
+        if not run.begun and not run.stop:
+            try:
+                runs.pin_and_check(plan, sweep)
+            except pins.Absent as absent:
+                Scope(sweep, address="").note(f"waiting: {absent}")
+            except InputError as error:
+                sweep.requests.invalid = str(error)
+            if not run.begun:
+                sweep.wake(sweep.now + pins.POLL_SECONDS)
+                return sweep.requests
+        params = within.values.load(run.params) | (plan.spec.params or {})
         scope = Scope(
             sweep,
             address=f"{run.number}.{run.epoch}",
@@ -52,18 +64,6 @@ def _advance(state: State, run: Run, desired: Desired, within: Pass) -> Requests
             stop=run.stop,
             suspended=state.controls.suspend,
         ).after(run.past, keep=run.past is not None)
-        if (state.controls.max_jobs or 0) > sweep.max_jobs:
-            sweep.warn(f"maxJobs is held to this operator's ceiling of {sweep.max_jobs}")
-        if not run.begun and not run.stop:
-            try:
-                runs.pin_and_check(plan, sweep)
-            except pins.Absent as absent:
-                scope.note(f"waiting: {absent}")
-            except InputError as error:
-                sweep.requests.invalid = str(error)
-            if not run.begun:
-                sweep.wake(sweep.now + pins.POLL_SECONDS)
-                return sweep.requests
         run.root = plan.root.advance(run.root, scope) if run.begun else scope.cancelled()
         if isinstance(run.root, Outcome):
             runs.finish(state, run, run.root, desired.spec, within)

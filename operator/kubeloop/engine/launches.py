@@ -16,10 +16,17 @@ from kubeloop.language import pods
 from kubeloop.language.errors import InputError
 from kubeloop.language.expansion import escape, for_kubelet, size_of
 from kubeloop.language.expressions import Names
-from kubeloop.language.interpolation import as_text, render, render_text
-from kubeloop.language.limits import MAX_ARGUMENT_BYTES, MAX_FILES_BYTES, MAX_ITEM_VARIABLE_BYTES, MIB
+from kubeloop.language.interpolation import as_text, render, render_list, render_text, why_null
+from kubeloop.language.limits import (
+    MAX_ARGUMENT_BYTES,
+    MAX_ENVIRONMENT_BYTES,
+    MAX_FILES_BYTES,
+    MAX_ITEM_VARIABLE_BYTES,
+    MIB,
+)
 from kubeloop.language.links import NO_IMAGE
 from kubeloop.language.outputs import NEEDS_A_VOLUME, check_path, is_in_a_volume
+from kubeloop.language.validation.programs import amounts_in, check_quantity
 
 ITEM_FILE = ".loop-item"
 
@@ -38,6 +45,8 @@ def successes_before(scope: Scope) -> int:
 def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> Launch:
     """`written` is the run's own container fields."""
     sweep, names = scope.sweep, names_in(scope)
+    if sweep.run.edited_steps:
+        sweep.run.edited_steps.pop(scope.step_path, None)
     container = _container(written, names, scope.reviewed)
     image: str | None = None
     pod: dict[str, Any] = {}
@@ -75,6 +84,7 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
             f"its files take {size:,} bytes, and the limit is {MAX_FILES_BYTES // MIB} MiB: "
             "keep large data in the `workspace`",
         )
+    _check_environment(container, [*variables.values(), run.script or ""])
     return Launch(
         job=job,
         run=sweep.run.number,
@@ -126,11 +136,43 @@ def _container(written: dict[str, Any], names: Names, reviewed: Mapping[str, Any
     for field, value in written.items():
         if field in ("command", "args") and isinstance(value, list):
             container[field] = [_fitting(for_kubelet(text, names), f"{field}[{at}]") for at, text in enumerate(value)]
+        elif field in ("command", "args"):
+            container[field] = _words(field, value, names)
         elif field == "env" and _is_list_of_maps(value):
             container[field] = [_variable(entry, names, reviewed) for entry in value]
         else:
             container[field] = render_text(value, names) if field in ("image", "workingDir") else render(value, names)
+    for path, amount in amounts_in(container.get("resources")):
+        try:
+            check_quantity(amount if amount is not None else 0)
+        except InputError as error:
+            raise StepError(Reason.CANNOT_START, f"resources.{'.'.join(path)}: {error}", retryable=False) from None
     return container
+
+
+def _words(field: str, written: Any, names: Names) -> list[str]:
+    """For a `command` or `args` that is one expression."""
+    words = render_list(written, names, field)
+    if field == "command" and not words:
+        raise InputError(f"command must name a program, and `{written}` gives an empty list")
+    if None in words:
+        raise InputError(
+            f"{field}[{words.index(None)}] is null{why_null(written, names)}: filter it out, or give a text"
+        )
+    return [_fitting(escape(as_text(word)), f"{field}[{at}]") for at, word in enumerate(words)]
+
+
+def _check_environment(container: dict[str, Any], ours: list[str]) -> None:
+    variables = (entry.get("value") or "" for entry in container.get("env", ()))
+    texts = [*container.get("command", ()), *container.get("args", ()), *variables, *ours]
+    # The kernel also counts a pointer and a NUL for each.
+    if (size := sum(map(size_of, texts)) + 9 * len(texts)) > MAX_ENVIRONMENT_BYTES:
+        raise StepError(
+            Reason.LIMIT,
+            f"its variables and arguments take {size:,} bytes together, and Linux allows "
+            f"{MAX_ENVIRONMENT_BYTES // MIB} MiB: pass the large ones through `files`",
+            retryable=False,
+        )
 
 
 def _variable(entry: dict[str, Any], names: Names, reviewed: Mapping[str, Any]) -> Any:

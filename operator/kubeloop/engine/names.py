@@ -5,13 +5,15 @@ from typing import Any
 
 from kubeloop.engine.results import step_state
 from kubeloop.engine.scope import Scope
+from kubeloop.engine.times import show_time
 from kubeloop.language.durations import parse_duration
-from kubeloop.language.lazy import Lazy
+from kubeloop.language.expressions import RunNames
 from kubeloop.language.interpolation import render
+from kubeloop.language.lazy import Lazy
 from kubeloop.language.references import ROOTS
 
 
-def names_in(scope: Scope) -> Lazy:
+def names_in(scope: Scope) -> RunNames:
     sweep = scope.sweep
 
     def read(root: str) -> Any:
@@ -22,14 +24,17 @@ def names_in(scope: Scope) -> Lazy:
                 outcomes = {name: siblings[name] for siblings, in_sight in scope.steps for name in in_sight}
                 return Lazy(outcomes, lambda name: step_state(name, outcomes[name], sweep.values))
             case "workflow":
-                return vars(sweep.within.identity) | {"run": sweep.run.number} | scope.extras.get("workflow", {})
+                run = {"run": sweep.run.number, "startedAt": show_time(sweep.run.started_at)}
+                return vars(sweep.within.identity) | run | scope.extras.get("workflow", {})
+            case "attempt":
+                return scope.attempt
             case "iteration":
                 return scope.iteration
             case "item" | "index" if root not in scope.extras:
                 return scope.iteration[root] if scope.iteration else None
         return scope.extras.get(root)
 
-    return Lazy(ROOTS, read)
+    return RunNames(ROOTS, read, scope.warn)
 
 
 def params_in(scope: Scope) -> Mapping[str, Any]:

@@ -2,15 +2,19 @@
 
 import base64
 import json
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 from kubeloop.api.kinds import Definition, TemplateSpec
+from kubeloop.api.lists import ConfigMapSource, ListSettings
 from kubeloop.engine.facts import Missing, Need, ObjectKey
 from kubeloop.engine.state import Stored
 from kubeloop.engine.sweep import Sweep
 from kubeloop.language import links
 from kubeloop.language.changes import shape_digest
 from kubeloop.language.errors import InputError, InvalidSpec
+from kubeloop.language.lists import Parsed
 from kubeloop.language.validation import check_template, parse
 
 TEMPLATE, CONFIG_MAP = "WorkflowTemplate", "ConfigMap"
@@ -23,7 +27,8 @@ class Absent(Exception):
 
 def keys_named_by(spec: Definition) -> list[ObjectKey]:
     templates: list[ObjectKey] = [(TEMPLATE, name) for _, name, _ in links.named_templates(spec)]
-    return templates + [(CONFIG_MAP, source.name, source.key) for _, source in links.named_lists(spec)]
+    sources = [*(source for _, source in links.named_lists(spec)), *links.params_from(spec).values()]
+    return templates + [(CONFIG_MAP, source.name, source.key) for source in sources]
 
 
 def pin(sweep: Sweep, keys: list[ObjectKey]) -> None:
@@ -66,16 +71,35 @@ def refresh(sweep: Sweep) -> None:
             sweep.warn(f"{error}. This run keeps the version that it started with; a restart takes the new one")
 
 
+def is_pinned(sweep: Sweep, key: ObjectKey) -> bool:
+    return _label(key) in sweep.run.pins
+
+
+def read_config_map(sweep: Sweep, source: ConfigMapSource, read: Callable[[bytes, str, ListSettings], Parsed]) -> Any:
+    key = (CONFIG_MAP, source.name, source.key)
+    pin(sweep, [key])
+    try:
+        parsed = sweep.values.parsed(pinned(sweep, key), _reader(source.model_dump_json(by_alias=True), read))
+    except InputError as error:
+        raise InputError(f"ConfigMap {source.name}: {error}") from None
+    for note in parsed.notes:
+        sweep.warn(f"ConfigMap {source.name}: {note}")
+    return parsed.value
+
+
+@lru_cache(maxsize=256)
+def _reader(source_text: str, read: Callable[[bytes, str, ListSettings], Parsed]) -> Callable[[str], Parsed]:
+    """Always the same function for one source, since parsed values are cached by their parser."""
+    source = ConfigMapSource.model_validate(json.loads(source_text))
+    return lambda text: read(base64.b64decode(json.loads(text)), source.key, source)
+
+
 def pinned(sweep: Sweep, key: ObjectKey) -> Stored:
     return sweep.run.pins[_label(key)]
 
 
 def read_template(text: str) -> TemplateSpec:
     return parse(TemplateSpec, json.loads(text))
-
-
-def read_bytes(text: str) -> bytes:
-    return base64.b64decode(json.loads(text))
 
 
 def _label(key: ObjectKey) -> str:

@@ -20,6 +20,7 @@ from kubeloop.engine.nodes.when import When
 from kubeloop.engine.pins import read_template
 from kubeloop.engine.scope import Node
 from kubeloop.language.changes import place_of
+from kubeloop.language.defaults import apply_defaults
 from kubeloop.language.graph import needs_of, order_of
 from kubeloop.language.validation import parse
 from kubeloop.language.validation.waits import inputs_of
@@ -33,7 +34,7 @@ class Plan:
 
 def compile_workflow(text: str) -> Plan:
     """For a pinned spec. It was valid when it was pinned, and rules added since then do not apply to it."""
-    spec = parse(WorkflowSpec, json.loads(text))
+    spec = apply_defaults(parse(WorkflowSpec, json.loads(text)))
     root = Call(spec.template, None, compile_template) if spec.template else _definition(spec, "")
     if spec.timeout is not None:
         root = Timeout(spec.timeout, root)
@@ -43,7 +44,7 @@ def compile_workflow(text: str) -> Plan:
 
 
 def compile_template(text: str) -> Template:
-    spec = read_template(text)
+    spec = apply_defaults(read_template(text))
     root = _definition(spec, None)
     if spec.finally_:
         root = Finally("template", root, _side_steps(spec.finally_, None, "finally"), reveal_run)

@@ -1,15 +1,19 @@
 """Outcomes as users read them, in expressions and from the commands."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
+
+from msgspec.structs import replace
 
 from kubeloop.api.names import Phase, Reason
 from kubeloop.engine import table
 from kubeloop.engine.items import item_at, require_items
 from kubeloop.engine.state import LoopState, Outcome, PackState, Record
+from kubeloop.engine.times import show_times
 from kubeloop.engine.values import Values
 from kubeloop.language.errors import InputError
-from kubeloop.language.lazy import Lazy, whole
+from kubeloop.language.lazy import Lazy, LazyList, whole
 from kubeloop.language.limits import MAX_ITEMS
 from kubeloop.language.vocabulary import FIELDS, LOOP_FIELDS, STEP_FIELDS
 
@@ -34,13 +38,17 @@ def output_of(outcome: Outcome, values: Values) -> Any:
     if outcome.output is not None:
         return values.load(outcome.output)
     if outcome.loop is not None:
-        _check_length(length_of(outcome.loop))
-        records = records_of(outcome.loop, 0, length_of(outcome.loop), values)
-        return [item_output(records.get(index), values) for index in range(length_of(outcome.loop))]
+        return LazyList(length_of(outcome.loop), partial(_outputs_of, outcome.loop, values))
     if outcome.group is not None:
         ended = {name: child for name, child in outcome.group.children.items() if isinstance(child, Outcome)}
         return Lazy(ended, lambda name: output_of(ended[name], values))
     return None
+
+
+def _outputs_of(loop: LoopState, values: Values, start: int, stop: int) -> list[Any]:
+    _check_length(stop - start)
+    records = records_of(loop, start, stop, values)
+    return [item_output(records.get(index), values) for index in range(start, stop)]
 
 
 def item_output(record: Record | None, values: Values) -> Any:
@@ -64,7 +72,9 @@ def step_state(name: str, outcome: Outcome, values: Values) -> Lazy:
             case "output":
                 return output_of(outcome, values)
             case "results":
-                return results_of(loop, 0, length_of(loop), values, ended=True) if loop else []
+                return LazyList(length_of(loop), partial(results_of, loop, values=values, ended=True)) if loop else []
+            case "startedAt" | "finishedAt":
+                return show_times(*outcome.times or (None, None))[field]
             case "failures":
                 return loop.failed.count if loop else 0
             case "states":
@@ -92,15 +102,18 @@ def results_of(loop: LoopState, start: int, stop: int, values: Values, *, ended:
     unstarted = Outcome(Phase.SKIPPED, Reason.BREAK if loop.broke else Reason.UPSTREAM_FAILED, attempts=0)
     pending, running = Outcome(Phase.PENDING, attempts=0), Outcome(Phase.RUNNING)
 
-    def outcome_at(index: int) -> Outcome:
+    def result_at(index: int) -> Lazy:
         if index in in_flight:
-            return running
-        return records[index].outcome if index in records else unstarted if ended else pending
+            return result_of(loop, index, running, (loop.since.get(index), None), values)
+        record = records.get(index) or Record(unstarted if ended else pending)
+        return result_of(loop, index, record.outcome, record.times or (None, None), values)
 
-    return [whole(result_of(loop, index, outcome_at(index), values)) for index in range(start, stop)]
+    return [whole(result_at(index)) for index in range(start, stop)]
 
 
-def result_of(loop: LoopState, index: int, outcome: Outcome, values: Values) -> Lazy:
+def result_of(
+    loop: LoopState, index: int, outcome: Outcome, times: tuple[float | None, float | None], values: Values
+) -> Lazy:
     """An entry of `results`."""
 
     def read(field: str) -> Any:
@@ -115,7 +128,9 @@ def result_of(loop: LoopState, index: int, outcome: Outcome, values: Values) -> 
                 return outcome.phase.value
             case "error":
                 return outcome.error or None
-        return outcome.attempts
+            case "attempts":
+                return outcome.attempts
+        return show_times(*times)[field]
 
     return Lazy(FIELDS["result"], read)
 
@@ -131,7 +146,7 @@ def _check_length(count: int) -> None:
 def _states(loop_name: str, loop: LoopState, values: Values) -> Lazy:
     states: dict[str, Outcome] = {}
     for index, record in sorted(records_of(loop, 0, length_of(loop), values).items()):
-        for name, outcome in _body_steps(loop_name, loop, record.outcome):
+        for name, outcome in _body_steps(loop_name, loop, replace(record.outcome, times=record.times)):
             if record.slot is not None:
                 states[f"{name}__batch{record.slot[0]}_item{index - record.slot[1]}"] = outcome
             if outcome.phase is not Phase.SKIPPED or name not in states or states[name].phase is Phase.SKIPPED:

@@ -4,19 +4,25 @@ import copy
 from fractions import Fraction
 
 from kubeloop.api.names import Reason
-from kubeloop.api.steps import Step
+from kubeloop.api.steps import MAX_ITEMS_PER_JOB, Step
 from kubeloop.engine.names import names_in
 from kubeloop.engine.results import length_of
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.sources import freeze
 from kubeloop.engine.state import Items, LoopState, Record
 from kubeloop.language.errors import InputError
-from kubeloop.language.interpolation import render
+from kubeloop.language.interpolation import render, render_integer
 from kubeloop.language.validation.loops import is_tolerance
 
 
 def begin(step: Step, scope: Scope) -> LoopState:
     state = LoopState(items=None if step.for_each is None else Items(), bare=step.steps is None)
+    if isinstance(step.items_per_job, str):
+        state.pack_size = render_integer(step.items_per_job, names_in(scope), "itemsPerJob", least=1)
+        if state.pack_size > MAX_ITEMS_PER_JOB:
+            raise InputError(
+                f"itemsPerJob must be <= {MAX_ITEMS_PER_JOB}, and `{step.items_per_job}` gives {state.pack_size}"
+            )
     if scope.keep and scope.past is not None and scope.past.loop is not None:
         past = copy.deepcopy(scope.past.loop)
         _inherit(state, past)

@@ -1,17 +1,23 @@
 """When a run starts, resumes and ends: the rules for edits and for the cancel, restart and retry tokens."""
 
+import json
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from kubeloop.api.kinds import TemplateSpec
+from kubeloop.api.kinds import Definition, TemplateSpec, WorkflowSpec
 from kubeloop.api.names import TOKENS, Phase, Reason
-from kubeloop.engine import pins, restore
+from kubeloop.engine import fixes, pins, restore
 from kubeloop.engine.desired import Desired, Spec
 from kubeloop.engine.plan import Plan
 from kubeloop.engine.state import Controls, Outcome, PastRun, Run, State, Stop
 from kubeloop.engine.sweep import Pass, Sweep
 from kubeloop.language import links
-from kubeloop.language.errors import InputError
+from kubeloop.language.errors import InputError, InvalidSpec, Problem
 from kubeloop.language.jsontext import dumps
+from kubeloop.language.lists import read_parameter
+from kubeloop.language.parameters import from_text
+from kubeloop.language.validation import Checked, check_template, check_workflow
 
 _TOKENS_KEPT = 20
 _HISTORY = 10
@@ -35,8 +41,21 @@ def take_tokens(state: State, desired: Desired, within: Pass) -> None:
         state.restart = True
         if state.run.finished_at is None:
             state.run.stop = state.run.stop or Stop(Reason.RESTARTED)
-    elif "retry" in fresh and can_retry(state.run):
-        _resume(state, state.run, desired.spec, within, asked=True)
+    elif isinstance(ended := state.run.root, Outcome):
+        mending = "retry" in fresh and can_retry(state.run)
+        try:
+            for path in steps_named_by(desired.tokens["retry-step"]) if "retry-step" in fresh else ():
+                ended = fixes.without_step(ended, path)
+        except InputError as error:
+            Sweep(within, state.run, state.controls).warn(f"retry-step is ignored: {error}", of_resume=True)
+            return
+        if mending or "retry-step" in fresh:
+            _resume(state, state.run, ended, desired.spec, within, asked=True, mending=mending)
+
+
+def steps_named_by(token: str) -> list[str]:
+    """The value of the retry-step annotation is STEP[,STEP...]:TOKEN."""
+    return [name.strip() for name in token.partition(":")[0].split(",")]
 
 
 def can_retry(run: Run) -> bool:
@@ -62,7 +81,7 @@ def start_if_due(state: State, spec: Spec, within: Pass) -> bool:
     elif spec.content in (run.content, state.declined):
         return False
     elif spec.shape == run.shape and isinstance(run.root, Outcome) and run.root.phase is Phase.FAILED:
-        _resume(state, run, spec, within, asked=False)
+        _resume(state, run, run.root, spec, within, asked=False, mending=False)
     elif spec.valid.on_change == "hold":
         state.declined = spec.content
         return False
@@ -79,14 +98,16 @@ def _start(state: State, spec: Spec, number: int, within: Pass) -> None:
     state.controls = spec.controls(Controls())
 
 
-def _resume(state: State, run: Run, spec: Spec, within: Pass, *, asked: bool) -> None:
-    assert isinstance(run.root, Outcome)
+def _resume(state: State, run: Run, past: Outcome, spec: Spec, within: Pass, *, asked: bool, mending: bool) -> None:
+    sweep = Sweep(within, run, state.controls)
+    before = fixes.digests(sweep)
     if spec.valid is not None and spec.shape == run.shape:
         run.spec, run.content, run.generation = within.values.store(spec.raw, run.number), spec.content, spec.generation
     if asked:
-        pins.refresh(Sweep(within, run, state.controls))
-    run.past, run.root, run.stop, run.finished_at = run.root, None, None, None
-    run.epoch, run.mending, run.outputs, run.large_outputs = run.epoch + 1, asked, "{}", []
+        pins.refresh(sweep)
+    fixes.note_edits(run, before, fixes.digests(sweep))
+    run.past, run.root, run.stop, run.finished_at, run.resume_warnings = past, None, None, None, []
+    run.epoch, run.mending, run.outputs, run.large_outputs = run.epoch + 1, mending, "{}", []
     state.declined = ""
 
 
@@ -104,15 +125,43 @@ def pin_and_check(plan: Plan, sweep: Sweep) -> None:
         for name, spec in ((None, plan.spec), *((name, template_named(name)) for name in names))
         for problem in links.call_problems(spec, template_named)
     ]
+    found += ((None, problem) for problem in sweep.values.parsed(run.spec, _new_run_problems))
+    for name in names:
+        problems = sweep.values.parsed(pins.pinned(sweep, (pins.TEMPLATE, name)), _new_run_problems_of_template)
+        found += ((name, problem) for problem in problems)
+    top = template_named(plan.spec.template) if plan.spec.template else plan.spec
+    try:
+        run.params = sweep.store(_params_from(plan.spec, top, sweep))
+    except InputError as error:
+        found.append((None, Problem(("spec", "paramsFrom"), str(error))))
     if sweep.within.settings.needs_images:
         found += links.missing_images(plan.spec, template_named)
     if found:
         run.pins = {}
         raise InputError("; ".join(f"template {name}: {problem}" if name else str(problem) for name, problem in found))
-    top = template_named(plan.spec.template) if plan.spec.template else plan.spec
     run.names, run.begun = [step.name for step in top.steps or ()], True
     if run.epoch == 0:
         run.started_at = sweep.now
+
+
+def _new_run_problems(text: str, check: Callable[[Any], Checked[Any]] = check_workflow) -> list[Problem]:
+    try:
+        return check(json.loads(text)).new_run_problems
+    except InvalidSpec:
+        return []  # It was valid when it was pinned, and rules added since then do not apply to it.
+
+
+_new_run_problems_of_template = partial(_new_run_problems, check=check_template)
+
+
+def _params_from(spec: WorkflowSpec, top: Definition, sweep: Sweep) -> dict[str, Any]:
+    declared = top.parameters or {} if isinstance(top, TemplateSpec) else {}
+    values = {}
+    for name, source in links.params_from(spec).items():
+        value = pins.read_config_map(sweep, source, read_parameter)
+        is_typed = isinstance(value, str) and name in declared and declared[name].type
+        values[name] = from_text(value, declared[name].type, None, []) if is_typed else value
+    return values
 
 
 def finish(state: State, run: Run, ended: Outcome, spec: Spec, within: Pass) -> None:

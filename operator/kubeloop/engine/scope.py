@@ -10,6 +10,7 @@ succeeded there stands; without, all runs again and the past supplies only answe
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -38,6 +39,7 @@ class Scope(msgspec.Struct, frozen=True):
     key: str = ""  # the same for all attempts and epochs
     path: str = ""  # for people: deploy[2].ship
     step: str = ""
+    step_started_at: float = 0
     attempt: int = 1
     calls: tuple[str, ...] = ()
     # What its expressions see.
@@ -78,6 +80,15 @@ class Scope(msgspec.Struct, frozen=True):
             return None
         return past if ended_well(past, tolerated) else None
 
+    @property
+    def step_path(self) -> str:
+        """The path without indexes, which is the same for all items of a loop."""
+        return re.sub(r"\[[0-9]+\]", "", self.path)
+
+    def warn(self, subject: str, detail: str) -> None:
+        """Once for all items of a loop."""
+        self.sweep.warn(f"{self.step_path}: {subject}" if self.path else subject, detail)
+
     def note(self, why: str) -> None:
         self.sweep.requests.notes.append(self.located(why))
 
@@ -97,8 +108,10 @@ class Scope(msgspec.Struct, frozen=True):
         return self._unrun(self.failure(error))
 
     def failure(self, error: InputError) -> Outcome:
+        if isinstance(error, StepError):
+            return Outcome(Phase.FAILED, error.reason, self.located(str(error)), retryable=error.retryable)
         reason = Reason.EXPRESSION if isinstance(error, ExpressionError) else Reason.INVALID_INPUT
-        return Outcome(Phase.FAILED, error.reason if isinstance(error, StepError) else reason, self.located(str(error)))
+        return Outcome(Phase.FAILED, reason, self.located(str(error)))
 
     def _unrun(self, outcome: Outcome) -> Outcome:
         if self.past is not None:

@@ -1,7 +1,6 @@
 """Freezes the list of a forEach."""
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 from kubeloop.api.names import Reason
@@ -11,15 +10,15 @@ from kubeloop.engine import pins
 from kubeloop.engine.names import names_in
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state import Items
-from kubeloop.engine.sweep import WORK_PER_PASS, StepError, Sweep
+from kubeloop.engine.sweep import WORK_PER_PASS, StepError
 from kubeloop.language.errors import InputError
 from kubeloop.language.expressions import expression, type_name
+from kubeloop.language.interpolation import expressions_in
 from kubeloop.language.limits import MAX_ITEMS, MAX_RANGE
-from kubeloop.language.lists import Parsed, read_list
-from kubeloop.language.sources import source_of
-from kubeloop.language.validation.loops import NO_PARALLEL_FIELD, has_parallel_field
+from kubeloop.language.lists import read_list
+from kubeloop.language.sources import source_from, source_of
+from kubeloop.language.validation.loops import NO_PARALLEL_FIELD, has_parallel_field, too_many_items
 
-# Above what one CEL `map` can give, whose order may differ in another process: such a list freezes in one pass.
 SLICE = 20_000
 
 
@@ -28,7 +27,10 @@ def freeze(items: Items, for_each: ForEach, by_flag: bool, scope: Scope) -> None
     sweep = scope.sweep
     if not sweep.spend():
         return
-    source = source_of(for_each, names_in(scope), partial(_from_config_map, sweep))
+    if items.source is None:
+        source = source_of(for_each, names_in(scope), partial(pins.read_config_map, sweep, read=read_list))
+    else:
+        source = source_from(sweep.values.load(items.source))
     if (source.range or source.axes) and for_each.where is None and not by_flag:
         _check_length(source.count, MAX_RANGE)
         items.count, items.range = source.count, source.range
@@ -36,41 +38,42 @@ def freeze(items: Items, for_each: ForEach, by_flag: bool, scope: Scope) -> None
     else:
         _check_length(source.count, MAX_ITEMS)
         some = [source.at(index) for index in range(items.scanned, min(items.scanned + SLICE, source.count))]
-        first, items.scanned = items.scanned, items.scanned + len(some)
-        if for_each.where is not None:
-            some = expression(for_each.where).select(some, names_in(scope), first)
-        if by_flag:
-            items.flagged |= _check_flags(some, items.count)
-        stored_items.append(items, some, sweep.values, sweep.run.number)
-        sweep.check_budget()
+        if (kept := _filtered(some, items, for_each.where, scope)) is not None:
+            if by_flag:
+                items.flagged |= _check_flags(kept, items.count)
+            stored_items.append(items, kept, sweep.values, sweep.run.number)
+            items.scanned, items.verdicts = items.scanned + len(some), ""
+            sweep.check_budget()
         if items.scanned < source.count:
+            written = [for_each.items, for_each.matrix]
+            if items.source is None and not all(found.is_path for found in expressions_in(written)):
+                # CEL may give the keys of a map in another order next time.
+                items.source = sweep.store(source.axes or source.listed)
+            if for_each.where is not None:
+                scope.note(f"testing `where` on {source.count:,} items")
             sweep.spend(WORK_PER_PASS)
             sweep.wake(sweep.now)
             return
     if by_flag and items.count and not items.flagged:
         sweep.warn(scope.located(NO_PARALLEL_FIELD))
-    items.frozen = True
+    items.frozen, items.source = True, None
 
 
-def _from_config_map(sweep: Sweep, name: str, key: str, list_format: str | None) -> Any:
-    pins.pin(sweep, [(pins.CONFIG_MAP, name, key)])
-    try:
-        parsed = sweep.values.parsed(pins.pinned(sweep, (pins.CONFIG_MAP, name, key)), _list_reader(key, list_format))
-    except InputError as error:
-        raise InputError(f"ConfigMap {name}: {error}") from None
-    for note in parsed.notes:
-        sweep.warn(f"ConfigMap {name}: {note}")
-    return parsed.value
-
-
-@lru_cache(maxsize=256)
-def _list_reader(key: str, list_format: str | None) -> Callable[[str], Parsed]:
-    return lambda text: read_list(pins.read_bytes(text), key, list_format)
+def _filtered(some: list[Any], items: Items, where: str | None, scope: Scope) -> list[Any] | None:
+    """None if the time for this pass runs out. The verdicts so far are kept, so that chunks end alike at any speed."""
+    if where is None:
+        return some
+    while (done := len(items.verdicts)) < len(some):
+        verdicts = expression(where).test_some(some[done:], names_in(scope), items.scanned + done)
+        items.verdicts += "".join("01"[verdict] for verdict in verdicts)
+        if len(items.verdicts) < len(some) and scope.sweep.facts.is_overdue():
+            return None
+    return [item for item, verdict in zip(some, items.verdicts, strict=True) if verdict == "1"]
 
 
 def _check_length(count: int, limit: int) -> None:
     if count > limit:
-        raise StepError(Reason.LIMIT, f"{count:,} items are more than the limit of {limit:,}: split them over loops")
+        raise StepError(Reason.LIMIT, too_many_items(count, limit))
 
 
 def _check_flags(some: list[Any], first: int) -> bool:

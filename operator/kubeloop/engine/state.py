@@ -59,6 +59,7 @@ class Outcome(Part, tag="ended"):
     answer: Answered | None = None
     edits: list[Edit] = []
     times: tuple[float, float] | None = None  # of a step: its start and its end
+    retryable: bool = True  # False if Kubernetes would refuse the next attempt's Job as well
     # The rest serves whatever runs this node again.
     successes: int = 0  # of its program; part of KUBELOOP_KEY
     blemished: bool = False  # an item somewhere within it failed
@@ -131,6 +132,8 @@ class Items(Plain):
     chunks: list[Stored] = []
     ends: list[int] = []  # the index after each chunk
     scanned: int = 0  # of the source, while it is being frozen
+    verdicts: str = ""  # of `where`, a 0 or a 1 for each item from `scanned` on that it has been tested on
+    source: Stored | None = None  # what an expression gave, while it is being frozen
     flagged: bool = False  # some item has a `parallel` field
 
 
@@ -188,6 +191,7 @@ class LoopState(Part, tag="loop"):
     checkpoints: Checkpoints = msgspec.field(default_factory=Checkpoints)
     tolerated: int | None = 0  # None is any number
     limit: tuple[int | str, int] = (0, 0)  # maxConcurrent as written, and its value
+    pack_size: int = 0  # what an expression in itemsPerJob gave
     next_pass_at: float | None = None
     failure: Outcome | None = None
     aborted: bool = False  # the failure is the loop's own, so onFailure does not apply
@@ -284,6 +288,9 @@ class Run(Plain):
     outputs: Stored = "{}"  # those that are small enough for status
     large_outputs: list[str] = []
     stored_bytes: int = 0
+    params: Stored = "{}"  # those from `paramsFrom`
+    edited_steps: dict[str, str] = {}  # not launched since a fix changed them: by path, the digest of what last ran
+    resume_warnings: list[str] = []  # these hold only until the next resume
     uid: str = ""  # of the Workflow in which it began, so that its idempotency keys outlast a restore
 
 

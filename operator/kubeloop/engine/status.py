@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kubeloop.api.names import ENDED, INTERRUPTION_STATUSES, Phase, Reason
-from kubeloop.engine import indexes, restore
+from kubeloop.engine import fixes, indexes, restore
 from kubeloop.engine.answers import status_after
 from kubeloop.engine.clipping import clip
 from kubeloop.engine.desired import Spec
@@ -13,7 +13,7 @@ from kubeloop.engine.results import length_of, running_in
 from kubeloop.engine.runs import end_message, survives_api_server
 from kubeloop.engine.state import Answered, Checkpoints, LoopState, Outcome, Question, Run, State
 from kubeloop.engine.sweep import Requests
-from kubeloop.engine.times import show_time
+from kubeloop.engine.times import show_time, show_times
 from kubeloop.engine.tree import View, view_of, walk
 from kubeloop.language.display import printable
 
@@ -58,9 +58,12 @@ def build_status(state: State, requests: Requests, spec: Spec, previous: Status,
     status: Status = {"observedGeneration": spec.generation, "phase": head.phase.value}
     status["message"] = printable(head.message)
     clipped: list[str] = []
+    not_rerun = "" if run is None else fixes.describe(fixes.succeeded_before_edit(run))
     if run is not None:
         status |= _run_status(run, requests.questions, clipped)
-    status["conditions"] = conditions(head, _outdated(state, spec), spec.generation, previous, now)
+        warnings = filter(None, (not_rerun, *run.resume_warnings, *run.warnings))
+        status["warnings"] = [printable(warning)[:500] for warning in warnings]
+    status["conditions"] = conditions(head, _outdated(state, spec, not_rerun), spec.generation, previous, now)
     status["handled"] = state.handled
     status["history"] = [
         {
@@ -76,15 +79,18 @@ def build_status(state: State, requests: Requests, spec: Spec, previous: Status,
     return clip(_without_empty(status), clipped)
 
 
-def conditions(head: Headline, outdated: str, generation: int, previous: Status, now: float) -> list[Status]:
+def conditions(
+    head: Headline, outdated: tuple[str, str] | None, generation: int, previous: Status, now: float
+) -> list[Status]:
     finished = head.phase in ENDED
     reason, message = str(head.stalled or head.phase), printable(head.message)[:1000]
+    why_outdated, what_is_outdated = outdated or ("UpToDate", "")
     wanted = [
         ("Ready", head.phase is Phase.SUCCEEDED, reason, message),
         ("Reconciling", not finished and not head.stalled, reason, ""),
         ("Stalled", bool(head.stalled), reason, message if head.stalled else ""),
         ("Finished", finished, reason, ""),
-        ("Outdated", bool(outdated), "EditHeld" if outdated else "UpToDate", printable(outdated)[:1000]),
+        ("Outdated", bool(outdated), str(why_outdated), printable(what_is_outdated)[:1000]),
     ]
     since = {(old["type"], old["status"]): old["lastTransitionTime"] for old in previous.get("conditions", ())}
     return [
@@ -100,15 +106,15 @@ def conditions(head: Headline, outdated: str, generation: int, previous: Status,
     ]
 
 
-def _outdated(state: State, spec: Spec) -> str:
+def _outdated(state: State, spec: Spec, not_rerun: str) -> tuple[str, str] | None:
     run = state.run
     if run is None or run.generation == spec.generation:
-        return ""
+        return (Reason.SUCCEEDED_BEFORE_EDIT, not_rerun) if not_rerun else None
     if spec.problem:
-        return f"the edit is invalid: {spec.problem}"
+        return Reason.EDIT_HELD, f"the edit is invalid: {spec.problem}"
     if run.finished_at is None:
-        return "the edit is held until this run ends"
-    return "the edit has not run: restart the Workflow to run it"
+        return Reason.EDIT_HELD, "the edit is held until this run ends"
+    return Reason.EDIT_HELD, "the edit has not run: restart the Workflow to run it"
 
 
 def _tolerated(run: Run) -> str:
@@ -146,7 +152,6 @@ def _run_status(run: Run, questions: list[Question], clipped: list[str]) -> Stat
         "progress": f"{done}/{total}",
         "startedAt": show_time(run.started_at),
         "finishedAt": None if run.finished_at is None else show_time(run.finished_at),
-        "warnings": [printable(warning)[:500] for warning in run.warnings],
         "steps": steps,
         **_checkpoints(root.group.checkpoints if root.group else None),
         "interruptions": interruptions,
@@ -169,6 +174,7 @@ def interruption(question: Question, answer: Answered | None = None) -> Status:
 
 def _step(view: View, field: str, clipped: list[str]) -> Status:
     step: Status = {"phase": view.phase.value, "attempts": view.attempt if view.attempt > 1 else None}
+    step |= show_times(*view.times)
     if view.outcome is not None:
         ended = view.outcome
         step |= {"reason": str(ended.reason), "message": printable(ended.error), "exitCode": ended.exit_code}

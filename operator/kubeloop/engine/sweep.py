@@ -18,9 +18,9 @@ _MAX_WARNINGS = 20
 
 
 class StepError(InputError):
-    def __init__(self, reason: Reason, message: str) -> None:
+    def __init__(self, reason: Reason, message: str, *, retryable: bool = True) -> None:
         super().__init__(message)
-        self.reason = reason
+        self.reason, self.retryable = reason, retryable
 
 
 @dataclass
@@ -88,9 +88,12 @@ class Sweep:
         self.within.work -= work
         return True
 
-    def warn(self, message: str) -> None:
-        if message not in self.run.warnings and len(self.run.warnings) < _MAX_WARNINGS:
-            self.run.warnings.append(message)
+    def warn(self, message: str, detail: str = "", *, of_resume: bool = False) -> None:
+        """A message is kept once, with the first detail that came with it."""
+        warnings = self.run.resume_warnings if of_resume else self.run.warnings
+        is_known = any(old.startswith(message) for old in warnings) if detail else message in warnings
+        if not is_known and len(warnings) < _MAX_WARNINGS:
+            warnings.append(f"{message} {detail}".rstrip())
 
     def store(self, value: Any, inline: int = INLINE_BYTES) -> Stored:
         return self.values.store(value, self.run.number, inline)

@@ -28,6 +28,7 @@ class View:
     sleeps_until: float | None = None  # for a sleep, or the pause before a retry
     attempt: int = 1
     started: bool = True
+    started_at: float | None = None  # of a step that has not ended
 
     @property
     def phase(self) -> Phase:
@@ -37,10 +38,16 @@ class View:
             return Phase.PENDING
         return Phase.WAITING if any(True for _ in self.questions()) else Phase.RUNNING
 
+    @property
+    def times(self) -> tuple[float | None, float | None]:
+        return self.outcome.times or (None, None) if self.outcome else (self.started_at, None)
+
     def children(self) -> Iterator[tuple[str, "View"]]:
         """Its nested steps, then its `finally` steps as finally.NAME."""
         for name, child in self.group.children.items() if self.group else ():
-            yield name, view_of(child)
+            view = view_of(child)
+            view.started_at = self.group.since.get(name) if self.group else None
+            yield name, view
         for cleanup in self.cleanups:
             yield from ((f"finally.{name}", child) for name, child in view_of(cleanup).children())
 

@@ -9,17 +9,17 @@ from kubeloop.language.jsontext import dumps
 STEP_LISTS = ("steps", "finally", "afterBatch")
 
 _CONTROLS = {"suspend", "maxJobs", "keepJobs", "onChange", "maxConcurrent"}
-_FIXABLE = {"image", "pod", "run", "retry", "timeout", "totalTimeout"}
+_FIXABLE = {"image", "pod", "defaults", "run", "retry", "timeout", "totalTimeout"}
 
 
 def content_digest(spec: dict[str, Any]) -> str:
     """The same for two specs that differ only in what acts at once."""
-    return _digest(_without(spec, _CONTROLS))
+    return digest(_without(spec, _CONTROLS))
 
 
 def shape_digest(spec: dict[str, Any]) -> str:
     """The same for two specs that differ only by a fix."""
-    return _digest(_without(spec, _CONTROLS | _FIXABLE))
+    return digest(_without(spec, _CONTROLS | _FIXABLE))
 
 
 def place_of(parent: str, step_list: str, name: str) -> str:
@@ -48,5 +48,5 @@ def _without(graph: Any, fields: set[str]) -> Any:
     return kept
 
 
-def _digest(value: Any) -> str:
+def digest(value: Any) -> str:
     return hashlib.sha256(dumps(value).encode(errors="surrogatepass")).hexdigest()[:16]

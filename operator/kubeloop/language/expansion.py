@@ -22,7 +22,7 @@ def for_kubelet(written: Any, names: Names) -> str:
     text = as_text(written)
     # A lone `$` is doubled too, so that it cannot join up with the data after it.
     return "".join(
-        escape(as_text(part.evaluate(names)))
+        escape(part.text(names))
         if isinstance(part, Expression)
         else _DOLLAR.sub(lambda found: found[0] if found[1] else "$$", part)
         for part in (split(text) if OPEN in text else [text])

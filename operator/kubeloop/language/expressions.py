@@ -10,6 +10,7 @@ from typing import Any
 from kubeloop.api.names import Phase, Reason
 from kubeloop.language import sandbox, syntax
 from kubeloop.language.errors import InputError
+from kubeloop.language.jsontext import dumps
 from kubeloop.language.lazy import Lazy, LazyList, whole
 from kubeloop.language.limits import MAX_EXPRESSION_CHARACTERS
 from kubeloop.language.references import plain_path, references_in, tokens_of
@@ -105,6 +106,13 @@ class Expression:
             verdicts += self.test_some(items[done : done + _ITEMS_PER_REQUEST], names, done)
         return [item for item, verdict in zip(items, verdicts, strict=True) if verdict]
 
+    def text(self, names: Names) -> str:
+        """Its value as part of a text, where a null becomes a word that a program would take for a name."""
+        value = self.evaluate(names)
+        if value is None and isinstance(names, RunNames) and (cause := self.why_null(names)):
+            names.warn(f"`{_shortened(self.source)}` gives the text null,", f"since {cause}")
+        return value if isinstance(value, str) else dumps(value)
+
     def why_null(self, names: Names) -> str:
         """Names the steps and items that it reads the output of, and that have none since they did not succeed."""
         paths = (node for node in self.tree.walk() if is_path(node)) if self.tree else ()
@@ -158,10 +166,10 @@ class Expression:
         rewritten = self._rewritten
         sources = (rewritten.source, rewritten.with_inputs_only)
         values, problem, mismatches = sandbox.evaluate(sources, rewritten.loops, usable(shared), [*map(usable, own)])
-        for number, (left, right) in mismatches.items() if isinstance(names, RunNames) else ():
-            assert isinstance(names, RunNames)
-            subject = f"`{_shortened(rewritten.comparisons[number])}` compares"
-            names.warn(subject, f"{left} with {right}, which are never equal: {HOW_TO_CONVERT}")
+        if isinstance(names, RunNames):
+            for number, (left, right) in mismatches.items():
+                subject = f"`{_shortened(rewritten.comparisons[number])}` compares"
+                names.warn(subject, f"{left} with {right}, which are never equal: {HOW_TO_CONVERT}")
         if problem is None:
             return values, None
         lacking = (error for name, error in (shared | own[len(values)]).items() if name in problem)

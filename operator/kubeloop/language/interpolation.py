@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from kubeloop.language.errors import FieldPath, InputError
-from kubeloop.language.expressions import Expression, Names, expression
+from kubeloop.language.expressions import Expression, Names, expression, type_name
 from kubeloop.language.jsontext import dumps
 from kubeloop.language.references import STRAY, STRING
 
@@ -43,10 +43,19 @@ def dynamic_strings(value: Any, path: FieldPath = ()) -> Iterator[tuple[FieldPat
             yield from dynamic_strings(entry, (*path, key))
 
 
+def expressions_in(value: Any) -> Iterator[Expression]:
+    return (part for _, text in dynamic_strings(value) for part in split(text) if isinstance(part, Expression))
+
+
 def reads(value: Any, root: str) -> bool:
     """Whether any expression in the value reads this name."""
-    found = (part for _, text in dynamic_strings(value) for part in split(text) if isinstance(part, Expression))
-    return any(reference.root == root for part in found for reference in part.references)
+    return any(reference.root == root for found in expressions_in(value) for reference in found.references)
+
+
+def why_null(written: Any, names: Names) -> str:
+    """The end of an error about a null: the steps that did not succeed, if that is the cause."""
+    causes = "; ".join(filter(None, (found.why_null(names) for found in expressions_in(written))))
+    return f", since {causes}" if causes else ""
 
 
 def as_text(value: Any) -> str:
@@ -61,9 +70,33 @@ def render(value: Any, names: Names) -> Any:
         return [render(entry, names) for entry in value]
     if not isinstance(value, str) or OPEN not in value:
         return value
-    values = [part.evaluate(names) if isinstance(part, Expression) else part for part in split(value)]
-    return values[0] if len(values) == 1 else "".join(map(as_text, values))
+    first, *rest = split(value)
+    return first.evaluate(names) if isinstance(first, Expression) and not rest else render_text(value, names)
 
 
 def render_text(value: Any, names: Names) -> str:
-    return as_text(render(value, names))
+    if not isinstance(value, str) or OPEN not in value:
+        return as_text(render(value, names))
+    return "".join(part.text(names) if isinstance(part, Expression) else part for part in split(value))
+
+
+def render_integer(written: int | str, names: Names, field: str, least: int | None = None) -> int:
+    value = render(written, names)
+    if type(value) is not int:
+        advice = why_null(written, names) if value is None else ": int(...) converts"
+        raise InputError(f"{field} must be an integer, and `{written}` gives {type_name(value)}{advice}")
+    if least is not None and value < least:
+        raise InputError(f"{field} must be >= {least}, and `{written}` gives {value}")
+    return value
+
+
+def render_list(written: Any, names: Names, field: str) -> list[Any]:
+    return as_list(render(written, names), field, written, names)
+
+
+def as_list(value: Any, field: str, written: Any, names: Names) -> list[Any]:
+    if not isinstance(value, list):
+        advice = ": for a step's stdout, use `output: lines` or `output: json`" if isinstance(value, str) else ""
+        cause = why_null(written, names) if value is None else advice
+        raise InputError(f"{field} must be a list, and is {type_name(value)}{cause}")
+    return value

@@ -40,6 +40,9 @@ MAX_FILES_BYTES = 4 * MIB
 MAX_ARGUMENT_BYTES = 127 * 1024
 """One variable, argument or script. Linux allows 128 KiB, name included."""
 
+MAX_ENVIRONMENT_BYTES = 2 * MIB
+"""All variables and arguments of one program. Linux allows a quarter of the stack, which is 8 MiB by default."""
+
 MAX_ITEM_VARIABLE_BYTES = 64 * 1024
 """A larger item arrives in a file."""
 

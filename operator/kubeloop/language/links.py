@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from kubeloop.api.kinds import Definition, TemplateSpec, WorkflowSpec
-from kubeloop.api.steps import ConfigMapSource, Graph, Step
+from kubeloop.api.lists import ConfigMapSource
+from kubeloop.api.steps import Graph, Step
 from kubeloop.language.errors import FieldPath, Problem
 from kubeloop.language.interpolation import is_dynamic
 from kubeloop.language.parameters import UNKNOWN, parameter_problems
@@ -23,7 +24,7 @@ def walk(graph: Graph, path: FieldPath = ("spec",)) -> Iterator[tuple[FieldPath,
 def named_templates(spec: Definition) -> Iterator[tuple[FieldPath, str, dict[str, Any]]]:
     """Each template named without an expression: where its params are, its name, and the params known so far."""
     if isinstance(spec, WorkflowSpec) and spec.template:
-        yield ("spec", "params"), spec.template, spec.params or {}
+        yield ("spec", "params"), spec.template, dict.fromkeys(spec.params_from or (), UNKNOWN) | (spec.params or {})
     for path, step in walk(spec):
         if step.call and not is_dynamic(step.call.template):
             given = {name: UNKNOWN if is_dynamic(value) else value for name, value in (step.call.params or {}).items()}
@@ -34,6 +35,14 @@ def named_lists(spec: Definition) -> Iterator[tuple[FieldPath, ConfigMapSource]]
     for path, step in walk(spec):
         if step.for_each and step.for_each.config_map and not is_dynamic(step.for_each.config_map.raw()):
             yield (*path, "forEach", "configMap"), step.for_each.config_map
+
+
+def params_from(spec: Definition) -> dict[str, ConfigMapSource]:
+    """Those that `params` does not replace."""
+    if not isinstance(spec, WorkflowSpec):
+        return {}
+    sources = (spec.params_from or {}).items()
+    return {name: source.config_map for name, source in sources if name not in (spec.params or {})}
 
 
 def call_problems(spec: Definition, template_named: Callable[[str], TemplateSpec | None]) -> Iterator[Problem]:

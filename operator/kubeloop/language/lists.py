@@ -6,14 +6,28 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from kubeloop.api.lists import ListSettings
 from kubeloop.language import jsontext, limits, yamlish
 from kubeloop.language.errors import InputError
-from kubeloop.language.tables import read_table
-from kubeloop.language.text import TextError, decode, decode_saved, excerpt, in_file, unpack
+from kubeloop.language.tables import MAY_BE_A_COMMENT, read_table
+from kubeloop.language.text import (
+    TextError,
+    decode,
+    decode_saved,
+    excerpt,
+    in_file,
+    position,
+    refuse_spreadsheet,
+    unpack,
+)
 
 FORMATS = ("json", "jsonl", "yaml", "csv", "lines")
 
 _EXTENSIONS = {name: name for name in FORMATS} | {"ndjson": "jsonl", "yml": "yaml", "tsv": "csv", "txt": "lines"}
+_SETTINGS_FOR = {
+    ("delimiter", "header", "columns", "quotes"): ("csv",),
+    ("skipRows", "comment"): ("csv", "lines", "jsonl"),
+}
 _STDOUT_ADVICE = "stdout must be one JSON value, so send anything else to stderr"
 _OUTPUT_ADVICE = "write UTF-8 (iconv converts text, base64 encodes binary data), or write a file to the workspace"
 
@@ -29,26 +43,46 @@ def format_for(name: str) -> str | None:
     return _EXTENSIONS.get(_extension(name))
 
 
-def read_list(data: bytes, name: str, format: str | None = None) -> Parsed:
-    parsed = read_data(data, name, format)
+def check_settings(settings: ListSettings, format: str | None) -> None:
+    given = settings.raw().keys()
+    for fields, formats in _SETTINGS_FOR.items():
+        if format not in formats and (misplaced := [field for field in fields if field in given]):
+            raise InputError(f"{misplaced[0]} is a setting of the format {' or '.join(formats)}: set `format` too")
+    names = settings.columns or []
+    if len(set(names)) < len(names) or "" in names:
+        raise InputError("each of `columns` needs a name of its own")
+
+
+def read_list(data: bytes, name: str, settings: ListSettings | None = None) -> Parsed:
+    parsed = read_data(data, name, settings)
     if not isinstance(parsed.value, list):
         raise InputError(f"{name}: a loop needs a list, but this holds {_describe(parsed.value)}")
     return parsed
 
 
-def read_data(data: bytes, name: str, format: str | None = None) -> Parsed:
+def read_data(data: bytes, name: str, settings: ListSettings | None = None) -> Parsed:
     """Like `read_list`, but JSON and YAML may hold any value."""
     notes: list[str] = []
     with in_file(name):
-        format = format or format_for(name)
-        if format not in FORMATS:
-            cause = f"there is no format {excerpt(format)}" if format else "its extension does not give its format"
-            raise InputError(f"{cause}; the formats are {', '.join(FORMATS)}")
+        refuse_spreadsheet(data)
+        settings = settings or ListSettings.model_validate({})
+        format = settings.format or format_for(name)
+        if format is None:
+            raise InputError(f"its extension does not give its format; set `format` to one of {', '.join(FORMATS)}")
+        check_settings(settings, format)
         text = _plain_newlines(decode_saved(unpack(data), notes))
-        value = _counted(_parse(text, name, format, notes))
+        value = _counted(_parse(text, name, format, settings, notes))
     if value == [] and format not in ("json", "yaml"):
         notes.append("there are no items" + (" under a header" if format == "csv" else ""))
     return Parsed(value, [f"{name}: {note}" for note in notes])
+
+
+def read_parameter(data: bytes, name: str, settings: ListSettings) -> Parsed:
+    """A key of a ConfigMap, which is text unless it has a format."""
+    if settings.format or format_for(name):
+        return read_data(data, name, settings)
+    with in_file(name):
+        return Parsed(decode(data).removesuffix("\n"), [])
 
 
 def read_output(data: bytes, kind: str, json_advice: str = _STDOUT_ADVICE) -> Any:
@@ -79,15 +113,23 @@ def _plain_newlines(text: str) -> str:
     return (text if "\n" in text else text.replace("\r", "\n")).replace("\n\ufeff", "\n")
 
 
-def _parse(text: str, name: str, format: str, notes: list[str]) -> Any:
+def _parse(text: str, name: str, format: str, settings: ListSettings, notes: list[str]) -> Any:
     # Blank lines and quoted newlines are no items, but a gzip of little else would still take minutes.
     if format != "json" and text.count("\n") + text.count("\r") > limits.MAX_FILE_VALUES:
         raise InputError(f"more than the limit of {limits.MAX_FILE_VALUES:,} lines; split the file")
+    if settings.skip_rows:
+        # Blank lines take their place, so that line numbers stay true.
+        *skipped, rest = (text + "\n").split("\n", min(settings.skip_rows, len(text) + 1))
+        text = "\n" * len(skipped) + rest
     if format == "csv":
-        return read_table(text, notes, "\t" if _extension(name) == "tsv" else None)
+        return read_table(text, settings, notes, "\t" if _extension(name) == "tsv" else None)
+    if settings.comment:
+        text = re.sub(f"(?m)^{re.escape(settings.comment)}.*", "", text)
     if format == "yaml":
         return yamlish.single(text, notes)
     if format == "lines":
+        if settings.comment is None and (found := re.search("(?m)^#", text)):
+            notes.append(f"line {position(text, found.start())[0]}: {MAY_BE_A_COMMENT}")
         return _file_lines(text, notes)
     most = limits.MAX_FILE_VALUES
     if sum(map(text.count, ",[{")) > most and jsontext.count_separators(text) > most:

@@ -31,18 +31,13 @@ class Document:
 
 
 def read_manifests(data: bytes, file: str, notes: list[str] | None = None) -> list[Document]:
-    """`notes` gets the first unquoted value that may not be what was meant, such as NO or 3.10."""
+    """`notes` gets each unquoted value that may not be what was meant, such as NO or 3.10."""
     with in_file(file):
         if len(data) > limits.MAX_FILE_BYTES:
             raise TextError(f"the file is larger than the limit of {limits.MAX_FILE_BYTES // limits.MIB} MiB", 1, 1)
         if (marked_encoding(data) or "").startswith("UTF-32"):
             raise TextError("kubectl does not read UTF-32; save the file as UTF-8", 1, 1)
         return [document for value, place in _values(decode(data), notes) for document in _objects(file, value, place)]
-
-
-def read_value(text: str) -> Any:
-    """One value, as it would be read in a manifest."""
-    return yamlish.single(text)
 
 
 def _values(text: str, notes: list[str] | None) -> Iterator[tuple[Any, Place]]:

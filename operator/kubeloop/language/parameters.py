@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from kubeloop.api.kinds import Parameter
-from kubeloop.language import sandbox
+from kubeloop.language import jsontext, sandbox, yamlish
 from kubeloop.language.errors import InputError
 from kubeloop.language.expressions import suggest, type_name
+from kubeloop.language.interpolation import is_dynamic, render
 from kubeloop.language.jsontext import dumps
+from kubeloop.language.lazy import Lazy
 
 _TYPES: dict[str, tuple[type, ...]] = {
     "string": (str,),
@@ -34,8 +36,46 @@ def parameter_problems(parameters: dict[str, Parameter], given: dict[str, Any]) 
     return problems
 
 
-def with_defaults(parameters: dict[str, Parameter], given: dict[str, Any]) -> dict[str, Any]:
-    return {name: spec.default if given.get(name) is None else given[name] for name, spec in parameters.items()}
+def with_defaults(parameters: dict[str, Parameter], given: dict[str, Any], workflow: Any) -> Lazy:
+    """A default is evaluated when it is first read, so that one may build on another."""
+    values = {name: value for name, value in given.items() if value is not None}
+    pending: list[str] = []
+
+    def read(name: str) -> Any:
+        if name in pending:
+            raise InputError(f"the defaults of these parameters read each other: {' -> '.join((*pending, name))}")
+        if name not in values:
+            pending.append(name)
+            try:
+                value = render(parameters[name].default, {"params": params, "workflow": workflow})
+            finally:
+                pending.pop()
+            if is_dynamic(parameters[name].default) and (problem := next(value_problems(parameters[name], value), "")):
+                raise InputError(f"the default of {name} {problem}")
+            values[name] = value
+        return values[name]
+
+    params = Lazy(parameters, read)
+    return params
+
+
+def from_text(text: str, declared_type: str | None, like: Any, notes: list[str]) -> Any:
+    """Text, unless the parameter is known to be something else, or the text is a JSON value, a list or a map."""
+    if declared_type == "string" or (declared_type is None and isinstance(like, str)):
+        return text
+    try:
+        value, is_json = jsontext.loads(text), True
+    except InputError:
+        value, is_json = text, False
+    is_collection = text.lstrip().startswith(("[", "{"))
+    if declared_type is None and like is None and not is_collection:
+        fits = not isinstance(value, int) or abs(value) < 2**63
+        return value if fits and value is not None and dumps(value) == text and not text.endswith(".0") else text
+    value = yamlish.single(text, None if text.isalpha() else notes, keep_spelling=is_collection and not is_json)
+    is_like = type(value) is type(like) or {type(value), type(like)} == {int, float}
+    if declared_type is None and like is not None and not is_like:
+        raise InputError(f"must be {type_name(like)}, as in the manifest: write it like {dumps(like)[:60]}")
+    return value
 
 
 def value_problems(parameter: Parameter, value: Any) -> Iterator[str]:

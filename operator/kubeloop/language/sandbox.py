@@ -17,7 +17,6 @@ from kubeloop.language.errors import InputError
 from kubeloop.language.limits import EXPRESSION_MEMORY_BYTES, EXPRESSION_SECONDS, MIB
 from kubeloop.language.references import ROOTS
 
-
 _TRIES = 3
 _OUT_OF_MEMORY = 3  # The child's exit code.
 

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+from kubeloop.api.lists import ConfigMapSource
 from kubeloop.api.steps import ForEach
 from kubeloop.language.errors import InputError
 from kubeloop.language.expressions import Names, type_name
-from kubeloop.language.interpolation import render, render_text
+from kubeloop.language.interpolation import as_list, render, render_integer, render_list, render_text, why_null
 from kubeloop.language.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 
-ReadConfigMap = Callable[[str, str, str | None], Any]
-"""From a ConfigMap's name, a key and a format to the value there."""
+ReadConfigMap = Callable[[ConfigMapSource], Any]
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,12 @@ class Source:
     # Either of these holds it without storing the items.
     range: tuple[int, int] | None = None
     axes: dict[str, list[Any]] | None = None
+    listed: list[Any] | None = None
 
 
 def source_of(for_each: ForEach, names: Names, read_config_map: ReadConfigMap) -> Source:
     if bounds := for_each.range:
-        start, stop, step = (integer(getattr(bounds, f), names, f"range.{f}") for f in ("start", "stop", "step"))
+        start, stop, step = (render_integer(getattr(bounds, f), names, f"range.{f}") for f in ("start", "stop", "step"))
         if step == 0:
             raise InputError("range.step must not be 0")
         if max(abs(start), abs(stop), abs(step)) >= 2**63:
@@ -35,17 +37,26 @@ def source_of(for_each: ForEach, names: Names, read_config_map: ReadConfigMap) -
     if for_each.matrix is not None:
         axes = render(for_each.matrix, names)
         if not isinstance(axes, dict) or not axes:
-            raise InputError(f"matrix must be a map of lists, and is {type_name(axes) if axes else 'empty'}")
-        count = math.prod(len(_as_list(axis, f"matrix.{name}")) for name, axis in axes.items())
-        return Source(count, lambda index: combination(axes, index), axes=axes)
+            kind = "empty" if axes == {} else type_name(axes) + why_null(for_each.matrix, names)
+            raise InputError(f"matrix must be a map of lists, and is {kind}")
+        for name, axis in axes.items():
+            as_list(axis, f"matrix.{name}", for_each.matrix, names)
+        return source_from(axes)
     if found := for_each.config_map:
         name, key = render_text(found.name, names), render_text(found.key, names)
         if not OBJECT_NAME.fullmatch(name):
             raise InputError(f"{name!r} {NOT_AN_OBJECT_NAME}")
-        listed = _as_list(read_config_map(name, key, found.format), key)
-    else:
-        listed = _as_list(render(for_each.items, names), "items")
-    return Source(len(listed), listed.__getitem__)
+        return source_from(
+            as_list(read_config_map(found.model_copy(update={"name": name, "key": key})), key, key, names)
+        )
+    return source_from(render_list(for_each.items, names, "items"))
+
+
+def source_from(value: list[Any] | dict[str, list[Any]]) -> Source:
+    """From a list, or from the axes of a matrix."""
+    if isinstance(value, list):
+        return Source(len(value), value.__getitem__, listed=value)
+    return Source(math.prod(map(len, value.values())), partial(combination, value), axes=value)
 
 
 def combination(axes: dict[str, list[Any]], index: int) -> dict[str, Any]:
@@ -58,17 +69,3 @@ def combination(axes: dict[str, list[Any]], index: int) -> dict[str, Any]:
 
 def is_flagged(item: Any) -> bool:
     return isinstance(item, dict) and item.get("parallel") is True
-
-
-def integer(written: int | str, names: Names, field: str) -> int:
-    value = render(written, names)
-    if type(value) is not int:
-        raise InputError(f"{field} must be an integer, and `{written}` gives {type_name(value)}: int(...) converts")
-    return value
-
-
-def _as_list(value: Any, field: str) -> list[Any]:
-    if not isinstance(value, list):
-        advice = ": for a step's stdout, use `output: lines` or `output: json`" if isinstance(value, str) else ""
-        raise InputError(f"{field} must be a list, and is {type_name(value)}{advice}")
-    return value

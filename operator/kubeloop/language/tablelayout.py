@@ -3,11 +3,12 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
+from kubeloop.api.lists import ListSettings
 from kubeloop.language import limits
 from kubeloop.language.text import TextError
 
@@ -18,6 +19,8 @@ BOOLEANS = {
     **dict.fromkeys(("true", "t", "yes", "y", "on", "1", "wahr", "vrai", "verdadero", "verdadeiro", "vero"), True),
     **dict.fromkeys(("false", "f", "no", "n", "off", "0", "falsch", "faux", "falso", ""), False),
 }
+
+IF_QUOTES_ARE_TEXT = "if quotes are ordinary characters here, set `quotes: false`"
 
 _SAMPLE_ROWS = 50
 _SCANNED_ROWS = 10_000
@@ -52,39 +55,72 @@ class Layout:
         return bool(self.body) and _gap_before([self.header, *self.body], 1)
 
     @property
+    def title_may_be_header(self) -> bool:
+        """Nothing but its width tells the title from the header of a single column."""
+        if not self.titles or any(map(is_parallel, self.header.cells)):
+            return False
+        return len(self.titles[0].cells) == 1 and self.header.line == self.titles[-1].end + 1
+
+    @property
     def spaced(self) -> bool:
         """Typed as `a, b, c`."""
         return self.width > 1 and all(cell.startswith(" ") for cell in self.header.cells[1 : self.width])
 
 
-def rows(text: str, delimiter: str, *, spaced: bool = False, strict: bool = True) -> Iterator[Row]:
+def rows(
+    text: str, delimiter: str, settings: ListSettings, *, spaced: bool = False, strict: bool = True
+) -> Iterator[Row]:
     # The limit is one setting for the whole process, and its default is only 128 KiB.
     csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_FILE_BYTES))
-    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=spaced, strict=strict)
-    line = 1
+    line, comments = 1, 0
+
+    def without_comments(lines: Iterable[str], mark: str) -> Iterator[str]:
+        nonlocal line, comments
+        for number, content in enumerate(lines, 1):
+            if number == line and content.startswith(mark):  # Any other line is within a quoted cell.
+                line, comments = line + 1, comments + 1
+            else:
+                yield content
+
+    lines: Iterable[str] = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
+    reader = csv.reader(
+        without_comments(lines, settings.comment) if settings.comment else lines,
+        delimiter=delimiter,
+        quoting=csv.QUOTE_NONE if settings.quotes is False else csv.QUOTE_MINIMAL,
+        skipinitialspace=spaced,
+        strict=strict,
+    )
     try:
         for cells in reader:
-            yield Row(line, reader.line_num, cells)
-            line = reader.line_num + 1
+            yield Row(line, reader.line_num + comments, cells)
+            line = reader.line_num + comments + 1
     except csv.Error as error:
         if "end of data" in str(error):
-            raise TextError("a quote opens in this row and never closes", line) from error
-        where = "" if reader.line_num == line else f" on line {reader.line_num}"
-        raise TextError(f'text follows a closing quote{where}; inside quotes, write a quote as ""', line) from error
+            raise TextError(f"a quote opens in this row and never closes; {IF_QUOTES_ARE_TEXT}", line) from error
+        where = "" if reader.line_num + comments == line else f" on line {reader.line_num + comments}"
+        reason = f'text follows a closing quote{where}; inside quotes, write a quote as "", or {IF_QUOTES_ARE_TEXT}'
+        raise TextError(reason, line) from error
 
 
 def looks_like_data(cell: str) -> bool:
     return bool(_DATA.fullmatch(cell.strip()[:200]))
 
 
+def names_the_first_row(settings: ListSettings) -> bool:
+    """Whether the settings say where the table starts, so that no title is looked for."""
+    return any(setting is not None for setting in (settings.skip_rows, settings.header, settings.columns))
+
+
 def is_parallel(cell: str) -> bool:
     return cell.strip().lower() == "parallel"
 
 
-def find_layout(text: str, delimiters: str, preferred: str | None, notes: list[str]) -> Layout | None:
+def find_layout(
+    text: str, delimiters: str, preferred: str | None, settings: ListSettings, notes: list[str]
+) -> Layout | None:
     """None for a file with nothing in it."""
-    found = [_layout(text, delimiter) for delimiter in delimiters if delimiter in text or delimiter == delimiters[0]]
+    present = [delimiter for delimiter in delimiters if delimiter in text or delimiter == delimiters[0]]
+    found = [_layout(text, delimiter, settings) for delimiter in present]
     layouts = [layout for layout in found if layout]
     if len(layouts) < len(found):
         return None
@@ -100,27 +136,42 @@ def find_layout(text: str, delimiters: str, preferred: str | None, notes: list[s
 
     top = max(map(rank, layouts))
     best, *rivals = sorted((one for one in layouts if rank(one) == top), key=lambda one: (one.header.line, -one.width))
+    expected = preferred if preferred and preferred in delimiters else delimiters[0]
     if len(best.header.cells) == 1:
         # One column: a semicolon or a tab in a value is just text, unless the file says that it is the delimiter.
-        return _layout(text, preferred or delimiters[0])
+        return _layout(text, expected, settings)
+    if best.delimiter != expected and best.title_may_be_header:
+        single = _layout(text, expected, settings)
+        if single is not None and single.width == 1 and single.fits:
+            notes.append(
+                f"read as one column; if {DELIMITERS[best.delimiter]} separate columns under a title, set "
+                f"{_setting(best.delimiter)} and `skipRows: {best.header.line - 1}`"
+            )
+            return single
     if rivals and best.fits and rivals[0].header.line == best.header.line:
         ours, theirs = DELIMITERS[best.delimiter], DELIMITERS[rivals[0].delimiter]
-        advice = f"add a first line such as sep={rivals[0].delimiter}"
+        advice = f"set {_setting(rivals[0].delimiter)}"
         if rivals[0].width == best.width:
-            raise TextError(f"either {ours} or {theirs} could separate the columns; {advice}", best.header.line)
+            raise TextError(
+                f"either {ours} or {theirs} could separate the columns; {advice} or the other", best.header.line
+            )
         notes.append(f"columns are split at {ours}; if {theirs} separate them, {advice}")
     return best
 
 
-def _layout(text: str, delimiter: str) -> Layout | None:
-    table = rows(text, delimiter, strict=False)
+def _setting(delimiter: str) -> str:
+    return "`delimiter: tab`" if delimiter == "\t" else f'`delimiter: "{delimiter}"`'
+
+
+def _layout(text: str, delimiter: str, settings: ListSettings) -> Layout | None:
+    table = rows(text, delimiter, settings, strict=False)
     filled = (row for row in islice(table, _SCANNED_ROWS) if "".join(row.cells).strip())
     sample = list(islice(filled, _SAMPLE_ROWS))
     if not sample:
         if row := next(table, None):
             raise TextError(f"there is no header in the first {_SCANNED_ROWS:,} rows; remove the blank ones", row.line)
         return None
-    at = _header_index(sample, delimiter)
+    at = 0 if names_the_first_row(settings) else _header_index(sample, delimiter)
     return Layout(delimiter, sample[:at], sample[at], sample[at + 1 :])
 
 

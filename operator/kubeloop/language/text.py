@@ -56,6 +56,18 @@ def excerpt(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def read_file(path: str) -> bytes:
+    """`-` is stdin. It reads no further than the limit, since the file may be of any size, or endless."""
+    try:
+        with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
+            data = file.read(limits.MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(data) > limits.MAX_FILE_BYTES:
+        raise InputError(f"{path}: it is larger than the limit of {limits.MAX_FILE_BYTES // limits.MIB} MiB; split it")
+    return data
+
+
 def unpack(data: bytes) -> bytes:
     """The content of a file that may be gzipped, never unpacked past the limit."""
     packed = data.startswith(b"\x1f\x8b")
@@ -86,10 +98,14 @@ def decode(data: bytes, encoding: str | None = None, advice: str = _ADVICE) -> s
         raise TextError(reason, *position(before, len(before))) from error
 
 
-def decode_saved(data: bytes, notes: list[str]) -> str:
-    """Text as editors and spreadsheets save it, with a note for each guess."""
+def refuse_spreadsheet(data: bytes) -> None:
     if data.startswith(_SPREADSHEETS):
         raise InputError("this is a spreadsheet or a zip archive, not text; save it as CSV UTF-8")
+
+
+def decode_saved(data: bytes, notes: list[str]) -> str:
+    """Text as editors and spreadsheets save it, with a note for each guess."""
+    refuse_spreadsheet(data)
     if marked_encoding(data):
         text = decode(data)
     elif wide := _unmarked_utf16(data):

@@ -1,12 +1,23 @@
 """The fields of the names that expressions read. Validation checks against these, and the engine supplies them."""
 
-STEP_FIELDS = ("phase", "reason", "succeeded", "failed", "skipped", "output", "exitCode", "error")
+STEP_FIELDS = (
+    "phase",
+    "reason",
+    "succeeded",
+    "failed",
+    "skipped",
+    "output",
+    "exitCode",
+    "error",
+    "startedAt",
+    "finishedAt",
+)
 LOOP_FIELDS = ("results", "failures", "states")
 
 FIELDS = {
     "iteration": ("item", "index", "number", "first", "last", "length", "parent", "previous"),
     "batch": ("index", "results"),
-    "workflow": ("name", "namespace", "uid", "run", "phase", "error"),
-    "result": ("index", "item", "phase", "output", "error", "attempts"),
+    "workflow": ("name", "namespace", "uid", "run", "startedAt", "phase", "error"),
+    "result": ("index", "item", "phase", "output", "error", "attempts", "startedAt", "finishedAt"),
     "answer": ("data", "by", "comment"),
 }

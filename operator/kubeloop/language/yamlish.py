@@ -17,6 +17,7 @@ from kubeloop.language.yamlscalars import TAG
 
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _UNPRINTABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]")
+_RESPELLINGS_NAMED = 50
 _VALUE_BYTES = 16  # what a value weighs against the alias limit, besides its text
 
 
@@ -35,8 +36,9 @@ class _Anchor(NamedTuple):
     height: int
 
 
-def single(text: str, notes: list[str] | None = None) -> Any:
-    found = Reader(notes=notes).documents(text)
+def single(text: str, notes: list[str] | None = None, *, keep_spelling: bool = False) -> Any:
+    """With `keep_spelling`, a value that YAML would respell, such as NO or 3.10, stays text."""
+    found = Reader(notes=notes, keep_spelling=keep_spelling).documents(text)
     first = next(found, None)
     if second := next(found, None):
         raise TextError("a second YAML document starts here, but only one is expected", *second[1][:2])
@@ -49,9 +51,9 @@ class Reader:
     For a manifest it records the places of all parts, and refuses the valid YAML that kubectl cannot parse.
     """
 
-    def __init__(self, *, manifest: bool = False, notes: list[str] | None = None) -> None:
-        self.manifest = manifest
-        self.notes = notes
+    def __init__(self, *, manifest: bool = False, notes: list[str] | None = None, keep_spelling: bool = False) -> None:
+        self.manifest, self.notes, self.keep_spelling = manifest, notes, keep_spelling
+        self.respelled: set[str] = set()
         self.anchors: dict[str, _Anchor | None] = {}  # None while the anchored value is still being read
         self.values = self.weight = self.aliased = self.deepest = 0
         self.in_flow = False
@@ -149,12 +151,22 @@ class Reader:
         if event.style:
             return text
         value = yamlscalars.plain(text)
-        if self.notes is not None and value is not text and _surprising(text, value):
-            self.notes.append(
-                f"line {place.line}: YAML reads {text} as {dumps(value)}; put such values in quotes if they are text"
-            )
-            self.notes = None
+        if value is not text and _surprising(text, value):
+            if self.keep_spelling:
+                return text
+            self.note_respelling(text, value, place.line)
         return value
+
+    def note_respelling(self, text: str, value: yamlscalars.Scalar, line: int) -> None:
+        if self.notes is None or text in self.respelled:
+            return
+        self.respelled.add(text)
+        self.notes.append(
+            f"line {line}: YAML reads {text} as {dumps(value)}; put such values in quotes if they are text"
+        )
+        if len(self.respelled) == _RESPELLINGS_NAMED:
+            self.notes[-1] += ". There may be more after it, which are not named"
+            self.notes = None
 
     def check_kubectl_parses(self, event: Any) -> None:
         if self.in_flow and not event.style and "?" in event.value:

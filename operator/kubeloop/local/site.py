@@ -57,6 +57,10 @@ class LocalSite:
     async def get(self, name: str) -> Object | None:
         return self._folder(name).read()
 
+    async def template(self, name: str) -> Object | None:
+        """None is stored, since they come from the files."""
+        return None
+
     async def workflows(self, everywhere: bool) -> list[Object]:
         paths = sorted(state_root().glob(f"{'*' if everywhere else self.namespace}/*/workflow.json"))
         return [found for path in paths if (found := Folder(path.parent).read())]

@@ -3,10 +3,13 @@
 import asyncio
 import secrets
 import time
+from collections.abc import Sequence
 from typing import Any
 
-from kubeloop.api.names import TOKENS, token_annotation
+from kubeloop.api.names import TOKENS, Reason, token_annotation
+from kubeloop.engine.fixes import without_step
 from kubeloop.engine.runs import survives_api_server
+from kubeloop.engine.state import Outcome
 from kubeloop.engine.times import show_time
 from kubeloop.language.errors import InputError
 from kubeloop.language.expressions import suggest
@@ -58,14 +61,30 @@ def is_at_rest(workflow: Object) -> bool:
     return is_current(workflow) and bool(condition(workflow, "Finished") or condition(workflow, "Stalled"))
 
 
-def new_token(verb: str) -> dict[str, str]:
-    return {token_annotation(verb): f"{show_time(time.time())}-{secrets.token_hex(3)}"}
+def new_token(verb: str, steps: Sequence[str] = ()) -> dict[str, str]:
+    """With `steps`, a retry is of those."""
+    token = f"{show_time(time.time())}-{secrets.token_hex(3)}"
+    return {token_annotation("retry-step"): f"{','.join(steps)}:{token}"} if steps else {token_annotation(verb): token}
 
 
-async def steer(site: Site, name: str, verb: str) -> Object:
+async def check_steps_to_retry(site: Site, workflow: Object, steps: Sequence[str]) -> None:
+    run = (await reader_of(site, workflow)).state.run
+    if run is None or not isinstance(run.root, Outcome):
+        raise InputError(f"{workflow['metadata']['name']} has not ended: wait for it or cancel it, then retry the step")
+    for step in steps:
+        without_step(run.root, step)
+
+
+def held_edit(workflow: Object) -> str | None:
+    """Why the newest spec has not run. Status warns of the other reason for Outdated by itself."""
+    outdated = condition(workflow, "Outdated")
+    return outdated["message"] if outdated and outdated["reason"] == Reason.EDIT_HELD else None
+
+
+async def steer(site: Site, name: str, verb: str, steps: Sequence[str] = ()) -> Object:
     """`verb` is suspend, resume or one of the tokens."""
     if verb in TOKENS:
-        return await site.patch(name, {}, new_token(verb))
+        return await site.patch(name, {}, new_token(verb, steps))
     return await site.patch(name, {"suspend": True if verb == "suspend" else None}, {})
 
 

@@ -11,6 +11,7 @@ from kubeloop.engine.pins import TEMPLATE
 from kubeloop.engine.results import length_of, results_of, step_state
 from kubeloop.engine.state import LoopState, Outcome, Question, State
 from kubeloop.engine.status import interruption
+from kubeloop.engine.times import show_times
 from kubeloop.engine.tree import View, view_of, walk
 from kubeloop.engine.values import Values
 from kubeloop.language.changes import STEP_LISTS, steps_in
@@ -83,7 +84,7 @@ class RunReader:
     async def state_of(self, path: str) -> Object:
         view = self.step(path)
         state = step_state(path, view.outcome or Outcome(view.phase), self.values)
-        return await self.read(lambda: {field: whole(state[field]) for field in STEP_FIELDS})
+        return await self.read(lambda: {field: whole(state[field]) for field in STEP_FIELDS}) | show_times(*view.times)
 
     async def results(self, view: View, start: int = 0, stop: int | None = None) -> AsyncIterator[Object]:
         """A loop's results, a slice at a time, so that any length fits in memory."""

@@ -201,7 +201,7 @@ class Reconciler:
             generation = self.backend.workflow["metadata"]["generation"]
             head = Headline(Phase.PENDING, message, stalled)
             status |= {"phase": head.phase.value, "observedGeneration": generation}
-            status["conditions"] = conditions(head, "", generation, self.status, self.clock())
+            status["conditions"] = conditions(head, None, generation, self.status, self.clock())
         try:
             await self._send(status)
         except Superseded:

@@ -40,9 +40,9 @@ def summary_of(workflow: Object) -> Object:
 
 
 async def overview_of(site: Site, pages: PageCache, workflow: Object, chosen: str) -> Object:
-    status, outdated = workflow.get("status", {}), control.condition(workflow, "Outdated")
+    status, outdated = workflow.get("status", {}), control.held_edit(workflow)
     unattended = None if control.is_at_rest(workflow) else await site.unattended(workflow)
-    notes = [*status.get("warnings", ()), *([outdated["message"]] if outdated else [])]
+    notes = [*status.get("warnings", ()), *([outdated] if outdated else [])]
     overview = summary_of(workflow) | {
         "version": version_of(workflow),
         "suspended": bool(workflow["spec"].get("suspend")),

@@ -15,6 +15,7 @@ from kubeloop.engine.state import CallState, Outcome, Stored
 from kubeloop.engine.sweep import StepError
 from kubeloop.language.errors import InputError
 from kubeloop.language.interpolation import render, render_text
+from kubeloop.language.lazy import whole
 from kubeloop.language.limits import MAX_CALL_DEPTH
 from kubeloop.language.links import bad_parameters
 from kubeloop.language.parameters import parameter_problems, with_defaults
@@ -84,7 +85,11 @@ class Call:
         parameters = self._pinned(name, scope).spec.parameters or {}
         if problems := parameter_problems(parameters, given):
             raise InputError(bad_parameters(name, problems))
-        return scope.sweep.store(with_defaults(parameters, given), _INLINE_PARAMS)
+        try:
+            params = whole(with_defaults(parameters, given, names_in(replace(scope, extras={}))["workflow"]))
+        except InputError as error:
+            raise InputError(bad_parameters(name, [str(error)])) from None
+        return scope.sweep.store(params, _INLINE_PARAMS)
 
 
 def wait_for(absent: pins.Absent, scope: Scope) -> Outcome | None:

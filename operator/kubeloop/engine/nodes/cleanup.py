@@ -1,6 +1,6 @@
 """`finally`: runs once the node has ended, even while the run is being stopped."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from kubeloop.api.names import Phase
 from kubeloop.engine.scope import Node, Scope
 from kubeloop.engine.state import CleanupState, Outcome
+from kubeloop.engine.tree import View, view_of
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,16 @@ class Finally:
         if past is not None and past.failed_cleanup == self.owner:
             well = replace(past, phase=Phase.SUCCEEDED, reason="", error="", exit_code=None, failed_cleanup="")
             scope = replace(scope, past=well)
+        resumes = state is None and scope.keep
         if state is None:
             kept = scope.kept()
             state = CleanupState(kept, kept=kept is not None)
         if not isinstance(state.inner, Outcome):
             state.inner = self.inner.advance(state.inner, scope)
+            if isinstance(state.inner, Outcome) and self.owner == "step":
+                state.inner = replace(state.inner, times=(round(scope.step_started_at, 2), round(scope.sweep.now, 2)))
+            if resumes and past is not None and self.owner in past.cleanups:
+                _warn_of_undone_steps(view_of(state.inner), view_of(past.cleanups[self.owner]), scope)
         ended = state.inner
         if not isinstance(ended, Outcome):
             return state
@@ -67,6 +73,28 @@ class Finally:
             exit_code=cleanup.exit_code,
             failed_cleanup=self.owner,
         )
+
+
+def _warn_of_undone_steps(resumed: View, cleanup: View, scope: Scope) -> None:
+    """Nothing tells what a `finally` undoes, so this names all that the resume keeps."""
+    prefix = f"{scope.step_path}." if scope.path else ""
+    kept = [prefix + path for path in _kept_within(resumed)]
+    ran = [name for name, step in cleanup.children() if step.phase is Phase.SUCCEEDED]
+    if kept and ran:
+        scope.sweep.warn(
+            f"{prefix}finally ({', '.join(ran[:5])}) has already run,",
+            f"and this resume does not repeat {', '.join(kept[:5])}{' and others' * (len(kept) > 5)}: "
+            "if a set-up was undone, run it again with `retry --step`, or restart",
+            of_resume=True,
+        )
+
+
+def _kept_within(view: View) -> Iterator[str]:
+    for name, child in view.children():
+        if child.outcome is None:
+            yield from (f"{name}.{path}" for path in _kept_within(child))
+        elif child.phase is Phase.SUCCEEDED and view.group is not None and name in view.group.kept:
+            yield name
 
 
 def reveal_step(scope: Scope, ended: Outcome) -> Scope:

@@ -52,6 +52,7 @@ class Group:
         child = replace(
             scope.child(name),
             step=name,
+            step_started_at=state.since.get(name, scope.sweep.now),
             steps=(*scope.steps, (state.children, upstream)),
             edits=edits.merge(scope.edits, *(need.edits for need in ended if isinstance(need, Outcome))),
             stop=scope.stop or (SIBLING_FAILED if state.failing and self.on_failure == "cancel" else None),

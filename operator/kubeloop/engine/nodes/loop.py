@@ -24,9 +24,10 @@ from kubeloop.engine.sweep import StepError
 from kubeloop.engine.times import show_time
 from kubeloop.language.errors import InputError
 from kubeloop.language.expressions import expression
+from kubeloop.language.interpolation import render_integer
 from kubeloop.language.lazy import Lazy
 from kubeloop.language.limits import MAX_LIVE_ITEMS
-from kubeloop.language.sources import integer, is_flagged
+from kubeloop.language.sources import is_flagged
 from kubeloop.language.vocabulary import FIELDS
 
 DEFAULT_MAX_ITERATIONS = 100
@@ -61,6 +62,7 @@ class _Turn:
         self.loop, self.step, self.state, self.scope, self.sweep = loop, loop.step, state, scope, scope.sweep
         self.on_failure = loop.step.on_failure or "cancel"
         self.members = loop.packs if loop.packs and scope.sweep.within.settings.packs else loop.singly
+        self.pack_size = self.step.items_per_job if isinstance(self.step.items_per_job, int) else state.pack_size
         self.gathered: list[int] = []  # for the next member
         self.now = self.began = round(scope.sweep.now, 2)  # `began`: when the member whose turn it is started
 
@@ -138,7 +140,7 @@ class _Turn:
             state.blemished -= 1
         state.batch.touched = True
         self.gathered.append(index)
-        if len(self.gathered) == self.members.size:
+        if self.members is self.loop.singly or len(self.gathered) == self.pack_size:
             self._start_gathered()
         return True
 
@@ -152,8 +154,8 @@ class _Turn:
     def _has_room(self) -> bool:
         state, sweep = self.state, self.sweep
         limit = self._limit()
-        if self.step.items_per_job and self.members is self.loop.singly and state.items:
-            limit = min(limit or MAX_LIVE_ITEMS, -(-state.items.count // self.step.items_per_job))  # one for each pack
+        if self.pack_size and self.members is self.loop.singly and state.items:
+            limit = min(limit or MAX_LIVE_ITEMS, -(-state.items.count // self.pack_size))  # one for each pack
         if self.scope.suspended or 0 < limit <= len(state.live):
             return False
         # A loop may always have one item, or outer items could fill the run and wait on inner ones for ever.
@@ -181,10 +183,7 @@ class _Turn:
         return self.state.limit[1]
 
     def _limit_from(self, written: int | str) -> int:
-        limit = integer(written, names_in(self.scope), "maxConcurrent")
-        if limit < 0:
-            raise InputError(f"maxConcurrent must be >= 0, and `{written}` gives {limit}")
-        return min(limit, MAX_LIVE_ITEMS)
+        return min(render_integer(written, names_in(self.scope), "maxConcurrent", least=0), MAX_LIVE_ITEMS)
 
     def _pass_is_due(self, scope: Scope) -> bool:
         state, step, sweep = self.state, self.step, self.sweep
@@ -193,7 +192,9 @@ class _Turn:
             if not expression(step.while_).test(names_in(scope)):
                 state.exhausted = True
                 return False
-            limit = step.max_iterations or DEFAULT_MAX_ITERATIONS
+            limit = render_integer(
+                step.max_iterations or DEFAULT_MAX_ITERATIONS, names_in(scope), "maxIterations", least=1
+            )
             if state.cursor - state.passes_before >= limit:
                 advice = "raise maxIterations, or end the loop in its condition"
                 raise StepError(Reason.MAX_ITERATIONS, f"`{step.while_}` is still true after {limit} passes: {advice}")
@@ -230,7 +231,8 @@ class _Turn:
         state, sweep, batch = self.state, self.sweep, self.state.batch
         assert batch is not None
         slot = None if batch.number is None else (batch.number, batch.start)
-        record = Record(outcome, state.round, slot, (self.began, self.now))
+        times = (self.began, self.now)
+        record = Record(outcome, state.round, slot, times)
         self.began = self.now  # the next item of a pack did not overlap this one
         table.add(state.records, index, record, sweep.values, sweep.run.number)
         if outcome.phase is Phase.SUCCEEDED:
@@ -247,7 +249,9 @@ class _Turn:
             state.interrupted = True
             return
         if self.step.break_when is not None and not (state.broke or self.is_failing()):
-            seeing = replace(scope, extras={**scope.extras, "result": result_of(state, index, outcome, sweep.values)})
+            seeing = replace(
+                scope, extras={**scope.extras, "result": result_of(state, index, outcome, times, sweep.values)}
+            )
             try:
                 state.broke = expression(self.step.break_when).test(names_in(seeing))
             except InputError as error:

@@ -24,9 +24,6 @@ class Window(Protocol):
 
 
 class Members(Protocol):
-    @property
-    def size(self) -> int: ...
-
     def begin(self, indexes: list[int], window: Window) -> Live | None: ...
 
     def advance(self, index: int, state: Any, window: Window) -> tuple[int, Live] | None:
@@ -36,7 +33,6 @@ class Members(Protocol):
 @dataclass(frozen=True)
 class Singly:
     body: Node
-    size: int = 1
 
     def begin(self, indexes: list[int], window: Window) -> None:
         return None

@@ -6,6 +6,7 @@ The Job retries and stops by itself, to save time, but each decision is made aga
 
 from bisect import bisect_right
 from dataclasses import replace as changed
+from itertools import zip_longest
 
 from msgspec.structs import replace
 
@@ -17,12 +18,13 @@ from kubeloop.engine.launches import build_launch
 from kubeloop.engine.names import seconds_in
 from kubeloop.engine.nodes.members import Window
 from kubeloop.engine.nodes.program import Job, outcome_of
-from kubeloop.engine.nodes.retry import delay_after, is_retried
+from kubeloop.engine.nodes.retry import delay_after, is_retried, limit_of
 from kubeloop.engine.nodes.timeout import timed_out
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state import Outcome, PackJob, PackState, ProgramState
 from kubeloop.engine.times import show_time
 from kubeloop.language.errors import InputError
+from kubeloop.language.interpolation import reads
 from kubeloop.language.limits import MAX_PACK_BYTES
 
 _RETRIES_IN_ONE_JOB = 20
@@ -33,8 +35,9 @@ _UNKNOWN = Observation(Stage.ENDED, reason=Reason.OUTPUT_LOST)
 class Packs:
     def __init__(self, step: Step) -> None:
         assert step.run is not None and step.items_per_job is not None
-        self.step, self.run, self.size = step, step.run, step.items_per_job
-        self.container = step.run.container()
+        self.step, self.run, self.container = step, step.run, step.run.container()
+        paths = [output.path for output in (step.run.outputs or {}).values()]
+        self.reads_attempt = reads([self.container, step.run.files, step.run.pod, paths, step.timeout], "attempt")
 
     def begin(self, indexes: list[int], window: Window) -> PackState:
         window.scope.sweep.spend(len(indexes))
@@ -106,13 +109,19 @@ class _Pack:
         job, room = self.state.job, MAX_PACK_BYTES
         assert job is not None
         items: list[Packed] = []
+        # A Job cannot change its container, so then each attempt needs a Job of its own.
+        layers = [[definition.image, definition.pod] for definition, _ in scope.defaults]
+        reads_attempt = self.packs.reads_attempt or reads(layers, "attempt")
         for index in members_of(self.state.todo):
             try:
-                items.append(self._packed(index, name))
+                item = self._packed(index, name, 0 if reads_attempt else _RETRIES_IN_ONE_JOB)
             except InputError:
                 if not items:
                     raise
                 break  # it fails in its turn, at the head of the next Job
+            if items and reads_attempt and item.attempt != items[0].attempt:
+                break
+            items.append(item)
             room -= _size(items[-1].launch, items[-2].launch) if len(items) > 1 else 0
             if room < 0:
                 break
@@ -122,9 +131,11 @@ class _Pack:
         pack = Pack(items, codes, self.window.spare_failures())
         return changed(items[0].launch, address=scope.address, path=path, pack=pack)
 
-    def _packed(self, index: int, name: str) -> Packed:
-        scope, retry, attempt = self.window.scope_for(index), self.step.retry, self.state.attempts.get(index, 1)
-        tries = range(attempt, min(retry.limit + 1, attempt + _RETRIES_IN_ONE_JOB)) if retry else ()
+    def _packed(self, index: int, name: str, most_retries: int) -> Packed:
+        retry, attempt = self.step.retry, self.state.attempts.get(index, 1)
+        scope = self.window.scope_for(index)
+        tries = range(attempt, min(limit_of(retry, scope) + 1, attempt + most_retries)) if retry else ()
+        scope = replace(scope, attempt=attempt) if retry else scope
         return Packed(
             index,
             attempt,
@@ -169,9 +180,10 @@ class _Pack:
 
     def _attempted(self, todo: set[int], job: PackJob, index: int, attempt: int, seen: Observation) -> None:
         scope = self.window.scope_for(index)
+        in_attempt = replace(scope, attempt=attempt) if self.step.retry else scope
         if seen.reason == Reason.TIMEOUT and not seen.message and self.step.timeout is not None:
-            seen = changed(seen, message=timed_out(seconds_in(scope, self.step.timeout)), exit_code=None)
-        outcome = outcome_of(self.packs.run, seen, scope)
+            seen = changed(seen, message=timed_out(seconds_in(in_attempt, self.step.timeout)), exit_code=None)
+        outcome = outcome_of(self.packs.run, seen, in_attempt)
         if outcome.reason == Reason.OUTPUT_LOST:
             job.lost_results = True
         else:
@@ -179,14 +191,13 @@ class _Pack:
 
     def _settle(self, todo: set[int], index: int, attempt: int, outcome: Outcome, scope: Scope) -> None:
         state, retry = self.state, self.step.retry
-        if retry is not None and is_retried(outcome, attempt, retry):
-            try:
+        try:
+            if retry is not None and is_retried(outcome, attempt, retry, scope):
                 state.next_try_at = self.sweep.now + delay_after(attempt, retry, scope)
-            except InputError as error:
-                outcome.error += f"; and it cannot be retried: {error}"
-            else:
                 state.attempts[index] = attempt + 1
                 return
+        except InputError as error:
+            outcome.error += f"; and it cannot be retried: {error}"
         todo.remove(index)
         state.attempts.pop(index, None)
         outcome.attempts = attempt
@@ -233,6 +244,6 @@ def _size(launch: Launch, before: Launch) -> int:
     size += sum(len(content) for name, content in launch.files.items() if before.files.get(name) != content)
     size += 2 * sum(map(len, launch.output_paths)) if launch.output_paths != before.output_paths else 0
     for field in ("command", "args", "env"):
-        pairs = zip(launch.container.get(field, ()), before.container.get(field, ()), strict=True)
-        size += sum(len(str(ours)) for ours, theirs in pairs if ours != theirs)
+        pairs = zip_longest(launch.container.get(field, ()), before.container.get(field, ()))
+        size += sum(len(str(ours)) + 30 for ours, theirs in pairs if ours != theirs)
     return size

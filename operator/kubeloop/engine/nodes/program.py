@@ -83,7 +83,7 @@ class Job:
     def _follow(self, state: ProgramState, seen: Observation | None, scope: Scope) -> Outcome | None:
         assert seen is not None
         if seen.stage is Stage.INVALID:
-            raise StepError(Reason.CANNOT_START, seen.message)
+            raise StepError(Reason.CANNOT_START, seen.message, retryable=False)
         if seen.stage in (Stage.RUNNING, Stage.ENDED):  # a short program may never be seen running
             for timer in scope.timers:
                 timer.deadline = timer.deadline or scope.sweep.now + (

@@ -7,20 +7,28 @@ from msgspec.structs import replace
 
 from kubeloop.api import steps
 from kubeloop.api.names import Phase, Reason
-from kubeloop.engine.names import seconds_in
+from kubeloop.engine.names import names_in, seconds_in
 from kubeloop.engine.scope import Node, Scope
 from kubeloop.engine.state import Outcome, RetryState
 from kubeloop.engine.times import show_time
 from kubeloop.language.errors import InputError
+from kubeloop.language.interpolation import render_integer
 
 
 def delay_after(attempt: int, policy: steps.Retry, scope: Scope) -> float:
+    scope = replace(scope, attempt=attempt)
     growth = math.exp(min((attempt - 1) * math.log(policy.factor), 50))
     return min(round(seconds_in(scope, policy.delay) * growth, 3), seconds_in(scope, policy.max_delay))
 
 
-def is_retried(outcome: Outcome, attempt: int, policy: steps.Retry) -> bool:
-    if outcome.phase is not Phase.FAILED or outcome.reason == Reason.REJECTED or attempt > policy.limit:
+def limit_of(policy: steps.Retry, scope: Scope) -> int:
+    return render_integer(policy.limit, names_in(scope), "retry.limit", least=0)
+
+
+def is_retried(outcome: Outcome, attempt: int, policy: steps.Retry, scope: Scope) -> bool:
+    if outcome.phase is not Phase.FAILED or outcome.reason == Reason.REJECTED or not outcome.retryable:
+        return False
+    if attempt > limit_of(policy, scope):
         return False
     return policy.exit_codes is None or outcome.exit_code in policy.exit_codes
 
@@ -31,6 +39,11 @@ class Retry:
     inner: Node
 
     def advance(self, state: RetryState | None, scope: Scope) -> RetryState | Outcome:
+        if state is None:
+            try:
+                limit_of(self.policy, scope)  # A bad limit must not wait for the first failure to show.
+            except InputError as error:
+                return scope.failed(error)
         state, sweep = state or RetryState(), scope.sweep
         attempt = replace(scope, address=f"{scope.address}/#{state.attempt}", attempt=state.attempt)
         if state.last is not None:
@@ -39,7 +52,7 @@ class Retry:
                 if scope.stop:
                     return replace(state.last, phase=Phase.CANCELLED, reason=scope.stop.reason)
                 if not (sweep.is_due(state.next_try_at) and sweep.spend()):
-                    tries = f"attempt {state.attempt} of {self.policy.limit + 1}"
+                    tries = f"attempt {state.attempt} of {limit_of(self.policy, scope) + 1}"
                     scope.note(f"{tries} starts at {show_time(state.next_try_at)}, after {state.last.error}")
                     return state
             state.next_try_at = None
@@ -48,9 +61,9 @@ class Retry:
             state.inner = result
             return state
         result.attempts = state.attempt if result.attempts else state.attempt - 1
-        if scope.stop or not is_retried(result, state.attempt, self.policy):
-            return result
         try:
+            if scope.stop or not is_retried(result, state.attempt, self.policy, scope):
+                return result
             delay = delay_after(state.attempt, self.policy, scope)
         except InputError as error:
             return replace(result, error=f"{result.error}; and it cannot be retried: {error}")

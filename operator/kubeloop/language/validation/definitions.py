@@ -4,15 +4,17 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-from kubeloop.api.kinds import Definition, Parameter, TemplateSpec, WorkflowSpec, Workspace
+from kubeloop.api.kinds import Defaults, Definition, Parameter, TemplateSpec, WorkflowSpec, Workspace
 from kubeloop.language.errors import InvalidSpec, Problem
 from kubeloop.language.interpolation import is_dynamic
+from kubeloop.language.links import walk
 from kubeloop.language.parameters import matches, value_problems
-from kubeloop.language.validation.loops import check_object_name
-from kubeloop.language.validation.programs import QUANTITY, check_pod
+from kubeloop.language.validation.comparisons import of_parameters
+from kubeloop.language.validation.loops import check_config_map, check_object_name
+from kubeloop.language.validation.programs import QUANTITY, check_env, check_pod, check_resources
 from kubeloop.language.validation.shapes import parse
 from kubeloop.language.validation.sight import Sight
-from kubeloop.language.validation.steps import check_steps
+from kubeloop.language.validation.steps import check_retry, check_steps
 
 D = TypeVar("D", bound=Definition)
 
@@ -23,11 +25,22 @@ _ARGO_TAG = re.compile(r"\{\{ ?(item|inputs\.parameters|workflow\.parameters)\b[
 class Checked(Generic[D]):
     spec: D
     warnings: list[Problem]
+    new_run_problems: list[Problem]
+    """These keep a new run from starting. A run that an earlier release began must be able to go on and to resume."""
 
 
 def check_workflow(raw: Any) -> Checked[WorkflowSpec]:
     spec = parse(WorkflowSpec, raw)
-    sight = Sight(("spec",), frozenset(spec.params or ()))
+    sight = Sight(("spec",), frozenset(spec.params or ()).union(spec.params_from or ()))
+    edited = {name for _, step in walk(spec) if step.wait for name in step.wait.editable or ()}
+    sight = sight.knowing(
+        "params", [{name: value for name, value in (spec.params or {}).items() if name not in edited}]
+    )
+    for name, source in (spec.params_from or {}).items():
+        here = sight.at("paramsFrom", name, "configMap")
+        check_config_map(source.config_map, here)
+        if is_dynamic([source.config_map.name, source.config_map.key]):
+            here.refuse("takes no expressions")
     if (spec.steps is None) == (spec.template is None):
         sight.refuse("give exactly one of `steps` and `template`")
     elif spec.template is not None:
@@ -36,7 +49,7 @@ def check_workflow(raw: Any) -> Checked[WorkflowSpec]:
                 "must be a plain name: to choose a template by an expression, use a `call` step"
             )
         check_object_name(spec.template, sight.at("template"))
-        for field in sorted(spec.raw().keys() & {"outputs", "levels", "maxParallelSteps", "onFailure"}):
+        for field in sorted(spec.raw().keys() & {"outputs", "defaults", "levels", "maxParallelSteps", "onFailure"}):
             sight.at(field).refuse("belongs with `steps`: set it in the template")
     sight.at("timeout").duration(spec.timeout)
     if spec.workspace is not None:
@@ -46,7 +59,7 @@ def check_workflow(raw: Any) -> Checked[WorkflowSpec]:
 
 def check_template(raw: Any) -> Checked[TemplateSpec]:
     spec = parse(TemplateSpec, raw)
-    sight = Sight(("spec",), frozenset(spec.parameters or ()))
+    sight = Sight(("spec",), frozenset(spec.parameters or ())).knowing("params", of_parameters(spec.parameters or {}))
     if spec.steps is None:
         sight.at("steps").refuse("is required")
     for name, parameter in (spec.parameters or {}).items():
@@ -57,14 +70,24 @@ def check_template(raw: Any) -> Checked[TemplateSpec]:
 def _check_definition(spec: D, sight: Sight) -> Checked[D]:
     sight.at("image").value(spec.image)
     check_pod(spec.pod, sight.at("pod"))
+    if spec.defaults is not None:
+        _check_defaults(spec.defaults, sight.at("defaults"))
     check_steps(spec.steps, sight.at("steps"))
     afterwards = replace(sight, steps={step.name: step for step in spec.steps or ()})
     afterwards.at("outputs").value(spec.outputs)
     check_steps(spec.finally_, replace(afterwards, run_has_ended=True).at("finally"))
     _warn_of_slips(spec.raw(), sight)
     if sight.problems:
-        raise InvalidSpec(sight.problems)
-    return Checked(spec, sight.warnings)
+        raise InvalidSpec([*sight.problems, *sight.new_run_problems])
+    return Checked(spec, sight.warnings, sight.new_run_problems)
+
+
+def _check_defaults(defaults: Defaults, sight: Sight) -> None:
+    check_retry(defaults.retry, sight.at("retry"))
+    sight.at("timeout").duration(defaults.timeout)
+    check_env(defaults.env, sight.at("env"))
+    check_resources(defaults.resources, sight.at("resources"))
+    sight.value({field: value for field, value in defaults.raw().items() if field not in ("retry", "timeout")})
 
 
 def _warn_of_slips(value: Any, sight: Sight) -> None:
@@ -100,6 +123,8 @@ def _check_parameter(parameter: Parameter, sight: Sight) -> None:
     before = len(sight.problems)
     if (pattern := parameter.pattern) is not None:
         sight.at("pattern").attempt(lambda: matches(pattern, ""))
-    if parameter.default is not None and len(sight.problems) == before:
+    if is_dynamic(parameter.default):
+        replace(sight, roots=frozenset({"params", "workflow"})).at("default").value(parameter.default)
+    elif parameter.default is not None and len(sight.problems) == before:
         for problem in value_problems(parameter, parameter.default):
             sight.at("default").refuse(problem)

@@ -1,12 +1,16 @@
 """Checks the fields that make a step a loop."""
 
+import math
 import re
 from dataclasses import replace
 from typing import Any
 
-from kubeloop.api.steps import NEGATIVE_LIMIT, PARALLEL_ITEMS_WITHOUT_LOOP, ForEach, Step
+from kubeloop.api.lists import ConfigMapSource
+from kubeloop.api.steps import NEGATIVE_LIMIT, PARALLEL_ITEMS_WITHOUT_LOOP, ForEach, Range, Step
 from kubeloop.language.interpolation import is_dynamic
-from kubeloop.language.lists import FORMATS, format_for
+from kubeloop.language.limits import MAX_ITEMS, MAX_RANGE
+from kubeloop.language.lists import FORMATS, check_settings, format_for
+from kubeloop.language.validation import comparisons
 from kubeloop.language.validation.packs import check_packing
 from kubeloop.language.validation.sight import Sight
 
@@ -47,22 +51,26 @@ def check_loop(step: Step, written: dict[str, Any], sight: Sight) -> Sight:
         body = replace(body, roots=body.roots - {"item"})
         body.at("while").condition(step.while_)
         body.at("interval").duration(step.interval)
+        body.at("maxIterations").integer(step.max_iterations, least=1)
     else:
         if step.while_ is not None:
             sight.at("while").refuse("give `forEach` or `while`, not both")
-        _check_source(step.for_each, sight.at("forEach"))
+        item = _check_source(step.for_each, sight.at("forEach"))
+        body = body.knowing("item", item)
+        _check_length(step, step.for_each, sight.at("forEach"))
         _check_batching(step, step.for_each, sight)
         if step.items_per_job is not None:
             check_packing(step, sight)
-    body.seeing("result").at("breakWhen").condition(step.break_when)
+    body.seeing("result").knowing("result", comparisons.of_result(step)).at("breakWhen").condition(step.break_when)
     _check_tolerance(step, sight)
     return body
 
 
-def _check_source(source: ForEach, sight: Sight) -> None:
+def _check_source(source: ForEach, sight: Sight) -> comparisons.Samples:
+    """Returns samples of its items."""
+    before = len(sight.problems)
     if sum(given is not None for given in (source.items, source.range, source.matrix, source.config_map)) != 1:
         sight.refuse("give exactly one of items, range, matrix and configMap")
-    sight.seeing("item").at("where").condition(source.where)
     sight.at("items").value_of_type(source.items, "a list")
     if source.range:
         for bound, value in source.range.raw().items():
@@ -77,10 +85,37 @@ def _check_source(source: ForEach, sight: Sight) -> None:
     else:
         sight.at("matrix").value_of_type(source.matrix, "a map of lists")
     if found := source.config_map:
-        sight.at("configMap").value(found.raw())
-        check_object_name(found.name, sight.at("configMap", "name"))
+        sight.at("configMap").value({"name": found.name, "key": found.key})
+        check_config_map(found, sight.at("configMap"))
         if not (found.format or is_dynamic(found.key) or format_for(found.key)):
             sight.at("configMap", "format").refuse(f"the key's extension names no format: give {', '.join(FORMATS)}")
+    item = comparisons.of_item(source, sight.known) if len(sight.problems) == before else None
+    sight.seeing("item").knowing("item", item).at("where").condition(source.where)
+    return item
+
+
+def check_config_map(source: ConfigMapSource, sight: Sight) -> None:
+    check_object_name(source.name, sight.at("name"))
+    for field in sorted(source.raw().keys() - {"name", "key"}):
+        if is_dynamic(source.raw()[field]):
+            sight.at(field).refuse("takes no expression")
+    if source.format or not is_dynamic(source.key):
+        sight.attempt(lambda: check_settings(source, source.format or format_for(source.key)))
+
+
+def _check_length(step: Step, source: ForEach, sight: Sight) -> None:
+    count, limit = 0, MAX_ITEMS if source.where or step.parallel_items else MAX_RANGE
+    match source:
+        case ForEach(range=Range(start=int(start), stop=int(stop), step=int(stride))) if stride:
+            count = -((start - stop) // stride)
+        case ForEach(matrix=dict(axes)):
+            count = math.prod(len(axis) if isinstance(axis, list) else 1 for axis in axes.values())
+    if count > limit:
+        sight.refuse_new_runs(too_many_items(count, limit))
+
+
+def too_many_items(count: int, limit: int) -> str:
+    return f"{count:,} items are more than the limit of {limit:,}: split them over loops"
 
 
 def _check_batching(step: Step, source: ForEach, sight: Sight) -> None:

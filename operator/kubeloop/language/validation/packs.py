@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from kubeloop.api.run import Run
-from kubeloop.api.steps import Step
+from kubeloop.api.steps import MAX_ITEMS_PER_JOB, Step
 from kubeloop.language.errors import FieldPath, InputError
 from kubeloop.language.expressions import Expression
 from kubeloop.language.interpolation import dynamic_strings, split
@@ -16,6 +16,7 @@ _SAME_FOR_ALL = (("iteration", "parent"), ("iteration", "length"), ("iteration",
 
 def check_packing(step: Step, sight: Sight) -> None:
     here = sight.at("itemsPerJob")
+    here.integer(step.items_per_job, least=1, most=MAX_ITEMS_PER_JOB)
     if step.wait is not None:
         here.refuse("cannot be used with `wait`, since a pack cannot pause: put the wait in a step before the loop")
     if step.run is None:

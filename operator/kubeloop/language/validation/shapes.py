@@ -1,15 +1,15 @@
 """Reads a raw spec into its model, with pydantic's errors put in a manifest's words."""
 
-import copy
-import re
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from kubeloop.api.base import Model
-from kubeloop.language.changes import STEP_LISTS
+from kubeloop.api.kinds import Defaults
+from kubeloop.api.run import Run
+from kubeloop.api.steps import Step
+from kubeloop.language import pods
 from kubeloop.language.errors import FieldPath, InvalidSpec, Problem
 from kubeloop.language.expressions import suggest, type_name
 
@@ -24,7 +24,8 @@ _EXPECTED = {
     "dict_type": "a map",
     "model_type": "a map",
 }
-_UNION_MEMBERS = ("int", "str", "list[any]", "dict[str,any]")
+_WORDS = "list[str]"
+_UNION_MEMBERS = ("int", "str", _WORDS, "list[any]", "dict[str,any]")
 # What people bring from other engines.
 _KNOWN_AS = {
     "withItems": "forEach: {items: [...]}",
@@ -63,41 +64,17 @@ def parse(model: type[M], raw: Any) -> M:
         return model.model_validate(raw)
     except ValidationError as error:
         by_field: dict[FieldPath, list[ErrorDetails]] = {}
-        for detail in error.errors():
-            path = detail["loc"]
+        details = error.errors()
+        # Where an entry of `args` is wrong, it is no news that the list is not one expression either.
+        lists = {each["loc"][:-2] for each in details if each["loc"][-2:-1] == (_WORDS,)}
+        for detail in details:
+            if detail["loc"][:-1] in lists:
+                continue
+            path = tuple(part for part in detail["loc"][:-1] if part != _WORDS) + detail["loc"][-1:]
             in_union = path and path[-1] in _UNION_MEMBERS and detail["type"] in _EXPECTED
             by_field.setdefault(path[:-1] if in_union else path, []).append(detail)
         problems = (Problem(("spec", *path), _message(model, details)) for path, details in by_field.items())
         raise InvalidSpec(problems) from None
-
-
-def problems_behind(found: list[Problem], raw: Any, check: Callable[[Any], object]) -> list[Problem]:
-    """Unknown fields stop the other checks. This gives what those find once each is renamed or left out."""
-    if not all(problem.message.startswith("unknown field") for problem in found):
-        return []
-    mended = copy.deepcopy(raw)
-    for problem in found:
-        holder = mended
-        for part in problem.path[1:-1]:
-            holder = holder[part]
-        if problem.path[-1] not in holder:
-            return []  # not a field of a model, so the other checks have run
-        value = holder.pop(problem.path[-1])
-        if meant := re.search(r"did you mean (\w+)", problem.message):
-            holder.setdefault(meant[1], value)
-    try:
-        check(mended)
-    except InvalidSpec as error:
-        # Those in the same step may only follow from the guess.
-        doubtful = {_step_of(problem.path) for problem in found}
-        later = (problem for problem in error.problems if problem not in found)
-        return [p for p in later if not any(p.path[: len(step)] == step for step in doubtful)]
-    return []
-
-
-def _step_of(path: FieldPath) -> FieldPath:
-    ends = [at + 2 for at, part in enumerate(path[:-2]) if part in STEP_LISTS]
-    return path[: ends[-1] if ends else 1]
 
 
 def _message(model: type[Model], details: list[ErrorDetails]) -> str:
@@ -108,7 +85,10 @@ def _message(model: type[Model], details: list[ErrorDetails]) -> str:
     if first["type"] == "recursion_loop":
         return "nests too deeply: move the inner steps to a template"
     if first["type"] == "extra_forbidden":
-        return f"unknown field{suggest(str(first['loc'][-1]), _fields_at(model, first['loc'][:-1]))}"
+        beside = _fields_at(model, first["loc"][:-1])
+        return f"unknown field{_where_it_belongs(field, beside) or suggest(field, beside)}"
+    if first["type"] == "string_pattern_mismatch":
+        return "must be one character, or `tab`"
     if first["type"] == "missing":
         return "is required"
     if first["type"] == "too_short":
@@ -121,6 +101,21 @@ def _message(model: type[Model], details: list[ErrorDetails]) -> str:
         advice = f": write it like {field}: {_SHAPES[field]}" if field in _SHAPES else advice
         return f"must be {expected}, not {type_name(first['input'])}{advice}"
     return first["msg"].replace("Input should", "must").replace("String should", "must")
+
+
+def _where_it_belongs(field: str, beside: list[str]) -> str:
+    is_step, is_run, is_top = "run" in beside, "script" in beside, "defaults" in beside
+    if is_top and field in _aliases(Defaults):
+        return ": it belongs under `defaults`, or on a step"
+    if is_step and field in _aliases(Run):
+        return ": it belongs under `run`"
+    if (is_step or is_run or is_top) and field in pods.FIELDS:
+        return f": it belongs under `{'run.pod' if is_step else 'pod'}`"
+    return ": it belongs on the step, beside `run`" if is_run and field in _aliases(Step) else ""
+
+
+def _aliases(model: type[Model]) -> set[str | None]:
+    return {field.alias for field in model.model_fields.values()}
 
 
 def _fields_at(model: type[Model], path: FieldPath) -> list[str]:

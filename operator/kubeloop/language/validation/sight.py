@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 from kubeloop.api.steps import Step
@@ -11,9 +12,10 @@ from kubeloop.language.errors import FieldPath, InputError, Problem
 from kubeloop.language.expressions import Expression, expression, suggest
 from kubeloop.language.interpolation import OPEN, dynamic_strings, is_dynamic, split
 from kubeloop.language.references import Reference
+from kubeloop.language.validation import comparisons
 from kubeloop.language.vocabulary import FIELDS, LOOP_FIELDS, STEP_FIELDS
 
-_OUTPUT_BESIDE_NUMBER = re.compile(r"\bsteps\.(\w+)\.output *(?:[=!<>]=|[<>]) *-?[0-9]")
+_OUTPUT_ORDERED_BY_NUMBER = re.compile(r"\bsteps\.(\w+)\.output *[<>]=? *-?[0-9]")
 _WHERE_NAMES_LIVE = {
     "item": "only in the body of a forEach, its `where` and its `breakWhen`. A `while` has no item: in one that is "
     "inside a forEach, write iteration.parent.item. A template sees only its params",
@@ -21,6 +23,8 @@ _WHERE_NAMES_LIVE = {
     "iteration": "only in the body of a loop, its `while` and its `breakWhen`",
     "batch": "only in afterBatch",
     "result": "only in breakWhen",
+    "steps": "only within a step, and in `outputs`",
+    "attempt": "only within a step",
     "answer": "only in the action of a step that has wait.for",
 }
 
@@ -29,19 +33,31 @@ _WHERE_NAMES_LIVE = {
 class Sight:
     path: FieldPath
     params: frozenset[str]
-    roots: frozenset[str] = frozenset({"params", "workflow", "steps"})
+    roots: frozenset[str] = frozenset({"params", "workflow", "steps", "attempt"})
     steps: Mapping[str, Step] = field(default_factory=dict)
     hidden: frozenset[str] = frozenset()  # steps that exist but are not needed from here
     run_has_ended: bool = False
     depth: int = 0
     problems: list[Problem] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)
+    new_run_problems: list[Problem] = field(default_factory=list)
+    samples: comparisons.Known = field(default_factory=dict)  # of the names whose types depend on the spec
 
     def at(self, *parts: str | int) -> Self:
         return replace(self, path=(*self.path, *parts))
 
     def seeing(self, *roots: str) -> Self:
         return replace(self, roots=self.roots.union(roots))
+
+    def knowing(self, root: str, samples: comparisons.Samples) -> Self:
+        return replace(self, samples={**self.samples, root: samples})
+
+    @property
+    def known(self) -> comparisons.Known:
+        return {**comparisons.FIXED, "steps": comparisons.of_steps(self.steps), **self.samples}
+
+    def refuse_new_runs(self, message: str) -> None:
+        self.new_run_problems.append(Problem(self.path, message))
 
     def refuse(self, message: str) -> None:
         self.problems.append(Problem(self.path, message))
@@ -79,29 +95,38 @@ class Sight:
         else:
             self.value(value)
 
+    def integer(self, value: int | str | None, least: int, most: int | None = None) -> None:
+        if not isinstance(value, int):
+            self.value_of_type(value, "an integer")
+        elif value < least:
+            self.refuse(f"must be greater than or equal to {least}")
+        elif most is not None and value > most:
+            self.refuse(f"must be less than or equal to {most}")
+
     def _text(self, text: str) -> None:
         def check() -> None:
-            for part in split(text):
+            for part in dict.fromkeys(split(text)):
                 if isinstance(part, Expression):
-                    self._expression(part)
+                    self.attempt(partial(self._expression, part))
 
         self.attempt(check)
 
     def _expression(self, found: Expression) -> None:
         # `steps.a-b` reads as a subtraction, so CEL's own message would mislead.
-        for name in (*self.steps, *self.hidden):
+        for name in (*self.steps, *self.hidden) if "-" in found.source else ():
             if "-" in name and f"steps.{name}" in found.source:
                 raise InputError(f'in `{found.source}`: write steps["{name}"], since the name has a hyphen')
         found.check()
-        for name in _OUTPUT_BESIDE_NUMBER.findall(found.source):
+        for name in _OUTPUT_ORDERED_BY_NUMBER.findall(found.source):
             step = self.steps.get(name)
             if step and step.run and step.run.output == "text" and not step.is_loop:
-                self.warn(f"the output of {name} is text, which never equals a number: use int(...), or `output: json`")
+                self.warn(f"the output of {name} is text, and not a number: use int(...), or `output: json`")
         guarded = "has" in found.tokens or "in" in found.tokens
-        for reference in found.references:
-            problem = None if reference.maybe_local else self._reference_problem(reference, guarded)
-            if problem:
-                raise InputError(f"in `{found.source}`: {problem}")
+        ours = (reference for reference in found.references if not reference.maybe_local)
+        for problem in dict.fromkeys(filter(None, (self._reference_problem(each, guarded) for each in ours))):
+            self.refuse(f"in `{found.source}`: {problem}")
+        for mismatch in comparisons.mismatches(found, self.known):
+            self.refuse_new_runs(mismatch)
 
     def _reference_problem(self, reference: Reference, guarded: bool) -> str | None:
         root = reference.root

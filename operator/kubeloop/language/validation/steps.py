@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from kubeloop.api.steps import Step
+from kubeloop.api.steps import Retry, Step
 from kubeloop.language.expressions import suggest
 from kubeloop.language.graph import Cycle, needs_of, order_of
 from kubeloop.language.limits import MAX_STEP_DEPTH
@@ -76,9 +76,7 @@ def _check_step(step: Step, sight: Sight) -> None:
         check_wait(step, step.wait, body.at("wait"))
         body = body.seeing("answer") if step.wait.for_ else body
     body.at("timeout").duration(step.timeout)
-    if step.retry:
-        body.at("retry", "delay").duration(step.retry.delay)
-        body.at("retry", "maxDelay").duration(step.retry.max_delay)
+    check_retry(step.retry, body.at("retry"))
     if step.run:
         check_run(step.run, body.at("run"))
     if step.call:
@@ -87,3 +85,10 @@ def _check_step(step: Step, sight: Sight) -> None:
     check_steps(step.steps, body.at("steps"))
     check_steps(step.after_batch, sight.seeing("batch").at("afterBatch"))
     check_steps(step.finally_, replace(sight, steps={**sight.steps, step.name: step}).at("finally"))
+
+
+def check_retry(retry: Retry | None, sight: Sight) -> None:
+    if retry is not None:
+        sight.at("limit").integer(retry.limit, least=0)
+        sight.at("delay").duration(retry.delay)
+        sight.at("maxDelay").duration(retry.max_delay)
