@@ -109,16 +109,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -308,9 +304,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -404,14 +400,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -420,7 +408,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -457,12 +478,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -474,9 +495,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -535,16 +557,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -734,9 +752,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -830,14 +848,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -846,7 +856,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -883,12 +926,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -900,9 +943,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -942,16 +986,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -1140,9 +1180,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -1235,14 +1275,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -1251,7 +1283,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -1327,16 +1392,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -1526,9 +1587,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -1622,14 +1683,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -1638,7 +1691,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -1675,12 +1761,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1692,9 +1778,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -1706,12 +1793,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1723,9 +1810,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -1787,16 +1874,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -1986,9 +2069,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -2082,14 +2165,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -2098,7 +2173,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -2135,12 +2243,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -2152,9 +2260,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -2213,16 +2322,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -2412,9 +2517,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -2508,14 +2613,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -2524,7 +2621,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -2561,12 +2691,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -2578,9 +2708,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -2620,16 +2751,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -2818,9 +2945,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -2913,14 +3040,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -2929,7 +3048,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -3005,16 +3157,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -3204,9 +3352,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -3300,14 +3448,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -3316,7 +3456,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -3353,12 +3526,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -3370,9 +3543,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -3384,12 +3558,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -3401,9 +3575,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -3441,6 +3615,82 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
                 description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod. The Workflow''s, the
                   template''s and the step''s are layered: maps merge, and named lists merge by name.'
+              defaults:
+                properties:
+                  retry:
+                    properties:
+                      limit:
+                        description: How many tries may follow the first, or an expression.
+                        minimum: 0
+                        x-kubernetes-int-or-string: true
+                      delay:
+                        description: The pause before the second try. Default 1s.
+                        type: string
+                      factor:
+                        description: What each pause is multiplied by to give the next. Default 2.
+                        minimum: 1
+                        type: number
+                      maxDelay:
+                        description: The longest pause. Default 5m.
+                        type: string
+                      exitCodes:
+                        items:
+                          type: integer
+                        minItems: 1
+                        type: array
+                        description: If given, only these exit codes are retried.
+                    required:
+                    - limit
+                    type: object
+                    description: For each `run` step that has none of its own.
+                  timeout:
+                    type: string
+                    description: For each `run` step that has none of its own.
+                  env:
+                    items:
+                      properties:
+                        name:
+                          description: The variable's name.
+                          minLength: 1
+                          type: string
+                        value:
+                          type: string
+                          description: Its value. What an expression gives arrives byte for byte.
+                        valueFrom:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                          description: Where to read it from, as in a container.
+                      required:
+                      - name
+                      type: object
+                    type: array
+                    description: Set before a step's own variables, which replace those of the same name.
+                  envFrom:
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                    description: Read before a step's own sources.
+                  resources:
+                    properties:
+                      requests:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that the container needs.
+                      limits:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that it may use at most.
+                      claims:
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                        description: Resource claims of the pod that it uses.
+                    type: object
+                    description: A step's own amounts replace those of the same name.
+                type: object
+                description: Settings for every `run` step that is written here, at any depth.
               template:
                 minLength: 1
                 type: string
@@ -3449,6 +3699,61 @@ spec:
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
                 description: Values that steps read as `params.NAME`. They are data, never evaluated.
+              paramsFrom:
+                type: object
+                additionalProperties:
+                  properties:
+                    configMap:
+                      properties:
+                        format:
+                          enum:
+                          - json
+                          - jsonl
+                          - yaml
+                          - csv
+                          - lines
+                          type: string
+                          description: By default from the extension.
+                        delimiter:
+                          pattern: ^([^"\r\n]|tab)$
+                          type: string
+                          description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                        header:
+                          type: boolean
+                          description: 'For CSV: whether the first row names the columns. Default true, or false with `columns`.'
+                        columns:
+                          items:
+                            type: string
+                          minItems: 1
+                          type: array
+                          description: 'For CSV: the names of the columns.'
+                        quotes:
+                          type: boolean
+                          description: 'For CSV: false reads a double quote as an ordinary character.'
+                        skipRows:
+                          minimum: 0
+                          type: integer
+                          description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                        comment:
+                          type: string
+                          description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty is none.'
+                        name:
+                          description: A ConfigMap in the Workflow's namespace.
+                          minLength: 1
+                          type: string
+                        key:
+                          description: The key, in `data` or `binaryData`. It may be gzipped.
+                          minLength: 1
+                          type: string
+                      required:
+                      - name
+                      - key
+                      type: object
+                      description: A key whose extension or `format` names a format is read as that. Any other is text.
+                  required:
+                  - configMap
+                  type: object
+                description: Params that are read when a run starts. A value in `params` replaces one of the same name.
               workspace:
                 properties:
                   claimName:
@@ -3456,7 +3761,8 @@ spec:
                     type: string
                     description: An existing PersistentVolumeClaim.
                   size:
-                    description: 'In place of `claimName`: the size of a claim that the Workflow owns, such as 1Gi.'
+                    description: 'In place of `claimName`: the size of a claim that the Workflow owns, such as 1Gi. Takes
+                      no expression.'
                     x-kubernetes-int-or-string: true
                   storageClassName:
                     type: string
@@ -3661,6 +3967,14 @@ spec:
                     attempts:
                       type: integer
                       description: How many attempts it took, if more than one.
+                    startedAt:
+                      type: string
+                      description: When it started.
+                      format: date-time
+                    finishedAt:
+                      type: string
+                      description: When it ended.
+                      format: date-time
                     items:
                       properties:
                         total:
@@ -3787,6 +4101,11 @@ spec:
                       type: string
                     type: array
                     description: The last 20 tokens of the retry annotation.
+                  retry-step:
+                    items:
+                      type: string
+                    type: array
+                    description: The last 20 values of the retry-step annotation.
                   restart:
                     items:
                       type: string

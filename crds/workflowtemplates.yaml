@@ -88,16 +88,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -287,9 +283,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -383,14 +379,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -399,7 +387,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -436,12 +457,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -453,9 +474,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -514,16 +536,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -713,9 +731,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -809,14 +827,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -825,7 +835,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -862,12 +905,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -879,9 +922,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -921,16 +965,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -1119,9 +1159,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -1214,14 +1254,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -1230,7 +1262,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -1306,16 +1371,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -1505,9 +1566,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -1601,14 +1662,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -1617,7 +1670,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -1654,12 +1740,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1671,9 +1757,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -1685,12 +1772,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1702,9 +1789,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -1766,16 +1853,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -1965,9 +2048,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -2061,14 +2144,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -2077,7 +2152,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -2114,12 +2222,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -2131,9 +2239,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -2192,16 +2301,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -2391,9 +2496,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -2487,14 +2592,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -2503,7 +2600,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -2540,12 +2670,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -2557,9 +2687,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -2599,16 +2730,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -2797,9 +2924,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -2892,14 +3019,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -2908,7 +3027,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -2984,16 +3136,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -3183,9 +3331,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -3279,14 +3427,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -3295,7 +3435,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -3332,12 +3505,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -3349,9 +3522,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -3363,12 +3537,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -3380,9 +3554,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -3420,6 +3594,82 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
                 description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod. The Workflow''s, the
                   template''s and the step''s are layered: maps merge, and named lists merge by name.'
+              defaults:
+                properties:
+                  retry:
+                    properties:
+                      limit:
+                        description: How many tries may follow the first, or an expression.
+                        minimum: 0
+                        x-kubernetes-int-or-string: true
+                      delay:
+                        description: The pause before the second try. Default 1s.
+                        type: string
+                      factor:
+                        description: What each pause is multiplied by to give the next. Default 2.
+                        minimum: 1
+                        type: number
+                      maxDelay:
+                        description: The longest pause. Default 5m.
+                        type: string
+                      exitCodes:
+                        items:
+                          type: integer
+                        minItems: 1
+                        type: array
+                        description: If given, only these exit codes are retried.
+                    required:
+                    - limit
+                    type: object
+                    description: For each `run` step that has none of its own.
+                  timeout:
+                    type: string
+                    description: For each `run` step that has none of its own.
+                  env:
+                    items:
+                      properties:
+                        name:
+                          description: The variable's name.
+                          minLength: 1
+                          type: string
+                        value:
+                          type: string
+                          description: Its value. What an expression gives arrives byte for byte.
+                        valueFrom:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                          description: Where to read it from, as in a container.
+                      required:
+                      - name
+                      type: object
+                    type: array
+                    description: Set before a step's own variables, which replace those of the same name.
+                  envFrom:
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                    description: Read before a step's own sources.
+                  resources:
+                    properties:
+                      requests:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that the container needs.
+                      limits:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that it may use at most.
+                      claims:
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                        description: Resource claims of the pod that it uses.
+                    type: object
+                    description: A step's own amounts replace those of the same name.
+                type: object
+                description: Settings for every `run` step that is written here, at any depth.
               parameters:
                 type: object
                 additionalProperties:
@@ -3435,7 +3685,7 @@ spec:
                       type: string
                       description: By default, any type.
                     default:
-                      description: Without a default, the parameter is required.
+                      description: Without a default, the parameter is required. Its expressions see `params` and `workflow`.
                       x-kubernetes-preserve-unknown-fields: true
                     description:
                       type: string

@@ -274,16 +274,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -473,9 +469,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -569,14 +565,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -585,7 +573,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -622,12 +643,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -639,9 +660,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -700,16 +722,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -899,9 +917,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -995,14 +1013,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -1011,7 +1021,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -1048,12 +1091,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1065,9 +1108,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -1107,16 +1151,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -1305,9 +1345,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -1400,14 +1440,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -1416,7 +1448,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -1492,16 +1557,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -1691,9 +1752,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -1787,14 +1848,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -1803,7 +1856,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -1840,12 +1926,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1857,9 +1943,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -1871,12 +1958,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1888,9 +1975,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -1952,16 +2039,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -2151,9 +2234,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -2247,14 +2330,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -2263,7 +2338,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -2300,12 +2408,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -2317,9 +2425,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -2378,16 +2487,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -2577,9 +2682,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -2673,14 +2778,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -2689,7 +2786,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -2726,12 +2856,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -2743,9 +2873,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -2785,16 +2916,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -2983,9 +3110,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -3078,14 +3205,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -3094,7 +3213,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -3170,16 +3322,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -3369,9 +3517,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -3465,14 +3613,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -3481,7 +3621,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -3518,12 +3691,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -3535,9 +3708,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -3549,12 +3723,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -3566,9 +3740,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -3606,6 +3780,82 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
                 description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod. The Workflow''s, the
                   template''s and the step''s are layered: maps merge, and named lists merge by name.'
+              defaults:
+                properties:
+                  retry:
+                    properties:
+                      limit:
+                        description: How many tries may follow the first, or an expression.
+                        minimum: 0
+                        x-kubernetes-int-or-string: true
+                      delay:
+                        description: The pause before the second try. Default 1s.
+                        type: string
+                      factor:
+                        description: What each pause is multiplied by to give the next. Default 2.
+                        minimum: 1
+                        type: number
+                      maxDelay:
+                        description: The longest pause. Default 5m.
+                        type: string
+                      exitCodes:
+                        items:
+                          type: integer
+                        minItems: 1
+                        type: array
+                        description: If given, only these exit codes are retried.
+                    required:
+                    - limit
+                    type: object
+                    description: For each `run` step that has none of its own.
+                  timeout:
+                    type: string
+                    description: For each `run` step that has none of its own.
+                  env:
+                    items:
+                      properties:
+                        name:
+                          description: The variable's name.
+                          minLength: 1
+                          type: string
+                        value:
+                          type: string
+                          description: Its value. What an expression gives arrives byte for byte.
+                        valueFrom:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                          description: Where to read it from, as in a container.
+                      required:
+                      - name
+                      type: object
+                    type: array
+                    description: Set before a step's own variables, which replace those of the same name.
+                  envFrom:
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                    description: Read before a step's own sources.
+                  resources:
+                    properties:
+                      requests:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that the container needs.
+                      limits:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that it may use at most.
+                      claims:
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                        description: Resource claims of the pod that it uses.
+                    type: object
+                    description: A step's own amounts replace those of the same name.
+                type: object
+                description: Settings for every `run` step that is written here, at any depth.
               template:
                 minLength: 1
                 type: string
@@ -3614,6 +3864,61 @@ spec:
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
                 description: Values that steps read as `params.NAME`. They are data, never evaluated.
+              paramsFrom:
+                type: object
+                additionalProperties:
+                  properties:
+                    configMap:
+                      properties:
+                        format:
+                          enum:
+                          - json
+                          - jsonl
+                          - yaml
+                          - csv
+                          - lines
+                          type: string
+                          description: By default from the extension.
+                        delimiter:
+                          pattern: ^([^"\r\n]|tab)$
+                          type: string
+                          description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                        header:
+                          type: boolean
+                          description: 'For CSV: whether the first row names the columns. Default true, or false with `columns`.'
+                        columns:
+                          items:
+                            type: string
+                          minItems: 1
+                          type: array
+                          description: 'For CSV: the names of the columns.'
+                        quotes:
+                          type: boolean
+                          description: 'For CSV: false reads a double quote as an ordinary character.'
+                        skipRows:
+                          minimum: 0
+                          type: integer
+                          description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                        comment:
+                          type: string
+                          description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty is none.'
+                        name:
+                          description: A ConfigMap in the Workflow's namespace.
+                          minLength: 1
+                          type: string
+                        key:
+                          description: The key, in `data` or `binaryData`. It may be gzipped.
+                          minLength: 1
+                          type: string
+                      required:
+                      - name
+                      - key
+                      type: object
+                      description: A key whose extension or `format` names a format is read as that. Any other is text.
+                  required:
+                  - configMap
+                  type: object
+                description: Params that are read when a run starts. A value in `params` replaces one of the same name.
               workspace:
                 properties:
                   claimName:
@@ -3621,7 +3926,8 @@ spec:
                     type: string
                     description: An existing PersistentVolumeClaim.
                   size:
-                    description: 'In place of `claimName`: the size of a claim that the Workflow owns, such as 1Gi.'
+                    description: 'In place of `claimName`: the size of a claim that the Workflow owns, such as 1Gi. Takes
+                      no expression.'
                     x-kubernetes-int-or-string: true
                   storageClassName:
                     type: string
@@ -3826,6 +4132,14 @@ spec:
                     attempts:
                       type: integer
                       description: How many attempts it took, if more than one.
+                    startedAt:
+                      type: string
+                      description: When it started.
+                      format: date-time
+                    finishedAt:
+                      type: string
+                      description: When it ended.
+                      format: date-time
                     items:
                       properties:
                         total:
@@ -3952,6 +4266,11 @@ spec:
                       type: string
                     type: array
                     description: The last 20 tokens of the retry annotation.
+                  retry-step:
+                    items:
+                      type: string
+                    type: array
+                    description: The last 20 values of the retry-step annotation.
                   restart:
                     items:
                       type: string
@@ -4068,16 +4387,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -4267,9 +4582,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -4363,14 +4678,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -4379,7 +4686,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -4416,12 +4756,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -4433,9 +4773,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -4494,16 +4835,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -4693,9 +5030,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -4789,14 +5126,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -4805,7 +5134,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -4842,12 +5204,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -4859,9 +5221,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -4901,16 +5264,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -5099,9 +5458,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -5194,14 +5553,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -5210,7 +5561,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -5286,16 +5670,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -5485,9 +5865,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -5581,14 +5961,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -5597,7 +5969,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -5634,12 +6039,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -5651,9 +6056,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -5665,12 +6071,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -5682,9 +6088,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -5746,16 +6152,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -5945,9 +6347,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -6041,14 +6443,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -6057,7 +6451,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -6094,12 +6521,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -6111,9 +6538,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -6172,16 +6600,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -6371,9 +6795,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -6467,14 +6891,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -6483,7 +6899,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -6520,12 +6969,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -6537,9 +6986,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -6579,16 +7029,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -6777,9 +7223,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -6872,14 +7318,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -6888,7 +7326,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -6964,16 +7435,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -7163,9 +7630,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -7259,14 +7726,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -7275,7 +7734,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -7312,12 +7804,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -7329,9 +7821,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -7343,12 +7836,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -7360,9 +7853,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -7400,6 +7893,82 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
                 description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod. The Workflow''s, the
                   template''s and the step''s are layered: maps merge, and named lists merge by name.'
+              defaults:
+                properties:
+                  retry:
+                    properties:
+                      limit:
+                        description: How many tries may follow the first, or an expression.
+                        minimum: 0
+                        x-kubernetes-int-or-string: true
+                      delay:
+                        description: The pause before the second try. Default 1s.
+                        type: string
+                      factor:
+                        description: What each pause is multiplied by to give the next. Default 2.
+                        minimum: 1
+                        type: number
+                      maxDelay:
+                        description: The longest pause. Default 5m.
+                        type: string
+                      exitCodes:
+                        items:
+                          type: integer
+                        minItems: 1
+                        type: array
+                        description: If given, only these exit codes are retried.
+                    required:
+                    - limit
+                    type: object
+                    description: For each `run` step that has none of its own.
+                  timeout:
+                    type: string
+                    description: For each `run` step that has none of its own.
+                  env:
+                    items:
+                      properties:
+                        name:
+                          description: The variable's name.
+                          minLength: 1
+                          type: string
+                        value:
+                          type: string
+                          description: Its value. What an expression gives arrives byte for byte.
+                        valueFrom:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                          description: Where to read it from, as in a container.
+                      required:
+                      - name
+                      type: object
+                    type: array
+                    description: Set before a step's own variables, which replace those of the same name.
+                  envFrom:
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                    description: Read before a step's own sources.
+                  resources:
+                    properties:
+                      requests:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that the container needs.
+                      limits:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that it may use at most.
+                      claims:
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                        description: Resource claims of the pod that it uses.
+                    type: object
+                    description: A step's own amounts replace those of the same name.
+                type: object
+                description: Settings for every `run` step that is written here, at any depth.
               parameters:
                 type: object
                 additionalProperties:
@@ -7415,7 +7984,7 @@ spec:
                       type: string
                       description: By default, any type.
                     default:
-                      description: Without a default, the parameter is required.
+                      description: Without a default, the parameter is required. Its expressions see `params` and `workflow`.
                       x-kubernetes-preserve-unknown-fields: true
                     description:
                       type: string

@@ -12,8 +12,9 @@ from kubeloop.api.names import Reason
 from kubeloop.api.status import WorkflowStatus
 from kubeloop.cli.inputs import read_inputs
 from kubeloop.language import limits
-from kubeloop.language.manifests import read_manifests, read_value
+from kubeloop.language.manifests import read_manifests
 from kubeloop.language.validation import check_workflow, parse
+from kubeloop.language.yamlish import single
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
@@ -32,7 +33,7 @@ def test_manifests(name, tmp_path):
         (tmp_path / "page.yaml").write_text(BLOCKS[name])
         assert read_inputs([tmp_path / "page.yaml"], [], []).warnings == []
         return
-    value = read_value(BLOCKS[name])
+    value = single(BLOCKS[name])
     if "status" in value:
         assert parse(WorkflowStatus, value["status"]).phase
         return

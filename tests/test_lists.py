@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kubeloop.api.lists import ListSettings
 from kubeloop.language import limits
 from kubeloop.language.errors import InputError
 from kubeloop.language.lists import FORMATS, Parsed, format_for, read_data, read_list, read_output
@@ -17,7 +18,7 @@ SAMPLES: dict[str, tuple[str, list[Any]]] = {
     "json": ('[{"name": "café"},\n{"name": "docs"}]\n', OBJECTS),
     "jsonl": ('{"name": "café"}\n\n{"name": "docs"}\n', OBJECTS),
     "yaml": ("- name: café\n- name: docs\n", OBJECTS),
-    "csv": ("name\ncafé\ndocs\n", OBJECTS),
+    "csv": ("name,n\ncafé,1\ndocs,1\n", [each | {"n": "1"} for each in OBJECTS]),
     "lines": ("café\n \ndocs\n", ["café", "docs"]),
 }
 
@@ -43,10 +44,56 @@ def test_format_for() -> None:
 def test_as_saved_on_windows(format: str, encoding: str, note: str | None) -> None:
     text, items = SAMPLES[format]
     data = text.replace("\n", "\r\n").encode(encoding)
-    parsed = read_list(data, "list", format)
+    parsed = read_list(data, "list", settings(format=format))
     assert parsed.value == items
     assert [note in found for found in parsed.notes] == ([True] if note else [])
-    assert read_data(gzip.compress(data), "list", format) == parsed
+    assert read_data(gzip.compress(data), "list", settings(format=format)) == parsed
+
+
+def settings(**fields):
+    return ListSettings.model_validate(fields)
+
+
+def test_each_respelled_yaml_value_is_named():
+    notes = read_list(b"[0644, 0644, 3.10, NO]", "a.yaml").notes
+    assert [note.split()[5] for note in notes] == ["0644", "3.10", "NO"]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "fields", "items"),
+    [
+        ("a.csv", "web\ndb", {"columns": ["host"]}, [{"host": "web"}, {"host": "db"}]),
+        ("a.csv", "a,1\na,1", {"header": False}, [{"column1": "a", "column2": "1"}] * 2),
+        ("a.csv", "Host name\ndb", {"header": True, "columns": ["host"]}, [{"host": "db"}]),
+        ("a.csv", "name\nSmith;Ann", {"header": True}, [{"name": "Smith;Ann"}]),
+        ("a.csv", 'Ex"port\na;b\nx;y', {"skipRows": 1}, [{"a": "x", "b": "y"}]),
+        ("a.csv", "a b,c\nx y,z", {"delimiter": " "}, [{"a": "x", "b,c": "y,z"}]),
+        ("a", "a,b\tc\nx,y\tz", {"format": "csv", "delimiter": "tab"}, [{"a,b": "x,y", "c": "z"}]),
+        ("a.csv", '# x\na,b\n# "y\n1,"2\n#3"', {"comment": "#"}, [{"a": "1", "b": "2\n#3"}]),
+        ("a.csv", "a,b\n#1,2", {"comment": ""}, [{"a": "#1", "b": "2"}]),
+        ("a.tsv", 'a\tb\nx\t"5\ny\t7"', {"quotes": False}, [{"a": "x", "b": '"5'}, {"a": "y", "b": '7"'}]),
+        ("a.tsv", 'a\tb\nx\t"5\ny\t7"', {"quotes": True}, [{"a": "x", "b": "5\ny\t7"}]),
+        ("a.txt", "title\n// x\na", {"skipRows": 1, "comment": "//"}, ["a"]),
+        ("a.jsonl", "# x\n1", {"comment": "#"}, [1]),
+    ],
+)
+def test_settings_leave_nothing_to_guess(name, text, fields, items):
+    assert read_list(text.encode(), name, settings(**fields)) == Parsed(items, [])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "fields", "message"),
+    [
+        ("a.tsv", 'a\tb\nx\t"5\ny\t7"', {}, "a.tsv:2: a quote joins this line to line 3.*`quotes: false`"),
+        ("a.csv", "a,b\n# x\n1,2", {}, 'a.csv:2: .*set `comment: "#"`'),
+        ("a.csv", "t\n#\nx,y\nz", {"skipRows": 1, "comment": "#", "columns": ["a", "b"]}, "a.csv:4: .*`columns` has 2"),
+        ("a.csv", "x,y", {"columns": ["a", "a"]}, "a name of its own"),
+        ("a.json", "[]", {"header": True}, "header is a setting of the format csv"),
+    ],
+)
+def test_what_settings_refuse(name, text, fields, message):
+    with pytest.raises(InputError, match=message):
+        read_list(text.encode(), name, settings(**fields))
 
 
 def test_data_may_be_any_value() -> None:
@@ -56,9 +103,10 @@ def test_data_may_be_any_value() -> None:
 @pytest.mark.parametrize(
     ("name", "data", "items", "note"),
     [
-        ("a.yaml", b"- [1, true, ~]\n- NO\n- 010", [[1, True, None], False, 8], "line 2: YAML reads NO as false"),
+        ("a.yaml", b"- [1, true, ~]\n- NO\n- NO", [[1, True, None], False, False], "line 2: YAML reads NO as false"),
         ("a.yaml", b"- 3.10", [3.1], "line 1: YAML reads 3.10 as 3.1"),
         ("a.txt", b"a\nb \n c\x1a", ["a", "b ", " c"], "line 2: kept the spaces around 'b '"),
+        ("a.txt", b"a\n# b", ["a", "# b"], "line 2: starts with #, and is read as an item; set `comment"),
         ("a.jsonl", b"\n", [], "there are no items"),
     ],
 )
@@ -69,7 +117,7 @@ def test_notes(name: str, data: bytes, items: list[Any], note: str) -> None:
 
 
 REFUSED = {
-    "no format": ("a", b"", "a: its extension does not give its format; the formats are json,"),
+    "no format": ("a", b"", "a: its extension does not give its format; set `format` to one of json,"),
     "wrapped list": ("a.json", b'{"rows": []}', "a loop needs a list, .* under 'rows'"),
     "map": ("a.yaml", b"a: 1", "holds a map$"),
     "lines as YAML": ("a.yaml", b"a\nb", "use the format lines"),
@@ -81,6 +129,7 @@ REFUSED = {
     "bad json": ("a.json", b"[1,\n2,]", "a.json:2:"),
     "bad line": ("a.jsonl", b"1\n\n[NaN]", "a.jsonl:3:2: JSON has no number"),
     "spreadsheet": ("a.csv", b"PK\x03\x04", "save it as CSV"),
+    "xlsx": ("a.xlsx", b"PK\x03\x04", "save it as CSV"),
     "binary": ("a.txt", b"abcdefgh\nab\0", "a.txt:2:3: a NUL"),
     "mixed encodings": ("a.txt", "é\n".encode() + b"caf\xe9", "a.txt:2:4: .*mixes encodings"),
     "another code page": ("a.txt", "a\nпривет".encode("cp1251"), "a.txt:2:1: .*not look like Windows-1252"),
@@ -95,11 +144,6 @@ def test_refusals(name: str, data: bytes, message: str) -> None:
         read_list(data, name)
 
 
-def test_unknown_format() -> None:
-    with pytest.raises(InputError, match="there is no format 'xml'"):
-        read_list(b"[]", "a.json", "xml")
-
-
 def test_a_gzip_bomb_is_not_unpacked() -> None:
     ten_gigabytes = gzip.compress(b"a" * limits.MIB) * 10_000
     with pytest.raises(InputError, match="limit of 64 MiB unpacked"):
@@ -110,10 +154,10 @@ def test_a_gzip_bomb_is_not_unpacked() -> None:
 def test_item_limit(format: str, monkeypatch: pytest.MonkeyPatch) -> None:
     text, items = SAMPLES[format]
     monkeypatch.setattr(limits, "MAX_ITEMS", 2)
-    assert read_list(text.encode(), "a", format).value == items
+    assert read_list(text.encode(), "a", settings(format=format)).value == items
     monkeypatch.setattr(limits, "MAX_ITEMS", 1)
     with pytest.raises(InputError, match="limit of 1"):
-        read_list(text.encode(), "a", format)
+        read_list(text.encode(), "a", settings(format=format))
 
 
 @pytest.mark.parametrize(("name", "data"), [("a.json", b"[[],[],[]]"), ("a.csv", b"a,,,,,,"), ("a.txt", b"\n" * 6)])
@@ -175,6 +219,6 @@ def test_round_trip(items: list[str]) -> None:
 def test_any_bytes_are_read_or_refused(data: bytes) -> None:
     for format in FORMATS:
         try:
-            assert isinstance(read_list(data, "a", format).value, list)
+            assert isinstance(read_list(data, "a", settings(format=format)).value, list)
         except InputError as error:
             assert str(error).startswith("a:")

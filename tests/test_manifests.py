@@ -10,7 +10,8 @@ from manifest_cases import BOTH_REFUSE, LOSSY, SAME, json_sample, listed, sample
 from kubeloop.language import limits, yamlish
 from kubeloop.language.errors import FieldPath, InputError
 from kubeloop.language.jsontext import dumps
-from kubeloop.language.manifests import Document, read_manifests, read_value
+from kubeloop.language.manifests import Document, read_manifests
+from kubeloop.language.yamlish import single
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 
@@ -143,12 +144,12 @@ def test_reads_without_libyaml(monkeypatch: pytest.MonkeyPatch) -> None:
     [("", None), ("3.0", 3), ("no", False), ("1:30", "1:30"), ("'007'", "007"), ("[a?, {b: 1}]", ["a?", {"b": 1}])],
 )
 def test_read_value(text: str, value: Any) -> None:
-    assert dumps(read_value(text)) == dumps(value)
+    assert dumps(single(text)) == dumps(value)
 
 
 def test_read_value_takes_one_document() -> None:
     with pytest.raises(InputError, match="line 3, column 1: a second YAML document"):
-        read_value("a\n---\nb")
+        single("a\n---\nb")
 
 
 @seeded

@@ -57,11 +57,18 @@ XY = [{"a": "x", "b": "y"}]
 TABLES: dict[str, tuple[str, list[dict[str, Any]], list[str]]] = {
     "cells stay text": ("a,b\n007,true", [{"a": "007", "b": "true"}], []),
     "quotes": ('a,b\r\n"x\r\n\r\ny","1,""2"""', [{"a": "x\n\ny", "b": '1,"2"'}], []),
-    "long cell": ("a\n" + "x" * 200_000, [{"a": "x" * 200_000}], []),
+    "long cell": ("a\n" + "x" * 200_000, [{"a": "x" * 200_000}], ["'a' is read as the header"]),
     "spaces around a value": ("a,b\nx ,y", [{"a": "x ", "b": "y"}], ["line 2: kept the spaces"]),
     "decimal commas": ("a;b, EUR\nx;1,5\ny;2", [{"a": "x", "b, EUR": "1,5"}, {"a": "y", "b, EUR": "2"}], []),
     "wider split wins": ("a;b;c,d\nx;y;1,5", [{"a": "x", "b": "y", "c,d": "1,5"}], ["split at semicolons"]),
-    "one column": ("run\nls; pwd\na | b", [{"run": "ls; pwd"}, {"run": "a | b"}], []),
+    "one column": ("run\nls; pwd\na | b", [{"run": "ls; pwd"}, {"run": "a | b"}], ["set `header: true`"]),
+    "semicolons in one column": (
+        "name\nSmith;Ann\nJones;Bob",
+        [{"name": "Smith;Ann"}, {"name": "Jones;Bob"}],
+        ['`delimiter: ";"` and `skipRows: 1`', "as the header"],
+    ),
+    "hosts with no header": ("web-1,eu\nweb-2,us", [{"web-1": "web-2", "eu": "us"}], ["name the `columns`"]),
+    "a comment": ("a,b\n#x,y", [{"a": "#x", "b": "y"}], ["line 2: starts with #"]),
     "one column under a phrase": ("Full name\nAnn", [{"Full name": "Ann"}], ["if 'Full name' is a title"]),
     "title": ("Report\na,b\nx,y", XY, ["skipped 'Report'"]),
     "title and a gap": ("Report\n\na;b\nx;y", XY, ["skipped 'Report'"]),
@@ -86,7 +93,7 @@ def test_items_and_notes(text: str, items: list[dict[str, Any]], notes: list[str
 REFUSED = {
     "short row": ('a,b\n"x\ny",z\nfooter', "4: 'footer' has 1 cell, but the header on line 1 has 2"),
     "long row": ("a,b\nx,y\nx,y,z", "3: 'x,y,z' has 3 cells.*put quotes"),
-    "header too short": ("a,b\nx,y,z\np,q,r", "2: .*or remove line 1 if it is a title"),
+    "header too short": ("a,b\nx,y,z\np,q,r", "2: .*or set `skipRows: 1` if line 1 is a title"),
     "commas in one column": ("name\nSmith, Ann\nJones, Bo", "2: .*put quotes"),
     "open quote": ('a,b\nx,"y\nz,w', "2: a quote opens in this row and never closes"),
     "stray quote": ('a,b\n"x,y\n"z",w', "2: text follows a closing quote on line 3"),
@@ -94,7 +101,7 @@ REFUSED = {
     "not a boolean": (CLEAN + "api,maybe", "4: parallel is 'maybe'"),
     "line after a declaration": ("sep=,\n" + CLEAN + "api,maybe", "5: parallel is 'maybe'"),
     "header far down": ("\n" * 10_000 + CLEAN, "10001: there is no header"),
-    "two delimiters": ("a;b,c\nx;y,z", "1: either commas or semicolons .* sep=;"),
+    "two delimiters": ("a;b,c\nx;y,z", '1: either commas or semicolons .* `delimiter: ";"`'),
     "title over one column": ("My tasks\n\nname\nlint", "1: 'My tasks' could be a title or the header"),
     "comment over one column": ("# by me\nname\nlint", "1: '# by me' could be a title"),
 }
@@ -114,6 +121,7 @@ def test_a_row_above_the_header_is_not_taken_for_a_title() -> None:
 
 def test_the_extension_settles_the_delimiter() -> None:
     assert read("a\tb,c\nx\ty,z", "t.tsv").value == [{"a": "x", "b,c": "y,z"}]
+    assert read("name\nSmith,Ann\nJones,Bob", "t.tsv").value == [{"name": "Smith,Ann"}, {"name": "Jones,Bob"}]
     assert read("a\nx, y", "t.tsv").value == [{"a": "x, y"}]
 
 

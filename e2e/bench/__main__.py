@@ -16,6 +16,7 @@ CASES = {
     "simulated": machine.simulated,
     "local": machine.local,
     "growth": machine.growth,
+    "linear": machine.linear,
     "validate": machine.validate,
 }
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from e2e.bench.figures import compare
 from e2e.harness.programs import KUBELOOP, ROOT
 from e2e.harness.specs import workflow
+from kubeloop.language.expressions import expression
 from kubeloop.language.lists import read_list
 from kubeloop.language.validation import check_workflow
 
@@ -29,12 +30,10 @@ def local(runs):
     numbers, seconds = "\n".join(map(str, range(2000))).encode(), defaultdict(list)
     for _ in range(runs):
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "flow.json").write_text(json.dumps(workflow(loop | {"run": {"script": "true"}})))
-            options = {"cwd": folder, "env": os.environ | {"KUBELOOP_STATE_DIR": folder}}
             seconds["GNU parallel"].append(
-                timed("parallel", "-j2", "--joblog", "log", "true", input=numbers, **options)
+                timed("parallel", "-j2", "--joblog", "log", "true", input=numbers, cwd=folder)
             )
-            seconds["kubeloop"].append(timed(KUBELOOP, "run", "--local", "flow.json", **options))
+        seconds["kubeloop"].append(run_locally(workflow(loop | {"run": {"script": "true"}})))
     compare(seconds)
 
 
@@ -68,6 +67,57 @@ def growth(runs):
         compare(
             {name: [1000 * each for each in timeit.repeat(do, number=1, repeat=runs)] for name, do in work.items()},
             "ms",
+        )
+
+
+def linear(runs):
+    """Whole local runs, and single expressions, at one size and at ten times that."""
+
+    def loop(name, count, value):
+        run = {"script": "echo 1", "output": "json", "env": [{"name": "V", "value": value}]}
+        return {"name": name, "forEach": {"range": {"stop": count}}, "parallel": True, "maxConcurrent": 2, "run": run}
+
+    def rows(count):
+        return [{"name": f"host-{number}"} for number in range(count)]
+
+    def groups(count):
+        steps = [{"name": f"s{number}", "run": {"script": "true"}} for number in range(100)]
+        return workflow(*({"name": f"g{number}", "steps": steps} for number in range(count // 100)))
+
+    def filtered(count):
+        source = {"range": {"stop": count}, "where": "string(item) in params.names"}
+        step = {"name": "t", "forEach": source, "run": {"script": "true"}}
+        return workflow(step, params={"names": [row["name"] for row in rows(500)]})
+
+    cases = {
+        "steps.a.output[index]": (
+            200,
+            lambda n: workflow(loop("a", n, ""), loop("b", n, "<% steps.a.output[index] %>")),
+        ),
+        "params.list[index].name + 'x'": (
+            200,
+            lambda n: workflow(loop("a", n, "<% params.list[index].name + 'x' %>"), params={"list": rows(n)}),
+        ),
+        "steps": (200, groups),
+        "where": (2000, filtered),
+    }
+    for name, (size, make) in cases.items():
+        seconds = defaultdict(list)
+        for count in (size, 10 * size) * runs:
+            seconds[f"{name}, {count:,}"].append(run_locally(make(count)))
+        compare(seconds)
+    mapped, seconds = expression("params.list.map(row, {'host': row.name + '.example'})"), {}
+    for count in (1000, 10_000):
+        work = partial(mapped.evaluate, {"params": {"list": rows(count)}})
+        seconds[f"map, {count:,}"] = timeit.repeat(work, number=1, repeat=runs + 1)[1:]
+    compare(seconds)
+
+
+def run_locally(manifest):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "flow.json").write_text(json.dumps(manifest))
+        return timed(
+            KUBELOOP, "run", "--local", "flow.json", cwd=folder, env=os.environ | {"KUBELOOP_STATE_DIR": folder}
         )
 
 

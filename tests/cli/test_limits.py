@@ -47,7 +47,7 @@ def cap():
     [
         (alias_bomb, 2, "aliases"),
         (gzip_bomb, 2, "64 MiB"),
-        (huge_matrix, 1, "items are more than the limit of 1,000,000,000"),
+        (huge_matrix, 2, "items are more than the limit of 1,000,000,000"),
         (costly_expression, 1, "do this work in a step"),
     ],
 )

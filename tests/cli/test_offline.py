@@ -130,7 +130,8 @@ def test_version_and_help(kubeloop):
         ([step("a", timeout=30)], {}, "write it like timeout: 30s"),
         ([step("a", "echo {{item}}")], {}, "{{item}} stays as it is"),
         ([step("a")], {"params": {"false": 2}}, "spec.params.false: YAML reads the keys y, n"),
-        ([step("a", output="text"), step("b", when="steps.a.output == 3")], {}, "never equals a number"),
+        ([step("a", output="text"), step("b", when="steps.a.output == 3")], {}, "a string with a number"),
+        ([step("a", output="text"), step("b", when="steps.a.output > 3")], {}, "is text, and not a number"),
     ],
 )
 def test_habits_from_elsewhere_get_advice(kubeloop, steps, spec, message):

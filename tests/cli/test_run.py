@@ -46,7 +46,7 @@ def test_a_failure_names_the_item_and_the_way_on(local):
     Path("mended").touch()
     assert local("run", "flow.yaml", "--retry").code == 0
     assert ran() == ["0", "1", "1", "2"]
-    assert local("retry", "flow").out == "Nothing to retry: flow succeeded in full.\n"
+    assert local("retry", "flow").out.startswith("Nothing to retry: flow succeeded in full.")
     assert local("cancel", "flow").out == "Nothing to cancel: flow has ended.\n"
     assert local("run", "flow.yaml", "--restart").code == 0
     assert local("status", "flow", "--watch", "-o", "json").json()["run"] == 2

@@ -5,6 +5,8 @@ import json
 from collections.abc import Callable
 from dataclasses import replace
 
+import msgspec
+
 from kubeloop.engine.decide import decide
 from kubeloop.engine.desired import Desired, Identity, Spec
 from kubeloop.engine.facts import Answer, Facts, Launch, Missing, Need, Observation, Settings, Stage
@@ -226,7 +228,11 @@ class Driver:
     def _decide(self, objects):
         facts = Facts(dict(self.jobs), list(self.answers), objects)
         desired = Desired(self.identity, self.spec, self.tokens)
-        return decide(desired, self.state, facts, self.values, self.settings, self.now)
+        before = msgspec.json.encode(self.state)
+        try:
+            return decide(desired, self.state, facts, self.values, self.settings, self.now)
+        finally:
+            assert msgspec.json.encode(self.state) == before, "decide changed the state that it was given"
 
     def _supplied(self, work):
         objects = {}

@@ -7,6 +7,8 @@ import pytest
 from .driver import Driver, failing
 from .specs import each, flagged, job, nest
 
+NOW = "2027-01-15T08:00:00Z"
+
 
 def outputs(run: Driver, path: str = "a") -> list:
     return [json.loads(text) for text in run.finish().read(path)]
@@ -19,7 +21,7 @@ def outputs(run: Driver, path: str = "a") -> list:
         ("[iteration.item, iteration.index, iteration.number]", [["x", 0, 1], ["y", 1, 2]]),
         ("[iteration.first, iteration.last, iteration.length]", [[True, False, 2], [False, True, 2]]),
         ("[iteration.parent, iteration.previous]", [[None, None], [None, "[null,null]"]]),
-        ("workflow", [{"name": "flow", "namespace": "default", "uid": "uid", "run": 1}] * 2),
+        ("workflow", [{"name": "flow", "namespace": "default", "uid": "uid", "run": 1, "startedAt": NOW}] * 2),
         ("params.p[index]", [{"k": 1}, 2**70]),
     ],
 )
@@ -51,7 +53,13 @@ def test_an_inner_step_hides_an_outer_one_of_its_name():
 
 def test_results():
     run = Driver(job("a", **each(["x", "y", "z"]))).finish(failing("a[1]"))
-    assert run.read("a", "results") == [
+    results = run.read("a", "results")
+    assert [(each.pop("startedAt"), each.pop("finishedAt")) for each in results] == [
+        (NOW, NOW),
+        (NOW, NOW),
+        (None, None),
+    ]
+    assert results == [
         {"index": 0, "item": "x", "phase": "Succeeded", "output": "a[0]", "error": None, "attempts": 1},
         {"index": 1, "item": "y", "phase": "Failed", "output": None, "error": "a[1]: exit code 1", "attempts": 1},
         {"index": 2, "item": "z", "phase": "Skipped", "output": None, "error": None, "attempts": 0},

@@ -240,3 +240,12 @@ def test_what_may_vary_is_accepted_and_a_loop_in_order_is_warned_of():
     run = {"args": ["<% item %>"], "env": [{"name": "A", "value": "<% index %>"}], "image": "x:<% iteration.length %>"}
     (warning,) = check_workflow({"steps": [packed(run=run, parallel=False)]}).warnings
     assert "none is packed" in warning.message
+
+
+def test_an_item_that_reads_attempt_gets_a_new_job_for_each():
+    run = {"resources": {"limits": {"memory": "<% attempt * 64 %>Mi"}}}
+    flow = Driver(packed(3, "<% params.size %>", run, retry={"limit": 2}), params={"size": 3})
+    assert [item.delays for item in flow.launch("t[0-2]").pack.items] == [[], [], []]
+    flow.observe("t[0-2]", finished(*reports(0, 0, 1, 0))).sleep(1)
+    assert held_by(flow, "t[1-1]") == [(1, 2)]
+    assert [launch.container["resources"]["limits"]["memory"] for launch in flow.launches] == ["64Mi", "128Mi"]

@@ -29,6 +29,7 @@ def test_a_loop_in_progress():
     assert run.status["steps"] == {
         "tasks": {
             "phase": "Running",
+            "startedAt": "2027-01-15T08:00:00Z",
             "items": counts | {"succeededIndexes": "0-3", "runningIndexes": "4-5"},
             "checkpointCount": 2,
             "checkpoints": [

@@ -1,5 +1,8 @@
 """CEL: values, errors, what is read, and the sandbox's limits."""
 
+import os
+import signal
+
 import pytest
 
 from kubeloop.language import sandbox
@@ -40,6 +43,13 @@ NAMES = {
         ("[duration('90s'), duration('0s'), duration('1ms')]", ["90s", "0s", "0.001s"]),
         ("9223372036854775807", 2**63 - 1),
         ("item.list[1] > 2", True),
+        ("item.?name.orValue('')", "é😀"),
+        ("[[1, 2].sum(), [1, 0.5].sum(), [].sum()]", [3, 1.5, 0]),
+        ("formatTime('2027-01-31T23:30:00Z', '%F %H:%M', 'Europe/Paris')", "2027-02-01 00:30"),
+        ("formatTime(timestamp('2027-01-01T00:00:00Z') - duration('24h'), '%Y/%m/%d')", "2026/12/31"),
+        ("json.decode('{\"a\": [1, null]}').a", [1, None]),
+        ("json.encode(params.map) + json.encode('é')", '{"a":2,"b":1}"é"'),
+        ("1 != 1.0 || 1u != 1 || [1] != [1.0] || 'k' in {'k': 1} == false", False),
     ],
 )
 def test_values(source, expected):
@@ -61,12 +71,18 @@ def test_values(source, expected):
         ("1.0 / 0.0", "JSON cannot hold"),
         ("b'a'", "base64.encode"),
         ("{1: 2}", "keys are not strings"),
-        ("item.?name", "CEL would cut"),
+        ("item.?nul.orValue(1)", "CEL would cut"),
         ("params.?key", "orValue"),
         ("item.nul + ''", "CEL would cut"),
-        ("size(item.deep)", "CEL would cut"),
+        ("size(item.deep.k + [])", "CEL would cut"),
         ("item.wide + 1", "64 bits"),
-        ("lists.range(10001).all(x, true)", "more than 10,000 times"),
+        ("item.a-index", 'for the key a-b, write ["a-b"]'),
+        ("item.other", ".?other.orValue(...) gives a default. The keys are 'name', 'list'"),
+        ("['1'].sum()", "sum() takes numbers, and the list has a string"),
+        ("json.decode('{')", "is not JSON"),
+        ("formatTime('2027-01-01T00:00:00Z', '2006-01-02')", "write one such as '%Y-%m-%d"),
+        ("formatTime('2027-01-01T00:00:00Z', '%F', 'Mars')", "there is no time zone 'Mars'"),
+        ("lists.range(10001).all(x, true)", "10,000 times or more"),
     ],
 )
 def test_errors_quote_the_expression(source, words):
@@ -85,7 +101,13 @@ def test_a_condition_must_be_true_or_false():
 
 @pytest.mark.parametrize(
     ("source", "read"),
-    [("steps.a.x", "a"), ("steps.a.x + steps['b'].x", "ab"), ("has(steps.c.x)", "c"), ("steps.size()", "abc")],
+    [
+        ("steps.a.x", "a"),
+        ("steps.a.x + steps['b'].x", "ab"),
+        ("has(steps.c.x)", "c"),
+        ("steps.size()", ""),
+        ("steps.map(s, s)", "abc"),
+    ],
 )
 def test_only_what_is_named_is_loaded(source, read):
     loaded = set()
@@ -101,7 +123,7 @@ def test_lazy_is_a_mapping():
 def test_select_passes_the_length_at_which_cel_stops():
     assert expression("item % 5000 == index").select(list(range(10_002)), NAMES) == [1, 5001, 10_001]
     with pytest.raises(ExpressionError, match="on item 1507 of the list"):
-        expression("1 / item == 1").select([1] * 1500 + [0], {}, first=7)
+        expression("1 / item == 1").select([1] * 1507 + [0], {})
 
 
 def doubled(times: int) -> str:
@@ -115,7 +137,7 @@ def doubled(times: int) -> str:
     ("limit", "value", "work"),
     [
         ("EXPRESSION_SECONDS", 0.2, lambda: sandbox.fit_schema({"pattern": "(a+)+b"}, "a" * 50)),
-        ("EXPRESSION_MEMORY_BYTES", 300 * 2**20, lambda: sandbox.evaluate(doubled(32), {})),
+        ("EXPRESSION_MEMORY_BYTES", 300 * 2**20, lambda: expression(doubled(32)).evaluate({})),
     ],
     ids=["time", "memory"],
 )
@@ -126,7 +148,7 @@ def test_costly_work_is_refused_and_the_next_is_served(monkeypatch, limit, value
     try:
         with pytest.raises(InputError, match="do this work in a step"):
             work()
-        assert sandbox.evaluate(doubled(8), {}) == 256
+        assert expression(doubled(8)).evaluate({}) == 256
     finally:
         own.close()
 
@@ -134,3 +156,26 @@ def test_costly_work_is_refused_and_the_next_is_served(monkeypatch, limit, value
 def test_a_schema_cannot_name_another_document():
     with pytest.raises(InputError, match="Unresolvable"):
         sandbox.fit_schema({"$ref": "urn:example:other"}, 1)
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        ("params.rows.map(r, {'name': r.name + '-' + params.tail})[9999]", {"name": "host-9999-x"}),
+        ("params.rows.filter(r, r.n % 5000 == 1).map(r, r.n)", [1, 5001]),
+        ("params.rows.map(r, r.n > 9997, r.n)", [9998, 9999]),
+        ("params.rows.sortBy(r, -r.n)[0].n", 9999),
+        ("[1, 2].map(k, params.rows.map(r, r.n * k).sum())", [49_995_000, 99_990_000]),
+    ],
+)
+def test_macros_take_ten_thousand_entries(source, expected):
+    params = {"rows": [{"name": f"host-{n}", "n": n} for n in range(10_000)], "tail": "x"}
+    assert expression(source).evaluate({"params": params}) == expected
+
+
+def test_the_sandbox_may_be_killed_while_it_works(monkeypatch):
+    expression("index + 1").evaluate(NAMES)
+    child = sandbox._usual._child
+    monkeypatch.setattr(child, "poll", lambda: None)  # Its death is then noticed only in the middle of the request.
+    os.kill(child.pid, signal.SIGKILL)
+    assert expression("index + 1").evaluate(NAMES) == 2

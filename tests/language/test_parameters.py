@@ -38,4 +38,4 @@ def test_a_value(declared, value, problems):
 
 def test_defaults_fill_only_what_is_absent_or_null():
     parameters = dict.fromkeys("abc", Parameter.model_validate({"default": 5}))
-    assert with_defaults(parameters, {"a": 0, "b": None}) == {"a": 0, "b": 5, "c": 5}
+    assert with_defaults(parameters, {"a": 0, "b": None}, {}) == {"a": 0, "b": 5, "c": 5}

@@ -147,3 +147,10 @@ def test_a_shell_expands_a_word_as_the_kubelet_would(image):
     script = "".join(f"printf '%s\\0' {for_shell(text)}\n" for text in texts)
     printed = subprocess.run([image[0], "-c", script], env={"A": "* $x"}, capture_output=True, text=True).stdout
     assert printed.split("\0")[:-1] == [expand(text, {"A": "* $x"}) for text in texts]
+
+
+def test_items_may_differ_in_their_number_of_arguments(reported):
+    items = [["a", "b c"], [], ["$(PATH)", "", 3], ["d"]]
+    run = {"script": 'printf "%s:" $#; printf "[%s]" "$@"', "args": "<% item %>", "output": "text"}
+    *reports, _ = reported(items, run)
+    assert [report.seen.stdout.decode() for report in reports] == ["2:[a][b c]", "0:[]", "3:[$(PATH)][][3]", "1:[d]"]

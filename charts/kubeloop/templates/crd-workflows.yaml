@@ -111,16 +111,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -310,9 +306,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -406,14 +402,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -422,7 +410,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -459,12 +480,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -476,9 +497,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -537,16 +559,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -736,9 +754,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -832,14 +850,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -848,7 +858,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -885,12 +928,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -902,9 +945,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -944,16 +988,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -1142,9 +1182,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -1237,14 +1277,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -1253,7 +1285,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -1329,16 +1394,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -1528,9 +1589,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -1624,14 +1685,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -1640,7 +1693,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -1677,12 +1763,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1694,9 +1780,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -1708,12 +1795,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1725,9 +1812,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -1789,16 +1876,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -1988,9 +2071,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -2084,14 +2167,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -2100,7 +2175,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -2137,12 +2245,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -2154,9 +2262,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -2215,16 +2324,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -2414,9 +2519,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -2510,14 +2615,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -2526,7 +2623,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -2563,12 +2693,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -2580,9 +2710,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -2622,16 +2753,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -2820,9 +2947,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -2915,14 +3042,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -2931,7 +3050,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -3007,16 +3159,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -3206,9 +3354,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -3302,14 +3450,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -3318,7 +3458,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -3355,12 +3528,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -3372,9 +3545,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -3386,12 +3560,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -3403,9 +3577,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -3443,6 +3617,82 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
                 description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod. The Workflow''s, the
                   template''s and the step''s are layered: maps merge, and named lists merge by name.'
+              defaults:
+                properties:
+                  retry:
+                    properties:
+                      limit:
+                        description: How many tries may follow the first, or an expression.
+                        minimum: 0
+                        x-kubernetes-int-or-string: true
+                      delay:
+                        description: The pause before the second try. Default 1s.
+                        type: string
+                      factor:
+                        description: What each pause is multiplied by to give the next. Default 2.
+                        minimum: 1
+                        type: number
+                      maxDelay:
+                        description: The longest pause. Default 5m.
+                        type: string
+                      exitCodes:
+                        items:
+                          type: integer
+                        minItems: 1
+                        type: array
+                        description: If given, only these exit codes are retried.
+                    required:
+                    - limit
+                    type: object
+                    description: For each `run` step that has none of its own.
+                  timeout:
+                    type: string
+                    description: For each `run` step that has none of its own.
+                  env:
+                    items:
+                      properties:
+                        name:
+                          description: The variable's name.
+                          minLength: 1
+                          type: string
+                        value:
+                          type: string
+                          description: Its value. What an expression gives arrives byte for byte.
+                        valueFrom:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                          description: Where to read it from, as in a container.
+                      required:
+                      - name
+                      type: object
+                    type: array
+                    description: Set before a step's own variables, which replace those of the same name.
+                  envFrom:
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                    description: Read before a step's own sources.
+                  resources:
+                    properties:
+                      requests:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that the container needs.
+                      limits:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that it may use at most.
+                      claims:
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                        description: Resource claims of the pod that it uses.
+                    type: object
+                    description: A step's own amounts replace those of the same name.
+                type: object
+                description: Settings for every `run` step that is written here, at any depth.
               template:
                 minLength: 1
                 type: string
@@ -3451,6 +3701,61 @@ spec:
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
                 description: Values that steps read as `params.NAME`. They are data, never evaluated.
+              paramsFrom:
+                type: object
+                additionalProperties:
+                  properties:
+                    configMap:
+                      properties:
+                        format:
+                          enum:
+                          - json
+                          - jsonl
+                          - yaml
+                          - csv
+                          - lines
+                          type: string
+                          description: By default from the extension.
+                        delimiter:
+                          pattern: ^([^"\r\n]|tab)$
+                          type: string
+                          description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                        header:
+                          type: boolean
+                          description: 'For CSV: whether the first row names the columns. Default true, or false with `columns`.'
+                        columns:
+                          items:
+                            type: string
+                          minItems: 1
+                          type: array
+                          description: 'For CSV: the names of the columns.'
+                        quotes:
+                          type: boolean
+                          description: 'For CSV: false reads a double quote as an ordinary character.'
+                        skipRows:
+                          minimum: 0
+                          type: integer
+                          description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                        comment:
+                          type: string
+                          description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty is none.'
+                        name:
+                          description: A ConfigMap in the Workflow's namespace.
+                          minLength: 1
+                          type: string
+                        key:
+                          description: The key, in `data` or `binaryData`. It may be gzipped.
+                          minLength: 1
+                          type: string
+                      required:
+                      - name
+                      - key
+                      type: object
+                      description: A key whose extension or `format` names a format is read as that. Any other is text.
+                  required:
+                  - configMap
+                  type: object
+                description: Params that are read when a run starts. A value in `params` replaces one of the same name.
               workspace:
                 properties:
                   claimName:
@@ -3458,7 +3763,8 @@ spec:
                     type: string
                     description: An existing PersistentVolumeClaim.
                   size:
-                    description: 'In place of `claimName`: the size of a claim that the Workflow owns, such as 1Gi.'
+                    description: 'In place of `claimName`: the size of a claim that the Workflow owns, such as 1Gi. Takes
+                      no expression.'
                     x-kubernetes-int-or-string: true
                   storageClassName:
                     type: string
@@ -3663,6 +3969,14 @@ spec:
                     attempts:
                       type: integer
                       description: How many attempts it took, if more than one.
+                    startedAt:
+                      type: string
+                      description: When it started.
+                      format: date-time
+                    finishedAt:
+                      type: string
+                      description: When it ended.
+                      format: date-time
                     items:
                       properties:
                         total:
@@ -3789,6 +4103,11 @@ spec:
                       type: string
                     type: array
                     description: The last 20 tokens of the retry annotation.
+                  retry-step:
+                    items:
+                      type: string
+                    type: array
+                    description: The last 20 values of the retry-step annotation.
                   restart:
                     items:
                       type: string

@@ -90,16 +90,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -289,9 +285,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -385,14 +381,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -401,7 +389,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -438,12 +459,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -455,9 +476,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -516,16 +538,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -715,9 +733,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -811,14 +829,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -827,7 +837,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -864,12 +907,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -881,9 +924,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -923,16 +967,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -1121,9 +1161,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -1216,14 +1256,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -1232,7 +1264,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -1308,16 +1373,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -1507,9 +1568,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -1603,14 +1664,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -1619,7 +1672,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -1656,12 +1742,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1673,9 +1759,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -1687,12 +1774,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -1704,9 +1791,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -1768,16 +1855,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -1967,9 +2050,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -2063,14 +2146,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -2079,7 +2154,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -2116,12 +2224,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -2133,9 +2241,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -2194,16 +2303,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -2393,9 +2498,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -2489,14 +2594,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -2505,7 +2602,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -2542,12 +2672,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -2559,9 +2689,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -2601,16 +2732,12 @@ spec:
                           description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!` line.
                             Never interpolated: pass values through `env`.'
                         command:
-                          items:
-                            type: string
-                          minItems: 1
-                          type: array
-                          description: The program and its first arguments.
+                          description: 'The program and its first arguments: a list, or an expression that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         args:
-                          items:
-                            type: string
-                          type: array
-                          description: Arguments for the command, the script or the image's entrypoint.
+                          description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an expression
+                            that gives one.'
+                          x-kubernetes-preserve-unknown-fields: true
                         env:
                           items:
                             properties:
@@ -2799,9 +2926,9 @@ spec:
                     retry:
                       properties:
                         limit:
-                          description: How many tries may follow the first.
+                          description: How many tries may follow the first, or an expression.
                           minimum: 0
-                          type: integer
+                          x-kubernetes-int-or-string: true
                         delay:
                           description: The pause before the second try. Default 1s.
                           type: string
@@ -2894,14 +3021,6 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                         configMap:
                           properties:
-                            name:
-                              description: A ConfigMap in the Workflow's namespace.
-                              minLength: 1
-                              type: string
-                            key:
-                              description: The key, in `data` or `binaryData`. It may be gzipped.
-                              minLength: 1
-                              type: string
                             format:
                               enum:
                               - json
@@ -2910,7 +3029,40 @@ spec:
                               - csv
                               - lines
                               type: string
-                              description: By default from the key's extension.
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
                           required:
                           - name
                           - key
@@ -2986,16 +3138,12 @@ spec:
                                 description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
                                   line. Never interpolated: pass values through `env`.'
                               command:
-                                items:
-                                  type: string
-                                minItems: 1
-                                type: array
-                                description: The program and its first arguments.
+                                description: 'The program and its first arguments: a list, or an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               args:
-                                items:
-                                  type: string
-                                type: array
-                                description: Arguments for the command, the script or the image's entrypoint.
+                                description: 'Arguments for the command, the script or the image''s entrypoint: a list, or
+                                  an expression that gives one.'
+                                x-kubernetes-preserve-unknown-fields: true
                               env:
                                 items:
                                   properties:
@@ -3185,9 +3333,9 @@ spec:
                           retry:
                             properties:
                               limit:
-                                description: How many tries may follow the first.
+                                description: How many tries may follow the first, or an expression.
                                 minimum: 0
-                                type: integer
+                                x-kubernetes-int-or-string: true
                               delay:
                                 description: The pause before the second try. Default 1s.
                                 type: string
@@ -3281,14 +3429,6 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                               configMap:
                                 properties:
-                                  name:
-                                    description: A ConfigMap in the Workflow's namespace.
-                                    minLength: 1
-                                    type: string
-                                  key:
-                                    description: The key, in `data` or `binaryData`. It may be gzipped.
-                                    minLength: 1
-                                    type: string
                                   format:
                                     enum:
                                     - json
@@ -3297,7 +3437,40 @@ spec:
                                     - csv
                                     - lines
                                     type: string
-                                    description: By default from the key's extension.
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  name:
+                                    description: A ConfigMap in the Workflow's namespace.
+                                    minLength: 1
+                                    type: string
+                                  key:
+                                    description: The key, in `data` or `binaryData`. It may be gzipped.
+                                    minLength: 1
+                                    type: string
                                 required:
                                 - name
                                 - key
@@ -3334,12 +3507,12 @@ spec:
                             type: array
                             description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                           itemsPerJob:
-                            maximum: 10000
-                            minimum: 1
-                            type: integer
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries.'
+                              result, timeout and retries. It may be an expression.'
+                            maximum: 10000
+                            minimum: 1
+                            x-kubernetes-int-or-string: true
                           while:
                             type: string
                             description: 'In place of `forEach`: a condition tested before each pass.'
@@ -3351,9 +3524,10 @@ spec:
                             description: A condition on `result`, tested after each item or pass. If true nothing more starts,
                               and the loop succeeds.
                           maxIterations:
+                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                              100.
                             minimum: 1
-                            type: integer
-                            description: Passes after which a `while` that is still true fails. Default 100.
+                            x-kubernetes-int-or-string: true
                         required:
                         - name
                         type: object
@@ -3365,12 +3539,12 @@ spec:
                       type: array
                       description: Steps that run alone after each batch and each lone item, and read `batch.results`.
                     itemsPerJob:
-                      maximum: 10000
-                      minimum: 1
-                      type: integer
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries.'
+                        timeout and retries. It may be an expression.'
+                      maximum: 10000
+                      minimum: 1
+                      x-kubernetes-int-or-string: true
                     while:
                       type: string
                       description: 'In place of `forEach`: a condition tested before each pass.'
@@ -3382,9 +3556,9 @@ spec:
                       description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
                         the loop succeeds.
                     maxIterations:
+                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
-                      type: integer
-                      description: Passes after which a `while` that is still true fails. Default 100.
+                      x-kubernetes-int-or-string: true
                   required:
                   - name
                   type: object
@@ -3422,6 +3596,82 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
                 description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod. The Workflow''s, the
                   template''s and the step''s are layered: maps merge, and named lists merge by name.'
+              defaults:
+                properties:
+                  retry:
+                    properties:
+                      limit:
+                        description: How many tries may follow the first, or an expression.
+                        minimum: 0
+                        x-kubernetes-int-or-string: true
+                      delay:
+                        description: The pause before the second try. Default 1s.
+                        type: string
+                      factor:
+                        description: What each pause is multiplied by to give the next. Default 2.
+                        minimum: 1
+                        type: number
+                      maxDelay:
+                        description: The longest pause. Default 5m.
+                        type: string
+                      exitCodes:
+                        items:
+                          type: integer
+                        minItems: 1
+                        type: array
+                        description: If given, only these exit codes are retried.
+                    required:
+                    - limit
+                    type: object
+                    description: For each `run` step that has none of its own.
+                  timeout:
+                    type: string
+                    description: For each `run` step that has none of its own.
+                  env:
+                    items:
+                      properties:
+                        name:
+                          description: The variable's name.
+                          minLength: 1
+                          type: string
+                        value:
+                          type: string
+                          description: Its value. What an expression gives arrives byte for byte.
+                        valueFrom:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                          description: Where to read it from, as in a container.
+                      required:
+                      - name
+                      type: object
+                    type: array
+                    description: Set before a step's own variables, which replace those of the same name.
+                  envFrom:
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                    description: Read before a step's own sources.
+                  resources:
+                    properties:
+                      requests:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that the container needs.
+                      limits:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that it may use at most.
+                      claims:
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                        description: Resource claims of the pod that it uses.
+                    type: object
+                    description: A step's own amounts replace those of the same name.
+                type: object
+                description: Settings for every `run` step that is written here, at any depth.
               parameters:
                 type: object
                 additionalProperties:
@@ -3437,7 +3687,7 @@ spec:
                       type: string
                       description: By default, any type.
                     default:
-                      description: Without a default, the parameter is required.
+                      description: Without a default, the parameter is required. Its expressions see `params` and `workflow`.
                       x-kubernetes-preserve-unknown-fields: true
                     description:
                       type: string

@@ -17,6 +17,7 @@ from kubeloop.runtime.site import Site
 _TICK_SECONDS = 1.0
 _UNATTENDED_SECONDS = 5.0
 _WAITS_TOLD_AT_ONCE = 10
+_CHEAP_SECONDS = 0.002
 
 
 async def versions(site: Site, name: str) -> AsyncIterator[Object]:
@@ -58,6 +59,7 @@ async def follow(
         async for workflow in versions(site, name):
             if not control.is_current(workflow):
                 continue
+            began = time.process_time()
             try:
                 reader = await control.reader_of(site, workflow)
             except Trouble:
@@ -65,6 +67,7 @@ async def follow(
             run = reader.state.run
             if run is not None and (run.number, run.epoch) != quiet_on:
                 display.show(workflow, reader)
+            cost = time.process_time() - began
             for warning in (*workflow["status"].get("warnings", ()), *_held_edit(workflow, place, again)):
                 if warning not in told:
                     told.add(warning)
@@ -80,6 +83,9 @@ async def follow(
                     display.tell(how_to_answer(place, name, await reader.interruption(question)))
                 if more := len(fresh[_WAITS_TOLD_AT_ONCE:]):
                     display.tell(f"{more:,} more wait: {place.command('status', name, '--interruptions')}")
+            if cost > _CHEAP_SECONDS and not control.is_at_rest(workflow):
+                # A run of many steps is shown less often, since with --local this process also runs them.
+                await asyncio.sleep(min(cost * 20, _TICK_SECONDS))
     return workflow
 
 

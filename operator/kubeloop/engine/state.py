@@ -8,7 +8,10 @@ holds live nodes and the outcomes of their siblings; a loop moves each finished 
 
 from __future__ import annotations
 
+from typing import Any
+
 import msgspec
+from msgspec.structs import replace
 
 from kubeloop.api.names import Phase
 
@@ -328,11 +331,29 @@ class State(Plain):
     restored: bool = False  # from a backup without status, and no run has been asked for since
 
 
-_ENCODER, _DECODER = msgspec.json.Encoder(), msgspec.json.Decoder(State)
+_encode = msgspec.json.Encoder().encode
+_decode_state, _decode_node = msgspec.json.Decoder(State).decode, msgspec.json.Decoder(Live | Outcome).decode
 
 
 def copy_of(state: State) -> State:
-    return _DECODER.decode(_ENCODER.encode(state))
+    """Steps that have ended never change, so they are shared. A pass then costs no more late in a run than early."""
+    if (run := state.run) is None:
+        return _decode_state(_encode(state))
+    copy = _decode_state(_encode(replace(state, run=replace(run, root=None, past=None))))
+    assert copy.run is not None
+    copy.run.root, copy.run.past = _copy_of_node(run.root), run.past
+    return copy
+
+
+def _copy_of_node(node: Any) -> Any:
+    if node is None or isinstance(node, Outcome):
+        return node
+    if isinstance(node, GroupState):
+        children = {name: _copy_of_node(child) for name, child in node.children.items()}
+        return replace(_decode_node(_encode(replace(node, children={}))), children=children)
+    if isinstance(node, RetryState | TimerState | CleanupState | WaitState | CallState):
+        return replace(_decode_node(_encode(replace(node, inner=None))), inner=_copy_of_node(node.inner))
+    return _decode_node(_encode(node))
 
 
 def summary_of(outcome: Outcome) -> Outcome:

@@ -14,7 +14,7 @@ from kubeloop.engine.runs import end_message, survives_api_server
 from kubeloop.engine.state import Answered, Checkpoints, LoopState, Outcome, Question, Run, State
 from kubeloop.engine.sweep import Requests
 from kubeloop.engine.times import show_time, show_times
-from kubeloop.engine.tree import View, view_of, walk
+from kubeloop.engine.tree import View, loops_in, view_of
 from kubeloop.language.display import printable
 
 Status = dict[str, Any]
@@ -118,14 +118,14 @@ def _outdated(state: State, spec: Spec, not_rerun: str) -> tuple[str, str] | Non
 
 
 def _tolerated(run: Run) -> str:
-    failures = [(path, view.loop.failed.count) for path, view in walk(view_of(run.root)) if view.loop]
+    failures = [(path, view.loop.failed.count) for path, view in loops_in(view_of(run.root)) if view.loop]
     return "; ".join(f"{path}: {count} failed, tolerated" for path, count in failures if count)
 
 
 def _run_status(run: Run, questions: list[Question], clipped: list[str]) -> Status:
     root = view_of(run.root)
     top = {name: View(started=False) for name in run.names} | dict(root.children())
-    shown = top | {path: view for path, view in walk(root) if view.loop is not None}
+    shown = top | dict(loops_in(root))
     steps = {path: _step(view, f"steps.{path}", clipped) for path, view in shown.items()}
     counts = [step["items"] for step in steps.values() if "items" in step]
     if counts:

@@ -42,9 +42,11 @@ class View:
     def times(self) -> tuple[float | None, float | None]:
         return self.outcome.times or (None, None) if self.outcome else (self.started_at, None)
 
-    def children(self) -> Iterator[tuple[str, "View"]]:
+    def children(self, *, ended_leaves: bool = True) -> Iterator[tuple[str, "View"]]:
         """Its nested steps, then its `finally` steps as finally.NAME."""
         for name, child in self.group.children.items() if self.group else ():
+            if not ended_leaves and type(child) is Outcome and not (child.group or child.loop or child.cleanups):
+                continue
             view = view_of(child)
             view.started_at = self.group.since.get(name) if self.group else None
             yield name, view
@@ -56,7 +58,7 @@ class View:
             return
         if self.question is not None:
             yield self.question
-        for _, child in self.children():
+        for _, child in self.children(ended_leaves=False):
             yield from child.questions()
         if self.loop is not None:
             for node in (*self.loop.live.values(), self.loop.batch.after if self.loop.batch else None):
@@ -90,3 +92,11 @@ def walk(view: View, path: str = "") -> Iterator[tuple[str, View]]:
     for name, child in view.children():
         yield path + name, child
         yield from walk(child, f"{path}{name}.")
+
+
+def loops_in(view: View, path: str = "") -> Iterator[tuple[str, View]]:
+    """Every loop that is in no other loop, by dotted path."""
+    for name, child in view.children(ended_leaves=False):
+        if child.loop is not None:
+            yield path + name, child
+        yield from loops_in(child, f"{path}{name}.")

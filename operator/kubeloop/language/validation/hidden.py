@@ -30,7 +30,7 @@ def hidden_problems(model: type[M], raw: Any, check: Callable[[Any], object]) ->
             for problem in error.problems:
                 if len(path := _mend(mended, problem)) < 2:
                     return [], None
-                changed.append(path)
+                changed += [path, *([(*path[:-1], meant)] if (meant := _meant(problem)) else [])]
                 step = _step_of(path)
                 doubtful.append(step if path[len(step) :][:1] and path[len(step)] in _STRUCTURAL else path)
     else:
@@ -61,8 +61,8 @@ def _mend(spec: Any, problem: Problem) -> FieldPath:
             holder[key] = str(holder.get(key, f"unnamed-{path[-2]}"))[:100]
         elif isinstance(holder, dict) and key in holder:
             value = holder.pop(key)
-            if meant := re.search(r"did you mean (\w+)", problem.message):
-                holder.setdefault(meant[1], value)
+            if meant := _meant(problem):
+                holder.setdefault(meant, value)
         else:
             path = path[:-1]
             continue
@@ -70,8 +70,13 @@ def _mend(spec: Any, problem: Problem) -> FieldPath:
     return path
 
 
+def _meant(problem: Problem) -> str | None:
+    found = re.search(r"did you mean (\w+)", problem.message)
+    return found[1] if found else None
+
+
 def _step_of(path: FieldPath) -> FieldPath:
-    ends = [at + 2 for at, part in enumerate(path[:-2]) if part in STEP_LISTS]
+    ends = [at + 2 for at, part in enumerate(path[:-1]) if part in STEP_LISTS and isinstance(path[at + 1], int)]
     return path[: ends[-1] if ends else 1]
 
 

@@ -1,0 +1,52 @@
+"""Values that are valid, and yet cannot be what was meant."""
+
+import pytest
+
+from .driver import Driver, echo, exited, failing, printed
+from .specs import call, each, job
+
+
+def test_a_comparison_that_cannot_match_keeps_a_new_run_from_starting():
+    flow = Driver(job("delete", when="params.dryRun != true"), params={"dryRun": "true"})
+    assert (flow.ran, flow.phase, flow.holds("Stalled")) == ([], "Pending", True)
+    assert "spec.steps[0].when: `params.dryRun != true` compares a string with a boolean" in flow.message
+    assert flow.edit(params={"dryRun": True}).phases == {"delete": "Skipped/When"}
+
+
+def test_so_does_one_in_a_template():
+    template = {"parameters": {"n": {"type": "string"}}, "steps": [job("a", when="params.n == 1")]}
+    flow = Driver(call("c", "t", {"n": "1"}), templates={"t": template})
+    assert (flow.ran, flow.message.startswith("template t: spec.steps[0].when: ")) == ([], True)
+
+
+def test_where_the_types_are_not_known_it_warns_once():
+    source = {"items": "<% steps.a.output %>", "where": "item.on == true || item.on == null"}
+    flow = Driver(job("a"), job("t", forEach=source), job("b", when="1 in steps.a.output"))
+    flow.finish(lambda launch: exited(0, [{"on": "true"}, {"on": "x"}, {"on": None}]))
+    assert flow.items("t")["total"] == 1
+    assert [warning.partition(", which")[0] for warning in flow.status["warnings"]] == [
+        "t: `item.on == true` compares a string with a boolean",
+        "b: `1 in steps.a.output` compares a number with a map",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("fields", "why"),
+    [({"when": "false"}, "was skipped by its `when`"), ({"continueOnError": True}, "failed (a: exit code 1)")],
+)
+def test_a_missing_output_names_its_step(fields, why):
+    remove = job("rm", run={"args": ["/data/<% steps.a.output %>"]}, **each(2))
+    flow = Driver(job("a", **fields), remove, job("t", **each("<% steps.a.output %>"))).finish(failing("a"))
+    assert flow.status["warnings"] == [f"rm: `steps.a.output` gives the text null, since step a {why}"]
+    assert flow.message == f"t: items must be a list, and is null, since step a {why}"
+
+
+def test_so_does_that_of_an_item():
+    steps = job("a", **each(2), tolerate=1), job("b", "<% steps.a.output[index] %>", **each(2))
+    [warning] = Driver(*steps).finish(failing("a[1]")).status["warnings"]
+    assert warning.endswith("since item 1 of a failed (a[1]: exit code 1)")
+
+
+def test_a_null_that_a_step_printed_is_a_value():
+    flow = Driver(job("a"), job("b", "x<% steps.a.output %>"))
+    assert "warnings" not in flow.finish(lambda launch: printed(b"null") if launch.path == "a" else echo(launch)).status
