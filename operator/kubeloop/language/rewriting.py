@@ -4,6 +4,7 @@
   cost of an expression does not grow with the lists that it picks from.
 - `==`, `!=` and `in` report operands whose types can never be equal, which CEL accepts in silence.
 - `map`, `filter` and `sortBy` take a long list in parts, since the library copies the result for each element.
+- `substring` is our own, since the library's refuses to end at the last character.
 """
 
 from dataclasses import dataclass, field
@@ -85,6 +86,8 @@ def rewrite(tree: Node, source: str) -> Rewritten:
             return _comparison(node.word, len(result.comparisons) - 1, *parts)
         if in_full and node.variable and node.word in ("map", "filter", "sortBy"):
             return _loop(node, parts, bound, result.loops)
+        if node.kind == "method" and node.word == "substring" and len(parts) == 3:
+            return f"_substring({', '.join(parts)})"
         text, at = "", node.start
         for child, part in zip(node.children, parts, strict=True):
             text, at = text + source[at : child.start] + part, child.end

@@ -67,6 +67,14 @@ def in_parts(number: int, length: int, target: list[Any], outer: list[Any]) -> l
     return [elements[at] for at in sorted(range(len(elements)), key=results.__getitem__)]
 
 
+def substring(text: str, start: int, end: int) -> str:
+    if not 0 <= start <= end <= len(text):
+        raise Refusal(
+            f"substring({start}, {end}) does not fit a text of {len(text)}: math.least(...) can bound the end"
+        )
+    return text[start:end]
+
+
 def total(numbers: list[Any]) -> Any:
     if stranger := next((type_name(each) for each in numbers if type(each) not in (int, float)), None):
         raise Refusal(f"sum() takes numbers, and the list has {stranger.replace('a NoneType', 'null')}")
@@ -141,6 +149,7 @@ ENVIRONMENT = cel.NewEnv(
         function("formatTime", format_time, T.STRING, *TIME_FORMATS),
         function("json.decode", decode_json, T.DYN, [T.STRING]),
         function("json.encode", encode_json, T.STRING, *([each] for each in JSON_TYPES)),
+        function("_substring", substring, T.STRING, [T.STRING, T.INT, T.INT]),
         function("_compared", compared, T.BOOL, [T.INT, T.LIST, T.LIST]),
         function("_in_parts", in_parts, T.LIST, [T.INT, T.INT, T.LIST, T.LIST]),
     ],
