@@ -11,6 +11,7 @@ import pytest
 from kubeloop.api.names import Reason
 from kubeloop.api.status import WorkflowStatus
 from kubeloop.cli.inputs import read_inputs
+from kubeloop.cli.parameters import ParameterOptions
 from kubeloop.language import limits
 from kubeloop.language.manifests import read_manifests
 from kubeloop.language.validation import check_workflow, parse
@@ -31,7 +32,7 @@ BEFORE = {"name": "check", "run": {"script": "true", "output": "json"}}  # the t
 def test_manifests(name, tmp_path):
     if "apiVersion:" in BLOCKS[name]:
         (tmp_path / "page.yaml").write_text(BLOCKS[name])
-        assert read_inputs([tmp_path / "page.yaml"], [], []).warnings == []
+        assert read_inputs([tmp_path / "page.yaml"], ParameterOptions()).warnings == []
         return
     value = single(BLOCKS[name])
     if "status" in value:

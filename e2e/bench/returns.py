@@ -17,7 +17,7 @@ _AWAY_SECONDS = 30
 
 
 async def returns(_runs):
-    with tempfile.TemporaryDirectory(dir=Path(os.environ["KUBECONFIG"]).parent / "evidence") as name:
+    with tempfile.TemporaryDirectory(dir=Path(os.environ["KUBECONFIG"]).parent) as name:
         folder = Path(name)
         # Five random texts. Equal outputs share their pages, or etcd could not hold 500.
         texts = [base64.b64encode(random.Random(seed).randbytes(3 * 2**20)) for seed in range(5)]

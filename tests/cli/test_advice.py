@@ -89,3 +89,9 @@ def test_the_deepest_nesting_that_the_limits_allow_runs(local):
     said = local("run", "flow.yaml", "templates.yaml")
     assert (said.code, Path("reached").exists()) == (0, True), said.err
     assert local("status", "flow").code == 0
+
+
+def test_a_refused_parameter_is_one_error(kubeloop):
+    write(step("a", when="params.v == 1"))
+    said = kubeloop("validate", "flow.yaml", "--param-file", "v=absent.csv")
+    assert (said.code, said.err.count("error:")) == (2, 1), said.err

@@ -38,12 +38,19 @@ async def test_a_refusal_that_may_pass_is_shown_and_waited_out(world, code, mess
     assert await ended(world) == "Succeeded"
 
 
-@pytest.mark.parametrize(("code", "field"), [(422, "spec.template"), (400, None), (413, None)])
+@pytest.mark.parametrize(("code", "field"), [(422, "spec.template"), (400, None)])
 async def test_a_malformed_job_fails_its_step_whatever_words_the_error_quotes(world, code, field):
     interfere(world, "POST", "/jobs", code, message='Job "flow-denied-quota" is invalid', field=field)
     start(world, step("denied"))
     assert await ended(world) == "Failed"
     assert world.status["message"] == 'denied: Kubernetes refuses its Job: Job "flow-denied-quota" is invalid'
+
+
+async def test_a_job_too_large_to_store_fails_its_step(world):
+    interfere(world, "POST", "/jobs", 413, message='Job "flow-denied-quota" is invalid')
+    start(world, step("denied"))
+    assert await ended(world) == "Failed"
+    assert world.status["message"].startswith("denied: its Job is larger than Kubernetes stores")
 
 
 @pytest.mark.parametrize(("mended", "phase"), [(True, "Succeeded"), (False, "Failed")])

@@ -47,6 +47,37 @@ def test_so_does_that_of_an_item():
     assert warning.endswith("since item 1 of a failed (a[1]: exit code 1)")
 
 
+@pytest.mark.parametrize("written", ["'/data/%s'.format([steps.a.output])", "steps.a.?output.orValue('x')"])
+def test_so_does_one_that_passes_through_a_function(written):
+    [warning] = Driver(job("a", when="false"), job("b", f"<% {written} %>/")).finish().status["warnings"]
+    assert warning.endswith("gives the text null, since step a was skipped by its `when`")
+
+
+def test_so_does_one_from_an_inner_step():
+    outer = {"name": "outer", "steps": [job("a", when="false"), job("b")]}
+    flow = Driver(outer, job("rm", "/<% steps.outer.output.a %>/<% steps.outer.output.b %>")).finish()
+    [warning] = flow.status["warnings"]
+    assert "since step outer has no value for a" in warning
+
+
+@pytest.mark.parametrize(("where", "warnings"), [("true", 1), ("item != null", 0)])
+def test_so_does_one_that_becomes_an_item(where, warnings):
+    steps = job("a", **each(2), tolerate=1), job("b", forEach={"items": "<% steps.a.output %>", "where": where})
+    said = Driver(*steps).finish(failing("a[1]")).status.get("warnings", [])
+    expected = "b: its list has null items, since 1 of the items of a failed: `where: item != null` leaves them out"
+    assert said == [expected] * warnings
+
+
+def test_so_does_one_that_becomes_a_parameter():
+    def flow(parameter):
+        steps = job("a", when="false"), call("c", "t", {"p": "<% steps.a.output %>"})
+        return Driver(*steps, templates={"t": {"parameters": {"p": parameter}, "steps": [job("b")]}}).finish()
+
+    why = "p is null, since step a was skipped by its `when`"
+    assert flow({"default": "all"}).status["warnings"] == [f"c: the parameter p takes its default: {why}"]
+    assert flow({}).message.endswith(f"p is required; {why}")
+
+
 def test_a_null_that_a_step_printed_is_a_value():
     flow = Driver(job("a"), job("b", "x<% steps.a.output %>"))
     assert "warnings" not in flow.finish(lambda launch: printed(b"null") if launch.path == "a" else echo(launch)).status

@@ -16,6 +16,17 @@ SOURCES = {
 }
 
 
+@pytest.mark.parametrize(
+    ("key", "condition", "count"),
+    [("dry", "params.p != true", 1), ("a.csv", "params.p[0].on == true", 1), ("a.json", "params.p != true", 0)],
+)
+def test_a_parameter_from_a_config_map(key, condition, count):
+    spec = {"paramsFrom": {"p": {"configMap": {"name": "c", "key": key}}}}
+    assert (
+        len(check_workflow(spec | {"steps": [{"name": "a", "run": RUN, "when": condition}]}).new_run_problems) == count
+    )
+
+
 def problems(condition, source="json", *before):
     steps = [{"name": kind, "run": RUN | {"output": kind}} for kind in ("text", "lines", "json")]
     steps += [{"name": "loop", "run": RUN, "forEach": {"items": [1]}}, *before]

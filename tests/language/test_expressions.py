@@ -47,6 +47,7 @@ NAMES = {
         ("item.name.substring(1, 2) + 'abc'.substring(0, 3)", "😀abc"),
         ("[[1, 2].sum(), [1, 0.5].sum(), [].sum()]", [3, 1.5, 0]),
         ("formatTime('2027-01-31T23:30:00Z', '%F %H:%M', 'Europe/Paris')", "2027-02-01 00:30"),
+        ("formatTime('2027-01-01T00:00:00Z', '%s %%s %z', 'Asia/Tokyo')", "1798761600 %s +0900"),
         ("formatTime(timestamp('2027-01-01T00:00:00Z') - duration('24h'), '%Y/%m/%d')", "2026/12/31"),
         ("json.decode('{\"a\": [1, null]}').a", [1, None]),
         ("json.encode(params.map) + json.encode('é')", '{"a":2,"b":1}"é"'),

@@ -128,9 +128,9 @@ def test_stderr_may_land_between_any_two_lines_of_a_frame(container, ending):
     assert as_shown(mixed).count(b"noise\n") == len(lines) - 1
 
 
-@pytest.mark.parametrize("size", [5001, 300_000])
+@pytest.mark.parametrize("size", [100_001, 300_000])
 def test_a_larger_output_is_refused_and_its_program_is_not_cut_short(container, monkeypatch, size):
-    monkeypatch.setattr(runner, "MAX_OUTPUT_BYTES", 5000)
+    monkeypatch.setattr(runner, "MAX_OUTPUT_BYTES", 100_000)  # Like the real limit, it is past what is logged live.
     assert container.run(launch(f"head -c {size} /dev/zero && echo end >&2")) == 0
     assert (container.seen.reason, b"end\n" in container.log) == (Reason.LIMIT, True)
     assert int(container.message.split()[-1]) == size

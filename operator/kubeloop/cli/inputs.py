@@ -56,6 +56,8 @@ class Inputs:
         return self.templates[name][1] if name in self.templates else None
 
     def the_workflow(self) -> tuple[Document, WorkflowSpec]:
+        if not self.workflows and self.templates:
+            raise InputError(f"the files hold no Workflow: run a template with `run --template {min(self.templates)}`")
         if len(self.workflows) != 1:
             raise InputError(f"the files hold {len(self.workflows)} Workflows, and this command takes exactly one")
         return self.workflows[0]

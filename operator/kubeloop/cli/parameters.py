@@ -56,6 +56,7 @@ def set_params(
                 values[name] = from_text(text, declared[name].type if name in declared else None, like, found)
                 found = [f"-p {name}: {note.removeprefix('line 1: ')}" for note in found]
         except InputError as error:
+            values[name] = None  # Otherwise each expression that reads it would be refused too.
             errors.append(f"{option} {name}: {error}" + f" ({hint})" * (has_settings and "`" in str(error)))
             continue
         notes += (note + f" ({hint})" * (has_settings and "`" in note) for note in found)

@@ -95,7 +95,8 @@ def without_step(ended: Outcome, path: str) -> Outcome:
             return outer  # Nothing within it has run.
         children = outer.group.children if outer.group else {}
         if outer.group is None or not isinstance(child := children.get(names[0]), Outcome):
-            raise InputError(f"there is no step {path}{suggest(names[0], children)}")
+            advice = suggest(names[0], children) or ": a step within another goes by its path, such as outer.inner"
+            raise InputError(f"there is no step {path}{advice}")
         inner = {names[0]: marked(child, names[1:], f"{trail}.{names[0]}".lstrip("."))}
         group = replace(outer.group, children=children | inner)
         return replace(outer, phase=Phase.CANCELLED, reason=Reason.CANCELLED, failed_cleanup="", group=group)

@@ -13,7 +13,7 @@ from kubeloop.engine.state import Items
 from kubeloop.engine.sweep import WORK_PER_PASS, StepError
 from kubeloop.language.errors import InputError
 from kubeloop.language.expressions import expression, type_name
-from kubeloop.language.interpolation import expressions_in
+from kubeloop.language.interpolation import expressions_in, why_null
 from kubeloop.language.limits import MAX_ITEMS, MAX_RANGE
 from kubeloop.language.lists import read_list
 from kubeloop.language.sources import source_from, source_of
@@ -41,6 +41,10 @@ def freeze(items: Items, for_each: ForEach, by_flag: bool, scope: Scope) -> None
         if (kept := _filtered(some, items, for_each.where, scope)) is not None:
             if by_flag:
                 items.flagged |= _check_flags(kept, items.count)
+            if None in kept and (cause := why_null(for_each.items, names_in(scope))):
+                scope.warn(
+                    "its list has null items,", f"{cause.removeprefix(', ')}: `where: item != null` leaves them out"
+                )
             stored_items.append(items, kept, sweep.values, sweep.run.number)
             items.scanned, items.verdicts = items.scanned + len(some), ""
             sweep.check_budget()

@@ -3,16 +3,16 @@
 import difflib
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from itertools import islice
 from typing import Any
 
-from kubeloop.api.names import Phase, Reason
 from kubeloop.language import sandbox, syntax
 from kubeloop.language.errors import InputError
 from kubeloop.language.jsontext import dumps
 from kubeloop.language.lazy import Lazy, LazyList, whole
 from kubeloop.language.limits import MAX_EXPRESSION_CHARACTERS
+from kubeloop.language.nulls import causes_of_null
 from kubeloop.language.references import plain_path, references_in, tokens_of
 from kubeloop.language.rewriting import Input, Rewritten, is_path, rewrite
 from kubeloop.language.syntax import Node
@@ -109,30 +109,17 @@ class Expression:
     def text(self, names: Names) -> str:
         """Its value as part of a text, where a null becomes a word that a program would take for a name."""
         value = self.evaluate(names)
-        if value is None and isinstance(names, RunNames) and (cause := self.why_null(names)):
+        has_null = value is None or ("format" in self.tokens and isinstance(value, str) and "null" in value)
+        if has_null and isinstance(names, RunNames) and (cause := self.why_null(names)):
             names.warn(f"`{_shortened(self.source)}` gives the text null,", f"since {cause}")
         return value if isinstance(value, str) else dumps(value)
 
     def why_null(self, names: Names) -> str:
         """Names the steps and items that it reads the output of, and that have none since they did not succeed."""
-        paths = (node for node in self.tree.walk() if is_path(node)) if self.tree else ()
-        return "; ".join(dict.fromkeys(filter(None, (self._why_no_output(path, names) for path in paths))))
-
-    def _why_no_output(self, path: Node, names: Names) -> str:
-        outer = path.children[0] if path.children else path
-        try:
-            if path.word == "output" and outer.children and outer.children[0].word == "steps":
-                step = self._follow(outer, names)
-                return "" if step["succeeded"] else f"step {self._key(outer, names)} {_how_it_ended(step)}"
-            if path.kind == "index" and outer.word == "output" and outer.children[0].children:
-                step, index = outer.children[0], self._key(path, names)
-                if step.children[0].word == "steps":
-                    result = _entry(_entry(self._follow(step, names), "results"), index)
-                    if result["phase"] != Phase.SUCCEEDED:
-                        return f"item {index} of {self._key(step, names)} {_how_it_ended(result)}"
-        except (InputError, KeyError):
-            pass
-        return ""
+        if self.tree is None:
+            return ""
+        causes = causes_of_null(self.tree, partial(self._follow, names=names), partial(self._key, names=names))
+        return "; ".join(dict.fromkeys(causes))
 
     @cached_property
     def _rewritten(self) -> Rewritten:
@@ -225,13 +212,6 @@ def _shortened(source: str) -> str:
 
 def _with_item(names: Names, item: Any) -> Names:
     return Lazy({*names, "item"}, lambda root: item if root == "item" else names[root])
-
-
-def _how_it_ended(state: Mapping[str, Any]) -> str:
-    if state["phase"] == Phase.FAILED:
-        return f"failed ({_shortened(str(state['error']).splitlines()[0])})"
-    why = {Reason.WHEN: " by its `when`", None: ""}.get(state.get("reason"), f" ({state.get('reason')})")
-    return f"was {state['phase'].lower()}{why}"
 
 
 def _entry(value: Any, key: Any) -> Any:

@@ -87,6 +87,9 @@ def fitting(number: int) -> int:
     return number
 
 
+TIME_CODES = [f"%{code}" for code in "YymdFHIpMSfTsjaAbBuwGVzZ%"]
+
+
 def format_time(when: datetime.datetime | str, layout: str, zone: str = "UTC") -> str:
     if isinstance(when, str):
         try:
@@ -97,11 +100,13 @@ def format_time(when: datetime.datetime | str, layout: str, zone: str = "UTC") -
         place = datetime.UTC if zone == "UTC" else zoneinfo.ZoneInfo(zone)
     except (KeyError, ValueError, OSError):
         raise Refusal(f"there is no time zone {zone!r}: name one such as Europe/Paris") from None
-    if unknown := set(re.findall("%.?", layout)) - {f"%{code}" for code in "aAbBdfFGHIjmMpSTuVwyYzZ%"}:
-        raise Refusal(f"formatTime has no {min(unknown)}: write a layout such as '%Y-%m-%d %H:%M:%S'")
+    if unknown := set(re.findall("%.?", layout)) - set(TIME_CODES):
+        raise Refusal(f"formatTime has no {min(unknown)}: it has {' '.join(TIME_CODES)}")
     if "%" not in layout:
         raise Refusal(f"the layout {layout!r} has no code: write one such as '%Y-%m-%d %H:%M:%S'")
-    return when.replace(tzinfo=when.tzinfo or datetime.UTC).astimezone(place).strftime(layout)
+    when = when.replace(tzinfo=when.tzinfo or datetime.UTC).astimezone(place)
+    # The C library's %s would ignore the time zone.
+    return re.sub("%.", lambda code: f"{when.timestamp() // 1:.0f}" if code[0] == "%s" else f"{when:{code[0]}}", layout)
 
 
 def decode_json(text: str) -> Any:

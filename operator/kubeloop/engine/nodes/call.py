@@ -14,7 +14,7 @@ from kubeloop.engine.scope import Node, Scope
 from kubeloop.engine.state import CallState, Outcome, Stored
 from kubeloop.engine.sweep import StepError
 from kubeloop.language.errors import InputError
-from kubeloop.language.interpolation import render, render_text
+from kubeloop.language.interpolation import render, render_text, why_null
 from kubeloop.language.lazy import whole
 from kubeloop.language.limits import MAX_CALL_DEPTH
 from kubeloop.language.links import bad_parameters
@@ -83,8 +83,16 @@ class Call:
             unreviewed = {key: value for key, value in self.params.items() if key not in scope.reviewed}
             given = render(unreviewed, names_in(scope)) | dict(scope.reviewed)
         parameters = self._pinned(name, scope).spec.parameters or {}
+        # A null counts as not given, which is a surprise where a step was meant to give the value.
+        nulls = [
+            f"{key} is null{cause}"
+            for key, written in (self.params or {}).items()
+            if given[key] is None and (cause := why_null(written, names_in(scope)))
+        ]
         if problems := parameter_problems(parameters, given):
-            raise InputError(bad_parameters(name, problems))
+            raise InputError(bad_parameters(name, problems + nulls))
+        for null in nulls:
+            scope.warn(f"the parameter {null.partition(' ')[0]} takes its default:", null)
         try:
             params = whole(with_defaults(parameters, given, names_in(replace(scope, extras={}))["workflow"]))
         except InputError as error:

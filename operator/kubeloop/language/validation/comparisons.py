@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kubeloop.api.kinds import Parameter
+from kubeloop.api.lists import ConfigMapSource
 from kubeloop.api.names import Phase, Reason
 from kubeloop.api.steps import ForEach, Step
 from kubeloop.language.expressions import HOW_TO_CONVERT, Expression, suggest, type_name
@@ -56,6 +57,16 @@ def of_parameters(parameters: dict[str, Parameter]) -> Samples:
     return [{name: _OF_TYPE.get(each.type or "", UNKNOWN) for name, each in parameters.items()}]
 
 
+def of_parameter_from(source: ConfigMapSource) -> Any:
+    item = _item_in(source)
+    return _TEXT if (source.format or format_for(source.key)) is None else UNKNOWN if item is None else item
+
+
+def _item_in(source: ConfigMapSource) -> Samples:
+    samples: dict[str | None, Samples] = {"csv": [_CsvRow()], "lines": [_TEXT]}
+    return samples.get(source.format or format_for(source.key))
+
+
 def of_steps(steps: Mapping[str, Step]) -> Samples:
     def state(name: str) -> dict[str, Any]:
         step, output = steps[name], _output_of(steps[name])
@@ -80,8 +91,8 @@ def _output_of(step: Step) -> Any:
 def of_item(source: ForEach, known: Known) -> Samples:
     if source.range is not None:
         return [0]
-    if found := source.config_map:
-        return {"csv": [_CsvRow()], "lines": [_TEXT]}.get(found.format or format_for(found.key) or "")  # type: ignore[return-value]
+    if source.config_map:
+        return _item_in(source.config_map)
     if isinstance(source.matrix, dict):
         axes = {name: _elements([_written(axis, known)]) or [UNKNOWN] for name, axis in source.matrix.items()}
         return [{name: sample} for name, samples in axes.items() for sample in samples]

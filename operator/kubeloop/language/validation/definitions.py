@@ -7,9 +7,9 @@ from typing import Any, Generic, TypeVar
 from kubeloop.api.kinds import Defaults, Definition, Parameter, TemplateSpec, WorkflowSpec, Workspace
 from kubeloop.language.errors import InvalidSpec, Problem
 from kubeloop.language.interpolation import is_dynamic
-from kubeloop.language.links import walk
+from kubeloop.language.links import params_from, walk
 from kubeloop.language.parameters import matches, value_problems
-from kubeloop.language.validation.comparisons import of_parameters
+from kubeloop.language.validation.comparisons import of_parameter_from, of_parameters
 from kubeloop.language.validation.loops import check_config_map, check_object_name
 from kubeloop.language.validation.programs import QUANTITY, check_env, check_pod, check_resources
 from kubeloop.language.validation.shapes import parse
@@ -33,9 +33,8 @@ def check_workflow(raw: Any) -> Checked[WorkflowSpec]:
     spec = parse(WorkflowSpec, raw)
     sight = Sight(("spec",), frozenset(spec.params or ()).union(spec.params_from or ()))
     edited = {name for _, step in walk(spec) if step.wait for name in step.wait.editable or ()}
-    sight = sight.knowing(
-        "params", [{name: value for name, value in (spec.params or {}).items() if name not in edited}]
-    )
+    params = {name: of_parameter_from(source) for name, source in params_from(spec).items()} | (spec.params or {})
+    sight = sight.knowing("params", [{name: value for name, value in params.items() if name not in edited}])
     for name, source in (spec.params_from or {}).items():
         here = sight.at("paramsFrom", name, "configMap")
         check_config_map(source.config_map, here)
