@@ -106,6 +106,8 @@ def test_a_stored_workflow_resumes(fixture):
 @pytest.fixture
 def folder(tmp_path, fixture):
     shutil.copytree(fixture / "local", tmp_path / "state")
+    workflow = tmp_path / "state/default/flow/workflow.json"
+    workflow.write_text(workflow.read_text().replace(flow.WORKSPACE, str(tmp_path.resolve())))
     (tmp_path / "go").touch()
     (tmp_path / "answer.json").write_text(json.dumps(ANSWER))
     return Folder(tmp_path / "state" / "default" / "flow")
