@@ -36,7 +36,8 @@ def test_the_crds_are_those_in_crds():
 
 
 def test_every_flag_of_the_operator_has_a_value():
-    (container,) = rendered(watchNamespaces=["a"])["Deployment"]["spec"]["template"]["spec"]["containers"]
+    deployment = rendered(watchNamespaces=["a"], operator={"unresponsiveNodeTimeout": "1h"})["Deployment"]
+    (container,) = deployment["spec"]["template"]["spec"]["containers"]
     flags = set(re.findall(r"--[a-z][-a-z]+", execute(KUBELOOP, "operator", "--help").stdout))
     passed = {argument.partition("=")[0] for argument in container["args"][1:]}
     assert passed == flags - {"--help", "--kubeconfig", "--context"}  # a pod logs in as its service account

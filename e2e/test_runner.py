@@ -34,7 +34,7 @@ def test_the_table_says_what_a_plain_container_does(ns, tmp_path):
         assert row.allows(result["error"]), name
         if row.output is not None and not row.differs_in_a_plain_container:
             # This cluster's containerd may drop the end of a long log.
-            assert row.output[:1000] in ns.api.send("GET", f"pods/{pods[index]}/log", ns.name).text, name
+            assert row.output[:1000].encode() in ns.api.send("GET", f"pods/{pods[index]}/log", ns.name).content, name
 
 
 def test_dev_shm_is_the_programs_own(ns):

@@ -46,8 +46,11 @@ async def test_a_malformed_job_fails_its_step_whatever_words_the_error_quotes(wo
     assert world.status["message"] == 'denied: Kubernetes refuses its Job: Job "flow-denied-quota" is invalid'
 
 
-async def test_a_job_too_large_to_store_fails_its_step(world):
-    interfere(world, "POST", "/jobs", 413, message='Job "flow-denied-quota" is invalid')
+@pytest.mark.parametrize(
+    ("code", "field"), [(413, None), (422, "spec.template.metadata.labels[batch.kubernetes.io/controller-uid]")]
+)
+async def test_a_job_too_large_to_store_fails_its_step(world, code, field):
+    interfere(world, "POST", "/jobs", code, message='Job "flow-denied-quota" is invalid', field=field)
     start(world, step("denied"))
     assert await ended(world) == "Failed"
     assert world.status["message"].startswith("denied: its Job is larger than Kubernetes stores")

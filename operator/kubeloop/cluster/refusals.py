@@ -4,6 +4,9 @@ from kubeloop.cluster.api import ApiError
 from kubeloop.runtime.backend import Trouble
 
 _TOO_LARGE = ("etcdserver: request is too large", "message larger than max")
+# The API server tries a create that was too large once more, without its managed fields. A Job then has a new UID
+# beside this label from the first try, and is refused for that.
+_STALE_UID_LABEL = "spec.template.metadata.labels[batch.kubernetes.io/controller-uid]"
 _QUOTA = "exceeded quota: "
 _WAITING_FOR_QUOTA = "waiting for quota: "
 
@@ -17,7 +20,9 @@ def is_too_large(error: Trouble) -> bool:
     """Past etcd's limit, the API server passes on gRPC's words with the code 500, and with no reason or cause."""
     if not isinstance(error, ApiError):
         return False
-    return error.code == 413 or (error.code == 500 and any(sign in str(error) for sign in _TOO_LARGE))
+    if error.code == 500:
+        return any(sign in str(error) for sign in _TOO_LARGE)
+    return error.code == 413 or _STALE_UID_LABEL in error.fields
 
 
 def is_malformed(error: Trouble) -> bool:
