@@ -96,6 +96,24 @@ async def test_a_raised_backoff_limit_repeats_no_failure(world):
     assert started(world) == ["one"]
 
 
+async def test_a_twin_holds_the_run_though_a_watch_lists_the_ended_pod_first(world):
+    world.ledger.close()
+    seconds = iter((2, 20))
+    world.kubelet.program = lambda container: (next(seconds), 0)
+    start(world, step("one", size=0))
+    await world.until(lambda: world.kubelet.running, every=0.1)
+    world.silent |= {"jobs", "pods"}
+    (job,) = world.server.all("jobs")
+    world.jobs.add_twin(job["metadata"]["uid"], surplus_for=1000)
+    world.jobs.ignore(job)
+    await asyncio.sleep(8)
+    assert phases(world) == ["Succeeded", "Running"]
+    world.operators[0].workers.on_pod(world.server.all("pods")[0], False, listed=True)
+    await says(world, "its Job's second, to stop")
+    world.silent.clear()
+    assert await ended(world) == "Succeeded"
+
+
 @pytest.mark.parametrize("codes", [(1, 0), (0, 1)], ids=["the first fails", "the second fails"])
 async def test_a_failed_twin_hides_no_success(world, codes):
     world.ledger.close()

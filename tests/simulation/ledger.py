@@ -64,6 +64,7 @@ class Ledger:
         self.started, self.packs = [], []  # the items of a pack are among the first, and it is not
         self.landing_late = self.landing_thawed = False  # of the request that the server is handling
         self.late_pages = set()  # nobody can know of these until an operator next starts
+        self.lost_pods = set()  # by UID, since one may be taken before its container starts
         self._names, self._by_pod = set(), {}
         self._status, self._recorded, self._is_current = {}, set(), False
         world.server.watchers["jobs"].append(self._see_job)
@@ -123,7 +124,8 @@ class Ledger:
         if (container.pack is not None and first.is_disturbed) or first.is_retried_by_its_job:
             first.mark("has_twin")
             first.mark("is_disturbed")
-        launch = replace(first, items=(), later_pods=(), is_disturbed=first.has_twin, is_doomed=False, is_read=False)
+        is_disturbed = first.has_twin or container.pod["metadata"]["uid"] in self.lost_pods
+        launch = replace(first, items=(), later_pods=(), is_disturbed=is_disturbed, is_doomed=False, is_read=False)
         launch.is_twin = first.has_twin
         first.later_pods += (launch,)
         return launch

@@ -117,7 +117,7 @@ class Watch:
         elif self._is_open:
             self._is_broken = False
             for found in self._world.server.all(self._plural):
-                self._send(found, False)
+                self._send(found, False, listed=True)
 
     def _see(self, found, gone):
         if self._is_broken:
@@ -132,13 +132,13 @@ class Watch:
             self._world.count("stale event")
             self._send(*self._random.choice(self._past))
 
-    def _send(self, found, gone):
+    def _send(self, found, gone, listed=False):
         if self._plural in self._world.silent:
             return
         if self._plural in ("jobs", "pods") and UID_LABEL not in found["metadata"].get("labels", {}):
             return
         self._past.append((found, gone))
-        self._queue.append((found, gone))
+        self._queue.append((found, gone, {"listed": listed} if self._plural == "pods" else {}))
         if len(self._queue) == 1:
             self._deliver_later()
 
@@ -147,7 +147,8 @@ class Watch:
 
     def _deliver(self):
         if self._is_open and self._process.alive:
-            self._receive(*self._queue.popleft())
+            found, gone, options = self._queue.popleft()
+            self._receive(found, gone, **options)
             if self._queue:
                 self._deliver_later()
 

@@ -192,6 +192,7 @@ class Scenario:
         world.count(how)
         world.note("loses", name, how)
         world.ledger.launches[job["uid"]].mark("is_disturbed")
+        world.ledger.lost_pods.add(pod["metadata"]["uid"])
         ways.get(how, lambda name: self._queue.preempt(job["name"]))(name)
 
     def _lose_node(self, name):

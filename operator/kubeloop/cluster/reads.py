@@ -128,11 +128,14 @@ class Reads:
 
     async def relist(self) -> None:
         census, present = self._tracks.census(list(self._tracks.open)), set()
+        incomplete = [track for track in self._tracks.open.values() if track.may_lack_pods]
         for resource, see in ((JOBS, self._tracks.see_job), (PODS, self._tracks.see_pod)):
             async for found in self._api.each(resource.path(self._owner.namespace), selector_for(self._owner)):
                 present.add(found["metadata"]["uid"])
                 see(found)
         self._tracks.mark_gone(census, present)
+        for track in incomplete:
+            track.may_lack_pods = False
         self._listed_at = self._clock()
 
     async def read_outputs(self) -> None:
@@ -148,12 +151,13 @@ class Reads:
             present.add(job["metadata"]["uid"])
             self._tracks.see_job(job)
         self._tracks.mark_gone([entry for entry in census if entry[1] not in track.pods], present)
-        is_over = track.job is None or track.job.is_over
+        is_over, was_incomplete = track.job is None or track.job.is_over, track.may_lack_pods
         async for pod in self._api.each(PODS.path(namespace), {"labelSelector": f"{JOB_NAME_LABEL}={track.name}"}):
             present.add(pod["metadata"]["uid"])
             self._tracks.see_pod(pod)
         self._tracks.mark_gone(census, present)
         track.confirmed = is_over
+        track.may_lack_pods &= not was_incomplete
 
     async def _explain(self, track: Track) -> None:
         """A refused pod shows only in its Job's Events, and a volume that will not mount only in the pod's."""

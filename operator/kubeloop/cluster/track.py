@@ -114,6 +114,7 @@ class Track:
     create_may_land: bool = False  # a create got no clear reply, or a former leader may have sent one
     name_refusals: int = 0  # of our tries to take its name before such a create does
     confirmed: bool = False  # a live read, begun after the Job had ended or gone, has listed its pods
+    may_lack_pods: bool = False  # a watch's list has shown a pod's end, and may have yet to show a second pod
     hint: str = ""  # why it waits, from Events or from a read that failed
     last_lines: str = ""  # saved when it was stopped
     awaits_last_lines: bool = False
@@ -157,7 +158,9 @@ class Track:
 
     @property
     def is_in_doubt(self) -> bool:
-        """The Job is over, and no pod has ended by itself. Absence from a cache proves nothing."""
+        """Whether a live read must list its pods, since absence from a cache proves nothing."""
+        if self.may_lack_pods:
+            return True
         if self.job is None or not self.job.is_over or self.confirmed:
             return False
         return self.pod is None or self.pod.stage is Stage.LOST
@@ -236,6 +239,8 @@ class Track:
         elif pod.is_final and (twin := next((each for each in self.own_pods if each.is_live), None)):
             assert isinstance(twin.reading, Observation)
             seen = replace(twin.reading, message=f"waiting for pod {twin.name}, its Job's second, to stop")
+        elif pod.is_final and self.may_lack_pods:
+            seen = Observation(Stage.RUNNING)
         elif pod.claims and pod.unbound:
             seen = Observation(Stage.PENDING, pod.unbound)
         elif self.awaits_job_end:

@@ -51,13 +51,15 @@ class Tracks:
         track.refusal, track.confirmed = None, track.confirmed and old is not None
         return self._has_changed(track, before) or known is None
 
-    def see_pod(self, pod: Object, *, gone: bool = False) -> bool:
+    def see_pod(self, pod: Object, *, gone: bool = False, listed: bool = False) -> bool:
+        """`listed` is for a watch that starts again. It passes on its list one pod at a time, in no order of events."""
         metadata = pod["metadata"]
         name = metadata.get("labels", {}).get(JOB_NAME_LABEL)
         if name is None or (gone and name not in self.open and name not in self.recorded):
             return False
         track = self.get(name)
         old, before = track.pods.get(metadata["uid"]), track.standing()
+        was_final = old is not None and old.is_final
         if old is None:
             owner, reading = controller_of(pod), read_pod(pod, self._patience)
             track.pods[metadata["uid"]] = SeenPod(metadata["name"], owner, version_of(pod), reading)
@@ -66,6 +68,7 @@ class Tracks:
         if not known.gone and version_of(pod) >= known.version:
             self._update(track, known, pod, is_new=old is None)
         known.gone |= gone
+        track.may_lack_pods |= listed and known.is_final and not was_final
         return self._has_changed(track, before)
 
     def _update(self, track: Track, known: SeenPod, pod: Object, *, is_new: bool) -> None:

@@ -87,7 +87,11 @@ async def watch(login: Login, workers: Workers, namespaces: list[str], identity:
     route(WORKFLOWS, workers.on_workflow)
     route(ANSWERS, workers.on_answer)
     route(JOBS, workers.on_job)
-    route(PODS, workers.on_pod)
+
+    @kopf.on.event(PODS.api_version, PODS.plural, id=PODS.plural, registry=registry)
+    async def pass_pod_on(event: Any, **_: Any) -> None:
+        workers.on_pod(event["object"], event["type"] == "DELETED", listed=event["type"] is None)
+
     ours = asyncio.all_tasks()
     tasks = await kopf.spawn_tasks(
         registry=registry,

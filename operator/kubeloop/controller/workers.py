@@ -5,6 +5,7 @@ import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from kubeloop.cluster import restore
 from kubeloop.cluster.api import JOBS, PODS, WORKFLOWS, Api, Resource
@@ -79,9 +80,9 @@ class Workers:
         self._stop_if_restored(JOBS, job, gone)
         self._route(job, gone, Tracks.see_job)
 
-    def on_pod(self, pod: Object, gone: bool) -> None:
+    def on_pod(self, pod: Object, gone: bool, *, listed: bool = False) -> None:
         self._stop_if_restored(PODS, pod, gone)
-        self._route(pod, gone, Tracks.see_pod)
+        self._route(pod, gone, partial(Tracks.see_pod, listed=listed))
 
     def on_answer(self, answer: Object, gone: bool) -> None:
         if self._inbox.see(answer, gone=gone):
