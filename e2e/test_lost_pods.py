@@ -171,3 +171,16 @@ def test_a_missing_page_stops_its_run_and_names_it(ns, log):
     run.patch(maxJobs=5)  # wakes it before its next look
     run.until(lambda status: status["phase"] == "Succeeded", "it to go on")
     assert log.started() == ["a", "b", "c"]
+
+
+@pytest.mark.slow
+def test_a_bare_command_that_is_evicted_for_its_storage_limit_is_no_success(ns):
+    def program(name, script):
+        run = {"command": ["sh", "-c", script], "outputs": {"r": {"path": "/out/r"}}, "maxLostPods": 0}
+        return {"name": name, "run": run | {"resources": {"limits": {"ephemeral-storage": "1Mi"}}}}
+
+    fills = "trap 'exit 0' TERM; echo half >/out/r; head -c 3000000 /dev/zero >/big; sleep 900 & wait"
+    ns.log.patience *= 3  # The kubelet measures storage once a minute.
+    status = ns.submit(program("small", "echo whole >/out/r"), program("large", fills)).ends("Failed")
+    assert (status["steps"]["small"]["phase"], status["steps"]["large"]["reason"]) == ("Succeeded", "PodLost")
+    assert "its pod was evicted: " in status["message"]

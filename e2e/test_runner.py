@@ -71,3 +71,12 @@ def test_what_a_term_handler_prints_is_in_the_error_and_the_logs(ns):
         message = run.ends("Failed")["message"]
         assert "timed out after 2s" in message and "cannot roll back" in message, run.name
         assert "cannot roll back" in run.command("logs", "t").stdout, run.name
+
+
+def test_a_daemon_ends_with_its_item(ns):
+    daemon = "setsid sh -c 'setsid sh -c \"sleep 1; echo late >/out/r\" & sleep 9' >/dev/null 2>&1 & sleep 0.3"
+    run = {"script": f"if [ $LOOP_ITEM = 0 ]; then {daemon}; else sleep 2; fi"}
+    run["outputs"] = {"r": {"path": "/out/r", "optional": True}}
+    flow = ns.submit({"name": "t", "forEach": {"items": [0, 1, 2]}, "parallel": True, "itemsPerJob": 3, "run": run})
+    flow.ends("Succeeded")
+    assert (flow.outputs("t"), len(ns.list("jobs"))) == ([{"r": None}] * 3, 1)

@@ -31,6 +31,8 @@ CASES = [
     (f"seq 30000 >failed-7.txt; echo 1 >{REPORT}", {"report": 1, "failed": [*map(str, range(1, 30001))]}),
     (f"[ $KUBELOOP_ATTEMPT = 2 ] || {{ echo 1 >{REPORT}; exit 9; }}", "the program did not write it"),
     (f"head -c 4194304 /dev/zero >failed-9.txt; echo 1 >{REPORT}", "brings its files to 4,194,306 bytes"),
+    (f"(sleep 0.5; echo 2 >{REPORT}) & echo 1 >{REPORT}", {"report": 2, "failed": None}),
+    (f"echo 1 >{REPORT}; ln -s /no/such/file failed-11.txt", "it is a link to a file that kubeloop cannot reach"),
 ]
 STEP = {
     "name": "t",
@@ -54,6 +56,12 @@ def test_as_jobs(container):
         return own.seen
 
     check(Driver(STEP).finish(run).read("t", "results"))
+
+
+def test_a_process_that_could_still_write_them_is_killed_with_a_warning(container):
+    driver = Driver({"name": "t", "run": {"script": "echo 1 >r; sleep 600 &", "outputs": {"r": {"path": "r"}}}})
+    container.run(driver.launches[0])
+    assert "may be cut short" in driver.observe("t", container.seen).status["warnings"][0]
 
 
 def test_in_a_pack(container):

@@ -57,6 +57,12 @@ def test_it_returns_every_report_whatever_becomes_of_the_log(container):
     ]
 
 
+@pytest.mark.parametrize("lines", [30, 3000])
+def test_an_items_stderr_ends_its_error_however_much_it_has_printed(reported, lines):
+    report, _ = reported([0], {"script": f"seq {lines}; echo why >&2; exit 1", "output": "lines"})
+    assert report.seen.last_lines.endswith(f"\n{lines}\nwhy")
+
+
 def test_it_adds_two_short_lines_for_each_item_to_the_log(container):
     launch = pack(list(range(50)), {"script": "echo $LOOP_ITEM", "output": "text"})
     container.run(launch)

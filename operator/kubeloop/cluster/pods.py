@@ -11,6 +11,7 @@ from kubeloop.api.names import Reason
 from kubeloop.cluster.manifests import COLLECTOR, MAIN
 from kubeloop.cluster.ownership import INTERRUPTED, STOPPED
 from kubeloop.cluster.returns import InLog, read_message
+from kubeloop.cluster.runner import is_runner
 from kubeloop.engine.facts import Observation, Stage, Unresponsive
 from kubeloop.engine.times import read_time
 from kubeloop.language.display import last_lines
@@ -89,6 +90,17 @@ def read_pod(pod: Object, patience: float) -> Observation | InLog:
 def was_stopped(pod: Object) -> bool:
     """By us."""
     return not {STOPPED, INTERRUPTED}.isdisjoint(pod["metadata"].get("annotations") or ())
+
+
+def may_hide_eviction(pod: Object) -> bool:
+    """If a program exits with 0 when it is evicted for a storage limit, only an Event says so, or the runner."""
+    containers, volumes = pod["spec"].get("containers", ()), pod["spec"].get("volumes") or ()
+    if any(is_runner(each.get("command") or []) for each in containers):
+        return False
+    limits = (each.get("resources", {}).get("limits", ()) for each in containers)
+    return any("ephemeral-storage" in each for each in limits) or any(
+        "sizeLimit" in (volume.get("emptyDir") or ()) for volume in volumes
+    )
 
 
 def has_collector(pod: Object) -> bool:

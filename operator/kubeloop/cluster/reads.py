@@ -18,7 +18,7 @@ from kubeloop.cluster.returns import InLog
 from kubeloop.cluster.track import SeenPod, Track
 from kubeloop.cluster.tracks import JOB_NAME_LABEL, Tracks
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Stage
+from kubeloop.engine.facts import Observation, Stage
 from kubeloop.runtime.backend import Trouble
 
 log = logging.getLogger("kubeloop")
@@ -83,7 +83,9 @@ class Reads:
         for track in tracks:
             if (pod := track.pod) is None:
                 continue
-            if track.has_unread_reports:
+            if pod.may_be_evicted:
+                self._errands.start("look for an eviction", track, partial(self._look_for_eviction, pod))
+            elif track.has_unread_reports:
                 kind, work = ("read its results", read_rest) if pod.is_final else ("follow its results", follow_reports)
                 self._read_log(kind, track, pod, partial(work, self._api, self._owner, track, pod, self._errands.wake))
             elif isinstance(pod.reading, InLog):
@@ -158,6 +160,11 @@ class Reads:
         self._tracks.mark_gone(census, present)
         track.confirmed = is_over
         track.may_lack_pods &= not was_incomplete
+
+    async def _look_for_eviction(self, pod: SeenPod) -> None:
+        if (why := await self._newest_event(f"involvedObject.name={pod.name},reason=Evicted")) is not None:
+            pod.reading = Observation(Stage.LOST, f"its pod was evicted: {why}")
+        pod.may_be_evicted = False
 
     async def _explain(self, track: Track) -> None:
         """A refused pod shows only in its Job's Events, and a volume that will not mount only in the pod's."""

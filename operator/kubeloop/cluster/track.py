@@ -63,6 +63,7 @@ class SeenPod:
     gone: bool = False
     awaits_collector: bool = False  # the step's container has exited, and a sidecar has yet to return its files
     is_stranded: bool = False  # the kubelet will neither start it nor fail it
+    may_be_evicted: bool = False  # it seems to have succeeded, and its Events have yet to be read
     grace: float = 30.0  # its terminationGracePeriodSeconds
     ended_at: float = 0.0  # when we first saw it final
     unreadable_since: float | None = None  # when a read of its log first failed
@@ -239,7 +240,7 @@ class Track:
         elif pod.is_final and (twin := next((each for each in self.own_pods if each.is_live), None)):
             assert isinstance(twin.reading, Observation)
             seen = replace(twin.reading, message=f"waiting for pod {twin.name}, its Job's second, to stop")
-        elif pod.is_final and self.may_lack_pods:
+        elif pod.is_final and (self.may_lack_pods or pod.may_be_evicted):
             seen = Observation(Stage.RUNNING)
         elif pod.claims and pod.unbound:
             seen = Observation(Stage.PENDING, pod.unbound)

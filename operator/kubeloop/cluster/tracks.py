@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 from kubeloop.cluster.api import version_of
 from kubeloop.cluster.ownership import PACK, PAGES, QUEUE_LABEL, controller_of
-from kubeloop.cluster.pods import has_collector, has_exited, is_stranded, read_pod, was_stopped
+from kubeloop.cluster.pods import has_collector, has_exited, is_stranded, may_hide_eviction, read_pod, was_stopped
 from kubeloop.cluster.track import SeenJob, SeenPod, Track
 from kubeloop.engine.facts import Observation
 from kubeloop.runtime.backend import Object
@@ -81,7 +81,8 @@ class Tracks:
                 self.exits.append(self._clock())
         if known.is_final and not is_new:
             self.last_exit_at = self._clock()
-        known.ended_at = known.ended_at or (self._clock() if known.is_final else 0.0)
+        if known.is_final and not known.ended_at:
+            known.ended_at, known.may_be_evicted = self._clock(), known.succeeded and may_hide_eviction(pod)
         known.awaits_collector = not known.is_final and has_collector(pod) and has_exited(pod)
         known.is_stranded = is_stranded(pod)
         spec = pod["spec"]

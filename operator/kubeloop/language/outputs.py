@@ -22,6 +22,7 @@ NEEDS_A_VOLUME = (
 _ABSENT = {
     b"missing": "the program did not write it. If that is in order, set `optional: true`",
     b"irregular": "it is a folder or a device, and an output is one file",
+    b"link": "it is a link to a file that kubeloop cannot reach: copy the file there",
     b"unreadable": "kubeloop may not read it: make it readable by all, or set securityContext.runAsUser",
 }
 

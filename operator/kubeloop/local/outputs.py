@@ -50,6 +50,9 @@ class OutputFiles:
         self._claims: dict[str, Claim] = {}
         self._collected: dict[Path, _Version] = {}
 
+    def __contains__(self, job: str) -> bool:
+        return job in self._claims
+
     def busy_path(self, paths: list[Path]) -> Path | None:
         """One that a running step will write too. They take turns, or each could get the other's result."""
         return next((path for claim in self._claims.values() for path in claim.paths if path in paths), None)
@@ -74,7 +77,7 @@ class OutputFiles:
         for path in claim.paths:
             version = _version(path)
             if version is None or version == claim.found.get(path):
-                contents.append("missing")
+                contents.append("link" if version is None and path.is_symlink() else "missing")
                 continue
             if claim.private_folder is None or not path.is_relative_to(claim.private_folder):
                 self._collected[path] = version

@@ -134,21 +134,30 @@ class Processes:
             if child.stdout is not None and child.stdout.is_open:
                 # Its last writer may be slower than the program: think of `exec > >(tee log)`.
                 asyncio.get_running_loop().call_later(LEFTOVER_SECONDS, self._finish, job)
+            elif job in self._outputs and child.process.returncode == 0:
+                self._await_writers(job, time.monotonic() + LEFTOVER_SECONDS)
             else:
                 self._finish(job)
 
+    def _await_writers(self, job: str, deadline: float) -> None:
+        """What the program has left behind may still be writing its files."""
+        if (has_leftovers := _signal(self.entries[job], 0)) and time.monotonic() < deadline:
+            asyncio.get_running_loop().call_later(0.05, self._await_writers, job, deadline)
+        else:
+            self._finish(job, is_cut=has_leftovers)
+
     def _on_end_of_stream(self, job: str) -> None:
         child = self._children.get(job)
-        if child is not None and child.has_exited and not (child.stdout and child.stdout.is_open):
+        if child is not None and child.has_exited and child.stdout and not child.stdout.is_open:
             self._finish(job)
 
-    def _finish(self, job: str) -> None:
+    def _finish(self, job: str, *, is_cut: bool = False) -> None:
         if (child := self._children.pop(job, None)) is None:
             return
         entry, code, stdout = self.entries[job], child.process.returncode, child.stdout
         if stdout is not None:
             stdout.catch_up()
-        notes: dict[str, object] = {"cut": True} if stdout is not None and stdout.is_open else {}
+        notes: dict[str, object] = {"cut": True} if is_cut or (stdout is not None and stdout.is_open) else {}
         _signal(entry, signal.SIGKILL)  # as in a container, what it leaves behind ends with it
         for stream in filter(None, (child.log, stdout)):
             stream.close()
@@ -210,7 +219,7 @@ class Processes:
             if entry.disk_full:
                 return runner_error("full", 0)
             if (files := self._file(entry.job, "files")).exists():
-                return Observation(Stage.ENDED, exit_code=0, stdout=files.read_bytes())
+                return Observation(Stage.ENDED, exit_code=0, stdout=files.read_bytes(), warning=CUT * entry.cut)
             try:
                 size = out.stat().st_size
             except FileNotFoundError:
@@ -239,10 +248,13 @@ def _prepare_this_process() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(_DESCRIPTORS, hard) if hard > 0 else _DESCRIPTORS, hard))
 
 
-def _signal(entry: Entry, number: int) -> None:
+def _signal(entry: Entry, number: int) -> bool:
+    """Returns whether there was any process to take it."""
     if entry.pid is not None:
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(entry.pid, number)
+            return True
+    return False
 
 
 def _tail(path: Path) -> str:

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 
 from kubeloop.api.names import Reason
@@ -33,6 +34,7 @@ class PackLog:
         self.index: int | None = None  # of the item that is running
         self.is_closed = False  # no report follows
         self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
+        self._stderr: list[bytes] = []  # the tail as it was when a failed item's stdout began
         self._frame: list[bytes] | None = None
         self._frame_size = 0
         self._frame_of: tuple[bytes, ...] = ()
@@ -56,19 +58,21 @@ class PackLog:
 
     def last_lines(self) -> str:
         """Of the item that is running."""
-        return last_lines(b"\n".join(self._tail).decode(errors="replace"))
+        return last_lines(b"\n".join((*self._tail, *self._stderr)).decode(errors="replace"))
 
     def _control(self, words: bytes) -> Report | None:
         if output := _OUTPUT.fullmatch(words):
             self._frame, self._frame_size, self._frame_of = [], 0, output.group(1, 2)
         elif begin := _BEGIN.fullmatch(words):
             self.index, self._frame = int(begin[1]), None
-            self._tail.clear()
+            self._start_tail()
+        elif words == b"stdout":
+            self._start_tail(stderr=self._tail)
         elif end := _END.fullmatch(words):
             if self._frame_of != end.group("index", "attempt"):  # lines are missing in between
                 self._frame = None
             seen, self._frame = self._seen(end["code"], end["small"], end["error"]), None
-            self._tail.clear()
+            self._start_tail()
             seen = replace(seen, warning=CUT) if end["cut"] else seen
             return Report(int(end["index"]), int(end["attempt"]), int(end["failures"]), seen, end["then"] == b"again")
         elif done := _DONE.fullmatch(words):
@@ -76,6 +80,10 @@ class PackLog:
         elif words == b"closed":
             self.is_closed = True
         return None
+
+    def _start_tail(self, stderr: Iterable[bytes] = ()) -> None:
+        self._stderr = list(stderr)
+        self._tail.clear()
 
     def _seen(self, code: bytes, small: bytes | None, error: bytes | None) -> Observation:
         if error is not None and code != b"timeout":

@@ -57,6 +57,8 @@ class RunReader:
 
     def step(self, path: str) -> View:
         steps = self.steps()
+        if not steps:
+            raise InputError(f"there is no step {path}, since no run has begun: `kubeloop status` says why")
         if path not in steps:
             raise InputError(f"there is no step {path}{suggest(path, steps)}. So far there are: {', '.join(steps)}")
         return steps[path]

@@ -13,8 +13,8 @@ FRAME_LINE = re.compile(rb"kubeloop-frame ([0-9a-f]{16}) ([A-Za-z0-9+/=]*)\r*$")
 
 LEFTOVER_SECONDS = 2.0
 CUT = (
-    f"a process that it left behind still held stdout {LEFTOVER_SECONDS:.0f} s after its exit, and was killed, so the "
-    "output may be cut short: `wait` for that process, or start it with >/dev/null"
+    f"a process that it left behind could still write {LEFTOVER_SECONDS:.0f} s after its exit, and was killed, so the "
+    "output may be cut short: `wait` for that process, or stop it"
 )
 
 _CANNOT_START = {

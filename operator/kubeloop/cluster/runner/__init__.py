@@ -53,6 +53,10 @@ def collector_command(launch: Launch, paths: Iterable[str], scratch: str) -> lis
     return _command("/bin/sh", launch, {"paths": join(paths), "places": scratch}, "results.sh", "collector.sh")
 
 
+def is_runner(command: list[str]) -> bool:
+    return len(command) > 2 and command[2].startswith("_kl_mark=")
+
+
 def interpreter_for(script: str, shell: str) -> tuple[str, str] | None:
     """An injected shell stands in for /bin/sh."""
     found = interpreter_of(script)

@@ -2,7 +2,7 @@
 # Runs the items of a pack, one after another, and reports on each attempt in the log, which runtime/packlog.py reads.
 # The items are in the files under _kl_items: calls of _kl_item, and new definitions of what differs between them.
 # shellcheck disable=SC2154,SC2034  # It shares its variables with process.sh and results.sh.
-_kl_next=0 _kl_failures=0 _kl_given_up=0 _kl_returned=0 _kl_shows_live=''
+_kl_next=0 _kl_failures=0 _kl_given_up=0 _kl_returned=0 _kl_shows_live='' _kl_harmless=''
 _kl_newline=$(printf '\n.') && _kl_newline=${_kl_newline%.}
 
 _kl_attempt() { # TIMEOUT
@@ -20,11 +20,29 @@ _kl_attempt() { # TIMEOUT
   # shellcheck disable=SC2086
   [ -z "$1" ] || { kill -KILL $_kl_timer; wait $_kl_timer; }
   _kl_collect
+  [ -n "$_kl_was_stopped" ] || _kl_kill_daemons
   [ -z "$_kl_late" ] || _kl_code=timeout
   _kl_to_log='' _kl_result='' _kl_frame=''
   [ -z "$_kl_keeps" ] || _kl_encode
   [ -z "$_kl_error" ] || _kl_result=" error $_kl_error" _kl_frame=''
   [ -z "$_kl_was_stopped" ] || { printf %s "$_kl_to_log"; exit 143; }
+}
+
+# A daemon has left the program's process group, and process 1 has adopted it. Ours are all in process 1's session.
+_kl_kill_daemons() {
+  [ $$ = 1 ] || return
+  read -r _kl_children </proc/1/task/1/children
+  [ "$_kl_children" != "$_kl_harmless" ] || return
+  _kl_harmless=$_kl_children
+  for _kl_child in 1 $_kl_children; do
+    read -r _kl_stat <"/proc/$_kl_child/stat" || continue
+    # shellcheck disable=SC2086  # Its state, parent, group and session follow its name.
+    set -- ${_kl_stat##*) }
+    [ "$_kl_child" != 1 ] || _kl_session=$4
+    [ "$1" = Z ] || [ "$3" -le 1 ] || [ "$4" = "$_kl_session" ] || { kill -KILL "-$3" && _kl_harmless=''; }
+  done
+  # The children of those that were killed are adopted next.
+  [ -n "$_kl_harmless" ] || { sleep 0.01; _kl_kill_daemons; }
 }
 
 _kl_time_out() {
@@ -39,6 +57,8 @@ _kl_time_out() {
 # A small result rides on its report's line, which reaches the log whole or not at all. That saves several processes.
 _kl_encode() {
   [ "$_kl_code" = 0 ] || [ "$_kl_keeps" = stdout ] || return
+  # Its stdout is logged only now, and must not push the cause of a failure out of the error.
+  [ "$_kl_code$_kl_was_stopped" = 0 ] || [ ! -s "$_kl_kept" ] || echo "$_kl_mark stdout"
   _kl_text=$(base64 -w 1000 <"$_kl_kept") || _kl_error=full
   if [ ${#_kl_text} -lt 1000 ]; then
     _kl_result=" [$_kl_text]"

@@ -119,6 +119,7 @@ _kl_collect() {
   _kl_reader_code=0 _kl_was_stopped=''
   [ "$_kl_keeps" != stdout ] || _kl_await_reader
   _kl_read_notes
+  [ "$_kl_keeps $_kl_code" != 'files 0' ] || _kl_await_writers
   if [ -s $_kl_running ]; then
     [ -z "$_kl_pid" ] || kill -KILL "-$_kl_pid"
   else

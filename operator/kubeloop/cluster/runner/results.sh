@@ -42,6 +42,15 @@ _kl_await_reader() {
   _kl_reader_code=$?
 }
 
+# What the program has left behind may still be writing its files: think of `exec > >(tee /out/report)`.
+_kl_await_writers() {
+  _kl_waits=0
+  while [ -n "$_kl_pid" ] && kill -0 "-$_kl_pid"; do
+    [ $((_kl_waits += 1)) -le 40 ] || { _kl_cut=yes; break; }
+    sleep 0.05
+  done
+}
+
 # Kills what still holds stdout open two seconds or more after the program's exit. One watcher serves a whole pack.
 _kl_watch() {
   trap - TERM
@@ -67,7 +76,8 @@ _kl_watch() {
 _kl_keep_files() { # PATH...
   _kl_total=0
   for _kl_path; do
-    if [ ! -e "$_kl_path" ]; then echo missing
+    if [ -L "$_kl_path" ] && [ ! -e "$_kl_path" ]; then echo link
+    elif [ ! -e "$_kl_path" ]; then echo missing
     elif [ ! -f "$_kl_path" ]; then echo irregular
     elif ! _kl_size=$(wc -c <"$_kl_path"); then echo unreadable
     elif [ $((_kl_total += _kl_size)) -gt "$_kl_limit" ]; then echo "over $_kl_total"

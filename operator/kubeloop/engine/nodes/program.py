@@ -113,7 +113,7 @@ class Job:
         if state.verdict is not None:
             scope.sweep.requests.stops.append(state.job)
             if silent is not None:
-                scope.note(f"{seen.message}. Cancelling twice gives it up")
+                scope.note(f"{seen.message}. Cancelling twice gives it up, and skips any `finally`")
             else:
                 scope.note(seen.message if seen.stage is Stage.RUNNING and seen.message else "stopping")
         elif seen.message:
