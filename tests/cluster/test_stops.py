@@ -1,10 +1,15 @@
 """No Job runs on once the run has finished with it, whatever queues, injectors, policies and dead nodes do."""
 
 import asyncio
+from types import SimpleNamespace
 
 import pytest
 from simulation import addons
 from simulation.shapes import step
+
+from kubeloop.cluster.track import SeenPod, Track
+from kubeloop.engine.facts import Observation, Stage
+from kubeloop.runtime.results import output_lost
 
 from .runs import ended, interfere, loop, names, pod_of, restart_operator, running, says, start, started
 
@@ -96,6 +101,20 @@ async def test_a_raised_backoff_limit_repeats_no_failure(world):
     assert started(world) == ["one"]
 
 
+async def test_a_timeout_stops_a_twin_that_outlives_the_first_pod(world):
+    world.ledger.close()
+    seconds = iter((2, 3600))
+    world.kubelet.program = lambda container: (next(seconds), 0)
+    start(world, step("one", size=0, timeout="10s"))
+    await world.until(lambda: world.kubelet.running, every=0.1)
+    (job,) = world.server.all("jobs")
+    world.jobs.add_twin(job["metadata"]["uid"], surplus_for=1000)
+    # The Job controller has disowned the first, as it does a surplus pod that ends before its deletion lands.
+    world.jobs.disown(world.server.all("pods")[0])
+    await world.until(lambda: world.has_ended, 60)
+    assert not world.kubelet.running
+
+
 async def test_a_twin_holds_the_run_though_a_watch_lists_the_ended_pod_first(world):
     world.ledger.close()
     seconds = iter((2, 20))
@@ -182,3 +201,9 @@ async def test_a_stopped_pod_is_kept_with_what_it_printed_as_it_stopped(world):
     world.server.logs[uid] += b"cannot roll back\n"
     assert await ended(world) == "Failed"
     assert ("timed out after 5s: cannot roll back" in world.status["message"], phases(world)) == (True, ["Failed"])
+
+
+def test_a_pod_whose_result_is_lost_yields_to_one_that_has_it():
+    readings = output_lost("its pod was deleted"), Observation(Stage.ENDED, exit_code=0, stdout=b"whole")
+    pods = {str(at): SeenPod(str(at), "job", 1, reading) for at, reading in enumerate(readings)}
+    assert Track("t", 0, SimpleNamespace(uid="job"), pods).pod.reading.stdout == b"whole"

@@ -33,6 +33,9 @@ class JobController:
         """For one that ended before this controller began."""
         self._jobs[job["metadata"]["uid"]] = _Job(job["metadata"]["name"], finished=True)
 
+    def disown(self, pod):
+        self._jobs[controller_of(pod)].active.remove(pod["metadata"]["name"])
+
     def add_twin(self, uid, surplus_for):
         """As when the reply to its create is lost. It removes one of the two after that many seconds."""
         known = self._jobs.get(uid)

@@ -99,8 +99,9 @@ class SeenPod:
 
 
 def _precedence(pod: SeenPod) -> tuple[bool, bool, bool]:
-    """One that succeeded, then a live one, then one that failed, then a lost one."""
-    return not pod.succeeded, not pod.is_live, pod.stage is Stage.LOST
+    """One that succeeded, then a live one, then one that failed, then one that was lost or whose result was."""
+    lacks_result = isinstance(pod.reading, Observation) and pod.reading.reason == Reason.OUTPUT_LOST
+    return lacks_result or not pod.succeeded, not pod.is_live, lacks_result or pod.stage is Stage.LOST
 
 
 @dataclass(slots=True)
@@ -153,14 +154,14 @@ class Track:
     def needs_no_stop(self) -> bool:
         """Its program has ended, or has said that it is ending. A stop would only remove the pod, with its log."""
         pod = self.pod
-        if pod is None or self.awaits_job_end:
+        if pod is None or self.awaits_job_end or any(each.is_live for each in self.own_pods if each is not pod):
             return False
         return pod.stage is Stage.ENDED or ((pod.is_ending or pod.awaits_collector) and pod.is_live)
 
     @property
     def is_in_doubt(self) -> bool:
         """Whether a live read must list its pods, since absence from a cache proves nothing."""
-        if self.may_lack_pods:
+        if self.may_lack_pods and self.job is not None:
             return True
         if self.job is None or not self.job.is_over or self.confirmed:
             return False
