@@ -101,6 +101,19 @@ async def test_a_raised_backoff_limit_repeats_no_failure(world):
     assert started(world) == ["one"]
 
 
+async def test_a_job_that_ends_before_a_policy_undoes_its_stop_keeps_its_result(world):
+    addons.set_on_jobs(world.server, on_update=True, activeDeadlineSeconds=3600)
+    start(world, step("one", seconds=3), step("two"))
+    world.silent |= {"jobs", "pods"}
+    await running(world, "one")
+    await asyncio.sleep(6)
+    world.ask("cancel")
+    await asyncio.sleep(3)
+    world.silent.clear()
+    assert (await ended(world), world.status["steps"]["one"]["phase"]) == ("Cancelled", "Succeeded")
+    assert len(names(world, "jobs")) == 1, "deleting it could remove its pod before that is read"
+
+
 async def test_a_timeout_stops_a_twin_that_outlives_the_first_pod(world):
     world.ledger.close()
     seconds = iter((2, 3600))

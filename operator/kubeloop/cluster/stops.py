@@ -14,6 +14,7 @@ from kubeloop.cluster.track import SeenPod, Track
 from kubeloop.cluster.tracks import Tracks
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Observation, Stage
+from kubeloop.runtime.backend import Object
 from kubeloop.runtime.packlog import PackLog
 
 # The Job controller checks the deadline before it makes a pod, but not while the Job is suspended.
@@ -112,13 +113,15 @@ class Stops:
             return
         path, patch = JOBS.path(self._owner.namespace, track.name), {"metadata": {"uid": job.uid}, "spec": STOP_JOB}
         try:
-            patched = await self._api.write("PATCH", path, patch, MERGE_PATCH)
+            current: Object | None = await self._api.write("PATCH", path, patch, MERGE_PATCH)
         except ApiError as error:
             if error.code != 404 and not is_rejection(error):
                 raise
-        else:
-            if patched["spec"].get("activeDeadlineSeconds") == 0 and not patched["spec"].get("suspend"):
-                self._tracks.see_job(patched)
+            current = await self._api.get(path)
+        if current is not None:
+            self._tracks.see_job(current)
+            # One that has ended meanwhile is kept, since its pod holds the result.
+            if track.job is not None and (track.job.is_stopping or track.job.is_over):
                 return
         await self._api.delete(path, job.uid)
         if track.job is not None and track.job.uid == job.uid:
