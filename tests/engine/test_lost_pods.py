@@ -82,7 +82,11 @@ def test_a_pod_on_a_silent_node_keeps_its_slot_until_a_second_cancel():
     run = Driver(job("a", **each(2)))
     run.stops_at_once = False
     assert run.observe("a[0]", SILENT).sleep(10**6).ran == ["a[0]"]
-    assert run.annotate("cancel").sleep(10**6).message.endswith("not responding. Cancelling twice gives it up")
+    assert (
+        run.annotate("cancel")
+        .sleep(10**6)
+        .message.endswith("not responding. Cancelling twice gives it up, and skips any `finally`")
+    )
     assert (run.annotate("cancel").phase, run.status["warnings"]) == ("Cancelled", [f"a[0]: {GIVEN_UP}"])
 
 
