@@ -2,11 +2,12 @@
 # Runs the items of a pack, one after another, and reports on each attempt in the log, which runtime/packlog.py reads.
 # The items are in the files under _kl_items: calls of _kl_item, and new definitions of what differs between them.
 # shellcheck disable=SC2154,SC2034  # It shares its variables with process.sh and results.sh.
-_kl_next=0 _kl_failures=0 _kl_given_up=0 _kl_returned=0 _kl_shows_live='' _kl_harmless=''
+_kl_next=0 _kl_attempts=0 _kl_failures=0 _kl_given_up=0 _kl_returned=0 _kl_shows_live='' _kl_harmless=''
 _kl_newline=$(printf '\n.') && _kl_newline=${_kl_newline%.}
 
 _kl_attempt() { # TIMEOUT
   [ -s "$_kl_running" ] || exit 143
+  _kl_attempts=$((_kl_attempts + 1))
   echo "$_kl_mark begin $LOOP_INDEX $KUBELOOP_ATTEMPT"
   true >"$_kl_notes"
   [ "$_kl_keeps" != files ] || eval "_kl_make_output_folders $_kl_paths"
@@ -110,7 +111,7 @@ _kl_finish() {
     # a part of the log even from a reader that follows it.
     [ $((_kl_returned + _kl_failures)) = 0 ] || _kl_return "$_kl_dir/reports"
   } >"$_kl_message"
-  [ $((_kl_returned + _kl_failures)) = 0 ] || _kl_let_log_drain
+  [ $((_kl_returned + _kl_failures)) = 0 ] || _kl_let_log_drain $_kl_attempts
   exit $((_kl_given_up > 0))
 }
 

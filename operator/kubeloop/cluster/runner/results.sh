@@ -124,7 +124,9 @@ _kl_return() { # FILE
 
 # When a container exits, containerd 1.6.20 drops what it has not yet read of the log. It cannot be asked how far it is,
 # so the pause goes by the bytes that this shell and its children have written anywhere. Short lines are slowest.
-_kl_let_log_drain() {
-  { read -r _kl_written; read -r _kl_name _kl_written; } </proc/self/io || _kl_written=unknown
+_kl_let_log_drain() { # [ATTEMPTS OF A PACK]
+  { read -r _kl_written; read -r _kl_name _kl_written; } </proc/self/io || _kl_written=100000
+  # A pack does not count what its items log, so if they have written much, it allows for the shortest lines.
+  [ -z "$1" ] || [ $((_kl_written / $1)) -lt 10000 ] || _kl_lines=40000
   case ${#_kl_written} in [1-4]) ;; 5) sleep 0.3 ;; *) sleep $((_kl_lines > 30000 ? 4 : 1 + _kl_lines / 10000)) ;; esac
 }
