@@ -84,15 +84,15 @@ class Call:
             given = render(unreviewed, names_in(scope)) | dict(scope.reviewed)
         parameters = self._pinned(name, scope).spec.parameters or {}
         # A null counts as not given, which is a surprise where a step was meant to give the value.
-        nulls = [
-            f"{key} is null{cause}"
+        nulls = {
+            key: f"{key} is null{cause}"
             for key, written in (self.params or {}).items()
             if given[key] is None and (cause := why_null(written, names_in(scope)))
-        ]
+        }
         if problems := parameter_problems(parameters, given):
-            raise InputError(bad_parameters(name, problems + nulls))
-        for null in nulls:
-            scope.warn(f"the parameter {null.partition(' ')[0]} takes its default:", null)
+            raise InputError(bad_parameters(name, [*problems, *nulls.values()]))
+        for key, why in nulls.items():
+            scope.warn(f"the parameter {key} takes its default:", why)
         try:
             params = whole(with_defaults(parameters, given, names_in(replace(scope, extras={}))["workflow"]))
         except InputError as error:
