@@ -12,7 +12,7 @@ from kubeloop.engine.desired import Desired, Identity, Spec
 from kubeloop.engine.facts import Answer, Facts, Launch, Missing, Need, Observation, Settings, Stage
 from kubeloop.engine.results import step_state
 from kubeloop.engine.status import build_status, headline
-from kubeloop.engine.tree import view_of, walk
+from kubeloop.engine.tree import programs_in, view_of, walk
 from kubeloop.engine.values import Values
 from kubeloop.language.expansion import expand
 from kubeloop.language.lazy import whole
@@ -91,6 +91,15 @@ class Driver:
     def observe(self, path: str, seen: Observation):
         self.jobs[self.job_at(path)] = seen
         return self.settle()
+
+    def lose_create(self, path: str):
+        """The newest create of this Job has not reached the API server. The engine does not run."""
+        job = self.job_at(path)
+        del self.jobs[job], self._launch_of[job]
+        state = at_once(decode_state(self.status["state"], self._read_page))
+        next(each for each in programs_in(state.run.root) if each.job == job).seen = False
+        self.status["state"], _ = encode_state(state, "")
+        return self
 
     def end(self, *paths: str, code: int = 0):
         """These programs end at the same moment."""

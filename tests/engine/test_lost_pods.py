@@ -33,6 +33,15 @@ def test_a_pause_says_why_and_a_cancel_ends_it():
     assert (run.annotate("cancel").phase, len(run.ran)) == ("Cancelled", 2)
 
 
+def test_a_job_whose_create_may_still_land_keeps_its_slot_from_one_that_is_back_from_a_pause():
+    run = Driver(job("a"), job("b", needs=[]), maxJobs=1)
+    run.observe("a", EVICTED).observe("a", EVICTED)
+    assert run.running == ["b"]
+    run.lose_create("b").now += 60
+    assert run.crash().running == ["b"]
+    assert run.end("b").running == ["a"]
+
+
 @pytest.mark.parametrize("limit", [0, 1, 12])
 def test_a_step_sets_its_own_limit(limit):
     run = Driver(job("a", run={"maxLostPods": limit})).finish(lambda launch: EVICTED)

@@ -9,6 +9,7 @@ from kubeloop.api.names import Reason
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Answer, Facts, Launch, Settings
 from kubeloop.engine.state import Controls, Question, Run, Stored, Verdict
+from kubeloop.engine.tree import programs_in
 from kubeloop.engine.values import INLINE_BYTES, Values
 from kubeloop.language.errors import InputError
 from kubeloop.language.limits import MIB
@@ -67,7 +68,26 @@ class Sweep:
         self.programs_running = self.programs_queued = 0  # among the nodes that have had their turn
         settings = within.settings
         self.max_jobs = min(controls.max_jobs or settings.default_max_jobs, settings.max_jobs_ceiling)
-        self.free_slots = self.max_jobs - sum(seen.stage.holds_slot for seen in within.facts.jobs.values())
+        jobs = within.facts.jobs
+        self._unused_slots = self.max_jobs - sum(seen.stage.holds_slot for seen in jobs.values())
+        # A Job whose create was asked for keeps its slot while it is absent: a former leader's create may still land.
+        self._reserved = {each.job for each in programs_in(run.root) if each.may_exist and each.job not in jobs}
+
+    @property
+    def free_slots(self) -> int:
+        return self._unused_slots - len(self._reserved)
+
+    def has_slot_for(self, job: str) -> bool:
+        return (self._unused_slots if job in self._reserved else self.free_slots) > 0
+
+    def take_slot(self, job: str) -> None:
+        self._reserved.discard(job)
+        self._unused_slots -= 1
+
+    def release_slot(self, job: str) -> None:
+        """Lets the nodes that were already evaluated have the slot of a Job that will not be created after all."""
+        if job in self._reserved:
+            self.sweep_again()
 
     def sweep_again(self) -> None:
         """For a decision that concerns nodes which have had their turn. This sweep's requests are dropped."""

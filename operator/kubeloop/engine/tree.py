@@ -87,6 +87,26 @@ def view_of(node: Live | Outcome | None) -> View:
     return view
 
 
+def programs_in(node: Live | Outcome | None) -> Iterator[ProgramState]:
+    """Every `run` that has started and not ended, at any depth."""
+    if node is None or isinstance(node, Outcome):
+        return
+    if isinstance(node, ProgramState):
+        yield node
+        return
+    children: list[Live | Outcome | None]
+    if isinstance(node, PackState):
+        children = [node.job.program if node.job else None]
+    elif isinstance(node, GroupState):
+        children = [child for child in node.children.values() if type(child) is not Outcome]
+    elif isinstance(node, LoopState):
+        children = [*node.live.values(), node.batch.after if node.batch else None]
+    else:
+        children = [node.inner, node.cleanup if isinstance(node, CleanupState) else None]
+    for child in children:
+        yield from programs_in(child)
+
+
 def walk(view: View, path: str = "") -> Iterator[tuple[str, View]]:
     """Every step that is in no loop, by dotted path."""
     for name, child in view.children():

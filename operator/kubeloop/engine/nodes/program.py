@@ -45,6 +45,7 @@ class Job:
         try:
             ended = self._start(state, seen, scope) if _is_absent(seen) else self._follow(state, seen, scope)
         except InputError as error:
+            scope.sweep.release_slot(state.job)
             return scope.failed(error)
         if ended is not None:
             return ended
@@ -71,12 +72,12 @@ class Job:
             pass
         elif state.restart_at is not None and not sweep.is_due(state.restart_at):
             scope.note(f"starts again at {show_time(state.restart_at)}: {_losses(state.lost, state.lost_because)}")
-        elif sweep.free_slots <= 0:
+        elif not sweep.has_slot_for(state.job):
             sweep.requests.queued = True
             scope.note(f"waiting for a Job slot: maxJobs is {sweep.max_jobs}")
         else:
             sweep.requests.launches.append(self.launch(state.job, scope))
-            sweep.free_slots -= 1
+            sweep.take_slot(state.job)
             state.may_exist = True
         return None
 
