@@ -41,7 +41,7 @@ image:
 	$(BUILDER) build --tag $(IMAGE) .
 
 generate: $(VENV)
-	$(BIN)/python -m kubeloop.api.generate
+	$(BIN)/python -m kubeloop.api.codegen.generate
 	eval "$$($(CLUSTER) env)" && manifest=$$(deploy/render.sh) && printf '%s\n' "$$manifest" >deploy/kubeloop.yaml
 
 lint: $(VENV)
@@ -50,12 +50,12 @@ lint: $(VENV)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/shellcheck $(SCRIPTS)
-	$(BIN)/python -m kubeloop.api.generate --check
+	$(BIN)/python -m kubeloop.api.codegen.generate --check
 
 test: lint
 	$(BIN)/pytest tests -n 2 --cov --cov-branch --cov-report=term:skip-covered --cov-fail-under=85
 	$(BIN)/coverage report --include='*/kubeloop/engine/*' --format=total --precision=1 --fail-under=95
-	$(BIN)/coverage report --include='*/kubeloop/language/*' --format=total --precision=1 --fail-under=95
+	$(BIN)/coverage report --include='*/kubeloop/formats/*,*/kubeloop/expressions/*,*/kubeloop/spec/*' --format=total --precision=1 --fail-under=95
 
 # The image's Python. Its browser tests would show nothing new.
 test-python-3.13: $(VENV)

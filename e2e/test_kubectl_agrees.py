@@ -5,8 +5,8 @@ import json
 import pytest
 
 from e2e.harness.programs import execute
-from kubeloop.language.manifests import read_manifests
-from tests.manifest_cases import BOTH_REFUSE, SAME
+from kubeloop.formats.manifests import read_manifests
+from tests.formats.manifest_cases import BOTH_REFUSE, SAME
 
 
 def read_by_kubectl(*files):

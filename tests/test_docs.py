@@ -8,14 +8,14 @@ from pathlib import Path
 import jsonschema
 import pytest
 
-from kubeloop.api.names import Reason
+from kubeloop import limits
+from kubeloop.api.constants import Reason
 from kubeloop.api.status import WorkflowStatus
-from kubeloop.cli.inputs import read_inputs
-from kubeloop.cli.parameters import ParameterOptions
-from kubeloop.language import limits
-from kubeloop.language.manifests import read_manifests
-from kubeloop.language.validation import check_workflow, parse
-from kubeloop.language.yamlish import single
+from kubeloop.cli.input.files import read_inputs
+from kubeloop.cli.input.parameters import ParameterOptions
+from kubeloop.formats.manifests import read_manifests
+from kubeloop.formats.yaml_reader import single
+from kubeloop.spec.validation import check_workflow, parse
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 import yaml
-from engine.driver import Driver, failing
-from engine.specs import ask, each, job
 from lupa.lua51 import LuaRuntime
 
-from kubeloop.api.crds import KINDS, build_crd
+from kubeloop.api.codegen.crds import KINDS, build_crd
+from tests.engine.driver import Driver, failing
+from tests.engine.specs import ask, each, job
 
 PATCH = Path(__file__).parents[1] / "deploy/argocd-health.yaml"
 SCRIPT = yaml.safe_load(PATCH.read_text())["data"]["resource.customizations.health.kubeloop.dev_Workflow"]

@@ -13,16 +13,16 @@ from typing import get_args
 
 import msgspec
 import pytest
-from engine.driver import Driver
-from engine.specs import job
-from fixtures import flow
-from simulation.world import World
 
-from kubeloop.api.names import API_VERSION
-from kubeloop.engine.state import FORMAT, Live, Record, State, copy_of
+from kubeloop.api.constants import API_VERSION
+from kubeloop.client.reader import RunReader
+from kubeloop.engine.state.model import FORMAT, Live, Record, State, copy_of
 from kubeloop.engine.times import read_time
 from kubeloop.local.folder import Folder
-from kubeloop.runtime.reader import RunReader
+from tests.engine.driver import Driver
+from tests.engine.specs import job
+from tests.fixtures import flow
+from tests.simulation.world import World
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FLOW = FIXTURES / "format-1" / "flow.yaml"

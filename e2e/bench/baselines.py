@@ -5,7 +5,7 @@ import time
 
 from e2e.bench.stage import stage
 from e2e.harness.specs import IMAGE
-from kubeloop.cluster.api import JOBS, PODS
+from kubeloop.cluster.http.api import JOBS, PODS
 
 
 def job(name, **spec):

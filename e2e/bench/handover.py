@@ -6,7 +6,7 @@ from collections import defaultdict
 from e2e.bench.baselines import floor, indexed_job
 from e2e.bench.figures import compare, show, show_latency
 from e2e.bench.stage import stage
-from kubeloop.cluster.api import JOBS, MERGE_PATCH, WORKFLOWS
+from kubeloop.cluster.http.api import JOBS, MERGE_PATCH, WORKFLOWS
 
 
 async def sequence(runs):

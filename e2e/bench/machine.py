@@ -14,9 +14,9 @@ from pathlib import Path
 from e2e.bench.figures import compare
 from e2e.harness.programs import KUBELOOP, ROOT
 from e2e.harness.specs import workflow
-from kubeloop.language.expressions import expression
-from kubeloop.language.lists import read_list
-from kubeloop.language.validation import check_workflow
+from kubeloop.expressions.cel import expression
+from kubeloop.formats.lists import read_list
+from kubeloop.spec.validation import check_workflow
 
 
 def timed(*command, **options):

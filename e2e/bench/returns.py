@@ -9,8 +9,8 @@ import tempfile
 from pathlib import Path
 
 from e2e.bench.stage import stage
-from kubeloop.cluster.site import ClusterSite
-from kubeloop.runtime import control
+from kubeloop.client import control
+from kubeloop.cluster.client import ClusterSite
 
 FLAGS = ("--lease-seconds", "5", "--storage-budget-mib", "4000")
 _AWAY_SECONDS = 30

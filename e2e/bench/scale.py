@@ -12,7 +12,7 @@ from e2e.bench.figures import compare, show, show_latency
 from e2e.bench.stage import stage
 from e2e.harness.programs import KUBELOOP, execute
 from e2e.harness.specs import workflow
-from kubeloop.cluster.api import CONFIG_MAPS, JOBS, WORKFLOWS
+from kubeloop.cluster.http.api import CONFIG_MAPS, JOBS, WORKFLOWS
 
 LARGE = 100_000
 SOURCES = ("a range", "a gzipped ConfigMap key, every second item failing", "a step's output, beside a small run")

@@ -14,9 +14,9 @@ from pathlib import Path
 from e2e.harness.api import Api as CheckedApi
 from e2e.harness.programs import KUBELOOP, ROOT, execute
 from e2e.harness.specs import workflow
-from kubeloop.cluster.api import WORKFLOWS, Api, Http, Request, Resource
-from kubeloop.cluster.login import Login, Target
-from kubeloop.runtime.selection import lines_of
+from kubeloop.client.log_selection import lines_of
+from kubeloop.cluster.auth.login import Login, Target
+from kubeloop.cluster.http.api import WORKFLOWS, Api, Http, Request, Resource
 
 NAMESPACES = Resource("v1", "namespaces")
 

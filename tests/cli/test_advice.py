@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from .conftest import step, write
+from tests.cli.conftest import step, write
 
 HEAD = "apiVersion: kubeloop.dev/v1alpha1\nkind: Workflow\nmetadata: {name: flow}\nspec:\n  image: busybox\n  steps:\n"
 

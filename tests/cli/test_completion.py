@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from kubeloop.cli import options
-from kubeloop.cli.places import Place
+from kubeloop.cli.connection import Place
 
 
 @pytest.mark.parametrize(("login", "listing", "names"), [(0.05, None, ["flow"]), (0, 3600, [])])

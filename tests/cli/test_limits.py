@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from .conftest import KUBELOOP, step, write
+from tests.cli.conftest import KUBELOOP, step, write
 
 GIB = 1 << 30
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from .conftest import KUBELOOP, step, write
+from tests.cli.conftest import KUBELOOP, step, write
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 MISTAKES = """\

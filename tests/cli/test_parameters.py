@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from .conftest import step, write
+from tests.cli.conftest import step, write
 
 SHOW = step("a", 'printf %s "$V" >value', run={"env": [{"name": "V", "value": "<% params.v %>"}]})
 

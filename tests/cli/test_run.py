@@ -10,9 +10,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from kubeloop.local.site import LocalSite
-
-from .conftest import step, write
+from kubeloop.local.client import LocalSite
+from tests.cli.conftest import step, write
 
 FLAKY = (
     'echo "$LOOP_INDEX" >>ran; echo "at $LOOP_INDEX" >&2; [ -e mended ] || [ "$LOOP_INDEX" != 1 ] || exit 7; echo ok'

@@ -2,7 +2,8 @@ import asyncio
 import inspect
 
 import pytest
-from simulation.world import World
+
+from tests.simulation.world import World
 
 
 @pytest.fixture

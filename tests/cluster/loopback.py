@@ -17,9 +17,9 @@ from types import SimpleNamespace
 import pytest
 from aiohttp import web
 
-from kubeloop.cluster import credentials, login
-from kubeloop.cluster.api import Api, Http
-from kubeloop.cluster.login import Login, Target
+from kubeloop.cluster.auth import credentials, login
+from kubeloop.cluster.auth.login import Login, Target
+from kubeloop.cluster.http.api import Api, Http
 
 
 @pytest.fixture(scope="session")

@@ -2,8 +2,8 @@
 
 import asyncio
 
-from simulation.server import refused
-from simulation.shapes import step
+from tests.simulation.server import refused
+from tests.simulation.workflows import step
 
 
 def loop(count=3, **fields):

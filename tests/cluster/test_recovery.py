@@ -3,13 +3,12 @@
 import asyncio
 
 import pytest
-from simulation import addons
-from simulation.server import refused
-from simulation.shapes import step
 
-from kubeloop.runtime import storage
-
-from .runs import ended, interfere, loop, names, running, says, start, started
+from kubeloop.reconcile import state_codec
+from tests.cluster.runs import ended, interfere, loop, names, running, says, start, started
+from tests.simulation import addons
+from tests.simulation.server import refused
+from tests.simulation.workflows import step
 
 
 @pytest.mark.parametrize(
@@ -124,7 +123,7 @@ async def test_a_cancel_waits_for_a_job_whose_create_got_no_reply(world, lands):
 
 
 async def test_a_page_whose_create_got_no_reply_is_collected(world, monkeypatch):
-    monkeypatch.setattr(storage, "INLINE_BYTES", 0)
+    monkeypatch.setattr(state_codec, "INLINE_BYTES", 0)
     start(world, loop(3, seconds=2))
     await running(world, "each[0]")
     mend = interfere(world, "POST", "/configmaps", 504, lands=True)
@@ -133,7 +132,7 @@ async def test_a_page_whose_create_got_no_reply_is_collected(world, monkeypatch)
     await ended(world)
     await asyncio.sleep(100)
     assert [name for name in names(world, "configmaps") if "-r1-" not in name] == [
-        f"flow-{world.workflow['metadata']['uid']}-{storage.state_page(world.status['state'])}"
+        f"flow-{world.workflow['metadata']['uid']}-{state_codec.state_page(world.status['state'])}"
     ]
 
 

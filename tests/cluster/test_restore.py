@@ -3,11 +3,10 @@
 import asyncio
 
 import pytest
-from simulation.shapes import ANSWER, step
 
-from kubeloop.api.names import RESTORED_LABEL
-
-from .runs import condition, ended, loop, names, running, says, start, started
+from kubeloop.api.constants import RESTORED_LABEL
+from tests.cluster.runs import condition, ended, loop, names, running, says, start, started
+from tests.simulation.workflows import ANSWER, step
 
 PLURALS = ("persistentvolumeclaims", "configmaps", "jobs", "answers", "workflows")
 

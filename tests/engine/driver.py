@@ -10,15 +10,14 @@ import msgspec
 from kubeloop.engine.decide import decide
 from kubeloop.engine.desired import Desired, Identity, Spec
 from kubeloop.engine.facts import Answer, Facts, Launch, Missing, Need, Observation, Settings, Stage
-from kubeloop.engine.results import step_state
-from kubeloop.engine.status import build_status, headline
-from kubeloop.engine.tree import programs_in, view_of, walk
-from kubeloop.engine.values import Values
-from kubeloop.language.expansion import expand
-from kubeloop.language.lazy import whole
-from kubeloop.runtime.storage import decode_state, encode_state
-
-from .consistency import check_status
+from kubeloop.engine.state.results import step_state
+from kubeloop.engine.state.values import Values
+from kubeloop.engine.state.view import programs_in, view_of, walk
+from kubeloop.engine.status.build import build_status, headline
+from kubeloop.expressions.kubelet_expansion import expand
+from kubeloop.expressions.lazy import whole
+from kubeloop.reconcile.state_codec import decode_state, encode_state
+from tests.engine.consistency import check_status
 
 START = 1_800_000_000.0  # 2027-01-15T08:00:00Z
 RESTART_EVERY = 3  # writes

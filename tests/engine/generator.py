@@ -3,7 +3,7 @@
 import itertools
 from random import Random
 
-from .interpreter import needs_of
+from tests.engine.interpreter import needs_of
 
 NOT_INTERPRETED = ("afterBatch", "breakWhen", "timeout", "totalTimeout", "wait")
 

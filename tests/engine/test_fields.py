@@ -3,9 +3,8 @@
 import pytest
 
 from kubeloop.engine.facts import Observation, Stage
-
-from .driver import Driver, exited, failing
-from .specs import call, each, job, nest
+from tests.engine.driver import Driver, exited, failing
+from tests.engine.specs import call, each, job, nest
 
 DEFAULTS = {
     "retry": {"limit": 1},

@@ -8,10 +8,9 @@ from random import Random
 import pytest
 
 from kubeloop.engine.facts import Launch, Observation, Stage
-
-from .driver import Driver, exited
-from .generator import NOT_INTERPRETED, Generator
-from .interpreter import Interpreter, needs_of
+from tests.engine.driver import Driver, exited
+from tests.engine.generator import NOT_INTERPRETED, Generator
+from tests.engine.interpreter import Interpreter, needs_of
 
 SEEDS = range(int(os.environ.get("KUBELOOP_SEEDS", "60")))
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from .driver import Driver, failing
-from .specs import ask, call, each, flagged, job, nest, step
+from tests.engine.driver import Driver, failing
+from tests.engine.specs import ask, call, each, flagged, job, nest, step
 
 
 def again(run: Driver, resume=lambda run: run.annotate("retry"), program=failing()) -> list[str]:  # noqa: B008

@@ -2,8 +2,8 @@
 
 import pytest
 
-from .driver import Driver, echo, exited, failing, printed
-from .specs import call, each, job
+from tests.engine.driver import Driver, echo, exited, failing, printed
+from tests.engine.specs import call, each, job
 
 
 def test_a_comparison_that_cannot_match_keeps_a_new_run_from_starting():

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from .container import Container
+from tests.runner.container import Container
 
 
 @pytest.fixture(autouse=True, scope="session")

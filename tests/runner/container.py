@@ -9,12 +9,12 @@ import subprocess
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kubeloop.cluster.packing import pack_up
-from kubeloop.cluster.returns import InLog, read_frame, read_message, without_frames
+from kubeloop.cluster.jobs.pack_builder import pack_up
+from kubeloop.cluster.jobs.result_codec import InLog, read_frame, read_message, without_frames
 from kubeloop.cluster.runner import job_command, pack_command
 from kubeloop.engine.facts import Observation, Stage
-from kubeloop.language.expansion import expand
-from kubeloop.runtime.packlog import PackLog
+from kubeloop.expressions.kubelet_expansion import expand
+from kubeloop.programs.pack_log import PackLog
 
 
 async def chunks_of(log, size=65536):

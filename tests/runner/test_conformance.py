@@ -10,11 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from engine.driver import Driver
-
-from kubeloop.runtime.packlog import PackLog
-
-from .table import COMMANDS, ROWS, VARIABLES, as_step, differences
+from kubeloop.programs.pack_log import PackLog
+from tests.engine.driver import Driver
+from tests.runner.table import COMMANDS, ROWS, VARIABLES, as_step, differences
 
 KUBELOOP = Path(sys.executable).with_name("kubeloop")
 

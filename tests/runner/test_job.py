@@ -7,16 +7,15 @@ import sys
 from random import Random
 
 import pytest
-from engine.driver import Driver
 
-from kubeloop.api.names import Reason
+from kubeloop.api.constants import Reason
 from kubeloop.cluster import runner
-from kubeloop.cluster.returns import read_message
+from kubeloop.cluster.jobs.result_codec import read_message
 from kubeloop.engine.facts import Stage
-from kubeloop.language.expansion import escape
-from kubeloop.language.limits import MAX_OUTPUT_BYTES
-
-from .container import as_shown, frame_in
+from kubeloop.expressions.kubelet_expansion import escape
+from kubeloop.limits import MAX_OUTPUT_BYTES
+from tests.engine.driver import Driver
+from tests.runner.container import as_shown, frame_in
 
 AWKWARD = "'\"\\ $$ $(HOME) `id` *\n\tü 世界"
 EITHER = pytest.mark.parametrize("output", [None, "text"])

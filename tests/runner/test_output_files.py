@@ -8,11 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from engine.driver import Driver
 
 from kubeloop.api.run import OutputFile
-from kubeloop.language.errors import InputError
-from kubeloop.language.outputs import join_files, read_files
+from kubeloop.errors import InputError
+from kubeloop.formats.output_files import join_files, read_files
+from tests.engine.driver import Driver
 
 KUBELOOP = Path(sys.executable).with_name("kubeloop")
 OUTPUTS = {

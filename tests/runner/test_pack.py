@@ -5,15 +5,14 @@ import signal
 import subprocess
 
 import pytest
-from engine.driver import Driver
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kubeloop.cluster import runner
-from kubeloop.language.expansion import expand, for_shell
-from kubeloop.runtime.packlog import PackLog, mark_of
-
-from .container import as_shown, reports_in
+from kubeloop.expressions.kubelet_expansion import expand, for_shell
+from kubeloop.programs.pack_log import PackLog, mark_of
+from tests.engine.driver import Driver
+from tests.runner.container import as_shown, reports_in
 
 AWKWARD = ['it\'s "$HOME" `x` \\ $(A) $$\n\nend\n', "日本語 -n %s", "", "x" * 70_000]
 

@@ -7,10 +7,9 @@ from random import Random
 
 import pytest
 
-from kubeloop.api.names import Reason
-from kubeloop.cluster.returns import InLog, read_message
-
-from .container import as_shown, frame_in
+from kubeloop.api.constants import Reason
+from kubeloop.cluster.jobs.result_codec import InLog, read_message
+from tests.runner.container import as_shown, frame_in
 
 
 def frame_of(content):

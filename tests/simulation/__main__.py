@@ -7,8 +7,8 @@ import time
 import traceback
 from collections import Counter
 
-from .scenario import Scenario
-from .shapes import PACK_SHAPES
+from tests.simulation.scenario import Scenario
+from tests.simulation.workflows import PACK_SHAPES
 
 
 def main():

@@ -1,6 +1,6 @@
 """What real clusters have installed: a queue such as Kueue, a sidecar injector, and policies that change Jobs."""
 
-from .store import merged
+from tests.simulation.store import merged
 
 
 def inject_sidecars(server):

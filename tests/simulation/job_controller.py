@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL
 from kubeloop.cluster.ownership import controller_of
-from kubeloop.cluster.tracks import JOB_NAME_LABEL
-
-from .store import Refusal
+from tests.simulation.store import Refusal
 
 _ENDED = ("Succeeded", "Failed")
 

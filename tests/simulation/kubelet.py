@@ -4,12 +4,11 @@ import base64
 from dataclasses import dataclass, field
 from functools import partial
 
-from kubeloop.cluster.manifests import MAIN
+from kubeloop.cluster.jobs.builder import MAIN
 from kubeloop.cluster.ownership import PACK
-from kubeloop.language.expansion import expand
-
-from .pack import Pack
-from .returned import returned
+from kubeloop.expressions.kubelet_expansion import expand
+from tests.simulation.pack import Pack
+from tests.simulation.runner_results import returned
 
 CUT_SHORT = b"cut short"  # the stdout of a program that did not end by itself
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from itertools import permutations
 from typing import NamedTuple
 
-from .clock import Violation
+from tests.simulation.clock import Violation
 
 _ITEM = re.compile(r"/\[(\d+)\]")
 

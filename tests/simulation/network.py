@@ -4,11 +4,10 @@ import asyncio
 import contextlib
 from collections import deque
 
-from kubeloop.cluster.api import ApiError, error_from
+from kubeloop.cluster.http.api import ApiError, error_from
 from kubeloop.cluster.ownership import UID_LABEL
-
-from .clock import Violation
-from .server import refused
+from tests.simulation.clock import Violation
+from tests.simulation.server import refused
 
 _REFUSALS = ((429, "TooManyRequests"), (500, "InternalError"), (503, "ServiceUnavailable"), (409, "Conflict"))
 

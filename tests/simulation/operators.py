@@ -2,16 +2,15 @@
 
 import asyncio
 
-from kubeloop.cluster.api import Api
 from kubeloop.cluster.backend import ClusterBackend
-from kubeloop.cluster.jobs import JobOptions
+from kubeloop.cluster.http.api import Api
+from kubeloop.cluster.jobs.manager import JobOptions
 from kubeloop.controller.lease import Lease
 from kubeloop.controller.workers import Workers
 from kubeloop.engine.facts import Settings
-
-from .clock import Process
-from .network import Connection, Watch
-from .store import NAMESPACE
+from tests.simulation.clock import Process
+from tests.simulation.network import Connection, Watch
+from tests.simulation.store import NAMESPACE
 
 LEASE_SECONDS = 10
 OPTIONS = JobOptions(grace=2 * LEASE_SECONDS)

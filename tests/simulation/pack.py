@@ -5,7 +5,7 @@ import hashlib
 import re
 import shlex
 
-from .returned import returned
+from tests.simulation.runner_results import returned
 
 _SETTING = re.compile(r"^_kl_(mark|keeps|codes|spare)=(.*)$", re.MULTILINE)
 _VARIABLE = re.compile(r"_kl_v\d+\(\) \{ export (.*); \}")

@@ -2,8 +2,8 @@
 
 import json
 
-from .clock import Violation
-from .limits import batch_of
+from tests.simulation.clock import Violation
+from tests.simulation.limits import batch_of
 
 
 class Results:

@@ -2,8 +2,8 @@
 
 import time
 
-from .clock import Violation
-from .world import World
+from tests.simulation.clock import Violation
+from tests.simulation.world import World
 
 _ITEM_SECONDS = 0.005
 

@@ -3,29 +3,30 @@
 import asyncio
 import contextlib
 
-from kubeloop.api.names import Reason
-from kubeloop.cluster import api, jobs, pages
+from kubeloop.api.constants import Reason
+from kubeloop.cluster import pages
+from kubeloop.cluster.http import api
+from kubeloop.cluster.jobs import manager
 from kubeloop.cluster.ownership import controller_of
-from kubeloop.engine import table
-from kubeloop.runtime import storage
-
-from . import addons, shapes
-from .clock import Violation
-from .limits import check_limits, check_needs
-from .operators import OPTIONS
-from .results import Results
-from .user import User
-from .weather import Weather
-from .world import World
+from kubeloop.engine.state import result_log
+from kubeloop.reconcile import state_codec
+from tests.simulation import addons, workflows
+from tests.simulation.clock import Violation
+from tests.simulation.fault_rates import Weather
+from tests.simulation.limits import check_limits, check_needs
+from tests.simulation.operators import OPTIONS
+from tests.simulation.results import Results
+from tests.simulation.user import User
+from tests.simulation.world import World
 
 # A seed shrinks some of these, so that a few items take the paths that thousands would.
 _SIZES = (
-    (storage, "INLINE_BYTES", 200),
-    (table, "TAIL_BYTES", 100),
-    (table, "ROW", 2),
+    (state_codec, "INLINE_BYTES", 200),
+    (result_log, "TAIL_BYTES", 100),
+    (result_log, "ROW", 2),
     (pages, "PART_BYTES", 8000),
     (api, "_LIST_CHUNK", 2),
-    (jobs, "_CREATES_PER_PASS", 1),
+    (manager, "_CREATES_PER_PASS", 1),
 )
 
 
@@ -35,8 +36,8 @@ class Scenario:
         self.world = world = World(seed)
         self._random, self._loop = world.random, world.loop
         vars(world.weather).update(vars(weather or Weather.chosen_by(world.random)))
-        self.make = make or shapes.SHAPES[seed % len(shapes.SHAPES)]
-        self._shape = shapes.build(self.make, world.random)
+        self.make = make or workflows.SHAPES[seed % len(workflows.SHAPES)]
+        self._shape = workflows.build(self.make, world.random)
         self._user = User(world, self._shape)
         self._queue = None
         world.on_crash, world.kubelet.rejects = self._lose_some, self._rejects
@@ -72,8 +73,8 @@ class Scenario:
         await self._see_it_through()
         if self._random.random() < 0.25:
             await self._check_housekeeping()
-        check_limits(world.ledger.started, world.ledger.packs, shapes.steps_of(self._shape), user)
-        check_needs(world.ledger.started, shapes.lists_of(self._shape))
+        check_limits(world.ledger.started, world.ledger.packs, workflows.steps_of(self._shape), user)
+        check_needs(world.ledger.started, workflows.lists_of(self._shape))
         await world.until(self._answers_are_settled, every=1)
         await Results(world, self._shape).check()
 
@@ -117,7 +118,7 @@ class Scenario:
         keep = sum(world.workflow["spec"].get("keepJobs", {"all": 200}).values())
 
         def is_tidy():
-            current = (f"-r{world.status['run']}-", storage.state_page(world.status["state"]) or "no page")
+            current = (f"-r{world.status['run']}-", state_codec.state_page(world.status["state"]) or "no page")
             ours = [found["metadata"]["name"] for found in server.all("configmaps") if controller_of(found)]
             spare = [name for name in ours if not any(part in name for part in (*current, *world.ledger.late_pages))]
             active = [pod for pod in server.all("pods") if pod["status"].get("phase") not in ("Succeeded", "Failed")]

@@ -5,10 +5,9 @@ from urllib.parse import unquote
 
 import msgspec
 
-from kubeloop.api.names import API_VERSION
-from kubeloop.cluster.api import APPLY_PATCH, JSON_PATCH, error_from
-
-from .store import Refusal, Store, merged
+from kubeloop.api.constants import API_VERSION
+from kubeloop.cluster.http.api import APPLY_PATCH, JSON_PATCH, error_from
+from tests.simulation.store import Refusal, Store, merged
 
 USER = "ada"
 

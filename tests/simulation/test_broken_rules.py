@@ -2,20 +2,19 @@
 
 import pytest
 
-from kubeloop.cluster import tracks
-from kubeloop.cluster.api import JOBS, Api
 from kubeloop.cluster.backend import ClusterBackend
-from kubeloop.cluster.pods import read_pod
-from kubeloop.cluster.stops import Stops
-from kubeloop.cluster.track import Track
+from kubeloop.cluster.http.api import JOBS, Api
+from kubeloop.cluster.jobs import cache
+from kubeloop.cluster.jobs.cached_job import Track
+from kubeloop.cluster.jobs.pod_status import read_pod
+from kubeloop.cluster.jobs.stopper import Stops
 from kubeloop.controller.lease import Lease
 from kubeloop.engine.facts import Stage
-from kubeloop.runtime.reconciler import Reconciler
-
-from . import shapes
-from .clock import Violation
-from .scenario import Scenario
-from .weather import Weather
+from kubeloop.reconcile.reconciler import Reconciler
+from tests.simulation import workflows
+from tests.simulation.clock import Violation
+from tests.simulation.fault_rates import Weather
+from tests.simulation.scenario import Scenario
 
 
 def jobs_are_deleted_before_their_end_is_stored(patch):
@@ -52,7 +51,7 @@ def an_exit_is_believed_before_the_kubelet_has_said_why(patch):
         conditions = [c for c in pod["status"].get("conditions", ()) if c["type"] != "PodReadyToStartContainers"]
         return read_pod(pod | {"status": pod["status"] | {"conditions": conditions}}, patience)
 
-    patch(tracks, "read_pod", read_without_sandbox)
+    patch(cache, "read_pod", read_without_sandbox)
 
 
 def a_launch_is_given_up_without_taking_its_name(patch):
@@ -110,16 +109,16 @@ def takeover_does_not_list_jobs(patch):
 @pytest.mark.parametrize(
     ("break_rule", "shape", "weather", "kinds"),
     [
-        (jobs_are_deleted_before_their_end_is_stored, shapes.window, Weather(crash=0.15), "repeat"),
-        (jobs_start_before_the_state_is_stored, shapes.chain, Weather(crash=0.3, lost_pod=0.4), "order"),
-        (a_job_counts_as_lost_while_it_can_still_run, shapes.window, Weather(lost_pod=0.4), "untimely"),
-        (an_exit_is_believed_before_the_kubelet_has_said_why, shapes.window, Weather(lost_pod=0.4), "results"),
-        (a_launch_is_given_up_without_taking_its_name, shapes.chain, Weather(freeze=0.2, token=0.2), "untimely"),
-        (sidecars_are_left_running, shapes.window, Weather(), "stuck litter"),
-        (status_is_written_before_its_pages, shapes.batches, Weather(crash=0.15), "damage"),
-        (status_is_written_without_its_version, shapes.window, Weather(freeze=0.1), "record repeat"),
-        (writes_do_not_check_the_lease, shapes.window, Weather(freeze=0.1), "leaders"),
-        (takeover_does_not_list_jobs, shapes.window, Weather(crash=0.15, lag=0.5, long_program=0.5), "repeat limit"),
+        (jobs_are_deleted_before_their_end_is_stored, workflows.window, Weather(crash=0.15), "repeat"),
+        (jobs_start_before_the_state_is_stored, workflows.chain, Weather(crash=0.3, lost_pod=0.4), "order"),
+        (a_job_counts_as_lost_while_it_can_still_run, workflows.window, Weather(lost_pod=0.4), "untimely"),
+        (an_exit_is_believed_before_the_kubelet_has_said_why, workflows.window, Weather(lost_pod=0.4), "results"),
+        (a_launch_is_given_up_without_taking_its_name, workflows.chain, Weather(freeze=0.2, token=0.2), "untimely"),
+        (sidecars_are_left_running, workflows.window, Weather(), "stuck litter"),
+        (status_is_written_before_its_pages, workflows.batches, Weather(crash=0.15), "damage"),
+        (status_is_written_without_its_version, workflows.window, Weather(freeze=0.1), "record repeat"),
+        (writes_do_not_check_the_lease, workflows.window, Weather(freeze=0.1), "leaders"),
+        (takeover_does_not_list_jobs, workflows.window, Weather(crash=0.15, lag=0.5, long_program=0.5), "repeat limit"),
     ],
     ids=lambda value: value.__name__ if callable(value) else "",
 )

@@ -4,7 +4,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from .scenario import Scenario
+from tests.simulation.scenario import Scenario
 
 FAULTS = (
     "broken log, crash, crash at an await, cut-off Lease, edit, failed program, freeze, handover, late event, "

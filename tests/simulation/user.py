@@ -1,7 +1,7 @@
 """Someone who answers waits, edits the Workflow and what it names, and sets tokens, at any moment."""
 
-from .shapes import steps_of
-from .store import NAME
+from tests.simulation.store import NAME
+from tests.simulation.workflows import steps_of
 
 
 class User:

@@ -5,19 +5,18 @@ import logging
 from collections import Counter
 from random import Random
 
-from kubeloop.api.names import API_VERSION, ENDED, TOKENS, token_annotation
-from kubeloop.cluster.api import Api
-from kubeloop.cluster.site import ClusterSite
-from kubeloop.runtime.reader import RunReader
-
-from .clock import START, Violation, VirtualLoop
-from .job_controller import JobController
-from .kubelet import Kubelet
-from .ledger import Ledger
-from .operators import Operator
-from .server import Server
-from .store import NAME, NAMESPACE
-from .weather import Weather
+from kubeloop.api.constants import API_VERSION, ENDED, TOKENS, token_annotation
+from kubeloop.client.reader import RunReader
+from kubeloop.cluster.client import ClusterSite
+from kubeloop.cluster.http.api import Api
+from tests.simulation.clock import START, Violation, VirtualLoop
+from tests.simulation.fault_rates import Weather
+from tests.simulation.invariants import Ledger
+from tests.simulation.job_controller import JobController
+from tests.simulation.kubelet import Kubelet
+from tests.simulation.operators import Operator
+from tests.simulation.server import Server
+from tests.simulation.store import NAME, NAMESPACE
 
 
 class World:

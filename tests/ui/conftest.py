@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from .dashboard import dashboard, running
+from tests.ui.dashboard import dashboard, running
 
 FLOWS = Path(__file__).with_name("flows")
 QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update"

@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from .dashboard import dashboard, running, until
+from tests.ui.dashboard import dashboard, running, until
 
 
 @pytest.mark.parametrize(

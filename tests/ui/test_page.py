@@ -4,7 +4,7 @@ import json
 
 from playwright.sync_api import expect
 
-from .dashboard import until
+from tests.ui.dashboard import until
 
 # The colour of the cell of item 0, and what the theme has for a phase.
 FIRST_CELL_IS = """phase => {

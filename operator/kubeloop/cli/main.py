@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer import Argument, Option
 
-from kubeloop.cli.operating import operator
+from kubeloop.cli.commands.operator import operator
+from kubeloop.cli.connection import Place
 from kubeloop.cli.options import as_command, complete_name, with_command_first
-from kubeloop.cli.places import Place
-from kubeloop.cli.terminal import say
+from kubeloop.cli.output.terminal import say
 
 if TYPE_CHECKING:
-    from kubeloop.cli.parameters import ParameterOptions
+    from kubeloop.cli.input.parameters import ParameterOptions
 
 # A run's nodes call one another, and 10 templates of 20 nested steps are thousands of frames deep.
 _RECURSION_LIMIT = 20_000
@@ -59,7 +59,7 @@ def command(*examples: str, name: str | None = None) -> Callable[[Callable[..., 
 
 
 def _parameters(*options: list[str] | None) -> "ParameterOptions":
-    from kubeloop.cli.parameters import ParameterOptions
+    from kubeloop.cli.input.parameters import ParameterOptions
 
     return ParameterOptions(*(option or [] for option in options))
 
@@ -109,7 +109,7 @@ def run(
     workspace: Annotated[Path | None, Option(help="With --local: the workspace, by default this folder.")] = None,
 ) -> int:
     """Apply a Workflow and follow it. Exits 0 if it succeeds, 1 if it fails, and 2 for invalid input."""
-    from kubeloop.cli.running import Request, run
+    from kubeloop.cli.commands.run import Request, run
 
     parameters = _parameters(param, param_file, param_file_option)
     return run(place, Request(files or [], parameters, template, name, detach, retry, step or [], restart, workspace))
@@ -124,7 +124,7 @@ def validate(
     param_file_option: ParamFileOptions = None,
 ) -> None:
     """Check manifests, with no cluster."""
-    from kubeloop.cli.inputs import validate
+    from kubeloop.cli.input.files import validate
 
     validate(files, _parameters(param, param_file, param_file_option), local=place.local)
 
@@ -139,8 +139,8 @@ def plan(
     output: Annotated[Literal["text", "mermaid"], Option("--output", "-o")] = "text",
 ) -> None:
     """Show the graph and the batches, with no cluster."""
-    from kubeloop.cli.inputs import read_for_new_run
-    from kubeloop.cli.planning import show_plan
+    from kubeloop.cli.commands.plan import show_plan
+    from kubeloop.cli.input.files import read_for_new_run
 
     show_plan(read_for_new_run(files, _parameters(param, param_file, param_file_option), local=True), output)
 
@@ -152,7 +152,7 @@ async def list_workflows(
     output: Annotated[Literal["text", "json"], Option("--output", "-o")] = "text",
 ) -> None:
     """List Workflows."""
-    from kubeloop.cli.looking import show_list
+    from kubeloop.cli.commands.status import show_list
 
     await show_list(place, everywhere, output)
 
@@ -166,7 +166,7 @@ async def status(
     output: Annotated[Literal["text", "json"], Option("--output", "-o")] = "text",
 ) -> int:
     """Show how far a run is, what it waits for and what failed."""
-    from kubeloop.cli.looking import show_status
+    from kubeloop.cli.commands.status import show_status
 
     return await show_status(place, name, watch, interruptions, output)
 
@@ -180,7 +180,7 @@ async def results(
     output: Annotated[Literal["json", "jsonl", "csv"], Option("--output", "-o")] = "json",
 ) -> None:
     """Print results. With a loop: its items; with another step: its state; with none: the run's outputs."""
-    from kubeloop.cli.results import show_results
+    from kubeloop.cli.commands.results import show_results
 
     await show_results(place, name, step, failed, output)
 
@@ -195,8 +195,8 @@ async def logs(
     follow: Annotated[bool, Option("--follow", "-f", help="Go on until the run ends.")] = False,
 ) -> None:
     """Print what the steps wrote."""
-    from kubeloop.cli.logs import show_logs
-    from kubeloop.runtime.selection import Selection
+    from kubeloop.cli.commands.logs import show_logs
+    from kubeloop.client.log_selection import Selection
 
     await show_logs(place, name, Selection(step, item, failed), follow)
 
@@ -212,7 +212,7 @@ def _add_answer_command(verb: str, description: str, *examples: str) -> None:
         early: Annotated[bool, Option("--early", help="With --key: keep it for the next such wait.")] = False,
         comment: Annotated[str, Option("--comment", "-m", help="Why.")] = "",
     ) -> None:
-        from kubeloop.cli.answering import Choice, send_answer
+        from kubeloop.cli.commands.answer import Choice, send_answer
 
         await send_answer(place, name, Choice(wait_id, key, latest, early), verb == "reject", data, comment)
 
@@ -222,7 +222,7 @@ def _add_answer_command(verb: str, description: str, *examples: str) -> None:
 
 def _add_control_command(verb: str, description: str) -> None:
     async def control(place: Place, name: Name) -> None:
-        from kubeloop.cli.steering import steer
+        from kubeloop.cli.commands.control import steer
 
         await steer(place, name, verb, [])
 
@@ -233,7 +233,7 @@ def _add_control_command(verb: str, description: str) -> None:
 @command("retry build", "retry release --step build")
 async def retry(place: Place, name: Name, step: Steps = None) -> None:
     """Run again what failed, and keep what succeeded."""
-    from kubeloop.cli.steering import steer
+    from kubeloop.cli.commands.control import steer
 
     await steer(place, name, "retry", step or [])
 
@@ -255,7 +255,7 @@ async def ui(
     open_browser: Annotated[bool, Option("--open/--no-open", help="Open the link in a browser.")] = True,
 ) -> None:
     """Serve a dashboard on loopback, with your own credentials."""
-    from kubeloop.cli.dashboard import serve_dashboard
+    from kubeloop.cli.commands.ui import serve_dashboard
 
     await serve_dashboard(place, port, open_browser)
 

@@ -10,12 +10,12 @@ from typing import Annotated, Any
 
 import typer
 
-from kubeloop.cli.places import Place
-from kubeloop.cli.terminal import FAILED, INTERRUPTED, INVALID, UNREACHABLE, warn
-from kubeloop.engine.values import DamagedState
-from kubeloop.language.errors import InputError
-from kubeloop.runtime.backend import Trouble
-from kubeloop.runtime.storage import NewerFormat
+from kubeloop.cli.connection import Place
+from kubeloop.cli.output.terminal import FAILED, INTERRUPTED, INVALID, UNREACHABLE, warn
+from kubeloop.engine.state.values import DamagedState
+from kubeloop.errors import InputError
+from kubeloop.reconcile.backend import Trouble
+from kubeloop.reconcile.state_codec import NewerFormat
 
 Namespace = Annotated[str | None, typer.Option("--namespace", "-n", help="By default, the context's.")]
 Context = Annotated[str | None, typer.Option(help="The kubeconfig context to use.")]

@@ -4,23 +4,23 @@ import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from kubeloop.api.constants import ENDED
 from kubeloop.api.kinds import KeepJobs
-from kubeloop.api.names import ENDED
 from kubeloop.cluster import restore
-from kubeloop.cluster.api import CONFIG_MAPS, JSON_PATCH, TEMPLATES, WORKFLOWS, Api, ApiError, version_of
-from kubeloop.cluster.inbox import Inbox
-from kubeloop.cluster.jobs import JobOptions, Jobs
+from kubeloop.cluster.answer_cache import Inbox
+from kubeloop.cluster.http.api import CONFIG_MAPS, JSON_PATCH, TEMPLATES, WORKFLOWS, Api, ApiError, version_of
+from kubeloop.cluster.jobs.cache import Tracks
+from kubeloop.cluster.jobs.live_reads import Errands, Reads
+from kubeloop.cluster.jobs.manager import JobOptions, Jobs
+from kubeloop.cluster.jobs.stopper import Stops
 from kubeloop.cluster.ownership import identity_of
 from kubeloop.cluster.pages import Pages, read_page
-from kubeloop.cluster.reads import Errands, Reads
-from kubeloop.cluster.stops import Stops
-from kubeloop.cluster.tracks import Tracks
+from kubeloop.engine.context import Requests
 from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation
-from kubeloop.engine.pins import TEMPLATE
-from kubeloop.engine.state import Verdict
-from kubeloop.engine.sweep import Requests
-from kubeloop.runtime.backend import Gone, Object, Recorded, Superseded
-from kubeloop.runtime.objects import key_of_config_map
+from kubeloop.engine.snapshots import TEMPLATE
+from kubeloop.engine.state.model import Verdict
+from kubeloop.reconcile.backend import Gone, Object, Recorded, Superseded
+from kubeloop.reconcile.object_data import key_of_config_map
 
 T = TypeVar("T")
 

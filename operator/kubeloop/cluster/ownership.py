@@ -3,10 +3,10 @@
 import hashlib
 import re
 
-from kubeloop.api.names import API_VERSION, GROUP, WORKFLOW_LABEL
-from kubeloop.cluster.api import Api, ApiError, Resource
+from kubeloop.api.constants import API_VERSION, GROUP, WORKFLOW_LABEL
+from kubeloop.cluster.http.api import Api, ApiError, Resource
 from kubeloop.engine.desired import Identity
-from kubeloop.runtime.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, Trouble
 
 # Private: only the labels in api/names.py are promised.
 UID_LABEL = f"{GROUP}/workflow-uid"

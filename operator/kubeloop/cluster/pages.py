@@ -5,10 +5,10 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from kubeloop.cluster.api import CONFIG_MAPS, Api
+from kubeloop.cluster.http.api import CONFIG_MAPS, Api
 from kubeloop.cluster.ownership import controller_of, create_owned, owned_metadata, selector_by_name, selector_for
 from kubeloop.engine.desired import Identity
-from kubeloop.runtime.backend import Object, Recorded
+from kubeloop.reconcile.backend import Object, Recorded
 
 PART_BYTES = 900 * 1024  # a ConfigMap holds 1 MiB
 _SHARED_BELOW = 32 * 1024  # a larger file gets its own page, which all Jobs with that file then share

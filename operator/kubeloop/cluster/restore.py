@@ -5,15 +5,15 @@ import base64
 import logging
 from collections.abc import AsyncIterator
 
-from kubeloop.api.names import ENDED, FIELD_MANAGER, RESTORED_LABEL
-from kubeloop.cluster.api import CONFIG_MAPS, JOBS, MERGE_PATCH, Api, ApiError, Resource
+from kubeloop.api.constants import ENDED, FIELD_MANAGER, RESTORED_LABEL
+from kubeloop.cluster.http.api import CONFIG_MAPS, JOBS, MERGE_PATCH, Api, ApiError, Resource
+from kubeloop.cluster.http.api_errors import is_rejection
+from kubeloop.cluster.jobs.pod_status import STOP_POD
+from kubeloop.cluster.jobs.stopper import STOP_JOB
 from kubeloop.cluster.ownership import UID_LABEL, identity_of, owner_reference, selector_by_name
 from kubeloop.cluster.pages import Pages
-from kubeloop.cluster.pods import STOP_POD
-from kubeloop.cluster.refusals import is_rejection
-from kubeloop.cluster.stops import STOP_JOB
 from kubeloop.engine.desired import Identity
-from kubeloop.runtime.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, Trouble
 
 log = logging.getLogger("kubeloop")
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from kubeloop.api.names import API_VERSION, ENDED, Phase
+from kubeloop.api.constants import API_VERSION, ENDED, Phase
+from kubeloop.client.control import condition
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.times import show_time
-from kubeloop.runtime.backend import Object
-from kubeloop.runtime.control import condition
+from kubeloop.reconcile.backend import Object
 
 _MAX_MESSAGE = 1000
 _BLOCKED = ("waiting: ", "waiting for quota", "waiting for a node", "cannot ", "trying again: ", "is not responding")

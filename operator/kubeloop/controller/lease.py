@@ -6,8 +6,8 @@ import logging
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 
-from kubeloop.cluster.api import LEASES, Api, ApiError, Request
-from kubeloop.runtime.backend import Object, Trouble
+from kubeloop.cluster.http.api import LEASES, Api, ApiError, Request
+from kubeloop.reconcile.backend import Object, Trouble
 
 log = logging.getLogger("kubeloop")
 

@@ -7,9 +7,9 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from kubeloop.api.names import Phase
-from kubeloop.cluster.api import ApiError, Request, Transport
-from kubeloop.runtime.backend import Object
+from kubeloop.api.constants import Phase
+from kubeloop.cluster.http.api import ApiError, Request, Transport
+from kubeloop.reconcile.backend import Object
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.0075, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 _ITEM_PHASES = ("pending", "running", "succeeded", "failed", "cancelled", "skipped")

@@ -12,18 +12,18 @@ from collections.abc import Coroutine
 from dataclasses import dataclass
 from typing import Any
 
-from kubeloop.api.names import API_VERSION
-from kubeloop.cluster.api import ANSWERS, TEMPLATES, WORKFLOWS, Api, Http
-from kubeloop.cluster.jobs import JobOptions
-from kubeloop.cluster.login import Login, Target
-from kubeloop.cluster.site import NO_CRDS
+from kubeloop.api.constants import API_VERSION
+from kubeloop.cluster.auth.login import Login, Target
+from kubeloop.cluster.client import NO_CRDS
+from kubeloop.cluster.http.api import ANSWERS, TEMPLATES, WORKFLOWS, Api, Http
+from kubeloop.cluster.jobs.manager import JobOptions
 from kubeloop.controller.health import serving
 from kubeloop.controller.lease import Lease
 from kubeloop.controller.metrics import CountingErrors, Metrics
 from kubeloop.controller.watches import stop_on_signals, watch
 from kubeloop.controller.workers import Workers
 from kubeloop.engine.facts import Settings
-from kubeloop.runtime.backend import Trouble
+from kubeloop.reconcile.backend import Trouble
 
 log = logging.getLogger("kubeloop")
 

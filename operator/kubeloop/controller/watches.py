@@ -12,11 +12,11 @@ from typing import Any
 import aiohttp
 import kopf
 
-from kubeloop.cluster.api import ANSWERS, JOBS, PODS, WORKFLOWS, Resource
-from kubeloop.cluster.login import Login
+from kubeloop.cluster.auth.login import Login
+from kubeloop.cluster.http.api import ANSWERS, JOBS, PODS, WORKFLOWS, Resource
 from kubeloop.cluster.ownership import UID_LABEL
 from kubeloop.controller.workers import Workers
-from kubeloop.runtime.backend import Object
+from kubeloop.reconcile.backend import Object
 
 
 class _NoDiffBase(kopf.DiffBaseStorage):

@@ -8,19 +8,19 @@ from dataclasses import dataclass
 from functools import partial
 
 from kubeloop.cluster import restore
-from kubeloop.cluster.api import JOBS, PODS, WORKFLOWS, Api, Resource
+from kubeloop.cluster.answer_cache import Inbox
 from kubeloop.cluster.backend import ClusterBackend
-from kubeloop.cluster.inbox import Inbox
-from kubeloop.cluster.jobs import JobOptions
+from kubeloop.cluster.http.api import JOBS, PODS, WORKFLOWS, Api, Resource
+from kubeloop.cluster.jobs.cache import Tracks
+from kubeloop.cluster.jobs.manager import JobOptions
 from kubeloop.cluster.ownership import UID_LABEL
-from kubeloop.cluster.tracks import Tracks
 from kubeloop.controller.logs import about_workflow
 from kubeloop.controller.metrics import Metrics
-from kubeloop.controller.signals import Signals
+from kubeloop.controller.recorder import Signals
 from kubeloop.engine.facts import Settings
-from kubeloop.engine.state import Verdict
-from kubeloop.runtime.backend import Object, Trouble
-from kubeloop.runtime.reconciler import Reconciler
+from kubeloop.engine.state.model import Verdict
+from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.reconciler import Reconciler
 
 log = logging.getLogger("kubeloop")
 

@@ -2,15 +2,15 @@
 
 from typing import Any
 
+from kubeloop.api.constants import INTERRUPTION_STATUSES, REJECTED
 from kubeloop.api.kinds import TemplateSpec
-from kubeloop.api.names import INTERRUPTION_STATUSES, REJECTED
+from kubeloop.engine.context import Pass
 from kubeloop.engine.facts import Answer
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.state import Answered, Question, State, Verdict
-from kubeloop.engine.sweep import Pass
-from kubeloop.language import sandbox
-from kubeloop.language.errors import InputError
-from kubeloop.language.parameters import value_problems
+from kubeloop.engine.state.model import Answered, Question, State, Verdict
+from kubeloop.errors import InputError
+from kubeloop.expressions import sandbox
+from kubeloop.spec.parameters import value_problems
 
 _MAX_MESSAGE = 1000
 

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from kubeloop.engine import answers, pins, restore, runs
+from kubeloop.engine import answers, lifecycle, restore, snapshots
+from kubeloop.engine.compiler import compile_workflow
+from kubeloop.engine.context import Pass, Requests, Sweep
 from kubeloop.engine.desired import Desired
 from kubeloop.engine.facts import Answer, Facts, Settings
-from kubeloop.engine.plan import compile_workflow
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.state import Outcome, Run, State, Verdict, copy_of
-from kubeloop.engine.sweep import Pass, Requests, Sweep
-from kubeloop.engine.values import Values
-from kubeloop.language.errors import InputError
+from kubeloop.engine.state.model import Outcome, Run, State, Verdict, copy_of
+from kubeloop.engine.state.values import Values
+from kubeloop.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,12 @@ def decide(desired: Desired, state: State, facts: Facts, values: Values, setting
     within = Pass(desired.identity, settings, facts, values, dict(state.verdicts), now)
     state.controls = desired.spec.controls(state.controls)
     restore.hold_if_restored(state, desired, within)
-    runs.take_tokens(state, desired, within)
-    runs.start_if_due(state, desired.spec, within)
+    lifecycle.take_tokens(state, desired, within)
+    lifecycle.start_if_due(state, desired.spec, within)
     requests = Requests()
     while state.run is not None and state.run.finished_at is None:
         requests = _advance(state, state.run, desired, within)
-        if not runs.start_if_due(state, desired.spec, within):
+        if not lifecycle.start_if_due(state, desired.spec, within):
             break
     verdicts = answers.settle(state, within, {question.id for question in requests.questions})
     restore.note_uid(state, desired.identity.uid)
@@ -47,13 +47,13 @@ def _advance(state: State, run: Run, desired: Desired, within: Pass) -> Requests
             sweep.warn(f"maxJobs is held to this operator's ceiling of {sweep.max_jobs}")
         if not run.begun and not run.stop:
             try:
-                runs.pin_and_check(plan, sweep)
-            except pins.Absent as absent:
+                lifecycle.pin_and_check(plan, sweep)
+            except snapshots.Absent as absent:
                 Scope(sweep, address="").note(f"waiting: {absent}")
             except InputError as error:
                 sweep.requests.invalid = str(error)
             if not run.begun:
-                sweep.wake(sweep.now + pins.POLL_SECONDS)
+                sweep.wake(sweep.now + snapshots.POLL_SECONDS)
                 return sweep.requests
         params = within.values.load(run.params) | (plan.spec.params or {})
         scope = Scope(
@@ -66,7 +66,7 @@ def _advance(state: State, run: Run, desired: Desired, within: Pass) -> Requests
         ).after(run.past, keep=run.past is not None)
         run.root = plan.root.advance(run.root, scope) if run.begun else scope.cancelled()
         if isinstance(run.root, Outcome):
-            runs.finish(state, run, run.root, desired.spec, within)
+            lifecycle.finish(state, run, run.root, desired.spec, within)
             return Requests()
         # Loops hold back while a program waits for a slot, and must look again once none does.
         freed, run.queued = run.queued and not sweep.requests.queued, sweep.requests.queued

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kubeloop.api.kinds import KeepJobs, WorkflowSpec
-from kubeloop.engine.state import Controls
-from kubeloop.language import changes
-from kubeloop.language.errors import InvalidSpec
-from kubeloop.language.validation import check_workflow
+from kubeloop.engine.state.model import Controls
+from kubeloop.errors import InvalidSpec
+from kubeloop.spec import diff
+from kubeloop.spec.validation import check_workflow
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Identity:
 class Spec:
     def __init__(self, raw: dict[str, Any], generation: int) -> None:
         self.raw, self.generation = raw, generation
-        self.content, self.shape = changes.content_digest(raw), changes.shape_digest(raw)
+        self.content, self.shape = diff.content_digest(raw), diff.shape_digest(raw)
         self.valid: WorkflowSpec | None = None
         self.problem = ""
         self.warnings: list[str] = []
@@ -31,7 +31,7 @@ class Spec:
             self.problem = str(error)
         else:
             self.valid, self.warnings = checked.spec, [str(warning) for warning in checked.warnings]
-            for place, step in changes.steps_in(raw):
+            for place, step in diff.steps_in(raw):
                 if step.get("parallel") or step.get("parallelItems"):
                     self._limits[place] = step.get("maxConcurrent") or 0
 

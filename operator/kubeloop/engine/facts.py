@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
+from kubeloop.api.constants import Reason
 from kubeloop.api.kinds import Workspace
-from kubeloop.api.names import Reason
-from kubeloop.language.limits import MIB
+from kubeloop.limits import MIB
 
 
 @dataclass(frozen=True)

@@ -6,27 +6,21 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from kubeloop.api.names import Reason
+from kubeloop.api.constants import Reason
 from kubeloop.api.run import Run
+from kubeloop.engine.context import StepError
 from kubeloop.engine.facts import Launch
-from kubeloop.engine.names import names_in
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.sweep import StepError
-from kubeloop.language import pods
-from kubeloop.language.errors import InputError
-from kubeloop.language.expansion import escape, for_kubelet, size_of
-from kubeloop.language.expressions import Names
-from kubeloop.language.interpolation import as_text, render, render_list, render_text, why_null
-from kubeloop.language.limits import (
-    MAX_ARGUMENT_BYTES,
-    MAX_ENVIRONMENT_BYTES,
-    MAX_FILES_BYTES,
-    MAX_ITEM_VARIABLE_BYTES,
-    MIB,
-)
-from kubeloop.language.links import NO_IMAGE
-from kubeloop.language.outputs import NEEDS_A_VOLUME, check_path, is_in_a_volume
-from kubeloop.language.validation.programs import amounts_in, check_quantity
+from kubeloop.engine.variables import names_in
+from kubeloop.errors import InputError
+from kubeloop.expressions.cel import Names
+from kubeloop.expressions.interpolation import as_text, render, render_list, render_text, why_null
+from kubeloop.expressions.kubelet_expansion import escape, for_kubelet, size_of
+from kubeloop.formats.output_files import NEEDS_A_VOLUME, check_path, is_in_a_volume
+from kubeloop.limits import MAX_ARGUMENT_BYTES, MAX_ENVIRONMENT_BYTES, MAX_FILES_BYTES, MAX_ITEM_VARIABLE_BYTES, MIB
+from kubeloop.spec import pod_settings
+from kubeloop.spec.external_refs import NO_IMAGE
+from kubeloop.spec.validation.run import amounts_in, check_quantity
 
 ITEM_FILE = ".loop-item"
 
@@ -54,7 +48,7 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         if definition.image is not None or definition.pod is not None:
             outer = names_in(replace(scope, params=params, edits=scope.edits if params is scope.params else ()))
             image = image if definition.image is None else render_text(definition.image, outer)
-            pod = pods.merge(pod, _pod(definition.pod, outer))
+            pod = pod_settings.merge(pod, _pod(definition.pod, outer))
     if not container.setdefault("image", image) and sweep.within.settings.needs_images:
         raise InputError(NO_IMAGE)
 
@@ -93,7 +87,7 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         step=scope.step,
         index=None if scope.iteration is None else scope.iteration["index"],
         container=container,
-        pod=pods.merge(pod, _pod(run.pod, names)),
+        pod=pod_settings.merge(pod, _pod(run.pod, names)),
         variables=variables,
         files=files,
         item_file=item_file,
@@ -119,11 +113,11 @@ def _pod(written: dict[str, Any] | None, names: Names) -> dict[str, Any]:
         if field == "initContainers" and _is_list_of_maps(value):
             pod[field] = [_container(container, names, {}) for container in value]
         elif (rendered := render(value, names)) is not None:
-            if field in pods.TEXT_MAPS and not isinstance(rendered, dict):
+            if field in pod_settings.TEXT_MAPS and not isinstance(rendered, dict):
                 raise InputError(f"pod.{field} must be a map")
             if field in ("initContainers", "volumes") and not _is_list_of_maps(rendered):
                 raise InputError(f"pod.{field} must be a list of maps")
-            pod[field] = {k: as_text(v) for k, v in rendered.items()} if field in pods.TEXT_MAPS else rendered
+            pod[field] = {k: as_text(v) for k, v in rendered.items()} if field in pod_settings.TEXT_MAPS else rendered
     return pod
 
 

@@ -3,10 +3,10 @@
 The original may have gone on after the backup was taken, or may still be running in another cluster.
 """
 
-from kubeloop.api.names import Reason
+from kubeloop.api.constants import Reason
+from kubeloop.engine.context import Pass
 from kubeloop.engine.desired import Desired
-from kubeloop.engine.state import State, Stop, Verdict
-from kubeloop.engine.sweep import Pass
+from kubeloop.engine.state.model import State, Stop, Verdict
 
 WITHOUT_STATUS = (
     "restored from a backup without its status, so it may have run already. "

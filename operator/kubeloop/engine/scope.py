@@ -17,12 +17,12 @@ from typing import Any, Protocol
 import msgspec
 from msgspec.structs import replace
 
+from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.kinds import Definition
-from kubeloop.api.names import Phase, Reason
-from kubeloop.engine.state import Edit, Live, Outcome, Stop, TimerState
-from kubeloop.engine.sweep import StepError, Sweep
-from kubeloop.language.errors import InputError
-from kubeloop.language.expressions import ExpressionError
+from kubeloop.engine.context import StepError, Sweep
+from kubeloop.engine.state.model import Edit, Live, Outcome, Stop, TimerState
+from kubeloop.errors import InputError
+from kubeloop.expressions.cel import ExpressionError
 
 _MAX_ERROR = 2000
 

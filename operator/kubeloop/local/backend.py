@@ -7,19 +7,19 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from kubeloop.engine.context import Requests
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation, Settings, Stage
-from kubeloop.engine.pins import TEMPLATE
-from kubeloop.engine.state import Verdict
-from kubeloop.engine.sweep import Requests
-from kubeloop.language.limits import MIB
+from kubeloop.engine.snapshots import TEMPLATE
+from kubeloop.engine.state.model import Verdict
+from kubeloop.limits import MIB
 from kubeloop.local.commands import Surroundings, not_given
 from kubeloop.local.folder import Folder, read_json, write_json, write_whole
 from kubeloop.local.processes import Processes
-from kubeloop.runtime.answers import pending_answer
-from kubeloop.runtime.backend import Gone, Object, Recorded, Trouble
-from kubeloop.runtime.objects import key_of_config_map
-from kubeloop.runtime.reconciler import Reconciler
+from kubeloop.reconcile.answer_objects import pending_answer
+from kubeloop.reconcile.backend import Gone, Object, Recorded, Trouble
+from kubeloop.reconcile.object_data import key_of_config_map
+from kubeloop.reconcile.reconciler import Reconciler
 
 T = TypeVar("T")
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Launch
-from kubeloop.language.errors import InputError
-from kubeloop.language.expansion import expand
-from kubeloop.language.outputs import WORKSPACE_FOLDER
-from kubeloop.runtime.backend import Object
-from kubeloop.runtime.objects import content_of
-from kubeloop.runtime.scripts import interpreter_of
+from kubeloop.errors import InputError
+from kubeloop.expressions.kubelet_expansion import expand
+from kubeloop.formats.output_files import WORKSPACE_FOLDER
+from kubeloop.programs.scripts import interpreter_of
+from kubeloop.reconcile.backend import Object
+from kubeloop.reconcile.object_data import content_of
 
 # From a kubeloop that runs this one as a step.
 _NOT_INHERITED = ("LOOP_INDEX", "LOOP_ITEM", "LOOP_ITEM_FILE", "KUBELOOP_FILES")

@@ -14,9 +14,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from kubeloop.engine.values import DamagedState
-from kubeloop.runtime.backend import Object
-from kubeloop.runtime.storage import refuse_newer
+from kubeloop.engine.state.values import DamagedState
+from kubeloop.reconcile.backend import Object
+from kubeloop.reconcile.state_codec import refuse_newer
 
 
 def state_root() -> Path:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kubeloop.engine.facts import Launch
-from kubeloop.language.limits import MAX_OUTPUT_BYTES
-from kubeloop.language.outputs import OUTPUT_FOLDER, absolute, is_under, join_files
+from kubeloop.formats.output_files import OUTPUT_FOLDER, absolute, is_under, join_files
+from kubeloop.limits import MAX_OUTPUT_BYTES
 
 _MENTION = re.compile(rf"(?:(?<![\w./~}})-])|(?<=\s-\w)|(?<=^-\w)){OUTPUT_FOLDER}(?![\w.-])")
 

@@ -13,18 +13,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from kubeloop.api.names import Reason
+from kubeloop.api.constants import Reason
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Launch, Observation, Stage
-from kubeloop.language.display import last_lines
-from kubeloop.language.errors import InputError
-from kubeloop.language.limits import MAX_OUTPUT_BYTES
+from kubeloop.errors import InputError
+from kubeloop.formats.display import last_lines
+from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.local.commands import Command, Surroundings
 from kubeloop.local.folder import Folder, is_locked, try_lock
 from kubeloop.local.journal import Entry, Journal, read_journal
 from kubeloop.local.outputs import OutputFiles, with_private_folder
 from kubeloop.local.streams import Stream
-from kubeloop.runtime.results import CUT, LEFTOVER_SECONDS, output_too_large, runner_error
+from kubeloop.programs.failures import CUT, LEFTOVER_SECONDS, output_too_large, runner_error
 
 GRACE_SECONDS = 30.0
 _TAIL_BYTES = 4096

@@ -6,16 +6,16 @@ from collections import deque
 from functools import partial
 from typing import Any
 
-from kubeloop.api.names import Phase
-from kubeloop.engine.items import item_at
-from kubeloop.engine.results import output_of
-from kubeloop.language.display import printable
-from kubeloop.language.errors import InputError
-from kubeloop.language.lazy import whole
-from kubeloop.runtime.backend import Object, Trouble
-from kubeloop.runtime.reader import RunReader
-from kubeloop.runtime.selection import Selection
-from kubeloop.runtime.site import Program, Site
+from kubeloop.api.constants import Phase
+from kubeloop.client.interface import Program, Site
+from kubeloop.client.log_selection import Selection
+from kubeloop.client.reader import RunReader
+from kubeloop.engine.state.item_list import item_at
+from kubeloop.engine.state.results import output_of
+from kubeloop.errors import InputError
+from kubeloop.expressions.lazy import whole
+from kubeloop.formats.display import printable
+from kubeloop.reconcile.backend import Object, Trouble
 from kubeloop.ui.outline import Node
 
 _VALUE_CHARACTERS = 20_000

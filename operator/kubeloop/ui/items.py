@@ -11,15 +11,15 @@ from itertools import groupby, pairwise
 
 import msgspec
 
-from kubeloop.api.names import Phase
-from kubeloop.engine.items import item_at, require_items
-from kubeloop.engine.results import holds, length_of, running_in
-from kubeloop.engine.state import Items, LoopState, Record, Segment
-from kubeloop.engine.tree import view_of
-from kubeloop.engine.values import Values
-from kubeloop.language.sources import is_flagged
-from kubeloop.runtime.backend import Object
-from kubeloop.runtime.reader import RunReader
+from kubeloop.api.constants import Phase
+from kubeloop.client.reader import RunReader
+from kubeloop.engine.state.item_list import item_at, require_items
+from kubeloop.engine.state.model import Items, LoopState, Record, Segment
+from kubeloop.engine.state.results import holds, length_of, running_in
+from kubeloop.engine.state.values import Values
+from kubeloop.engine.state.view import view_of
+from kubeloop.reconcile.backend import Object
+from kubeloop.spec.loop_sources import is_flagged
 from kubeloop.ui.outline import Node, Times
 
 MAX_SHOWN = 1_000_000

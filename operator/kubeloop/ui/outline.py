@@ -9,21 +9,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.kinds import TemplateSpec, WorkflowSpec
-from kubeloop.api.names import Phase, Reason
 from kubeloop.api.steps import Step
-from kubeloop.engine import pins, table
-from kubeloop.engine.results import holds, length_of, running_in
-from kubeloop.engine.state import LoopState, Outcome
-from kubeloop.engine.tree import View, view_of
-from kubeloop.language.graph import needs_of
-from kubeloop.language.validation import parse
-from kubeloop.runtime.reader import RunReader
+from kubeloop.client.reader import RunReader
+from kubeloop.engine import snapshots
+from kubeloop.engine.state import result_log
+from kubeloop.engine.state.model import LoopState, Outcome
+from kubeloop.engine.state.results import holds, length_of, running_in
+from kubeloop.engine.state.view import View, view_of
+from kubeloop.spec.graph import needs_of
+from kubeloop.spec.validation import parse
 
 Times = tuple[float, float | None]
 
 _UNSTARTED = View(started=False)
-_read_template = lru_cache(maxsize=64)(pins.read_template)
+_read_template = lru_cache(maxsize=64)(snapshots.read_template)
 
 
 @dataclass
@@ -126,7 +127,7 @@ class _Outliner:
         if index in running_in(loop):
             node.view = view_of(loop.live[index])
             node.times = (loop.since[index], None) if index in loop.since else None
-        elif (record := table.get(loop.records, index, self._values)) and holds(record, loop):
+        elif (record := result_log.get(loop.records, index, self._values)) and holds(record, loop):
             node.view, node.times = view_of(record.outcome), record.times
         elif parent.view.outcome is not None:
             reason = Reason.BREAK if loop.broke else Reason.UPSTREAM_FAILED
@@ -138,7 +139,7 @@ class _Outliner:
         if loop.batch is not None and loop.batch.after is not None:
             return view_of(loop.batch.after)
         span = loop.checkpoints.newest[-1].span if loop.checkpoints.newest else None
-        record = table.get(loop.after_records, span[0], self._values) if span else None
+        record = result_log.get(loop.after_records, span[0], self._values) if span else None
         return view_of(record.outcome if record else None)
 
     def _add_finally(self, node: Node, lists: list[list[Step] | None]) -> None:
@@ -163,7 +164,7 @@ class _Outliner:
 
     def _template(self, name: str, view: View) -> TemplateSpec | None:
         assert self._reader.state.run is not None
-        pinned, prefix = self._reader.state.run.pins, f"{pins.TEMPLATE}/"
+        pinned, prefix = self._reader.state.run.pins, f"{snapshots.TEMPLATE}/"
         if prefix + name in pinned:
             return self._values.parsed(pinned[prefix + name], _read_template)
         if view.group is None:

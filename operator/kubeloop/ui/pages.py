@@ -3,10 +3,10 @@
 from collections import OrderedDict
 from functools import partial
 
-from kubeloop.language.limits import MIB
-from kubeloop.runtime.backend import Object
-from kubeloop.runtime.reader import RunReader
-from kubeloop.runtime.site import Site
+from kubeloop.client.interface import Site
+from kubeloop.client.reader import RunReader
+from kubeloop.limits import MIB
+from kubeloop.reconcile.backend import Object
 
 _KEPT_BYTES = 32 * MIB  # compressed
 

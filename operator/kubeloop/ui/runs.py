@@ -5,16 +5,16 @@ from collections import Counter
 
 import msgspec
 
-from kubeloop.api.names import Phase
+from kubeloop.api.constants import Phase
 from kubeloop.api.steps import Step
-from kubeloop.engine.results import length_of, running_in
-from kubeloop.engine.runs import can_retry
-from kubeloop.engine.tree import View, view_of
-from kubeloop.engine.values import DamagedState
-from kubeloop.runtime import control
-from kubeloop.runtime.backend import Object, Trouble
-from kubeloop.runtime.reader import RunReader
-from kubeloop.runtime.site import Site
+from kubeloop.client import control
+from kubeloop.client.interface import Site
+from kubeloop.client.reader import RunReader
+from kubeloop.engine.lifecycle import can_retry
+from kubeloop.engine.state.results import length_of, running_in
+from kubeloop.engine.state.values import DamagedState
+from kubeloop.engine.state.view import View, view_of
+from kubeloop.reconcile.backend import Object, Trouble
 from kubeloop.ui.details import details_of
 from kubeloop.ui.outline import Node, find, outline_of
 from kubeloop.ui.pages import PageCache

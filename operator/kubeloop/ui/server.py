@@ -12,13 +12,13 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from kubeloop.engine.values import DamagedState
-from kubeloop.language import jsontext
-from kubeloop.language.display import printable
-from kubeloop.language.errors import InputError
-from kubeloop.runtime import control
-from kubeloop.runtime.backend import Object, Trouble
-from kubeloop.runtime.site import Site
+from kubeloop.client import control
+from kubeloop.client.interface import Site
+from kubeloop.engine.state.values import DamagedState
+from kubeloop.errors import InputError
+from kubeloop.formats import json_codec
+from kubeloop.formats.display import printable
+from kubeloop.reconcile.backend import Object, Trouble
 from kubeloop.ui import details, items, runs
 from kubeloop.ui.guard import ADDRESS, Guard
 from kubeloop.ui.outline import find, outline_of
@@ -131,7 +131,7 @@ class _Routes:
 
     async def _answer(self, request: web.Request) -> web.Response:
         reply = msgspec.json.decode(await request.read(), type=_Reply)
-        workflow, data = await self._workflow(request), jsontext.loads(reply.data)
+        workflow, data = await self._workflow(request), json_codec.loads(reply.data)
         wait = {"id": reply.id}
         status = await control.answer(self._site, workflow, wait, reject=reply.reject, data=data, comment=reply.comment)
         return _json({"phase": status["phase"], "message": printable(status["message"])})

@@ -10,10 +10,10 @@ from importlib.resources import files
 from shlex import join, quote
 
 from kubeloop.engine.facts import Launch
-from kubeloop.language.expansion import escape
-from kubeloop.language.limits import MAX_OUTPUT_BYTES
-from kubeloop.runtime.packlog import mark_of
-from kubeloop.runtime.scripts import interpreter_of
+from kubeloop.expressions.kubelet_expansion import escape
+from kubeloop.limits import MAX_OUTPUT_BYTES
+from kubeloop.programs.pack_log import mark_of
+from kubeloop.programs.scripts import interpreter_of
 
 # Where it may keep its files, the least likely to be the program's first. A volume would delay the pod's start.
 _PLACES = "/dev /var/tmp /tmp /dev/shm"

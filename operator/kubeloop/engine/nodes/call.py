@@ -6,20 +6,20 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from kubeloop.api.constants import Reason
 from kubeloop.api.kinds import TemplateSpec
-from kubeloop.api.names import Reason
-from kubeloop.engine import pins
-from kubeloop.engine.names import names_in
+from kubeloop.engine import snapshots
+from kubeloop.engine.context import StepError
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state import CallState, Outcome, Stored
-from kubeloop.engine.sweep import StepError
-from kubeloop.language.errors import InputError
-from kubeloop.language.interpolation import render, render_text, why_null
-from kubeloop.language.lazy import whole
-from kubeloop.language.limits import MAX_CALL_DEPTH
-from kubeloop.language.links import bad_parameters
-from kubeloop.language.parameters import parameter_problems, with_defaults
-from kubeloop.language.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
+from kubeloop.engine.state.model import CallState, Outcome, Stored
+from kubeloop.engine.variables import names_in
+from kubeloop.errors import InputError
+from kubeloop.expressions.interpolation import render, render_text, why_null
+from kubeloop.expressions.lazy import whole
+from kubeloop.limits import MAX_CALL_DEPTH
+from kubeloop.spec.external_refs import bad_parameters
+from kubeloop.spec.parameters import parameter_problems, with_defaults
+from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 
 _INLINE_PARAMS = 8 * 1024  # they last only as long as the call, so a page for each item would be waste
 
@@ -40,9 +40,9 @@ class Call:
         try:
             state = state or CallState(self._name(scope))
             if state.params is None:
-                pins.pin(scope.sweep, [(pins.TEMPLATE, state.template)])
+                snapshots.pin(scope.sweep, [(snapshots.TEMPLATE, state.template)])
                 state.params = self._params(state.template, scope)
-        except pins.Absent as absent:
+        except snapshots.Absent as absent:
             assert state is not None
             return wait_for(absent, scope) or state
         except InputError as error:
@@ -74,7 +74,7 @@ class Call:
         return name
 
     def _pinned(self, name: str, scope: Scope) -> Template:
-        return scope.sweep.values.parsed(pins.pinned(scope.sweep, (pins.TEMPLATE, name)), self.compile)
+        return scope.sweep.values.parsed(snapshots.pinned(scope.sweep, (snapshots.TEMPLATE, name)), self.compile)
 
     def _params(self, name: str, scope: Scope) -> Stored:
         if self.params is None:
@@ -100,9 +100,9 @@ class Call:
         return scope.sweep.store(params, _INLINE_PARAMS)
 
 
-def wait_for(absent: pins.Absent, scope: Scope) -> Outcome | None:
+def wait_for(absent: snapshots.Absent, scope: Scope) -> Outcome | None:
     if scope.stop:
         return scope.cancelled()
     scope.note(f"waiting: {absent}")
-    scope.sweep.wake(scope.sweep.now + pins.POLL_SECONDS)
+    scope.sweep.wake(scope.sweep.now + snapshots.POLL_SECONDS)
     return None

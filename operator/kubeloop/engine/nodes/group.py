@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from kubeloop.api.names import Phase, Reason
-from kubeloop.engine import edits
+from kubeloop.api.constants import Phase, Reason
+from kubeloop.engine import param_overrides
 from kubeloop.engine.scope import Node, Scope, ended_well
-from kubeloop.engine.state import Checkpoint, Checkpoints, GroupState, Outcome, Stop, add_checkpoint, summary_of
-from kubeloop.language.errors import InputError
-from kubeloop.language.graph import Order
+from kubeloop.engine.state.model import Checkpoint, Checkpoints, GroupState, Outcome, Stop, add_checkpoint, summary_of
+from kubeloop.errors import InputError
+from kubeloop.spec.graph import Order
 
 SIBLING_FAILED = Stop(Reason.SIBLING_FAILED)
 
@@ -54,7 +54,7 @@ class Group:
             step=name,
             step_started_at=state.since.get(name, scope.sweep.now),
             steps=(*scope.steps, (state.children, upstream)),
-            edits=edits.merge(scope.edits, *(need.edits for need in ended if isinstance(need, Outcome))),
+            edits=param_overrides.merge(scope.edits, *(need.edits for need in ended if isinstance(need, Outcome))),
             stop=scope.stop or (SIBLING_FAILED if state.failing and self.on_failure == "cancel" else None),
         )
         keep = scope.keep and upstream.issubset(state.kept)
@@ -84,7 +84,7 @@ class Group:
     def _advance_child(self, name: str, state: GroupState, scope: Scope) -> None:
         member = self.members[name]
         try:
-            edits.refuse_conflicts(scope.edits)
+            param_overrides.refuse_conflicts(scope.edits)
         except InputError as error:
             state.children[name] = scope.failed(error)
         else:
@@ -128,5 +128,5 @@ class Group:
             outcome = Outcome(Phase.SUCCEEDED)
         outcome.group = GroupState(dict(ended), checkpoints=state.checkpoints)
         outcome.blemished = any(child.blemished for child in ended.values())
-        outcome.edits = list(edits.merge((), *(child.edits for child in ended.values())))
+        outcome.edits = list(param_overrides.merge((), *(child.edits for child in ended.values())))
         return outcome

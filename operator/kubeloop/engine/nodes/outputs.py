@@ -5,13 +5,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from kubeloop.api.names import Phase
-from kubeloop.engine.names import names_in
-from kubeloop.engine.nodes.cleanup import reveal_run
+from kubeloop.api.constants import Phase
+from kubeloop.engine.nodes.finally_ import reveal_run
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state import Live, Outcome
-from kubeloop.language.errors import InputError
-from kubeloop.language.interpolation import render
+from kubeloop.engine.state.model import Live, Outcome
+from kubeloop.engine.variables import names_in
+from kubeloop.errors import InputError
+from kubeloop.expressions.interpolation import render
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from kubeloop.api import steps
-from kubeloop.api.names import Phase, Reason
-from kubeloop.engine.names import names_in, seconds_in
+from kubeloop.api.constants import Phase, Reason
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state import Outcome, RetryState
+from kubeloop.engine.state.model import Outcome, RetryState
 from kubeloop.engine.times import show_time
-from kubeloop.language.errors import InputError
-from kubeloop.language.interpolation import render_integer
+from kubeloop.engine.variables import names_in, seconds_in
+from kubeloop.errors import InputError
+from kubeloop.expressions.interpolation import render_integer
 
 
 def delay_after(attempt: int, policy: steps.Retry, scope: Scope) -> float:

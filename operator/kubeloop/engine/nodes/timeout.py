@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from kubeloop.api.names import Phase, Reason
-from kubeloop.engine.names import seconds_in
+from kubeloop.api.constants import Phase, Reason
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state import Outcome, Stop, TimerState
-from kubeloop.language.durations import show_duration
-from kubeloop.language.errors import InputError
+from kubeloop.engine.state.model import Outcome, Stop, TimerState
+from kubeloop.engine.variables import seconds_in
+from kubeloop.errors import InputError
+from kubeloop.spec.durations import show_duration
 
 _TIMED_OUT = Stop(Reason.TIMEOUT)
 

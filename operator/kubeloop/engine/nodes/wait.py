@@ -8,15 +8,15 @@ from typing import Any
 from msgspec.structs import replace
 
 from kubeloop.api import steps
-from kubeloop.api.names import Phase, Reason
-from kubeloop.engine import answers, edits
-from kubeloop.engine.names import names_in, params_in, seconds_in
+from kubeloop.api.constants import Phase, Reason
+from kubeloop.engine import answers, param_overrides
+from kubeloop.engine.context import StepError
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state import Answered, Closed, Edit, Outcome, Question, WaitState
-from kubeloop.engine.sweep import StepError
+from kubeloop.engine.state.model import Answered, Closed, Edit, Outcome, Question, WaitState
 from kubeloop.engine.times import show_time
-from kubeloop.language.errors import InputError
-from kubeloop.language.interpolation import reads, render, render_text
+from kubeloop.engine.variables import names_in, params_in, seconds_in
+from kubeloop.errors import InputError
+from kubeloop.expressions.interpolation import reads, render, render_text
 
 _CLOSED_SHOWN = 20
 _MAX_KEY = 253
@@ -139,20 +139,20 @@ class Wait:
         else:
             result = self.inner.advance(state.inner, inside)
         if isinstance(result, Outcome):
-            return replace(result, answer=answer, edits=list(edits.merge(tuple(own_edits), result.edits)))
+            return replace(result, answer=answer, edits=list(param_overrides.merge(tuple(own_edits), result.edits)))
         state.inner = result
         return state
 
     def _answered(self, answer: Answered, scope: Scope) -> tuple[Scope, list[Edit]]:
         data = scope.sweep.values.load(answer.data)
         own_edits = [
-            Edit(name, scope.sweep.store(value), scope.path, edits.replaced_by_next(scope.edits, name))
+            Edit(name, scope.sweep.store(value), scope.path, param_overrides.replaced_by_next(scope.edits, name))
             for name, value in (data if data and self.spec.for_ == "state-edit" else {}).items()
         ]
         inside = replace(
             scope,
             extras={**scope.extras, "answer": {"data": data, "by": answer.by, "comment": answer.comment}},
             reviewed=data if data and self.spec.for_ == "input-review" else {},
-            edits=edits.merge(scope.edits, own_edits),
+            edits=param_overrides.merge(scope.edits, own_edits),
         )
         return inside, own_edits

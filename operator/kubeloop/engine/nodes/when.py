@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from kubeloop.api.names import Reason
-from kubeloop.engine.names import names_in
+from kubeloop.api.constants import Reason
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state import Live, Outcome
-from kubeloop.language.errors import InputError
-from kubeloop.language.expressions import expression
+from kubeloop.engine.state.model import Live, Outcome
+from kubeloop.engine.variables import names_in
+from kubeloop.errors import InputError
+from kubeloop.expressions.cel import expression
 
 
 @dataclass(frozen=True)

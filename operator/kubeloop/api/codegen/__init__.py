@@ -1,0 +1,1 @@
+"""Generates the CRDs, the JSON Schema and the field reference from the models."""

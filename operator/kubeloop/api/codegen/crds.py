@@ -1,0 +1,126 @@
+"""CustomResourceDefinitions, from the models. A structural schema has no references, unions or recursion."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from kubeloop.api.base import Model
+from kubeloop.api.constants import GROUP, VERSION
+from kubeloop.api.kinds import AnswerSpec, TemplateSpec, WorkflowSpec
+from kubeloop.api.status import AnswerStatus, WorkflowStatus
+
+Schema = dict[str, Any]
+
+ANYTHING = {"x-kubernetes-preserve-unknown-fields": True}
+CHECKED_LEVELS = 2  # of steps; the operator checks the deeper ones
+
+
+def _column(name: str, path: str, kind: str = "string", priority: int = 0) -> Schema:
+    return {"name": name, "jsonPath": path, "type": kind, "priority": priority}
+
+
+AGE = _column("Age", ".metadata.creationTimestamp", "date")
+PHASE = _column("Phase", ".status.phase")
+MESSAGE = _column("Message", ".status.message")
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    description: str
+    spec: type[Model]
+    status: type[Model] | None
+    columns: tuple[Schema, ...]
+    short_names: tuple[str, ...] = ()
+
+    @property
+    def plural(self) -> str:
+        return f"{self.name.lower()}s"
+
+
+KINDS = (
+    Kind(
+        "Workflow",
+        "Runs steps and loops as Jobs, and resumes where it was after a restart.",
+        WorkflowSpec,
+        WorkflowStatus,
+        (PHASE, _column("Progress", ".status.progress"), _column("Run", ".status.run", "integer", 1), AGE, MESSAGE),
+        ("loop", "loops"),
+    ),
+    Kind("WorkflowTemplate", "A reusable definition, for a Workflow or a step to run.", TemplateSpec, None, (AGE,)),
+    Kind(
+        "Answer",
+        "A reply to a step that waits.",
+        AnswerSpec,
+        AnswerStatus,
+        (
+            _column("Workflow", ".spec.workflow"),
+            _column("Id", ".spec.id"),
+            _column("Key", ".spec.key"),
+            _column("Reject", ".spec.reject", "boolean"),
+            _column("By", ".spec.by"),
+            PHASE,
+            AGE,
+            MESSAGE,
+        ),
+    ),
+)
+
+
+def build_crd(kind: Kind) -> Schema:
+    properties = {
+        "apiVersion": {"type": "string"},
+        "kind": {"type": "string"},
+        "metadata": {"type": "object"},
+        "spec": {"description": f"What the {kind.name} is to do.", **_schema_of(kind.spec)},
+    }
+    version: Schema = {"name": VERSION, "served": True, "storage": True, "additionalPrinterColumns": list(kind.columns)}
+    if kind.status:
+        # The default makes the fields' own defaults apply, so that a new object never looks finished.
+        properties["status"] = {"description": "Written by the operator.", "default": {}, **_schema_of(kind.status)}
+        version["subresources"] = {"status": {}}
+    root = {"description": kind.description, "type": "object", "required": ["spec"], "properties": properties}
+    names = {"kind": kind.name, "plural": kind.plural, "singular": kind.name.lower(), "categories": ["kubeloop"]}
+    return {
+        "apiVersion": "apiextensions.k8s.io/v1",
+        "kind": "CustomResourceDefinition",
+        "metadata": {"name": f"{kind.plural}.{GROUP}"},
+        "spec": {
+            "group": GROUP,
+            "scope": "Namespaced",
+            "names": names | ({"shortNames": list(kind.short_names)} if kind.short_names else {}),
+            "versions": [version | {"schema": {"openAPIV3Schema": root}}],
+        },
+    }
+
+
+def _schema_of(model: type[Model]) -> Schema:
+    schema = model.model_json_schema()
+    return _structural(schema, schema.pop("$defs", {}), level=0)
+
+
+def _structural(schema: Schema, models: dict[str, Schema], level: int) -> Schema:
+    # Defaults stay out, since the API server would write them into the user's spec.
+    keep_default = schema.get("default") in (-1, "Pending")
+    own = {k: v for k, v in schema.items() if k not in ("title", "$ref", "anyOf") and (k != "default" or keep_default)}
+    if "$ref" in schema:
+        name = schema["$ref"].rpartition("/")[2]
+        level += name == "Step"
+        if level > CHECKED_LEVELS:
+            return {"type": "object", **ANYTHING}
+        return _structural(models[name], models, level) | own
+    if "anyOf" in schema:
+        choices = [choice for choice in schema["anyOf"] if choice.get("type") != "null"]
+        if len(choices) == 1:
+            return _structural(choices[0], models, level) | own
+        int_or_string = {choice.get("type") for choice in choices} == {"integer", "string"}
+        return own | ({"x-kubernetes-int-or-string": True} if int_or_string else ANYTHING)
+    values = own.pop("additionalProperties", None)
+    if "properties" in own:
+        own["properties"] = {name: _structural(field, models, level) for name, field in own["properties"].items()}
+    elif "items" in own:
+        own["items"] = _structural(own["items"], models, level)
+    elif isinstance(values, dict) and values:
+        own["additionalProperties"] = _structural(values, models, level)
+    elif own.get("type") in (None, "object"):
+        own |= ANYTHING
+    return own

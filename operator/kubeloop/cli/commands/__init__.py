@@ -1,0 +1,1 @@
+"""What each command does. `cli/main.py` declares their options."""

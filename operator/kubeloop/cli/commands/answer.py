@@ -1,0 +1,133 @@
+"""`approve`, `reject` and `answer`, and the question that `run` asks on a terminal."""
+
+import asyncio
+import os
+import re
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from kubeloop.cli.connection import Place
+from kubeloop.cli.output.terminal import indented, say, table, warn
+from kubeloop.client import control
+from kubeloop.client.interface import Site
+from kubeloop.errors import InputError
+from kubeloop.formats import json_codec
+from kubeloop.formats.display import printable
+from kubeloop.formats.lists import read_data
+from kubeloop.formats.text import read_file
+from kubeloop.reconcile.backend import Object
+
+_ID = re.compile(r"-[0-9a-f]{10}\Z")
+_LISTED = 20
+_NEEDS_DATA = ("tool-input", "local-execution")
+
+
+@dataclass(frozen=True)
+class Choice:
+    id: str | None
+    key: str | None
+    latest: bool
+    early: bool
+
+
+async def send_answer(place: Place, name: str, choice: Choice, reject: bool, data: str | None, comment: str) -> None:
+    if sum(map(bool, (choice.id, choice.key, choice.latest))) > 1:
+        raise InputError("give one of an id, --key and --latest")
+    if choice.early and not choice.key:
+        raise InputError("--early needs --key, since an id exists only once its wait is open")
+    value = None if data is None else _read_data(data)
+    async with place.site() as site:
+        workflow = await control.workflow_named(site, name)
+        wait = {"key": choice.key} if choice.early else {"id": await _id_of(site, place, workflow, choice)}
+        verdict = await control.answer(site, workflow, wait, reject=reject, data=value, comment=comment)
+    if verdict["phase"] == "Refused":
+        raise InputError(f"the answer is refused: {verdict['message']}")
+    say(verdict["message"])
+
+
+def _read_data(text: str) -> Any:
+    try:
+        return read_data(read_file(text[1:]), text[1:]).value if text.startswith("@") else json_codec.loads(text)
+    except InputError as error:
+        raise InputError(f"""--data: {error}. Write JSON, such as '{{"replicas": 3}}' or '"text"'""") from None
+
+
+async def _id_of(site: Site, place: Place, workflow: Object, choice: Choice) -> str:
+    name = workflow["metadata"]["name"]
+    if choice.id and _ID.search(choice.id):
+        return choice.id
+    waits = await control.open_waits(site, workflow)
+    for field, given in (("step", choice.id), ("key", choice.key)):
+        if given and not (waits := [wait for wait in waits if wait.get(field) == given]):
+            # Kept by default, a second approval would release the next run.
+            advice = ". To keep the answer until one opens, in this run or a later one, add --early" * (field == "key")
+            listing = place.command("status", name, "--interruptions")
+            raise InputError(f"no open wait has the {field} {given}: `{listing}` lists them{advice}")
+    if not waits:
+        raise InputError(f"nothing waits for an answer in {name}, which is {workflow['status'].get('phase', 'new')}")
+    if len(waits) > 1 and not choice.latest:
+        rows = table([[wait["id"], wait["step"], wait.get("prompt", "").split("\n")[0]] for wait in waits[:_LISTED]])
+        more = f"\nAll of them: {place.command('status', name, '--interruptions')}" * (len(waits) > _LISTED)
+        raise InputError(f"{len(waits):,} waits are open: give one's id, or --latest for the newest\n{rows}{more}")
+    return str(waits[-1]["id"])
+
+
+def _question(wait: Object) -> str:
+    lines = [f"{wait['step']} waits for {wait['for']}" + (f": {wait['prompt']}" if "prompt" in wait else "")]
+    lines += [
+        indented(f"{field}: {json_codec.dumps(wait[field])}")
+        for field in ("data", "editable", "schema")
+        if field in wait
+    ]
+    return "\n".join(lines)
+
+
+def how_to_answer(place: Place, name: str, wait: Object) -> str:
+    words = (
+        ["approve", name, wait["id"]] if wait["for"] == "approval" else ["answer", name, wait["id"], "--data", "JSON"]
+    )
+    return f"{_question(wait)}\n  {place.command(*words)}\n  {place.command('reject', name, wait['id'])}"
+
+
+async def ask(site: Site, place: Place, workflow: Object, wait: Object) -> None:
+    """Until it is answered, here or elsewhere, or put off."""
+    name = workflow["metadata"]["name"]
+    choices = "JSON data" if wait["for"] in _NEEDS_DATA else "y" if wait["for"] == "approval" else "y, JSON data"
+    say(_question(wait))
+    while True:
+        print(printable(f"Type {choices}, n to reject, or Enter to answer later: "), end="", flush=True)
+        if (line := await _line_while_open(site, name, wait["id"])) is None:
+            say("\nIt is no longer open.")
+            return
+        if not line:
+            say(how_to_answer(place, name, wait))
+            return
+        try:
+            reject = line.lower() in ("n", "no")
+            data = None if reject or line.lower() in ("y", "yes") else json_codec.loads(line)
+        except InputError as error:
+            warn(f"that is not JSON: {error}", "error")
+            continue
+        verdict = await control.answer(site, workflow, {"id": wait["id"]}, reject=reject, data=data, comment="")
+        say(verdict["message"])
+        if verdict["phase"] != "Refused":
+            return
+
+
+async def _line_while_open(site: Site, name: str, wait_id: str) -> str | None:
+    """Without blocking, since with --local this process also runs the other steps."""
+    loop, typed = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(sys.stdin, typed.set)
+    try:
+        while not typed.is_set():
+            try:
+                async with asyncio.timeout(1):
+                    await typed.wait()
+            except TimeoutError:
+                reader = await control.reader_of(site, await control.workflow_named(site, name))
+                if all(question.id != wait_id for question in reader.questions()):
+                    return None
+    finally:
+        loop.remove_reader(sys.stdin)
+    return os.read(sys.stdin.fileno(), 1 << 16).decode(errors="replace").strip()

@@ -1,0 +1,61 @@
+"""`logs`: what the steps wrote, and for a failure whose Job has gone, the last lines that the run kept."""
+
+import asyncio
+import sys
+
+from kubeloop.cli.connection import Place
+from kubeloop.cli.output.terminal import warn
+from kubeloop.cli.output.watch import versions
+from kubeloop.client import control
+from kubeloop.client.interface import Program, Site
+from kubeloop.client.log_selection import Selection
+from kubeloop.formats.display import printable
+from kubeloop.reconcile.backend import Object, Trouble
+
+
+async def show_logs(place: Place, name: str, selection: Selection, follow: bool) -> None:
+    printed: set[str] = set()
+    async with place.site() as site:
+        workflow = await control.workflow_named(site, name)
+        if follow:
+            streams: dict[str, asyncio.Task[None]] = {}
+            async for newest in versions(site, name):
+                workflow = newest
+                for program in await selection.programs(site, workflow):
+                    if program.job not in streams:
+                        streams[program.job] = asyncio.create_task(
+                            _print(site, workflow, program, selection, printed, True)
+                        )
+            await asyncio.gather(*streams.values())
+        else:
+            for program in await selection.programs(site, workflow):
+                await _print(site, workflow, program, selection, printed, False)
+        reader, kept = await control.reader_of(site, workflow), False
+        if selection.step is not None and not printed:
+            await reader.check_step_name(selection.step)
+        async for path, error in selection.kept_errors(reader, printed):
+            kept = True
+            _write(path, f"(as the run recorded it) {error}".encode().split(b"\n"), labelled=True)
+    if not (printed or kept):
+        if selection.step is not None and selection.item is not None:
+            reader.check_index(selection.step, selection.item)
+        removed = ", or was stopped, or its log was rotated, or its Job is older than spec.keepJobs keeps"
+        warn(f"no log matches: it printed nothing, or never started{'' if place.local else removed}", "note")
+
+
+async def _print(
+    site: Site, workflow: Object, program: Program, selection: Selection, printed: set[str], follow: bool
+) -> None:
+    try:
+        async for path, lines in selection.lines(site, workflow, program, follow):
+            printed.add(path)
+            _write(path, lines, labelled=not selection.names_one(path))
+    except Trouble as error:
+        warn(f"cannot read the log of {program.path}: {error}")
+
+
+def _write(path: str, lines: list[bytes], labelled: bool) -> None:
+    label = f"{path} | ".encode() if labelled else b""
+    text = b"".join(label + line + b"\n" for line in lines)
+    sys.stdout.buffer.write(printable(text.decode(errors="replace")).encode() if sys.stdout.isatty() else text)
+    sys.stdout.buffer.flush()

@@ -1,0 +1,191 @@
+"""`plan`: the graph and the batches, as far as they can be known without running anything."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count, groupby
+from typing import Any
+
+from kubeloop.api.kinds import Definition
+from kubeloop.api.lists import ConfigMapSource
+from kubeloop.api.steps import ForEach, Graph, Step
+from kubeloop.cli.input.files import Inputs
+from kubeloop.cli.output.terminal import counted, say
+from kubeloop.engine.state.index_set import show_span
+from kubeloop.errors import InputError
+from kubeloop.expressions.cel import expression
+from kubeloop.expressions.interpolation import as_text, render
+from kubeloop.formats.lists import Parsed, read_list, read_parameter
+from kubeloop.formats.manifests import Document
+from kubeloop.limits import MAX_ITEMS, MAX_RANGE
+from kubeloop.reconcile.object_data import content_of
+from kubeloop.spec import external_refs
+from kubeloop.spec.defaults import apply_defaults
+from kubeloop.spec.graph import needs_of, order_of
+from kubeloop.spec.loop_sources import Source, is_flagged, source_of
+from kubeloop.spec.parameters import with_defaults
+
+_BATCHES_SHOWN = 20
+_ITEMS_SHOWN = 6
+
+
+@dataclass
+class Box:
+    name: str
+    needs: list[str] = field(default_factory=list)
+    facts: list[str] = field(default_factory=list)
+    batches: list[str] = field(default_factory=list)
+    inside: "list[Box]" = field(default_factory=list)
+
+
+def show_plan(inputs: Inputs, output: str) -> None:
+    definitions: list[tuple[Document, Definition, dict[str, Any]]]
+    definitions = [(doc, spec, spec.params or {}) for doc, spec in inputs.workflows]
+    for document, spec, params in definitions or [(doc, spec, {}) for doc, spec in inputs.templates.values()]:
+        planner, box = _Planner(inputs), Box(document.body["metadata"].get("name", "workflow"))
+        params = planner.params_from(spec) | params
+        if template := getattr(spec, "template", None):
+            planner.add_call(box, template, params)
+        box.inside += planner.boxes(apply_defaults(spec), params)
+        say("\n".join(["flowchart TD", *_mermaid(box.inside, count(), 1)] if output == "mermaid" else _text(box, "")))
+    if not (inputs.workflows or inputs.templates):
+        raise InputError("the files hold no Workflow and no WorkflowTemplate")
+
+
+class _Planner:
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self._expanded: set[str] = set()
+
+    def boxes(self, graph: Graph, params: dict[str, Any]) -> list[Box]:
+        boxes = self._list(graph.steps or [], params, graph.levels)
+        after_batch = graph.after_batch if isinstance(graph, Step) else None
+        for name, steps in (("afterBatch", after_batch), ("finally", graph.finally_)):
+            if steps:
+                last = [box.name for box in boxes if all(box.name not in other.needs for other in boxes)]
+                boxes.append(Box(name, last, inside=self._list(steps, params, False)))
+        return boxes
+
+    def _list(self, steps: list[Step], params: dict[str, Any], levels: bool) -> list[Box]:
+        order, boxes = order_of(needs_of(steps)), []
+        for step in steps:
+            boxes.append(box := Box(step.name, order.needs[step.name]))
+            box.facts += [f"level {order.level[step.name]}"] if levels else []
+            box.facts += [f"{name}: {text}" for name, text in (("when", step.when), ("while", step.while_)) if text]
+            if step.for_each is not None:
+                self._add_loop(box, step, step.for_each, params)
+            if step.wait is not None:
+                box.facts.append(f"waits for {step.wait.for_ or step.wait.duration}")
+            if step.retry is not None:
+                limit = step.retry.limit
+                box.facts.append(
+                    f"up to {counted(limit + 1, 'attempt') if isinstance(limit, int) else f'{limit} retries'}"
+                )
+            if step.call is not None:
+                self.add_call(box, step.call.template, _known(step.call.params or {}, params))
+            box.inside += self.boxes(step, params)
+        return boxes
+
+    def add_call(self, box: Box, name: str, params: dict[str, Any]) -> None:
+        box.facts.append(f"calls {name}")
+        if (template := self._inputs.template_named(name)) and name not in self._expanded:
+            self._expanded.add(name)  # once, so that recursion ends
+            lazy = with_defaults(template.parameters or {}, _only_known(params), {})
+            known = {
+                key: _or_unknown(partial(lazy.__getitem__, key)) for key in lazy if params.get(key) is not _UNKNOWN
+            }
+            box.inside += self.boxes(apply_defaults(template), _only_known(known))
+
+    def params_from(self, spec: Definition) -> dict[str, Any]:
+        sources = external_refs.params_from(spec).items()
+        return _only_known({name: self._read_config_map(source, read_parameter) for name, source in sources})
+
+    def _add_loop(self, box: Box, step: Step, for_each: ForEach, params: dict[str, Any]) -> None:
+        try:
+            source = source_of(for_each, {"params": params}, self._read_config_map)
+            limit = MAX_ITEMS if for_each.where or step.parallel_items else MAX_RANGE
+            if source.count > limit:
+                box.facts.append(f"{source.count:,} items, which is over the limit of {limit:,}")
+                return
+            if for_each.where is not None:
+                kept = expression(for_each.where).select(list(map(source.at, range(source.count))), {"params": params})
+                source = Source(len(kept), kept.__getitem__)
+        except InputError:
+            box.facts.append("items known at run time")
+        else:
+            box.facts.append(counted(source.count, "item"))
+            box.batches = _batches(step, source)
+        if step.items_per_job and (step.parallel or step.parallel_items):
+            box.facts.append(f"{step.items_per_job:{',' * isinstance(step.items_per_job, int)}} to a Job")
+        if step.max_concurrent or not (step.parallel or step.parallel_items):
+            box.facts.append(f"{step.max_concurrent or 'one'} at a time")
+
+    def _read_config_map(self, source: ConfigMapSource, read: Callable[..., Parsed] = read_list) -> Any:
+        content = content_of(self._inputs.objects().get(("ConfigMap", source.name), {}))
+        return read(content[source.key], source.key, source).value if source.key in content else None
+
+
+_UNKNOWN = object()
+
+
+def _known(written: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
+    return {name: _or_unknown(partial(render, value, {"params": params})) for name, value in written.items()}
+
+
+def _or_unknown(compute: Callable[[], Any]) -> Any:
+    try:
+        return compute()
+    except InputError:
+        return _UNKNOWN
+
+
+def _only_known(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not _UNKNOWN and value is not None}
+
+
+def _batches(step: Step, source: Source) -> list[str]:
+    runs = [(step.parallel, source.count)] if source.count else []
+    if step.parallel_items:
+        runs = [
+            (flag, len(list(same))) for flag, same in groupby(is_flagged(source.at(i)) for i in range(source.count))
+        ]
+    lines, start, numbers = [], 0, count()
+    for parallel, length in runs[:_BATCHES_SHOWN]:
+        labels = [_label(source.at(start + at)) for at in range(min(length, _ITEMS_SHOWN))]
+        kind = f"batch {next(numbers)}" if parallel else "alone"
+        lines.append(
+            f"{kind} [{show_span(start, start + length)}]: {', '.join(labels)}" + ", ..." * (length > len(labels))
+        )
+        start += length
+    return lines + ([f"and {counted(source.count - start, 'more item')}"] if start < source.count else [])
+
+
+def _label(item: Any) -> str:
+    text = as_text(item["name"] if isinstance(item, dict) and "name" in item else item).replace("\n", " ")
+    return text if len(text) <= 40 else f"{text[:37]}..."
+
+
+def _text(box: Box, indent: str) -> Iterator[str]:
+    facts = [*([f"after {', '.join(box.needs)}"] if box.needs else []), *box.facts]
+    yield box.name + (f"  ({'; '.join(facts)})" if facts else "")
+    yield from (f"{indent}{'│' if box.inside else ' '}   {batch}" for batch in box.batches)
+    for child in box.inside:
+        branch, trunk = ("└── ", "    ") if child is box.inside[-1] else ("├── ", "│   ")
+        first, *rest = _text(child, indent + trunk)
+        yield from (indent + branch + first, *rest)
+
+
+def _mermaid(boxes: list[Box], numbers: Iterator[int], depth: int) -> Iterator[str]:
+    ids, indent = {box.name: f"s{next(numbers)}" for box in boxes}, "  " * depth
+    for box in boxes:
+        # Entity codes keep users' text from being read as Mermaid or HTML.
+        lines = (
+            "".join(f"#{ord(c)};" if c in '"#<>&`\n' else c for c in line)
+            for line in (box.name, *box.facts, *box.batches)
+        )
+        node = f'{ids[box.name]}["{"<br/>".join(lines)}"]'
+        if box.inside:
+            yield from (f"{indent}subgraph {node}", *_mermaid(box.inside, numbers, depth + 1), f"{indent}end")
+        else:
+            yield indent + node
+    yield from (f"{indent}{ids[need]} --> {ids[box.name]}" for box in boxes for need in box.needs)

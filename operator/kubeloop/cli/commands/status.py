@@ -1,0 +1,101 @@
+"""`list` and `status`."""
+
+import asyncio
+import sys
+import time
+
+from kubeloop.cli.commands.answer import how_to_answer
+from kubeloop.cli.commands.results import print_json
+from kubeloop.cli.connection import Place
+from kubeloop.cli.output.progress import Rates
+from kubeloop.cli.output.summary import exit_code, report_end, report_failures
+from kubeloop.cli.output.terminal import rough_duration, say, table, warn
+from kubeloop.cli.output.watch import follow, versions
+from kubeloop.client import control
+from kubeloop.client.interface import Site
+from kubeloop.engine.times import read_time
+from kubeloop.errors import InputError
+from kubeloop.reconcile.backend import Object
+
+_WAITS_SHOWN = 10
+_MESSAGE_WIDTH = 100
+
+
+async def show_list(place: Place, everywhere: bool, output: str) -> None:
+    async with place.site() as site:
+        workflows = await site.workflows(everywhere)
+    if output == "json":
+        print_json(workflows)
+    elif not workflows:
+        print("There are no Workflows" + ("." if everywhere else f" in {site.namespace}."), file=sys.stderr)
+    else:
+        rows = [["NAMESPACE", "NAME", "PHASE", "PROGRESS", "AGE", "MESSAGE"], *map(_row, workflows)]
+        say(table([row if everywhere else row[1:] for row in rows]))
+
+
+def _row(workflow: Object) -> list[str]:
+    metadata, status = workflow["metadata"], workflow.get("status", {})
+    age = rough_duration(time.time() - read_time(metadata["creationTimestamp"]))
+    message = status.get("message", "" if "phase" in status else "nothing has picked it up")
+    first = message.split("\n")[0][:_MESSAGE_WIDTH]
+    shown = first + "..." * (first != message)
+    return [metadata["namespace"], metadata["name"], status.get("phase", ""), status.get("progress", ""), age, shown]
+
+
+async def show_status(place: Place, name: str, watch: bool, interruptions: bool, output: str) -> int:
+    if watch and interruptions:
+        raise InputError("give --watch or --interruptions, not both")
+    async with place.site() as site:
+        if watch:
+            return await (_watch_json(site, name) if output == "json" else _watch(site, place, name))
+        workflow = await control.workflow_named(site, name)
+        if interruptions and output == "json":
+            print_json(await control.open_waits(site, workflow))
+        elif interruptions:
+            waits = await control.open_waits(site, workflow)
+            say("\n".join(how_to_answer(place, name, wait) for wait in waits) or f"Nothing waits in {name}.")
+        elif output == "json":
+            print_json(workflow.get("status", {}))
+        else:
+            await _describe(site, place, workflow)
+    return 0
+
+
+async def _watch(site: Site, place: Place, name: str) -> int:
+    try:
+        workflow = await follow(site, place, name, asks=False)
+    except asyncio.CancelledError:
+        say(f"\nDetached. To come back: {place.command('status', name, '--watch')}")
+        say(f"To stop the run: {place.command('cancel', name)}")
+        raise
+    return await report_end(site, place, workflow, place.command("retry", name))
+
+
+async def _watch_json(site: Site, name: str) -> int:
+    shown = None
+    async for workflow in versions(site, name):
+        if workflow.get("status", {}) != shown:
+            print_json(shown := workflow.get("status", {}), indent=None)
+    return exit_code(workflow)
+
+
+async def _describe(site: Site, place: Place, workflow: Object) -> None:
+    from rich.console import Console
+
+    from kubeloop.cli.output.tree import tree_of
+
+    name, status = workflow["metadata"]["name"], workflow.get("status", {})
+    reader = await control.reader_of(site, workflow)
+    Console(width=None if sys.stdout.isatty() else 1000).print(tree_of(workflow, reader, Rates()))
+    if control.condition(workflow, "Finished"):
+        await report_end(site, place, workflow, place.command("retry", name))
+    else:
+        await report_failures(site, place, workflow)
+    questions = reader.questions()
+    for question in questions[:_WAITS_SHOWN]:
+        say(how_to_answer(place, name, await reader.interruption(question)))
+    if len(questions) > _WAITS_SHOWN:
+        say(f"{len(questions) - _WAITS_SHOWN:,} more wait: {place.command('status', name, '--interruptions')}")
+    unattended = None if control.is_at_rest(workflow) else await site.unattended(workflow)
+    for warning in filter(None, (*status.get("warnings", ()), control.held_edit(workflow), unattended)):
+        warn(warning)

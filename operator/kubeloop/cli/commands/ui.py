@@ -1,0 +1,21 @@
+"""`ui`: serves the dashboard until it is interrupted."""
+
+import asyncio
+import threading
+import webbrowser
+
+from kubeloop.cli.connection import Place
+from kubeloop.cli.output.terminal import say
+from kubeloop.ui.server import serving
+
+
+async def serve_dashboard(place: Place, port: int, open_browser: bool) -> None:
+    async with place.site() as site:
+        await site.workflows(everywhere=False)  # so that no cluster, or no rights, is said in the terminal
+        async with serving(site, port, "this machine" if place.local else place.context or "cluster") as guard:
+            say(f"The dashboard is at {guard.link}")
+            say("Whoever has this link acts as you. Ctrl-C stops it.")
+            if open_browser:
+                # Some browsers do not return until they are closed.
+                threading.Thread(target=webbrowser.open, args=(guard.link_for_one_use(),), daemon=True).start()
+            await asyncio.Event().wait()

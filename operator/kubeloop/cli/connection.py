@@ -1,0 +1,60 @@
+"""Where a command acts: a namespace of a cluster, or this machine."""
+
+import contextlib
+import shlex
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+
+from kubeloop.client.interface import Site
+from kubeloop.errors import InputError
+from kubeloop.reconcile.backend import Trouble
+
+
+@dataclass(frozen=True)
+class Place:
+    namespace: str | None = None
+    context: str | None = None
+    kubeconfig: str | None = None
+    local: bool = False
+
+    def command(self, *words: str) -> str:
+        """A command for the user to type next, aimed at the same place."""
+        options = {"-n": self.namespace, "--context": self.context, "--kubeconfig": self.kubeconfig}
+        given = [word for option, value in options.items() if value for word in (option, value)]
+        return shlex.join(["kubeloop", *words, *(["--local"] if self.local else []), *given])
+
+    @contextlib.asynccontextmanager
+    async def site(self) -> AsyncIterator[Site]:
+        # Imported late, so that commands which need neither start quickly.
+        if self.local:
+            from kubeloop.local.client import LocalSite
+
+            yield LocalSite(self.namespace or "default")
+            return
+        from kubeloop.cluster.auth.login import Login, Target
+        from kubeloop.cluster.client import ClusterSite
+        from kubeloop.cluster.http.api import Api, ApiError, Http, wait_when_busy
+        from kubeloop.cluster.http.api_errors import is_too_large
+
+        login = await Login.open(Target(self.kubeconfig, self.context))
+        try:
+            async with login.session(wait_when_busy, connections=0) as session:
+                yield ClusterSite(Api(Http(session, login.server)), self.namespace or login.namespace)
+        except ApiError as error:
+            if is_too_large(error):
+                raise InputError(_TOO_LARGE) from error
+            if error.code in (400, 422):
+                raise InputError(f"the cluster refuses it: {error}") from error
+            raise Trouble(f"{error}{_ADVICE.get(error.code, '')}") from error
+
+
+_TOO_LARGE = (
+    "the object is larger than Kubernetes stores (1.5 MiB by default, with its params). Put a long list, gzipped, in a "
+    "ConfigMap for `forEach.configMap` or `paramsFrom`, or let a step print it"
+)
+_ADVICE = {
+    0: ". Check --context and --kubeconfig, or use --local to run without a cluster",
+    401: ". Log in to the cluster again",
+    404: ". Check the name, and -n",
+    403: ". Ask for the `edit` role in this namespace, or `view` only to look",
+}

@@ -1,0 +1,1 @@
+"""Reads and checks the files and parameters on a command line."""

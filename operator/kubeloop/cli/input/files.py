@@ -1,0 +1,216 @@
+"""The files and parameters on a command line, read and checked with no cluster."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from kubeloop.api.constants import API_VERSION
+from kubeloop.api.kinds import AnswerSpec, Definition, TemplateSpec, WorkflowSpec
+from kubeloop.cli.input.object_checks import envelope_problems, list_problems
+from kubeloop.cli.input.parameters import ParameterOptions, set_params
+from kubeloop.cli.output.terminal import counted, say, warn
+from kubeloop.engine.lifecycle import survives_api_server
+from kubeloop.errors import InputError, InvalidSpec, Problem
+from kubeloop.expressions.cel import NO_BREAK_SPACE, suggest
+from kubeloop.formats.manifests import Document, read_manifests
+from kubeloop.formats.text import position, read_file
+from kubeloop.spec import external_refs
+from kubeloop.spec.validation import Checked, check_template, check_workflow, parse
+from kubeloop.spec.validation.masked_problems import hidden_problems
+
+_EXTENSIONS = (".yaml", ".yml", ".json")
+_MODELS: dict[str, type[Definition]] = {"Workflow": WorkflowSpec, "WorkflowTemplate": TemplateSpec}
+_CHECKS: dict[str, Callable[[Any], object]] = {"Workflow": check_workflow, "WorkflowTemplate": check_template}
+_SPACE_IN_STRUCTURE = re.compile(r"^[- ]*(\w+:? *)?\xa0|[,:{\[]\xa0", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class TemplateToRun:
+    name: str
+    from_cluster: dict[str, Any] | None
+
+
+class InvalidInput(InputError):
+    def __init__(self, messages: list[str]) -> None:
+        super().__init__("\n".join(messages))
+        self.messages = messages
+
+
+@dataclass
+class Inputs:
+    documents: list[Document] = field(default_factory=list)
+    workflows: list[tuple[Document, WorkflowSpec]] = field(default_factory=list)
+    templates: dict[str, tuple[Document, TemplateSpec]] = field(default_factory=dict)
+    errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    new_run_errors: list[str] = field(default_factory=list)  # These do not keep an existing run from resuming.
+    invalid: list[tuple[Document, Definition]] = field(default_factory=list)  # What these name is still checked.
+
+    def objects(self) -> dict[tuple[str, str], dict[str, Any]]:
+        return {(doc.body["kind"], doc.body["metadata"].get("name", "")): doc.body for doc in self.documents}
+
+    def template_named(self, name: str) -> TemplateSpec | None:
+        return self.templates[name][1] if name in self.templates else None
+
+    def the_workflow(self) -> tuple[Document, WorkflowSpec]:
+        if not self.workflows and self.templates:
+            raise InputError(f"the files hold no Workflow: run a template with `run --template {min(self.templates)}`")
+        if len(self.workflows) != 1:
+            raise InputError(f"the files hold {len(self.workflows)} Workflows, and this command takes exactly one")
+        return self.workflows[0]
+
+    def refuse(self, document: Document, problems: Iterable[Problem]) -> None:
+        self.errors += _located(document, problems)
+
+
+def read_inputs(
+    files: list[Path],
+    parameters: ParameterOptions,
+    *,
+    local: bool = False,
+    complete: bool = False,
+    template: TemplateToRun | None = None,
+) -> Inputs:
+    """`complete` says that no cluster will supply what the files lack."""
+    inputs = Inputs()
+    no_break_spaces = [hint for path in _expanded(files) or files for hint in _read_documents(path, inputs)]
+    for document in _of_kind(inputs, "WorkflowTemplate"):
+        _check(document, inputs)
+    if template is not None:
+        _add_workflow_for(template, inputs, complete)
+    for document in _of_kind(inputs, "Workflow"):
+        _set_params(document, parameters, inputs, local)
+        _check(document, inputs)
+    for document in _of_kind(inputs, "Answer"):
+        _check(document, inputs)
+    _check_links(inputs, local, complete)
+    for warning in inputs.warnings:
+        warn(warning)
+    if inputs.errors:
+        raise InvalidInput([*inputs.errors, *inputs.new_run_errors, *no_break_spaces])
+    return inputs
+
+
+def read_for_new_run(files: list[Path], parameters: ParameterOptions, *, local: bool) -> Inputs:
+    inputs = read_inputs(files, parameters, local=local)
+    if inputs.new_run_errors:
+        raise InvalidInput(inputs.new_run_errors)
+    return inputs
+
+
+def validate(files: list[Path], parameters: ParameterOptions, *, local: bool) -> None:
+    kinds = Counter(doc.body["kind"] for doc in read_for_new_run(files, parameters, local=local).documents)
+    say(f"Valid: {', '.join(counted(count, kind) for kind, count in kinds.items())}.")
+
+
+def _expanded(files: list[Path]) -> list[Path]:
+    """A folder stands for its manifests, as with kubectl."""
+    return [
+        path
+        for given in files
+        for path in (sorted(p for p in given.iterdir() if p.suffix in _EXTENSIONS) if given.is_dir() else [given])
+    ]
+
+
+def _read_documents(path: Path, inputs: Inputs) -> list[str]:
+    """Returns where the file has a no-break space outside a value, which would explain errors that make no sense."""
+    file, notes, data = "<stdin>" if str(path) == "-" else str(path), list[str](), b""
+    try:
+        documents = read_manifests(data := read_file(str(path)), file, notes)
+    except InputError as error:
+        inputs.errors.append(str(error))
+    else:
+        inputs.warnings += (f"{file}: {note}" for note in notes)
+        if not documents:
+            inputs.errors.append(f"{path}: the file holds no manifest")
+        for document in documents:
+            problems = list(envelope_problems(document.body, inputs.objects()))
+            inputs.refuse(document, problems)
+            inputs.documents += [] if problems else [document]
+    text = data.decode(errors="replace") if "\xa0".encode() in data else ""
+    if found := _SPACE_IN_STRUCTURE.search(text):
+        line, column = position(text, found.end() - 1)
+        return [f"{file}:{line}:{column}: this is {NO_BREAK_SPACE}"]
+    return []
+
+
+def _add_workflow_for(template: TemplateToRun, inputs: Inputs, complete: bool) -> None:
+    if _of_kind(inputs, "Workflow"):
+        raise InputError("--template makes a Workflow, and the files hold one too: leave out one of them")
+    if ("WorkflowTemplate", template.name) not in inputs.objects() and not inputs.errors:
+        if template.from_cluster is None:
+            where = "in none of the files" if complete else "neither in this namespace nor in a file"
+            advice = suggest(template.name, inputs.templates)
+            raise InputError(f"WorkflowTemplate {template.name} is {where}{advice}: name its file on the command line")
+        _check(Document(f"WorkflowTemplate {template.name}", template.from_cluster), inputs)
+    metadata = {"generateName": f"{template.name[:240]}-"}
+    body = {"apiVersion": API_VERSION, "kind": "Workflow", "metadata": metadata, "spec": {"template": template.name}}
+    inputs.documents.append(Document("", body))
+
+
+def _of_kind(inputs: Inputs, kind: str) -> list[Document]:
+    return [doc for doc in inputs.documents if (doc.body["apiVersion"], doc.body["kind"]) == (API_VERSION, kind)]
+
+
+def _located(document: Document, problems: Iterable[Problem]) -> list[str]:
+    placed = sorted((document.locate(problem.path), str(problem)) for problem in problems)
+    return [f"{document.file}:{line}:{column}: {text}" if document.file else text for (line, column), text in placed]
+
+
+def _check(document: Document, inputs: Inputs) -> None:
+    kind, raw = document.body["kind"], document.body.get("spec")
+    checked: Checked[Any] | None = None
+    try:
+        if kind == "Workflow":
+            checked = check_workflow(raw)
+            inputs.workflows.append((document, checked.spec))
+        elif kind == "WorkflowTemplate":
+            checked = check_template(raw)
+            inputs.templates[document.body["metadata"]["name"]] = (document, checked.spec)
+        elif ((answer := parse(AnswerSpec, raw)).id is None) == (answer.key is None):
+            raise InvalidSpec([Problem(("spec",), "give exactly one of id and key")])
+    except InvalidSpec as error:
+        hidden, spec = hidden_problems(_MODELS[kind], raw, _CHECKS[kind]) if kind in _MODELS else ([], None)
+        inputs.refuse(document, dict.fromkeys([*error.problems, *hidden]))
+        inputs.invalid += [] if spec is None else [(document, spec)]
+    if checked is not None:
+        inputs.warnings += _located(document, checked.warnings)
+        inputs.new_run_errors += _located(document, checked.new_run_problems)
+
+
+def _check_links(inputs: Inputs, local: bool, complete: bool) -> None:
+    objects = inputs.objects()
+    definitions: list[tuple[Document, Definition]] = [*inputs.workflows, *inputs.templates.values(), *inputs.invalid]
+    for document, spec in definitions:
+        inputs.refuse(document, external_refs.call_problems(spec, inputs.template_named))
+        for problem, is_error in list_problems(spec, objects, complete):
+            (inputs.errors if is_error else inputs.warnings).extend(_located(document, [problem]))
+        absent = [
+            (path, name)
+            for path, name, _ in external_refs.named_templates(spec)
+            if ("WorkflowTemplate", name) not in objects
+        ]
+        if complete:
+            why = "WorkflowTemplate {} is in none of the files: name its file on the command line too"
+            inputs.refuse(document, (Problem((*path[:-1], "template"), why.format(name)) for path, name in absent))
+    workflows = [(document, spec) for document, spec in definitions if isinstance(spec, WorkflowSpec)]
+    for document, workflow in workflows if not local else ():
+        for template, problem in external_refs.missing_images(workflow, inputs.template_named):
+            inputs.refuse(inputs.templates[template][0] if template else document, [problem])
+
+
+def _set_params(document: Document, options: ParameterOptions, inputs: Inputs, local: bool) -> None:
+    spec = document.body.get("spec")
+    if not options.words() or not isinstance(spec, dict) or not isinstance(spec.get("params") or {}, dict):
+        return
+    template = inputs.template_named(str(spec.get("template")))
+    set_params(spec, (template.parameters if template else None) or {}, options, inputs.errors, inputs.warnings)
+    for name, value in spec["params"].items() if not local else ():
+        if not survives_api_server(value):
+            inputs.errors.append(
+                f"params.{name} has an integer too large to keep its digits in Kubernetes: put it in quotes, "
+                "or keep the file in a ConfigMap, which `paramsFrom` and `forEach.configMap` read exactly"
+            )

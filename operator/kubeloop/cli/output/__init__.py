@@ -1,0 +1,1 @@
+"""Prints runs, progress and results on a terminal or to a pipe."""

@@ -1,0 +1,100 @@
+"""Picks logs by step, item and failure."""
+
+import re
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+
+from kubeloop.api.constants import Phase
+from kubeloop.client.interface import Program, Site
+from kubeloop.client.reader import RunReader
+from kubeloop.programs.pack_log import PackLog
+from kubeloop.reconcile.backend import Object
+
+_INDEX = re.compile(r"\[[0-9]+\]")
+_ROTATED = b"(the kubelet has rotated this log, so its start is gone)"
+
+
+@dataclass(frozen=True)
+class Selection:
+    step: str | None = None
+    item: int | None = None
+    failed: bool = False
+
+    def _has_step(self, path: str) -> bool:
+        return self.step is None or any(
+            re.search(rf"(^|\.){re.escape(self.step)}($|[.\[])", form) for form in (path, _INDEX.sub("", path))
+        )
+
+    def _has(self, path: str) -> bool:
+        return self._has_step(path) and (self.item is None or f"[{self.item}]" in path)
+
+    def names_one(self, path: str) -> bool:
+        return path == (self.step if self.item is None else f"{self.step}[{self.item}]")
+
+    async def programs(self, site: Site, workflow: Object) -> list[Program]:
+        run = workflow.get("status", {}).get("run")
+        programs = await site.programs(workflow)
+        return [program for program in programs if program.run == run and self._may_hold(program)]
+
+    def _may_hold(self, program: Program) -> bool:
+        if not program.pack:
+            return self._has(program.path) and (program.failed or not self.failed)
+        loop, (first, last) = program.path.rpartition("[")[0], _span(program)
+        return self._has(f"{loop}[{min(max(self.item or 0, first), last)}]")
+
+    async def lines(
+        self, site: Site, workflow: Object, program: Program, follow: bool
+    ) -> AsyncIterator[tuple[str, list[bytes]]]:
+        """Runs of lines, each with the path of the step or item that wrote it."""
+        chunks = lines_of(site.log(workflow, program, follow))
+        if not program.pack:
+            async for lines in chunks:
+                if lines:
+                    yield program.path, lines
+            return
+        log, loop = PackLog(program.pack), program.path.rpartition("[")[0]
+        held: list[bytes] = []  # until it is known whether the attempt failed
+        whole_from: int | None = None  # the first item of which no line can be missing
+        async for lines in chunks:
+            for text, report in map(log.read, lines):
+                if whole_from is None:
+                    whole_from = log.index if report is None else report.index + 1
+                    if whole_from is not None and whole_from > max(_span(program)[0], self.item or 0):
+                        yield program.path, [_ROTATED]
+                held += [] if text is None else [text]
+                has_failed = report is not None and report.seen is not None and report.seen.exit_code != 0
+                path = program.path if log.index is None else f"{loop}[{log.index}]"
+                if held and (has_failed or not self.failed) and self._has(path):
+                    yield path, held
+                if report is not None or not self.failed:
+                    held = []
+
+    async def kept_errors(self, reader: RunReader, printed: set[str]) -> AsyncIterator[tuple[str, str]]:
+        """The failures that have no log among `printed`, with the last lines that the run has stored."""
+        logged = {path[:at] for path in printed for at in range(len(path) + 1) if path[at : at + 1] in ("", ".", "[")}
+        for path, view in reader.steps().items():
+            if view.loop is not None and view.loop.failed.count:
+                start, stop = (0, None) if self.item is None else (self.item, self.item + 1)
+                async for result in reader.results(view, start, stop):
+                    item = f"{path}[{result['index']}]"
+                    if result["phase"] == Phase.FAILED and item not in logged:
+                        where, _, error = result["error"].partition(": ")
+                        if self._has(where):
+                            yield where, error
+            elif view.outcome and view.outcome.error and not view.group and path not in logged and self._has(path):
+                yield path, view.outcome.error.partition(": ")[2]
+
+
+def _span(pack: Program) -> tuple[int, int]:
+    first, last = pack.path[:-1].rpartition("[")[2].split("-")
+    return int(first), int(last)
+
+
+async def lines_of(chunks: AsyncIterator[bytes], *, only_whole: bool = False) -> AsyncIterator[list[bytes]]:
+    """The whole lines that each chunk completes, and at the end any unfinished one."""
+    rest = b""
+    async for chunk in chunks:
+        *lines, rest = (rest + chunk).split(b"\n")
+        yield lines
+    if rest and not only_whole:
+        yield [rest]

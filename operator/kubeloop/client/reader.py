@@ -1,0 +1,111 @@
+"""Reads a run's stored state for the commands, which show all that status leaves out."""
+
+from collections.abc import AsyncIterator, Callable
+from functools import partial
+from itertools import islice
+from typing import Any, Self, TypeVar
+
+from kubeloop.engine.facts import Need
+from kubeloop.engine.snapshots import TEMPLATE
+from kubeloop.engine.state.index_set import members_of
+from kubeloop.engine.state.model import LoopState, Outcome, Question, State
+from kubeloop.engine.state.results import length_of, results_of, step_state
+from kubeloop.engine.state.values import Values
+from kubeloop.engine.state.view import View, view_of, walk
+from kubeloop.engine.status.build import interruption
+from kubeloop.engine.times import show_times
+from kubeloop.errors import InputError
+from kubeloop.expressions.cel import suggest
+from kubeloop.expressions.lazy import whole
+from kubeloop.expressions.variable_fields import STEP_FIELDS
+from kubeloop.reconcile.backend import Object
+from kubeloop.reconcile.state_codec import ReadPage, decode_state, supply_pages
+from kubeloop.spec.diff import STEP_LISTS, steps_in
+
+T = TypeVar("T")
+
+_RESULTS_AT_ONCE = 5000
+
+
+class RunReader:
+    def __init__(self, state: State, read_page: ReadPage) -> None:
+        self.state, self.values, self._read_page = state, Values(), read_page
+        self.root = view_of(state.run.root if state.run else None)
+
+    @classmethod
+    async def of(cls, workflow: Object, read_page: ReadPage) -> Self:
+        return cls(await decode_state(workflow.get("status", {}).get("state", ""), read_page), read_page)
+
+    async def read(self, work: Callable[[], T]) -> T:
+        while True:
+            try:
+                result = work()
+            except Need as need:
+                await supply_pages(need.pages, self.values, self._read_page)
+            else:
+                self.values.end_pass()
+                return result
+
+    def top_steps(self) -> dict[str, View]:
+        names = self.state.run.names if self.state.run else []
+        return {name: View(started=False) for name in names} | dict(self.root.children())
+
+    def steps(self) -> dict[str, View]:
+        """Every step that is in no loop, by dotted path."""
+        top = self.top_steps().items()
+        return {path: view for name, step in top for path, view in ((name, step), *walk(step, f"{name}."))}
+
+    def step(self, path: str) -> View:
+        steps = self.steps()
+        if not steps:
+            raise InputError(f"there is no step {path}, since no run has begun: `kubeloop status` says why")
+        if path not in steps:
+            raise InputError(f"there is no step {path}{suggest(path, steps)}. So far there are: {', '.join(steps)}")
+        return steps[path]
+
+    async def check_step_name(self, path: str) -> None:
+        """For steps at any depth, those in loops and templates too."""
+        if (run := self.state.run) is None or not run.begun:
+            return
+        stored = [run.spec, *(pin for label, pin in run.pins.items() if label.startswith(TEMPLATE))]
+        specs = await self.read(lambda: [self.values.load(each) for each in stored])
+        names = {step["name"] for spec in specs for _, step in steps_in(spec)}
+        name = path.rpartition(".")[2].partition("[")[0]
+        if name not in names | set(STEP_LISTS):
+            raise InputError(f"there is no step {name}{suggest(name, names)}. There are: {', '.join(sorted(names))}")
+
+    def check_index(self, path: str, index: int) -> None:
+        loop = self.steps().get(path, View()).loop
+        if loop and loop.items and loop.items.frozen and index >= loop.items.count:
+            raise InputError(f"there is no item {index} of {path}: they count from 0, and it has {loop.items.count:,}")
+
+    async def outputs(self) -> Any:
+        ended = self.root.outcome
+        return await self.read(lambda: self.values.load(ended.output or "null") if ended else None) or {}
+
+    async def state_of(self, path: str) -> Object:
+        view = self.step(path)
+        state = step_state(path, view.outcome or Outcome(view.phase), self.values)
+        return await self.read(lambda: {field: whole(state[field]) for field in STEP_FIELDS}) | show_times(*view.times)
+
+    async def results(self, view: View, start: int = 0, stop: int | None = None) -> AsyncIterator[Object]:
+        """A loop's results, a slice at a time, so that any length fits in memory."""
+        loop = view.loop or LoopState()
+        stop = length_of(loop) if stop is None else min(stop, length_of(loop))
+        for low in range(start, stop, _RESULTS_AT_ONCE):
+            high = min(low + _RESULTS_AT_ONCE, stop)
+            for result in await self.read(partial(results_of, loop, low, high, self.values, ended=bool(view.outcome))):
+                yield result
+
+    async def first_failures(self, view: View, count: int) -> list[Object]:
+        indexes = islice(members_of(view.loop.failed.bounds if view.loop else []), count)
+        return [result for index in indexes async for result in self.results(view, index, index + 1)]
+
+    def questions(self) -> list[Question]:
+        """The open waits, oldest first."""
+        return sorted(self.root.questions(), key=lambda question: question.opened_at)
+
+    async def interruption(self, question: Question) -> Object:
+        stored = {"data": question.data, "schema": question.schema}
+        loaded = await self.read(lambda: {name: self.values.load(value) for name, value in stored.items() if value})
+        return interruption(question) | loaded | ({"editable": question.editable} if question.editable else {})

@@ -1,0 +1,66 @@
+"""The Answers that await a decision."""
+
+from kubeloop.cluster.http.api import ANSWERS, MERGE_PATCH, Api, ApiError, version_of
+from kubeloop.engine.facts import Answer
+from kubeloop.engine.state.model import Verdict
+from kubeloop.reconcile.answer_objects import pending_answer
+from kubeloop.reconcile.backend import Object
+
+
+class Inbox:
+    def __init__(self, api: Api) -> None:
+        self._api = api
+        self._pending: dict[tuple[str, str], dict[str, Answer]] = {}  # by namespace and Workflow, then by UID
+        # The newest version of each, decided or not: a late event must not bring back one that has been used.
+        self._versions: dict[str, int] = {}
+
+    def pending(self, namespace: str, workflow: str) -> list[Answer]:
+        return list(self._pending.get((namespace, workflow), {}).values())
+
+    def see(self, found: Object, *, gone: bool = False) -> bool:
+        uid, key = found["metadata"]["uid"], (found["metadata"]["namespace"], found["spec"]["workflow"])
+        if version_of(found) <= self._versions.get(uid, 0) and not gone:
+            return False
+        self._versions[uid] = version_of(found)
+        waiting = self._pending.setdefault(key, {})
+        old = waiting.pop(uid, None)
+        if not gone and (answer := pending_answer(found, old.order if old else version_of(found))):
+            waiting[uid] = answer
+        if not waiting:
+            del self._pending[key]
+        return old is not None or uid in waiting
+
+    async def relist(self, namespaces: list[str | None]) -> list[tuple[str, str]]:
+        """Returns the Workflows that have something new."""
+        absent, changed = set(self._versions), []
+        for namespace in namespaces:
+            async for found in self._api.each(ANSWERS.path(namespace)):
+                absent.discard(found["metadata"]["uid"])
+                if self.see(found):
+                    changed.append((found["metadata"]["namespace"], found["spec"]["workflow"]))
+        for uid in absent:
+            del self._versions[uid]
+        kept = {key: {uid: a for uid, a in some.items() if uid not in absent} for key, some in self._pending.items()}
+        self._pending = {key: some for key, some in kept.items() if some}
+        return changed
+
+    async def reply(self, namespace: str, answer: Answer, verdict: Verdict) -> None:
+        """Only onto the version that was judged, so that a decision is never overwritten."""
+        path = ANSWERS.path(namespace, answer.name)
+        patch = {
+            "metadata": {"resourceVersion": str(self._versions.get(answer.uid, 1))},
+            "status": {"phase": verdict.phase, "message": verdict.message},
+        }
+        if not any(some.get(answer.uid) is answer for some in self._pending.values()):
+            return
+        try:
+            self.see(await self._api.write("PATCH", f"{path}/status", patch, MERGE_PATCH))
+        except ApiError as error:
+            if error.code not in (404, 409):
+                raise
+            found = await self._api.get(path)
+            if found is None or found["metadata"]["uid"] != answer.uid:
+                for some in self._pending.values():
+                    some.pop(answer.uid, None)
+            elif self.see(found):
+                raise

@@ -1,0 +1,1 @@
+"""Reads a kubeconfig, and authenticates as kubectl would."""

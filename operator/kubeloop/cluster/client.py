@@ -1,0 +1,143 @@
+"""A namespace of a cluster, for the commands. Plain kubectl could do all that is done here."""
+
+import asyncio
+import contextlib
+import secrets
+from collections.abc import AsyncIterator, Sequence
+
+from kubeloop.api.constants import API_VERSION, INDEX_LABEL, WORKFLOW_LABEL
+from kubeloop.client.control import is_current
+from kubeloop.client.interface import Program, applied
+from kubeloop.cluster.http.api import (
+    ANSWERS,
+    APPLY_PATCH,
+    MERGE_PATCH,
+    PODS,
+    WORKFLOWS,
+    Api,
+    ApiError,
+    Request,
+    Resource,
+)
+from kubeloop.cluster.jobs.builder import MAIN
+from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL
+from kubeloop.cluster.jobs.result_codec import without_frames
+from kubeloop.cluster.ownership import PACK, PATH, RUN_LABEL, identity_of, label_value, owner_reference, selector_for
+from kubeloop.cluster.pages import read_page
+from kubeloop.reconcile.backend import Object, Trouble
+
+NO_CRDS = "kubeloop's CRDs are not installed here: install the chart, or run `kubectl apply --server-side -f crds/`"
+
+_REVIEWS = Resource("authentication.k8s.io/v1", "selfsubjectreviews")
+_CONFLICT_TRIES = 10
+
+
+class ClusterSite:
+    def __init__(self, api: Api, namespace: str) -> None:
+        self._api, self.namespace = api, namespace
+
+    async def get(self, name: str) -> Object | None:
+        found = await self._api.get(WORKFLOWS.path(self.namespace, name))
+        if found is None:
+            await self._resource_for(API_VERSION, "Workflow")
+        return found
+
+    async def template(self, name: str) -> Object | None:
+        resource, _ = await self._resource_for(API_VERSION, "WorkflowTemplate")
+        return await self._api.get(resource.path(self.namespace, name))
+
+    async def workflows(self, everywhere: bool) -> list[Object]:
+        await self._resource_for(API_VERSION, "Workflow")
+        return [found async for found in self._api.each(WORKFLOWS.path(None if everywhere else self.namespace))]
+
+    async def changed(self, workflow: Object, seconds: float) -> None:
+        metadata = workflow["metadata"]
+        query = {
+            "watch": "1",
+            "fieldSelector": f"metadata.name={metadata['name']}",
+            "resourceVersion": metadata["resourceVersion"],
+        }
+        events = self._api.transport.stream(Request("GET", WORKFLOWS.path(self.namespace), query, seconds=0))
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds), contextlib.aclosing(events):
+                with contextlib.suppress(ApiError):
+                    if b'"ERROR"' not in (await anext(events, b'"ERROR"'))[:20]:
+                        return
+                await asyncio.sleep(seconds)  # no watch is to be had, so the caller polls
+
+    async def apply(self, manifest: Object) -> Object:
+        resource, namespaced = await self._resource_for(manifest["apiVersion"], manifest["kind"])
+        namespace = self.namespace if namespaced else None
+        path = resource.path(namespace, manifest["metadata"]["name"])
+        if manifest["apiVersion"] != API_VERSION:
+            return await self._api.write("PATCH", path, manifest, APPLY_PATCH, force="true", fieldValidation="Strict")
+        # The spec is replaced whole: a server-side apply would keep fields that another tool once set.
+        tries_left = _CONFLICT_TRIES
+        while True:
+            old = await self._api.get(path)
+            method, target = ("POST", resource.path(namespace)) if old is None else ("PUT", path)
+            try:
+                return await self._api.write(method, target, applied(old, manifest), fieldValidation="Strict")
+            except ApiError as error:
+                tries_left -= 1
+                if error.code != 409 or not tries_left:
+                    raise
+
+    async def patch(self, name: str, spec: Object, annotations: dict[str, str]) -> Object:
+        patch = {"spec": spec, "metadata": {"annotations": annotations}}
+        return await self._api.write("PATCH", WORKFLOWS.path(self.namespace, name), patch, MERGE_PATCH)
+
+    async def read_page(self, workflow: Object, name: str) -> bytes | None:
+        return await read_page(self._api, identity_of(workflow), name)
+
+    async def user(self) -> str:
+        review = await self._api.write("POST", _REVIEWS.path(None), {})
+        return str(review["status"]["userInfo"]["username"])
+
+    async def create_answer(self, workflow: Object, spec: Object) -> str:
+        owner = identity_of(workflow)
+        metadata = {
+            "name": f"{owner.name[:200].rstrip('-.')}-{secrets.token_hex(5)}",
+            "labels": {WORKFLOW_LABEL: label_value(owner.name)},
+            "ownerReferences": [owner_reference(owner)],
+        }
+        answer = {"apiVersion": API_VERSION, "kind": "Answer", "metadata": metadata, "spec": spec}
+        await self._api.write("POST", ANSWERS.path(self.namespace), answer)
+        return str(metadata["name"])
+
+    async def answer_status(self, workflow: Object, name: str) -> Object:
+        return dict((await self._api.get(ANSWERS.path(self.namespace, name)) or {}).get("status", {}))
+
+    async def programs(self, workflow: Object) -> Sequence[Program]:
+        found = []
+        async for pod in self._api.each(PODS.path(self.namespace), selector_for(identity_of(workflow))):
+            metadata = pod["metadata"]
+            states = [each["state"] for each in pod["status"].get("containerStatuses", ()) if each["name"] == MAIN]
+            if states and "waiting" not in states[0]:
+                code = states[0].get("terminated", {}).get("exitCode")
+                run, path = int(metadata["labels"][RUN_LABEL]), metadata["annotations"][PATH]
+                pack = metadata["labels"][JOB_NAME_LABEL] if PACK in metadata["annotations"] else ""
+                program = Program(metadata["name"], run, path, code is None, bool(code), pack)
+                found.append(((metadata["creationTimestamp"], int(metadata["labels"].get(INDEX_LABEL, 0))), program))
+        return [program for _, program in sorted(found, key=lambda entry: entry[0])]
+
+    async def log(self, workflow: Object, program: Program, follow: bool) -> AsyncIterator[bytes]:
+        query = {"container": MAIN, "follow": str(follow).lower()}
+        request = Request("GET", PODS.path(self.namespace, program.job, "log"), query, accept="*/*", seconds=0)
+        async for chunk in without_frames(self._api.transport.stream(request)):
+            yield chunk
+
+    async def unattended(self, workflow: Object) -> str | None:
+        if is_current(workflow):
+            return None
+        return (
+            f"no operator has picked this up. Is one running, and does it watch the namespace {self.namespace}? "
+            f"`kubeloop operator -n {self.namespace}` runs one from here"
+        )
+
+    async def _resource_for(self, api_version: str, kind: str) -> tuple[Resource, bool]:
+        served = await self._api.get(f"/apis/{api_version}" if "/" in api_version else f"/api/{api_version}") or {}
+        for resource in served.get("resources", ()):
+            if resource["kind"] == kind and "/" not in resource["name"]:
+                return Resource(api_version, resource["name"]), resource["namespaced"]
+        raise Trouble(NO_CRDS if api_version == API_VERSION else f"this cluster has no kind {kind} in {api_version}")

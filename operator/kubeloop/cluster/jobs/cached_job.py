@@ -1,0 +1,290 @@
+"""What is known of one Job and its Pods, and what the engine is told of them.
+
+A Job can have more than one pod: the Job controller makes a second when the reply to its create is lost, and a Job
+that is suspended and resumed gets a new one. So the engine hears how a Job ended only when it can never run a pod
+again.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+from kubeloop.api.constants import Reason
+from kubeloop.cluster.jobs.result_codec import InLog
+from kubeloop.engine.facts import Observation, Report, Stage
+
+_FINAL = (Stage.ENDED, Stage.LOST)
+
+
+@dataclass(slots=True)
+class SeenJob:
+    uid: str
+    version: int
+    created: str
+    pages: list[str]
+    end: str  # Complete, Failed or empty
+    deadline: int | None  # its activeDeadlineSeconds: 0 is how we stop it, and any other is a policy's
+    passed_deadline: bool
+    suspended: bool
+    queue: str
+    is_queued_job: bool  # something suspends and resumes it
+    replaces_failed_pods: bool  # a policy has raised its backoffLimit
+    is_pack: bool
+    is_placeholder: bool
+    gone: bool = False
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the Job controller will never give it another pod."""
+        return bool(self.end) or self.gone
+
+    @property
+    def may_resume(self) -> bool:
+        """Whether it keeps its place in a queue after losing a pod. A pack's next pod would repeat its items."""
+        return self.is_queued_job and not self.is_pack
+
+    @property
+    def is_stopping(self) -> bool:
+        """A suspended Job's deadline does not run."""
+        return self.deadline == 0 and not self.suspended
+
+
+@dataclass(slots=True)
+class SeenPod:
+    name: str
+    job_uid: str | None
+    version: int
+    reading: Observation | InLog
+    node: str = ""
+    phase: str = ""
+    claims: tuple[str, ...] = ()  # until it has a node, since an unbound one would be why
+    unbound: str = ""  # what is wrong with one of those
+    has_sidecars: bool = False
+    is_stopping: bool = False  # it is being deleted, or we have set its deadline
+    gone: bool = False
+    awaits_collector: bool = False  # the step's container has exited, and a sidecar has yet to return its files
+    is_stranded: bool = False  # the kubelet will neither start it nor fail it
+    may_be_evicted: bool = False  # it seems to have succeeded, and its Events have yet to be read
+    grace: float = 30.0  # its terminationGracePeriodSeconds
+    ended_at: float = 0.0  # when we first saw it final
+    unreadable_since: float | None = None  # when a read of its log first failed
+    # The rest is for a pack.
+    reports: dict[tuple[int, int], Report] = field(default_factory=dict)  # those that the stored state lacks
+    heard_at: float | None = None  # while its log is followed: when lines last came, by the event loop
+    is_ending: bool = False  # its last report has come
+    is_closed: bool = False  # no report follows in its log
+    drained: bool = False  # all that can be read of its reports has been
+
+    @property
+    def stage(self) -> Stage:
+        return Stage.ENDED if isinstance(self.reading, InLog) else self.reading.stage
+
+    @property
+    def is_final(self) -> bool:
+        return self.stage in _FINAL
+
+    @property
+    def is_live(self) -> bool:
+        """Whether the step's container runs, or may yet."""
+        return not (self.is_final or self.gone)
+
+    @property
+    def is_active(self) -> bool:
+        """Whether it takes room on its node, and nothing has set about ending it."""
+        return self.phase not in ("Succeeded", "Failed") and not (self.is_stopping or self.gone)
+
+    @property
+    def succeeded(self) -> bool:
+        seen = self.reading.ended if isinstance(self.reading, InLog) else self.reading
+        return seen.stage is Stage.ENDED and seen.exit_code == 0
+
+
+def _precedence(pod: SeenPod) -> tuple[bool, bool, bool]:
+    """One that succeeded, then a live one, then one that failed, then one that was lost or whose result was."""
+    lacks_result = isinstance(pod.reading, Observation) and pod.reading.reason == Reason.OUTPUT_LOST
+    return lacks_result or not pod.succeeded, not pod.is_live, lacks_result or pod.stage is Stage.LOST
+
+
+@dataclass(slots=True)
+class Track:
+    """One Job's name, and all that goes by it."""
+
+    name: str
+    known_since: float
+    job: SeenJob | None = None
+    pods: dict[str, SeenPod] = field(default_factory=dict)
+    refusal: Observation | None = None  # why it has not been created
+    create_may_land: bool = False  # a create got no clear reply, or a former leader may have sent one
+    name_refusals: int = 0  # of our tries to take its name before such a create does
+    confirmed: bool = False  # a live read, begun after the Job had ended or gone, has listed its pods
+    may_lack_pods: bool = False  # a watch's list has shown a pod's end, and may have yet to show a second pod
+    hint: str = ""  # why it waits, from Events or from a read that failed
+    last_lines: str = ""  # saved when it was stopped
+    awaits_last_lines: bool = False
+    stopped_because: str = ""  # if the run did not ask for that
+    recorded_at: float | None = None
+    succeeded: bool = False  # set once it is recorded, for keepJobs
+    is_sealed: bool = False  # we have tried to make a copy of it harmless
+    taken: tuple[int, int] = (-1, 0)  # of a pack: the newest report that the stored state holds
+
+    @property
+    def own_pods(self) -> list[SeenPod]:
+        """A pod is believed only if it is the Job's own."""
+        return [pod for pod in self.pods.values() if self.job is not None and pod.job_uid == self.job.uid]
+
+    @property
+    def pod(self) -> SeenPod | None:
+        """The one that speaks for the Job."""
+        pods = [pod for pod in self.own_pods if not pod.gone or pod.is_final]
+        return pods[0] if len(pods) == 1 else min(pods, key=_precedence, default=None)
+
+    @property
+    def has_unread_reports(self) -> bool:
+        if self.job is None or not self.job.is_pack or (pod := self.pod) is None or pod.drained:
+            return False
+        return pod.is_final or (pod.stage is Stage.RUNNING and not pod.is_closed)
+
+    @property
+    def awaits_job_end(self) -> bool:
+        """Its program has ended, but a queue could yet resume the Job, or the Job controller replace the pod."""
+        if (job := self.job) is None or job.is_over or not (job.is_queued_job or job.replaces_failed_pods):
+            return False
+        return self.pod is not None and self.pod.stage is Stage.ENDED
+
+    @property
+    def needs_no_stop(self) -> bool:
+        """Its program has ended, or has said that it is ending. A stop would only remove the pod, with its log."""
+        pod = self.pod
+        if pod is None or self.awaits_job_end or any(each.is_live for each in self.own_pods if each is not pod):
+            return False
+        return pod.stage is Stage.ENDED or ((pod.is_ending or pod.awaits_collector) and pod.is_live)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether a live read must list its pods, since absence from a cache proves nothing."""
+        if self.may_lack_pods and self.job is not None:
+            return True
+        if self.job is None or not self.job.is_over or self.confirmed:
+            return False
+        return self.pod is None or self.pod.stage is Stage.LOST
+
+    @property
+    def must_be_stopped(self) -> bool:
+        """Whether the Job could still run a pod that the run would not count."""
+        if (job := self.job) is None or job.is_over or job.is_stopping:
+            return False
+        pod = self.pod
+        if pod is not None and pod.stage is Stage.ENDED and not any(each.is_live for each in self.own_pods):
+            return job.suspended or (job.replaces_failed_pods and (pod.phase == "Failed" or pod.gone))
+        if self.recorded_at is not None or job.is_placeholder:
+            return True
+        if pod is None or pod.stage is not Stage.LOST:
+            return False
+        # A stop would delete a lost pod that has yet to get its phase, and with it the cause and the log.
+        return pod.has_sidecars if pod.is_active else not job.may_resume
+
+    @property
+    def is_stranded(self) -> bool:
+        if (job := self.job) is None or job.is_over or job.is_stopping or (pod := self.pod) is None:
+            return False
+        return pod.is_stranded and pod.is_live and pod.is_active
+
+    @property
+    def lingering_pods(self) -> list[SeenPod]:
+        """Those that would run on, since nothing else will end them."""
+        if self.recorded_at is None and not self.awaits_job_end:
+            # The kubelet stops the collector only when all ordinary containers have ended, injected ones included.
+            return [pod for pod in self.own_pods if pod.is_active and pod.has_sidecars and pod.awaits_collector]
+        is_over = self.job is not None and self.job.is_over
+        return [pod for pod in self.own_pods if pod.is_active and (pod.has_sidecars if pod.is_final else is_over)]
+
+    def add_reports(self, pod: SeenPod, reports: Iterable[Report]) -> None:
+        """A repeat fills a gap. It has no last lines, so it replaces only a report whose output was cut."""
+        for report in reports:
+            pod.is_ending |= report.seen is None
+            known = pod.reports.get(report.key)
+            if report.key > self.taken and (known is None or known.lacks_output):
+                pod.reports[report.key] = report
+
+    def slim(self) -> None:
+        """Once it is recorded, its results are no longer needed."""
+        self.taken = (-1, 0)
+        for pod in self.pods.values():
+            pod.reports, pod.is_ending, pod.is_closed, pod.drained = {}, False, False, False
+            if isinstance(pod.reading, InLog):
+                pod.reading = pod.reading.ended
+            elif pod.reading.stdout:
+                pod.reading = replace(pod.reading, stdout=None)
+        self.succeeded = bool(self.job and self.job.end == "Complete") or bool(self.pod and self.pod.succeeded)
+
+    def standing(self) -> object:
+        """When this changes, the reconciler has something new to look at."""
+        chores = self.must_be_stopped, self.is_stranded, bool(self.lingering_pods), self.job and self.job.is_over
+        if self.recorded_at is not None:
+            return chores
+        return chores, self._of_job(), self.is_in_doubt, self.pod and self.pod.is_final
+
+    def observation(self) -> Observation | None:
+        seen = self._of_job()
+        if seen is None or self.job is None or not self.job.is_pack or (pod := self.pod) is None:
+            return seen
+        if seen.stage in _FINAL and self.has_unread_reports:
+            seen = self._while_unread(pod)
+        reports = {end.key: end for end in seen.reports} | pod.reports
+        return replace(seen, reports=tuple(reports[key] for key in sorted(reports)), pod=pod.name)
+
+    def _of_job(self) -> Observation | None:
+        job, pod = self.job, self.pod
+        if job is None:
+            seen = self._without_job()
+        elif pod is None or pod.stage is Stage.LOST:
+            seen = self._without_pod(job, pod)
+        elif pod.is_final and (twin := next((each for each in self.own_pods if each.is_live), None)):
+            assert isinstance(twin.reading, Observation)
+            seen = replace(twin.reading, message=f"waiting for pod {twin.name}, its Job's second, to stop")
+        elif pod.is_final and (self.may_lack_pods or pod.may_be_evicted):
+            seen = Observation(Stage.RUNNING)
+        elif pod.claims and pod.unbound:
+            seen = Observation(Stage.PENDING, pod.unbound)
+        elif self.awaits_job_end:
+            seen = Observation(Stage.PENDING, f"its program has ended: waiting for Job {self.name} to end", queued=True)
+        else:
+            seen = self._while_unread(pod) if isinstance(pod.reading, InLog) else pod.reading
+        if seen is not None and self.hint and not seen.message and seen.stage.holds_slot:
+            return replace(seen, message=self.hint)
+        return seen
+
+    def _while_unread(self, pod: SeenPod) -> Observation:
+        return Observation(Stage.RUNNING, self.hint, unread_since=pod.ended_at)
+
+    def _without_job(self) -> Observation | None:
+        stray = next((pod for pod in self.pods.values() if pod.is_live), None)
+        if stray is None:
+            return Observation(Stage.LOST, "its Job was deleted") if self.confirmed else self.refusal
+        if not self.confirmed:  # A new Job of this name would run beside the pod.
+            return Observation(Stage.REFUSED, f"waiting for pod {stray.name} to stop")
+        assert isinstance(stray.reading, Observation)
+        why = f"its Job was deleted: waiting for pod {stray.name} to stop"
+        return Observation(Stage.RUNNING, why, unresponsive=stray.reading.unresponsive)
+
+    def _without_pod(self, job: SeenJob, lost: SeenPod | None) -> Observation:
+        if not job.is_over and (lost is None or job.may_resume):
+            return Observation(Stage.PENDING, _why_queued(job), queued=job.suspended or lost is not None)
+        if self.awaits_last_lines or not (job.is_over and self.confirmed):
+            why = "" if job.is_over else f"its pod was lost: waiting for Job {self.name} to end"
+            return Observation(Stage.PENDING, why, queued=True)
+        if job.passed_deadline and job.deadline and not job.is_placeholder:
+            why = f"its Job passed activeDeadlineSeconds ({job.deadline}), which a policy of the cluster has set"
+            return Observation(Stage.ENDED, why, Reason.TIMEOUT)
+        if lost is not None and isinstance(lost.reading, Observation):
+            return replace(
+                lost.reading, message=self.stopped_because or lost.reading.message, last_lines=self.last_lines
+            )
+        # Even a Complete Job proves no success: a program may exit with 0 when the kubelet evicts it.
+        why = self.stopped_because or ("its Job was deleted" if job.gone else "its pod was deleted")
+        return Observation(Stage.LOST, why, last_lines=self.last_lines)
+
+
+def _why_queued(job: SeenJob) -> str:
+    if job.suspended and job.queue:
+        return f"queued: waiting for Kueue to admit its Job from the queue {job.queue}"
+    return "queued: its Job is suspended" if job.suspended else ""

@@ -1,0 +1,204 @@
+"""The reads that watches cannot replace: proof of absence, large outputs, and why a pod does not start.
+
+They run beside the reconciler and wake it, so that a slow kubelet holds up only its own item.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable, Coroutine
+from functools import partial
+from typing import Any
+
+from kubeloop.cluster.http.api import CLAIMS, EVENTS, JOBS, MERGE_PATCH, PODS, Api, ApiError
+from kubeloop.cluster.http.api_errors import waits_for_quota, why_it_waits
+from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL, Tracks
+from kubeloop.cluster.jobs.cached_job import SeenPod, Track
+from kubeloop.cluster.jobs.log_reader import follow_reports, read_rest, read_result
+from kubeloop.cluster.jobs.result_codec import InLog
+from kubeloop.cluster.ownership import NUDGED, selector_for
+from kubeloop.engine.desired import Identity
+from kubeloop.engine.facts import Observation, Stage
+from kubeloop.reconcile.backend import Trouble
+
+log = logging.getLogger("kubeloop")
+
+RELIST_SECONDS = 45.0  # a watch never reports what was deleted while it was relisting
+_SLOW_START_SECONDS = 3.0
+_EXPLAINED_AT_ONCE = 2
+_NUDGE_SECONDS = 10.0  # after one of our pods has ended, and so may have made room
+_UNUSUAL_SECONDS = 15.0
+# The first shows in the pod itself, the second only waits for the scheduler, and the others hold nothing up.
+_NOT_THE_CAUSE = ("FailedScheduling", "WaitForFirstConsumer", "MissingClusterDNS", "DNSConfigForming")
+_RETRY_SECONDS = 1.0
+# As long as Kubernetes leaves pods on a node that does not answer. The work then runs again, as after a lost pod.
+_UNREADABLE_SECONDS = 300.0
+
+
+class Errands:
+    """Background work, at most one of a kind for each Job."""
+
+    def __init__(self, wake: Callable[[], None]) -> None:
+        self.wake = wake
+        self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
+
+    def start(self, kind: str, track: Track | None, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        key = (kind, track.name if track else "")
+        if key not in self._tasks:
+            self._tasks[key] = asyncio.create_task(self._run(key, track, work))
+
+    def count(self, kind: str) -> int:
+        return sum(key[0] == kind for key in self._tasks)
+
+    def cancel(self) -> None:
+        for task in self._tasks.values():
+            task.cancel()
+
+    async def _run(
+        self, key: tuple[str, str], track: Track | None, work: Callable[[], Coroutine[Any, Any, None]]
+    ) -> None:
+        try:
+            await work()
+        except Exception as error:
+            log.warning("cannot %s: %s", key[0], error, exc_info=not isinstance(error, Trouble))
+            if track is not None:
+                track.hint = f"cannot {key[0]}: {error}"
+                self.wake()
+            await asyncio.sleep(_RETRY_SECONDS)
+        finally:
+            del self._tasks[key]
+        self.wake()
+
+
+class Reads:
+    def __init__(self, api: Api, owner: Identity, tracks: Tracks, errands: Errands, clock: Callable[[], float]) -> None:
+        self._api, self._owner, self._tracks, self._errands, self._clock = api, owner, tracks, errands, clock
+        self._listed_at = self._explained_at = clock()
+
+    def begin(self, live: set[str], unaccounted: list[Track]) -> None:
+        """Starts what the live Jobs need."""
+        tracks = [track for name in sorted(live) if (track := self._tracks.open.get(name))]
+        for track in (*unaccounted, *(track for track in tracks if track.is_in_doubt)):
+            self._errands.start("find its pod", track, partial(self._confirm, track))
+        for track in tracks:
+            if (pod := track.pod) is None:
+                continue
+            if pod.may_be_evicted:
+                self._errands.start("look for an eviction", track, partial(self._look_for_eviction, pod))
+            elif track.has_unread_reports:
+                kind, work = ("read its results", read_rest) if pod.is_final else ("follow its results", follow_reports)
+                self._read_log(kind, track, pod, partial(work, self._api, self._owner, track, pod, self._errands.wake))
+            elif isinstance(pod.reading, InLog):
+                self._read_log("read its output", track, pod, partial(read_result, self._api, self._owner, pod))
+        now = self._clock()
+        if live and now >= self._listed_at + RELIST_SECONDS:
+            self._errands.start("list Jobs", None, self.relist)
+        if now >= self._explained_at + _SLOW_START_SECONDS:
+            slow = [track for track in self._unexplained(tracks) if now - track.known_since >= _SLOW_START_SECONDS]
+            for track in sorted(slow, key=lambda track: track.known_since)[:_EXPLAINED_AT_ONCE]:
+                self._explained_at = now
+                self._errands.start("read its Events", track, partial(self._explain, track))
+
+    def _read_log(self, kind: str, track: Track, pod: SeenPod, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        async def read() -> None:
+            try:
+                await work()
+            except ApiError as error:
+                if error.reason == "Unreachable":  # That is the API server, not the node.
+                    raise
+                pod.unreadable_since = pod.unreadable_since or self._clock()
+                if self._clock() < pod.unreadable_since + _UNREADABLE_SECONDS:
+                    raise
+                pod.drained = True
+                if isinstance(pod.reading, InLog):
+                    pod.reading = pod.reading.lost(f"its log could not be read for 5 minutes: {error}")
+
+        self._errands.start(kind, track, read)
+
+    def next_in(self, live: set[str]) -> float | None:
+        if not live:
+            return None
+        waiting = self._unexplained([track for name in live if (track := self._tracks.open.get(name))])
+        times = [max(track.known_since, self._explained_at) + _SLOW_START_SECONDS for track in waiting]
+        return max(min([*times, self._listed_at + RELIST_SECONDS]) - self._clock(), 0.5)
+
+    @staticmethod
+    def _unexplained(tracks: list[Track]) -> list[Track]:
+        seen = ((track, track.observation()) for track in tracks)
+        pending = ((track, now.message) for track, now in seen if now and now.stage is Stage.PENDING)
+        return [track for track, why in pending if why == track.hint or (track.pod and track.pod.claims)]
+
+    async def relist(self) -> None:
+        census, present = self._tracks.census(list(self._tracks.open)), set()
+        incomplete = [track for track in self._tracks.open.values() if track.may_lack_pods]
+        for resource, see in ((JOBS, self._tracks.see_job), (PODS, self._tracks.see_pod)):
+            async for found in self._api.each(resource.path(self._owner.namespace), selector_for(self._owner)):
+                present.add(found["metadata"]["uid"])
+                see(found)
+        self._tracks.mark_gone(census, present)
+        for track in incomplete:
+            track.may_lack_pods = False
+        self._listed_at = self._clock()
+
+    async def read_outputs(self) -> None:
+        """Each that can be read just now."""
+        for pod in [pod for track in self._tracks.open.values() if (pod := track.pod) and not track.has_unread_reports]:
+            with contextlib.suppress(ApiError):
+                await read_result(self._api, self._owner, pod)
+
+    async def _confirm(self, track: Track) -> None:
+        namespace = self._owner.namespace
+        census, present = self._tracks.census([track.name]), set()
+        if job := await self._api.get(JOBS.path(namespace, track.name)):
+            present.add(job["metadata"]["uid"])
+            self._tracks.see_job(job)
+        self._tracks.mark_gone([entry for entry in census if entry[1] not in track.pods], present)
+        is_over, was_incomplete = track.job is None or track.job.is_over, track.may_lack_pods
+        async for pod in self._api.each(PODS.path(namespace), {"labelSelector": f"{JOB_NAME_LABEL}={track.name}"}):
+            present.add(pod["metadata"]["uid"])
+            self._tracks.see_pod(pod)
+        self._tracks.mark_gone(census, present)
+        track.confirmed = is_over
+        track.may_lack_pods &= not was_incomplete
+
+    async def _look_for_eviction(self, pod: SeenPod) -> None:
+        if (why := await self._newest_event(f"involvedObject.name={pod.name},reason=Evicted")) is not None:
+            pod.reading = Observation(Stage.LOST, f"its pod was evicted: {why}")
+        pod.may_be_evicted = False
+
+    async def _explain(self, track: Track) -> None:
+        """A refused pod shows only in its Job's Events, and a volume that will not mount only in the pod's."""
+        pod = track.pod
+        name = pod.name if pod else track.name
+        if pod is not None and pod.claims:
+            pod.unbound = await self._why_unbound(pod.claims)
+        newest = await self._newest_event(f"involvedObject.name={name},type=Warning")
+        if newest is not None and track.pod is pod:
+            track.hint = why_it_waits(newest)
+            if (
+                pod is None
+                and waits_for_quota(track.hint)
+                and self._clock() < self._tracks.last_exit_at + _NUDGE_SECONDS
+            ):
+                # The Job controller would wait up to a minute before it tried again. Any edit wakes it.
+                patch = {"metadata": {"annotations": {NUDGED: f"{self._clock():.0f}"}}}
+                await self._api.write("PATCH", JOBS.path(self._owner.namespace, name), patch, MERGE_PATCH, brief=True)
+        elif track.pod is pod and self._clock() > track.known_since + _UNUSUAL_SECONDS:
+            slow = f"pod {name} to be scheduled, pull its image and start" if pod else f"Job {name} to be given a pod"
+            track.hint = f"waiting for {slow}"
+
+    async def _why_unbound(self, claims: tuple[str, ...]) -> str:
+        """The scheduler says only that some claim is unbound. The cause is in the claim's own Events."""
+        for name in claims:
+            claim = await self._api.get(CLAIMS.path(self._owner.namespace, name))
+            if claim is not None and claim.get("status", {}).get("phase") == "Pending":
+                event = await self._newest_event(f"involvedObject.uid={claim['metadata']['uid']}")
+                if event is not None:
+                    return f"waiting: the PersistentVolumeClaim {name} is not bound: {event}"
+        return ""
+
+    async def _newest_event(self, selector: str) -> str | None:
+        found = self._api.each(EVENTS.path(self._owner.namespace), {"fieldSelector": selector})
+        events = [event async for event in found if event.get("reason") not in _NOT_THE_CAUSE]
+        newest = max(events, key=lambda event: event.get("lastTimestamp") or event.get("eventTime") or "", default=None)
+        return None if newest is None else str(newest.get("message", ""))

@@ -1,0 +1,106 @@
+"""Reads results from a pod's log: a large output once it has ended, and a pack's reports as they come."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+from kubeloop.client.log_selection import lines_of
+from kubeloop.cluster.http.api import Api, ApiError
+from kubeloop.cluster.jobs.builder import MAIN
+from kubeloop.cluster.jobs.cached_job import SeenPod, Track
+from kubeloop.cluster.jobs.result_codec import InLog, read_frame
+from kubeloop.engine.desired import Identity
+from kubeloop.engine.facts import Observation, Stage
+from kubeloop.programs.pack_log import PackLog
+
+_GATHER_SECONDS = 0.25  # one pass then takes in many reports
+_RECONNECT_SECONDS = 600  # a dead connection looks the same as a quiet item
+_STALLED_SECONDS = 15
+_SLOW_SECONDS = 5
+_TRIES = 3
+
+
+async def read_result(api: Api, owner: Identity, pod: SeenPod) -> None:
+    if not isinstance(expected := pod.reading, InLog):
+        return  # It came in the termination message, or has been recorded since this was asked for.
+    for attempt in range(_TRIES):
+        # The container's exit can be reported just before its last lines reach the log.
+        await asyncio.sleep(attempt * 0.5)
+        # The frame is at the end, unless many lines of the other stream were still on their way.
+        query = {"container": expected.container} | ({} if attempt else {"tailLines": str(expected.lines)})
+        try:
+            async with contextlib.aclosing(api.long_log(owner.namespace, pod.name, 60, query)) as chunks:
+                seen = await read_frame(chunks, expected)
+        except ApiError as error:
+            if error.code not in (400, 404):
+                raise
+            seen = expected.lost("its pod or its log was removed before it was read")
+        if seen.stdout is not None:
+            break
+    pod.reading = seen
+
+
+async def follow_reports(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
+    try:
+        with contextlib.suppress(ApiError):
+            await _read(api, owner, track, pod, wake, follow=True)
+    finally:
+        pod.heard_at = None
+    if not pod.is_closed:
+        await asyncio.sleep(1)
+
+
+async def read_rest(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
+    def explain() -> None:
+        track.hint = "its pack has ended, and its results are being read from a long log"
+        wake()
+
+    loop = asyncio.get_running_loop()
+    notice = loop.call_later(_SLOW_SECONDS, explain)
+    try:
+        # The follower goes first: after a rotation, it alone has the old file open.
+        while pod.heard_at is not None and loop.time() < pod.heard_at + _STALLED_SECONDS:
+            await asyncio.sleep(0.05)
+        await _read_newest_file(api, owner, track, pod, wake)
+        await read_result(api, owner, pod)
+    finally:
+        notice.cancel()
+    if isinstance(pod.reading, Observation) and pod.reading.stdout and track.recorded_at is None:
+        # The pack has returned all its reports once more, which fills any gap that rotation has left.
+        repeated = map(PackLog(track.name).read, pod.reading.stdout.split(b"\n")[:-1])
+        track.add_reports(pod, [report for _, report in repeated if report is not None])
+    pod.drained = True
+
+
+async def _read_newest_file(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
+    ended_in_order = isinstance(pod.reading, InLog) or bool(pod.reading.reports)
+    # The container's exit can be reported just before its last lines reach the log.
+    for attempt in range(_TRIES if ended_in_order else 1):
+        if pod.is_closed:
+            return
+        await asyncio.sleep(attempt * 0.5)
+        try:
+            await _read(api, owner, track, pod, wake, follow=False)
+        except ApiError as error:
+            if error.code not in (400, 404) and pod.stage is not Stage.LOST:  # a lost pod's node may never answer again
+                raise
+
+
+async def _read(
+    api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None], *, follow: bool
+) -> None:
+    log, loop, wake_at = PackLog(track.name), asyncio.get_running_loop(), 0.0
+    silence, query = _RECONNECT_SECONDS if follow else 60, {"container": MAIN, "follow": str(follow).lower()}
+    async with contextlib.aclosing(api.long_log(owner.namespace, pod.name, silence, query)) as chunks:
+        async for lines in lines_of(chunks, only_whole=True):  # a report that is cut short may still parse
+            if track.recorded_at is not None:
+                return
+            if follow:
+                pod.heard_at = loop.time()
+            if reports := [report for _, report in map(log.read, lines) if report is not None]:
+                track.add_reports(pod, reports)
+                if wake_at <= loop.time():
+                    loop.call_at(wake_at := loop.time() + _GATHER_SECONDS, wake)
+            if log.is_closed:
+                pod.is_closed = True
+                return

@@ -1,0 +1,158 @@
+"""Creates and clears away a Workflow's Jobs."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from kubeloop.api.constants import WORKFLOW_LABEL
+from kubeloop.api.kinds import KeepJobs, Workspace
+from kubeloop.cluster.http.api import CLAIMS, JOBS, Api, ApiError
+from kubeloop.cluster.http.api_errors import (
+    is_malformed,
+    is_over_quota,
+    is_rejection,
+    is_too_large,
+    waits_for_quota,
+    why_it_waits,
+)
+from kubeloop.cluster.jobs.builder import DEFAULT_HELPER_IMAGE, Claim, build_claim, build_job, for_one_container
+from kubeloop.cluster.jobs.cache import Tracks
+from kubeloop.cluster.jobs.cached_job import Track
+from kubeloop.cluster.jobs.live_reads import Errands
+from kubeloop.cluster.ownership import NameTaken, create_owned
+from kubeloop.cluster.pages import Pages, lay_out
+from kubeloop.engine.desired import Identity
+from kubeloop.engine.facts import Launch, Observation, Stage
+from kubeloop.reconcile.backend import Object, Trouble
+
+log = logging.getLogger("kubeloop")
+
+_CREATES_PER_PASS = 25  # then the reconciler looks up, for a failure or a cancel
+_REFUSAL_SECONDS = 1.0
+_DELETES_AT_ONCE = 4
+_TOO_LARGE = "its Job is larger than Kubernetes stores (1.5 MiB by default): pass large values through `files`"
+
+
+@dataclass(frozen=True)
+class JobOptions:
+    helper_image: str = DEFAULT_HELPER_IMAGE
+    start_patience: float = 300  # how long a bad image or config may be mended before the attempt fails
+    grace: float = 30  # two lease durations: by then a former leader has stopped acting on what it knew
+
+
+class Jobs:
+    def __init__(
+        self,
+        api: Api,
+        owner: Identity,
+        tracks: Tracks,
+        pages: Pages,
+        errands: Errands,
+        options: JobOptions,
+        clock: Callable[[], float],
+    ) -> None:
+        self._api, self._owner, self._tracks, self._pages, self._errands = api, owner, tracks, pages, errands
+        self._options, self._clock = options, clock
+        self._claim: tuple[Workspace, Claim] | None = None
+        self._refused_until: float | None = None
+
+    async def launch(self, launches: list[Launch], on_send: Callable[[], None]) -> None:
+        """One at a time, so that they start in order."""
+        for at, launch in enumerate(launches[:_CREATES_PER_PASS]):
+            track = self._tracks.reopen(launch.job)
+            try:
+                await self._create(launch, on_send)
+            except Trouble as error:
+                if is_too_large(error):
+                    track.refusal = Observation(Stage.INVALID, _TOO_LARGE)
+                    continue
+                if is_malformed(error):
+                    track.refusal = Observation(Stage.INVALID, f"Kubernetes refuses its Job: {error}")
+                    continue
+                # The Job may exist after all. Its name is the same next time, so asking again is safe.
+                refusal = Observation(Stage.REFUSED, why_it_waits(str(error)))
+                is_unclear = isinstance(error, ApiError) and not is_rejection(error)
+                track.create_may_land |= is_unclear
+                concerns_all = is_unclear or is_over_quota(error)
+                for refused in launches[at:] if concerns_all else [launch]:
+                    self._tracks.reopen(refused.job).refusal = refusal
+                self._refused_until = self._refused_until or self._clock() + _REFUSAL_SECONDS
+                if concerns_all:
+                    return
+
+    async def _create(self, launch: Launch, on_send: Callable[[], None]) -> None:
+        claim = await self._claim_for(launch.workspace) if launch.workspace else None
+        launch = for_one_container(launch)
+        files = lay_out(launch.files)
+        for name, content in files.pages.items():
+            await self._pages.write_whole(name, content)
+        job = build_job(self._owner, launch, files, claim, self._options.helper_image)
+        log.debug("creating a Job", extra={"step": launch.path, "job": launch.job, "run": launch.run})
+        on_send()
+        self._tracks.see_job(await create_owned(self._api, JOBS, self._owner, job))
+
+    async def _claim_for(self, workspace: Workspace) -> Claim:
+        if self._claim is None or self._claim[0] is not workspace:
+            if workspace.claim_name is None:
+                found = await self._own_claim(workspace)
+            elif not (found := await self._api.get(CLAIMS.path(self._owner.namespace, workspace.claim_name)) or {}):
+                raise Trouble(f"the workspace's PersistentVolumeClaim {workspace.claim_name} does not exist")
+            modes = set(found["spec"]["accessModes"])
+            is_shared = "ReadWriteMany" in modes or modes == {"ReadOnlyMany"}
+            self._claim = workspace, Claim(found["metadata"]["name"], one_node=not is_shared)
+        return self._claim[1]
+
+    async def _own_claim(self, workspace: Workspace) -> Object:
+        claim = build_claim(self._owner, workspace)
+        try:
+            return await create_owned(self._api, CLAIMS, self._owner, claim)
+        except NameTaken as taken:
+            found = taken.found["metadata"]
+            was_ours = (found.get("labels") or {}).get(WORKFLOW_LABEL) == claim["metadata"]["labels"][WORKFLOW_LABEL]
+            if was_ours and (found.get("ownerReferences") or found.get("deletionTimestamp")):
+                raise Trouble(f"the claim {found['name']} of an earlier Workflow of this name has yet to go") from None
+            if was_ours:  # A restore has dropped its owner, and its data is what the run needs.
+                return taken.found
+            raise Trouble(
+                f"the PersistentVolumeClaim {found['name']} exists, and is not this Workflow's. To use it, cancel and "
+                f"set workspace to {{claimName: {found['name']}}}. To leave it alone, give the Workflow another name"
+            ) from None
+
+    def tidy(self, keep: KeepJobs | None) -> float | None:
+        """Deletes recorded Jobs past `keep`, and lets refused ones be asked for again. Returns when to come back."""
+        now, due = self._clock(), []
+        waits = [seen.message for track in self._tracks.open.values() if (seen := track.observation())]
+        quota_is_full = any(waits_for_quota(why) and ("count/jobs" in why or "count/pods" in why) for why in waits)
+        for track in self._surplus(None if quota_is_full else keep) if keep else ():
+            assert track.recorded_at is not None
+            # Even under a full quota, a name stays taken for as long as a create of it may land.
+            is_urgent = quota_is_full and not track.create_may_land
+            if not is_urgent and track.recorded_at + self._options.grace > now:
+                due.append(track.recorded_at + self._options.grace - now)
+            elif self._errands.count("delete it") < _DELETES_AT_ONCE:
+                self._errands.start("delete it", track, partial(self._delete, track))
+        if self._refused_until is not None:
+            due.append(max(0, self._refused_until - now))
+            if self._refused_until <= now:
+                self._refused_until = None
+                for track in self._tracks.open.values():
+                    track.refusal = None
+        return min(due, default=None)
+
+    def _surplus(self, keep: KeepJobs | None) -> list[Track]:
+        tracks = sorted(
+            self._tracks.recorded.values(), key=lambda t: (t.recorded_at, t.job and t.job.created), reverse=True
+        )
+        room = {True: keep.succeeded if keep else 0, False: keep.failed if keep else 0}
+        surplus = []
+        for track in tracks:
+            room[track.succeeded] -= 1
+            if room[track.succeeded] < 0:
+                surplus.append(track)
+        return surplus[::-1]
+
+    async def _delete(self, track: Track) -> None:
+        if track.job is not None and track.recorded_at is not None:
+            await self._api.delete(JOBS.path(self._owner.namespace, track.name), track.job.uid)
+            self._tracks.recorded.pop(track.name, None)

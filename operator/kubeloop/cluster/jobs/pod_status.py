@@ -1,0 +1,213 @@
+"""Reads a Pod as an observation. The step's container counts, not the Pod's phase, which follows a second later.
+
+But when the kubelet itself ends a pod (node pressure, a shutdown, preemption, a deadline), it first reports only the
+container's exit, which may be 0. It says why when it sets the phase. Until then, the one sign is that the pod's
+sandbox has already stopped, as it has not after a program's own exit.
+"""
+
+from dataclasses import replace
+
+from kubeloop.api.constants import Reason
+from kubeloop.cluster.jobs.builder import COLLECTOR, MAIN
+from kubeloop.cluster.jobs.result_codec import InLog, read_message
+from kubeloop.cluster.ownership import INTERRUPTED, STOPPED
+from kubeloop.cluster.runner import is_runner
+from kubeloop.engine.facts import Observation, Stage, Unresponsive
+from kubeloop.engine.times import read_time
+from kubeloop.formats.display import last_lines
+from kubeloop.programs.failures import output_lost
+from kubeloop.reconcile.backend import Object
+
+# The least deadline that a Pod may have. An annotation tells it from one that the user has set, and says whether the
+# step's container had already ended.
+STOP_POD = {"metadata": {"annotations": {STOPPED: "true"}}, "spec": {"activeDeadlineSeconds": 1}}
+INTERRUPT_POD = {"metadata": {"annotations": {INTERRUPTED: "true"}}, "spec": {"activeDeadlineSeconds": 1}}
+
+# How long after a pod's grace period its node may take to report it stopped.
+_REPORT_SECONDS = 10
+# The kubelet tries these for ever, and they never fail a Job.
+_MENDABLE = {
+    "ErrImagePull",
+    "ImagePullBackOff",
+    "ErrImageNeverPull",
+    "CreateContainerConfigError",
+    "CreateContainerError",
+}
+_HOPELESS = {"InvalidImageName"}
+_ON_ITS_WAY = {"ContainerCreating", "PodInitializing", ""}
+_UNKNOWN = {"ContainerStatusUnknown", "Unknown"}  # the kubelet's word, and containerd's
+_START_FAILED = {"StartError", "ContainerCannotRun"}
+# What the runtime says when the kubelet, or a part of itself, went away in the middle of a start.
+_CUT_SHORT = (
+    "context canceled",
+    "context deadline exceeded",
+    "signal: killed",
+    "ttrpc: closed",
+    "transport is closing",
+)
+_NO_SHELL = (
+    "the image has no /bin/sh, which `script`, `output`, itemsPerJob and `outputs` outside /out need: "
+    "set injectShell: true"
+)
+
+
+def read_pod(pod: Object, patience: float) -> Observation | InLog:
+    status = pod.get("status", {})
+    main = _state_of(pod, "containerStatuses", MAIN)
+    conditions = {condition["type"]: condition for condition in status.get("conditions", ())}
+    taken = _taken_away(pod, conditions)
+    ended, has_final_phase = main.get("terminated"), status.get("phase") in ("Failed", "Succeeded")
+    node = pod["spec"].get("nodeName", "")
+    if ended:
+        # Times have whole seconds. Within the same one, the exit may be the signal's doing.
+        if taken and not (ended.get("finishedAt") and read_time(ended["finishedAt"]) < taken[0]):
+            return Observation(Stage.LOST, taken[1])
+        if lost := _lost_by_its_node(ended):
+            return lost
+        if has_final_phase or conditions.get("PodReadyToStartContainers", {}).get("status") != "False":
+            if not (ended["exitCode"] == 0 and has_collector(pod)):
+                return _ended(ended, pod)
+            if (collected := _collected(ended, pod, has_final_phase=has_final_phase)) is not None:
+                return collected
+    elif has_final_phase:
+        return Observation(Stage.LOST, taken[1]) if taken else _failed_early(status)
+    stage = Stage.RUNNING if ended or "running" in main else Stage.PENDING
+    # The kubelet always gives a reason for "not ready". The node controller, stepping in for it, gives none.
+    if (ready := conditions.get("Ready", {})).get("status") == "False" and not ready.get("reason"):
+        why = f"node {node} is not responding: the pod keeps its slot until removed"
+        return Observation(stage, why, unresponsive=Unresponsive(node, read_time(ready["lastTransitionTime"])))
+    deadline = pod["metadata"].get("deletionTimestamp")
+    overdue = Unresponsive(node, read_time(deadline) + _REPORT_SECONDS) if deadline and node else None
+    if stage is Stage.RUNNING:
+        why = f"waiting for its pod on node {node} to stop" if taken or ended else ""
+        return Observation(stage, why, unresponsive=overdue)
+    if taken:
+        why = f"waiting for its pod{f' on node {node}' if node else ''} to be removed"
+        return Observation(stage, why, unresponsive=overdue)
+    return _pending(status, conditions, patience)
+
+
+def was_stopped(pod: Object) -> bool:
+    """By us."""
+    return not {STOPPED, INTERRUPTED}.isdisjoint(pod["metadata"].get("annotations") or ())
+
+
+def may_hide_eviction(pod: Object) -> bool:
+    """If a program exits with 0 when it is evicted for a storage limit, only an Event says so, or the runner."""
+    containers, volumes = pod["spec"].get("containers", ()), pod["spec"].get("volumes") or ()
+    if any(is_runner(each.get("command") or []) for each in containers):
+        return False
+    limits = (each.get("resources", {}).get("limits", ()) for each in containers)
+    return any("ephemeral-storage" in each for each in limits) or any(
+        "sizeLimit" in (volume.get("emptyDir") or ()) for volume in volumes
+    )
+
+
+def has_collector(pod: Object) -> bool:
+    return any(container["name"] == COLLECTOR for container in pod["spec"].get("initContainers", ()))
+
+
+def has_exited(pod: Object) -> bool:
+    return "terminated" in _state_of(pod, "containerStatuses", MAIN)
+
+
+def is_stranded(pod: Object) -> bool:
+    """Its sandbox was lost, as in a reboot, after some container was created and before the step's had started.
+
+    With restartPolicy Never, the kubelet then makes no new sandbox, and leaves the pod Pending for ever.
+    """
+    status = pod.get("status", {})
+    conditions = {condition["type"]: condition["status"] for condition in status.get("conditions", ())}
+    containers = (*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ()))
+    return (
+        conditions.get("PodReadyToStartContainers") == "False"
+        and "waiting" in _state_of(pod, "containerStatuses", MAIN)
+        and any(container.get("containerID") for container in containers)
+    )
+
+
+def _state_of(pod: Object, field: str, name: str) -> Object:
+    return next((each.get("state", {}) for each in pod.get("status", {}).get(field, ()) if each["name"] == name), {})
+
+
+def _collected(ended: Object, pod: Object, *, has_final_phase: bool) -> Observation | InLog | None:
+    """The end of a program that exited with 0, once the sidecar has returned its files."""
+    own = _ended(ended | {"message": ""}, pod)
+    if isinstance(own, Observation) and own.reason:
+        return own
+    collector = _state_of(pod, "initContainerStatuses", COLLECTOR).get("terminated", {})
+    if (read := read_message(collector.get("message", ""), 0)) is not None:
+        return replace(read, container=COLLECTOR) if isinstance(read, InLog) else read
+    why = f"the sidecar {COLLECTOR} ended without returning it ({collector.get('reason', 'no reason given')})"
+    return output_lost(why) if has_final_phase else None
+
+
+def _taken_away(pod: Object, conditions: dict[str, Object]) -> tuple[float, str] | None:
+    """When and why, if something has set about ending the pod."""
+    metadata, status = pod["metadata"], pod.get("status", {})
+    if (disruption := conditions.get("DisruptionTarget", {})).get("status") == "True":
+        # The kubelet stamps its own condition after the container has exited, so that time tells nothing.
+        at = 0 if disruption.get("reason") == "TerminationByKubelet" else read_time(disruption["lastTransitionTime"])
+        return at, disruption.get("message") or "its pod was disrupted"
+    if deadline := metadata.get("deletionTimestamp"):
+        return read_time(deadline) - metadata.get("deletionGracePeriodSeconds", 0), "its pod was deleted"
+    if status.get("reason") == "DeadlineExceeded" and INTERRUPTED in (metadata.get("annotations") or ()):
+        return 0, "its pod was stopped"
+    if status.get("reason") == "Evicted":
+        return 0, f"its pod was evicted: {status.get('message', '')}"
+    return None
+
+
+def _ended(ended: Object, pod: Object) -> Observation | InLog:
+    code, message, status = ended["exitCode"], ended.get("message", ""), pod["status"]
+    if status.get("reason") == "DeadlineExceeded" and not was_stopped(pod):
+        return Observation(Stage.ENDED, "its pod passed pod.activeDeadlineSeconds", Reason.TIMEOUT, code)
+    if (read := read_message(message, code)) is not None:
+        return read
+    if code == 0:
+        return Observation(Stage.ENDED, exit_code=0)
+    if ended.get("reason") in _START_FAILED:
+        if '"/bin/sh"' in message:
+            message = _NO_SHELL
+        return Observation(Stage.ENDED, f"cannot start: {message}", Reason.CANNOT_START, code)
+    if ended.get("reason") == "OOMKilled":
+        why = f"killed for using too much memory (OOMKilled, exit code {code}); raise resources.limits.memory"
+        return Observation(Stage.ENDED, why, Reason.OUT_OF_MEMORY, code, last_lines=last_lines(message))
+    return Observation(Stage.ENDED, exit_code=code, last_lines=last_lines(message))
+
+
+def _lost_by_its_node(ended: Object) -> Observation | None:
+    message = ended.get("message", "")
+    if ended.get("reason") in _UNKNOWN:
+        return Observation(Stage.LOST, "its node lost track of the container, as after a reboot")
+    if ended.get("reason") in _START_FAILED and any(sign in message for sign in _CUT_SHORT):
+        return Observation(Stage.LOST, f"its node broke off the container's start: {message}")
+    return None
+
+
+def _failed_early(status: Object) -> Observation:
+    if status.get("reason") == "DeadlineExceeded":
+        return Observation(Stage.ENDED, "its pod passed pod.activeDeadlineSeconds", Reason.TIMEOUT)
+    for init in status.get("initContainerStatuses", ()):
+        ended = init.get("state", {}).get("terminated", {})
+        if lost := _lost_by_its_node(ended):
+            return lost
+        if ended.get("exitCode"):
+            why = f"init container {init['name']} failed with exit code {ended['exitCode']}"
+            return Observation(Stage.ENDED, why, Reason.CANNOT_START, last_lines=last_lines(ended.get("message", "")))
+    return Observation(Stage.LOST, status.get("message") or "its node lost track of the container")
+
+
+def _pending(status: Object, conditions: dict[str, Object], patience: float) -> Observation:
+    if (scheduled := conditions.get("PodScheduled", {})).get("status") == "False":
+        return Observation(Stage.PENDING, f"waiting for a node: {scheduled.get('message') or scheduled.get('reason')}")
+    for container in (*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ())):
+        waiting = container.get("state", {}).get("waiting", {})
+        reason = waiting.get("reason", "")
+        if reason not in _ON_ITS_WAY:
+            who = "" if container["name"] == MAIN else f" container {container['name']}"
+            limit = 0 if reason in _HOPELESS else patience if reason in _MENDABLE else None
+            return Observation(
+                Stage.PENDING, f"cannot start{who}: {reason}: {waiting.get('message', '')}", patience=limit
+            )
+    return Observation(Stage.PENDING)

@@ -1,0 +1,52 @@
+"""Tells the outside about one Workflow: Events, log lines and metrics."""
+
+import asyncio
+import logging
+import time
+
+from kubeloop.api.constants import ENDED
+from kubeloop.cluster.http.api import EVENTS, Api
+from kubeloop.controller.events import News, build_event, news_between
+from kubeloop.controller.metrics import Metrics
+from kubeloop.engine.desired import Identity
+from kubeloop.reconcile.backend import Object, Trouble
+
+log = logging.getLogger("kubeloop")
+
+_RECURRING_SECONDS = 300.0
+
+
+class Signals:
+    def __init__(self, api: Api, owner: Identity, metrics: Metrics) -> None:
+        self._api, self._owner, self._metrics = api, owner, metrics
+        self._quiet_until: dict[str, float] = {}
+        self._posts: set[asyncio.Task[None]] = set()
+
+    def handed_over(self, seconds: float) -> None:
+        self._metrics.handover.observe(seconds)
+        log.debug("hand-over", extra={"seconds": round(seconds, 5)})
+
+    def status_written(self, old: Object, new: Object) -> None:
+        # Messages may quote values, so the log gets only names, phases and reasons.
+        before = old.get("steps", {}) if old.get("run") == new.get("run") else {}
+        for path, step in new.get("steps", {}).items():
+            if step["phase"] != before.get(path, {}).get("phase", "Pending"):
+                fields = {"step": path, "run": new["run"]} | {k: step[k] for k in ("phase", "reason") if k in step}
+                log.info("step changed", extra=fields)
+        for news in news_between(old, new):
+            if news.recurs and time.monotonic() < self._quiet_until.get(news.reason, 0):
+                continue
+            self._quiet_until[news.reason] = time.monotonic() + _RECURRING_SECONDS
+            if news.reason in ENDED:
+                self._metrics.runs_ended.labels(news.reason).inc()
+            log.info("run changed", extra={"run": new.get("run"), "phase": new["phase"], "reason": news.reason})
+            self._posts.add(post := asyncio.create_task(self._post(news)))
+            post.add_done_callback(self._posts.discard)
+
+    async def _post(self, news: News) -> None:
+        try:
+            await self._api.write(
+                "POST", EVENTS.path(self._owner.namespace), build_event(self._owner, news, time.time())
+            )
+        except Trouble as error:
+            log.warning("cannot post the Event %s: %s", news.reason, error)

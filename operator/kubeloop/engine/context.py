@@ -1,0 +1,133 @@
+"""One sweep over a run's tree: what the nodes may read, and what they ask for."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+from kubeloop.api.constants import Reason
+from kubeloop.api.kinds import Workspace
+from kubeloop.engine.desired import Identity
+from kubeloop.engine.facts import Answer, Facts, Launch, Settings
+from kubeloop.engine.state.model import Controls, Question, Run, Stored, Verdict
+from kubeloop.engine.state.values import INLINE_BYTES, Values
+from kubeloop.engine.state.view import programs_in
+from kubeloop.errors import InputError
+from kubeloop.limits import MIB
+
+WORK_PER_PASS = 1000  # items admitted; then other Workflows get their turn
+_MAX_WARNINGS = 20
+
+
+class StepError(InputError):
+    def __init__(self, reason: Reason, message: str, *, retryable: bool = True) -> None:
+        super().__init__(message)
+        self.reason, self.retryable = reason, retryable
+
+
+@dataclass
+class Requests:
+    """Asked for afresh by every sweep, for as long as it is wanted."""
+
+    launches: list[Launch] = field(default_factory=list)
+    stops: list[str] = field(default_factory=list)
+    live: set[str] = field(default_factory=set)  # the Jobs that the state names
+    unaccounted: list[str] = field(default_factory=list)  # once seen and now absent: needs a live read
+    taken: dict[str, tuple[int, int]] = field(default_factory=dict)  # each pack's newest report that the state holds
+    notes: list[str] = field(default_factory=list)  # why something waits
+    failures: list[str] = field(default_factory=list)  # what the run is already bound to fail of
+    questions: list[Question] = field(default_factory=list)  # the open waits
+    invalid: str = ""  # why the run cannot begin
+    wake_at: float | None = None
+    queued: bool = False
+
+
+@dataclass
+class Pass:
+    """What lasts over all the sweeps of one decision."""
+
+    identity: Identity
+    settings: Settings
+    facts: Facts
+    values: Values
+    verdicts: dict[str, Verdict]
+    now: float
+    work: int = WORK_PER_PASS
+    answers: dict[tuple[str, str], list[Answer]] = field(default_factory=dict)  # by ("id", id) or ("key", key)
+
+    def __post_init__(self) -> None:
+        for answer in self.facts.answers:
+            self.answers.setdefault(("id", answer.id) if answer.id else ("key", answer.key), []).append(answer)
+
+
+class Sweep:
+    def __init__(self, within: Pass, run: Run, controls: Controls, workspace: Workspace | None = None) -> None:
+        self.within, self.run, self.controls, self.workspace = within, run, controls, workspace
+        self.facts, self.values, self.now = within.facts, within.values, within.now
+        self.requests = Requests()
+        self.settled = True
+        self.programs_running = self.programs_queued = 0  # among the nodes that have had their turn
+        settings = within.settings
+        self.max_jobs = min(controls.max_jobs or settings.default_max_jobs, settings.max_jobs_ceiling)
+        jobs = within.facts.jobs
+        self._unused_slots = self.max_jobs - sum(seen.stage.holds_slot for seen in jobs.values())
+        # A Job whose create was asked for keeps its slot while it is absent: a former leader's create may still land.
+        self._reserved = {each.job for each in programs_in(run.root) if each.may_exist and each.job not in jobs}
+
+    @property
+    def free_slots(self) -> int:
+        return self._unused_slots - len(self._reserved)
+
+    def has_slot_for(self, job: str) -> bool:
+        return (self._unused_slots if job in self._reserved else self.free_slots) > 0
+
+    def take_slot(self, job: str) -> None:
+        self._reserved.discard(job)
+        self._unused_slots -= 1
+
+    def release_slot(self, job: str) -> None:
+        """Lets the nodes that were already evaluated have the slot of a Job that will not be created after all."""
+        if job in self._reserved:
+            self.sweep_again()
+
+    def sweep_again(self) -> None:
+        """For a decision that concerns nodes which have had their turn. This sweep's requests are dropped."""
+        self.settled = False
+
+    def is_due(self, at: float) -> bool:
+        if at > self.now:
+            self.wake(at)
+        return at <= self.now
+
+    def wake(self, at: float) -> None:
+        self.requests.wake_at = at if self.requests.wake_at is None else min(self.requests.wake_at, at)
+
+    def spend(self, work: int = 1) -> bool:
+        if self.within.work <= 0 or (self.within.work < WORK_PER_PASS and self.facts.is_overdue()):
+            self.wake(self.now)
+            return False
+        self.within.work -= work
+        return True
+
+    def warn(self, message: str, detail: str = "", *, of_resume: bool = False) -> None:
+        """A message is kept once, with the first detail that came with it."""
+        warnings = self.run.resume_warnings if of_resume else self.run.warnings
+        is_known = any(old.startswith(message) for old in warnings) if detail else message in warnings
+        if not is_known and len(warnings) < _MAX_WARNINGS:
+            warnings.append(f"{message} {detail}".rstrip())
+
+    def store(self, value: Any, inline: int = INLINE_BYTES) -> Stored:
+        return self.values.store(value, self.run.number, inline)
+
+    def check_budget(self) -> None:
+        budget = self.within.settings.storage_budget
+        if self.run.stored_bytes + sum(map(len, self.values.unsaved.values())) > budget:
+            raise StepError(
+                Reason.LIMIT,
+                f"the run has used up its {budget / MIB:g} MiB for lists, outputs and results: "
+                "keep large data in the `workspace` and pass its path",
+            )
+
+    def digest(self, *parts: object) -> str:
+        """Unique to these parts, in this run of this Workflow object."""
+        text = "\n".join(map(str, (self.run.uid or self.within.identity.uid, self.run.number, *parts)))
+        return hashlib.sha256(text.encode()).hexdigest()

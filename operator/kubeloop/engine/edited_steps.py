@@ -1,0 +1,104 @@
+"""Steps that a fix changed after they had succeeded. A resume keeps them, says so, and runs them again if asked."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from msgspec.structs import replace
+
+from kubeloop.api.constants import Phase, Reason
+from kubeloop.api.kinds import Definition, WorkflowSpec
+from kubeloop.api.steps import Graph, Step
+from kubeloop.engine import snapshots
+from kubeloop.engine.compiler import compile_template, compile_workflow
+from kubeloop.engine.context import Sweep
+from kubeloop.engine.state.model import Outcome, Run
+from kubeloop.engine.state.view import View, view_of
+from kubeloop.errors import InputError
+from kubeloop.expressions.cel import suggest
+from kubeloop.spec.diff import digest
+
+# Templates that call one another can spell out more steps than any run would reach.
+_STEPS_COMPARED = 20_000
+_STEPS_NAMED = 5
+
+
+def digests(sweep: Sweep) -> dict[str, str]:
+    """Of each program of the run's pinned spec and templates, by its path without indexes."""
+
+    def called(name: str, prefix: str, layers: list[Any], callers: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+        if name not in callers and snapshots.is_pinned(sweep, (snapshots.TEMPLATE, name)):
+            template = sweep.values.parsed(snapshots.pinned(sweep, (snapshots.TEMPLATE, name)), compile_template)
+            yield from within(template.spec, prefix, layers, (*callers, name))
+
+    def within(graph: Graph, prefix: str, layers: list[Any], callers: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+        if isinstance(graph, Definition):
+            layers = [graph.image or layers[0], *layers[1:], graph.pod]
+        if isinstance(graph, WorkflowSpec) and graph.template:
+            yield from called(graph.template, prefix, layers, callers)
+        after_batch = graph.after_batch if isinstance(graph, Step) else None
+        for part, steps in (("", graph.steps), ("afterBatch.", after_batch), ("finally.", graph.finally_)):
+            for step in steps or ():
+                path = f"{prefix}{part}{step.name}"
+                yield path, digest([{"image": layers[0]} | step.run.raw(), layers[1:]]) if step.run else ""
+                if step.call:
+                    yield from called(step.call.template, f"{path}.", layers, callers)
+                yield from within(step, f"{path}.", layers, callers)
+
+    spec = sweep.values.parsed(sweep.run.spec, compile_workflow).spec
+    return dict(islice(within(spec, "", [None], ()), _STEPS_COMPARED))
+
+
+def note_edits(run: Run, before: dict[str, str], after: dict[str, str]) -> None:
+    last_ran = before | run.edited_steps
+    run.edited_steps = {path: old for path, old in last_ran.items() if after.get(path, old) != old}
+
+
+def succeeded_before_edit(run: Run) -> dict[str, str]:
+    """Each such step, with the step to retry for it: itself, or the owner of the loop or `finally` that it is in."""
+    found, root = {}, view_of(run.root)
+    top = dict(root.children()) if run.edited_steps else {}
+    for path in run.edited_steps:
+        view, trail = root, list[str]()
+        for name in path.replace("finally.", "finally/").split("."):
+            if view.loop is None:
+                view = (dict(view.children()) if trail else top).get(name.replace("/", "."), View())
+                trail.append(name)
+        has_run = view.loop.succeeded.count if view.loop else view.outcome is not None and view.outcome.attempts
+        if has_run and (view.phase is Phase.SUCCEEDED or root.phase is Phase.SUCCEEDED):
+            found[path] = ".".join(trail).partition("finally/")[0].rstrip(".")
+    return found
+
+
+def describe(steps: dict[str, str]) -> str:
+    if not steps:
+        return ""
+    names = ", ".join(islice(steps, _STEPS_NAMED)) + f" and {len(steps) - _STEPS_NAMED} more" * (
+        len(steps) > _STEPS_NAMED
+    )
+    if len(steps) == 1:
+        return f"{names} was edited after it ran, and has not run since: `retry --step` or a restart runs it again"
+    return f"{names} were edited after they ran, and have not run since: `retry --step` or a restart runs them again"
+
+
+def without_step(ended: Outcome, path: str) -> Outcome:
+    """The outcome of a run, changed so that a resume does not keep this step, and so none that depends on it."""
+
+    def marked(outer: Outcome, names: list[str], trail: str) -> Outcome:
+        if not names:
+            return Outcome(Phase.SKIPPED, Reason.UPSTREAM_FAILED, attempts=0, earlier=outer, stale=True)
+        if outer.loop is not None:
+            raise InputError(
+                f"{path} is within the loop {trail}, whose items are kept or run again whole: name the loop"
+            )
+        if outer.group is None and outer.phase is not Phase.SUCCEEDED and outer.exit_code is None:
+            return outer  # Nothing within it has run.
+        children = outer.group.children if outer.group else {}
+        if outer.group is None or not isinstance(child := children.get(names[0]), Outcome):
+            advice = suggest(names[0], children) or ": a step within another goes by its path, such as outer.inner"
+            raise InputError(f"there is no step {path}{advice}")
+        inner = {names[0]: marked(child, names[1:], f"{trail}.{names[0]}".lstrip("."))}
+        group = replace(outer.group, children=children | inner)
+        return replace(outer, phase=Phase.CANCELLED, reason=Reason.CANCELLED, failed_cleanup="", group=group)
+
+    return marked(ended, path.split("."), "")

@@ -1,0 +1,326 @@
+"""`forEach` and `while`: admits items in index order through a sliding window, one batch at a time.
+
+Each pass of a `while` is a lone item. The node holds the settings; a _Turn does one sweep's work on its state.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from msgspec.structs import replace
+
+from kubeloop.api.constants import Phase, Reason
+from kubeloop.api.steps import Step
+from kubeloop.engine import snapshots
+from kubeloop.engine.context import StepError
+from kubeloop.engine.nodes.call import wait_for
+from kubeloop.engine.nodes.group import SIBLING_FAILED
+from kubeloop.engine.nodes.loop import start
+from kubeloop.engine.nodes.loop.executor import Members
+from kubeloop.engine.nodes.loop.item_scope import item_scope
+from kubeloop.engine.scope import Node, Scope
+from kubeloop.engine.state import index_set, result_log
+from kubeloop.engine.state.item_list import item_at
+from kubeloop.engine.state.model import Batch, Checkpoint, Live, LoopState, Outcome, Record, add_checkpoint, summary_of
+from kubeloop.engine.state.results import result_of, results_of
+from kubeloop.engine.times import show_time
+from kubeloop.engine.variables import names_in, seconds_in
+from kubeloop.errors import InputError
+from kubeloop.expressions.cel import expression
+from kubeloop.expressions.interpolation import render_integer
+from kubeloop.expressions.lazy import Lazy
+from kubeloop.expressions.variable_fields import FIELDS
+from kubeloop.limits import MAX_LIVE_ITEMS
+from kubeloop.spec.loop_sources import is_flagged
+
+DEFAULT_MAX_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Loop:
+    step: Step
+    place: str | None  # where a live edit of maxConcurrent is found; None in a template
+    singly: Members
+    packs: Members | None
+    after_batch: Node | None
+
+    def advance(self, state: LoopState | None, scope: Scope) -> LoopState | Outcome:
+        try:
+            state = state or start.begin(self.step, scope)
+            if state.items is not None and not state.items.frozen:
+                if scope.stop:
+                    return scope.cancelled()
+                if not start.prepare(state, self.step, scope):
+                    return state
+        except snapshots.Absent as absent:
+            assert state is not None
+            return wait_for(absent, scope) or state
+        except InputError as error:
+            return scope.failed(error)
+        return _Turn(self, state, scope).take()
+
+
+class _Turn:
+    def __init__(self, loop: Loop, state: LoopState, scope: Scope) -> None:
+        self.loop, self.step, self.state, self.scope, self.sweep = loop, loop.step, state, scope, scope.sweep
+        self.on_failure = loop.step.on_failure or "cancel"
+        self.members = loop.packs if loop.packs and scope.sweep.within.settings.packs else loop.singly
+        self.pack_size = self.step.items_per_job if isinstance(self.step.items_per_job, int) else state.pack_size
+        self.gathered: list[int] = []  # for the next member
+        self.now = self.began = round(scope.sweep.now, 2)  # `began`: when the member whose turn it is started
+
+    def take(self) -> LoopState | Outcome:
+        state = self.state
+        # All that have ended are taken in before anything starts, so that a failure holds back the rest.
+        for index, member in list(state.live.items()):
+            self._advance_member(index, member)
+        while self._move():
+            pass
+        if state.batch is None and self._is_over():
+            return self._outcome()
+        if state.failure is not None:
+            self.sweep.requests.failures.append(state.failure.error)
+        return state
+
+    def _move(self) -> bool:
+        """Admits an item or closes a batch. False if it can do neither now."""
+        state, batch = self.state, self.state.batch
+        if batch is not None and batch.closing:
+            return self._after_batch(batch)
+        try:
+            if not self._is_over() and (batch is None or (batch.number is not None and self._is_parallel())):
+                return self._admit() or self._start_gathered()
+        except InputError as error:
+            self._fail(self.scope.failure(error), aborted=True)
+            return True
+        if self._start_gathered():
+            return True
+        if batch is None or state.live:
+            return False
+        batch.closing = True
+        return True
+
+    def _is_over(self) -> bool:
+        """Whether no more items will start."""
+        state = self.state
+        if state.exhausted or (state.items is not None and state.cursor >= state.items.count):
+            return True
+        broke = state.broke or (state.broke_earlier and state.cursor >= state.reached)
+        return self.is_failing() or broke or self.scope.stop is not None
+
+    def is_failing(self) -> bool:
+        """Whether a failure holds back the items that are left."""
+        return self.state.failure is not None and (self.state.aborted or self.on_failure != "finish")
+
+    def _is_parallel(self) -> bool:
+        if self.step.parallel_items and self.state.items is not None:
+            return is_flagged(item_at(self.state.items, self.state.cursor, self.sweep.values))
+        return self.step.parallel
+
+    def _admit(self) -> bool:
+        state, sweep, index = self.state, self.sweep, self.state.cursor
+        scope = self.scope_for(index)
+        kept = scope.kept()
+        joins = bool(self.gathered) and not kept
+        if not (kept or joins):
+            if not self._has_room():
+                return False
+            if state.items is None and index >= state.reached and not self._pass_is_due(scope):
+                return state.exhausted
+            sweep.check_budget()
+        if not (joins or sweep.spend()):
+            return False
+        if state.batch is None:
+            parallel = self._is_parallel()
+            state.batch = Batch(index, state.batches if parallel else None)
+            state.batches += parallel
+        state.cursor, state.next_pass_at = index + 1, None
+        if kept:
+            state.batch.succeeded += 1
+            return True
+        if scope.keep and scope.past is not None and scope.past.phase is Phase.SUCCEEDED:
+            index_set.remove(state.succeeded, index)  # it runs again for the failed items within it
+            state.blemished -= 1
+        state.batch.touched = True
+        self.gathered.append(index)
+        if self.members is self.loop.singly or len(self.gathered) == self.pack_size:
+            self._start_gathered()
+        return True
+
+    def _start_gathered(self) -> bool:
+        gathered, self.gathered = self.gathered, []
+        if gathered:
+            self.sweep.run.live_items += 1
+            self._advance_member(gathered[0], self.members.begin(gathered, self))
+        return bool(gathered)
+
+    def _has_room(self) -> bool:
+        state, sweep = self.state, self.sweep
+        limit = self._limit()
+        if self.pack_size and self.members is self.loop.singly and state.items:
+            limit = min(limit or MAX_LIVE_ITEMS, -(-state.items.count // self.pack_size))  # one for each pack
+        if self.scope.suspended or 0 < limit <= len(state.live):
+            return False
+        # A loop may always have one item, or outer items could fill the run and wait on inner ones for ever.
+        if state.live and (sweep.free_slots <= 0 or sweep.run.queued):
+            self.scope.note(f"more items wait for a Job slot: maxJobs is {sweep.max_jobs}")
+            return False
+        if state.live and sweep.run.live_items >= MAX_LIVE_ITEMS:
+            self.scope.note(f"more items wait their turn: a run has at most {MAX_LIVE_ITEMS} in flight")
+            return False
+        return True
+
+    def _limit(self) -> int:
+        pinned = self.step.max_concurrent or 0
+        written = self.sweep.controls.limits.get(self.loop.place or "", pinned)
+        if written != self.state.limit[0]:
+            try:
+                limit = self._limit_from(written)
+            except InputError as error:
+                if written == pinned:
+                    raise
+                # The edit may read params or steps that only the next run will have.
+                self.sweep.warn(self.scope.located(f"the edit of maxConcurrent is ignored in this run: {error}"))
+                limit = self.state.limit[1] or self._limit_from(pinned)
+            self.state.limit = (written, limit)
+        return self.state.limit[1]
+
+    def _limit_from(self, written: int | str) -> int:
+        return min(render_integer(written, names_in(self.scope), "maxConcurrent", least=0), MAX_LIVE_ITEMS)
+
+    def _pass_is_due(self, scope: Scope) -> bool:
+        state, step, sweep = self.state, self.step, self.sweep
+        if state.next_pass_at is None:
+            assert step.while_ is not None
+            if not expression(step.while_).test(names_in(scope)):
+                state.exhausted = True
+                return False
+            limit = render_integer(
+                step.max_iterations or DEFAULT_MAX_ITERATIONS, names_in(scope), "maxIterations", least=1
+            )
+            if state.cursor - state.passes_before >= limit:
+                advice = "raise maxIterations, or end the loop in its condition"
+                raise StepError(Reason.MAX_ITERATIONS, f"`{step.while_}` is still true after {limit} passes: {advice}")
+            if step.interval is None or state.cursor == 0:
+                return True
+            state.next_pass_at = sweep.now + seconds_in(scope, step.interval)
+        if not sweep.is_due(state.next_pass_at):
+            self.scope.note(f"pass {state.cursor + 1} starts at {show_time(state.next_pass_at)}")
+            return False
+        return True
+
+    def scope_for(self, index: int) -> Scope:
+        state = self.state
+        cancelling = state.failure is not None and (state.aborted or self.on_failure == "cancel")
+        return item_scope(state, index, self.scope, self.scope.stop or (SIBLING_FAILED if cancelling else None))
+
+    def spare_failures(self) -> int | None:
+        tolerated = None if self.on_failure == "finish" else self.state.tolerated
+        return None if tolerated is None else max(0, tolerated - self.state.failed.count)
+
+    def _advance_member(self, index: int, member: Live | None) -> None:
+        self.began = self.state.since.setdefault(index, self.now)
+        reached = self.members.advance(index, member, self)
+        if reached is None or reached[0] != index:
+            self.state.live.pop(index, None)
+            del self.state.since[index]
+        if reached is None:
+            self.sweep.run.live_items -= 1
+        else:
+            self.state.live[reached[0]] = reached[1]
+            self.state.since.setdefault(reached[0], self.now)
+
+    def record(self, index: int, outcome: Outcome, scope: Scope) -> None:
+        state, sweep, batch = self.state, self.sweep, self.state.batch
+        assert batch is not None
+        slot = None if batch.number is None else (batch.number, batch.start)
+        times = (self.began, self.now)
+        record = Record(outcome, state.round, slot, times)
+        self.began = self.now  # the next item of a pack did not overlap this one
+        result_log.add(state.records, index, record, sweep.values, sweep.run.number)
+        if outcome.phase is Phase.SUCCEEDED:
+            index_set.add(state.succeeded, index)
+            batch.succeeded += 1
+            state.blemished += outcome.blemished
+        elif outcome.phase is Phase.FAILED:
+            index_set.add(state.failed, index)
+            batch.failed += 1
+            if state.tolerated is not None and state.failed.count > state.tolerated:
+                self._fail(outcome)
+        else:
+            state.cancelled += 1
+            state.interrupted = True
+            return
+        if self.step.break_when is not None and not (state.broke or self.is_failing()):
+            seeing = replace(
+                scope, extras={**scope.extras, "result": result_of(state, index, outcome, times, sweep.values)}
+            )
+            try:
+                state.broke = expression(self.step.break_when).test(names_in(seeing))
+            except InputError as error:
+                self._fail(scope.failure(error), aborted=True)
+
+    def _fail(self, cause: Outcome, *, aborted: bool = False) -> None:
+        state = self.state
+        if state.failure is None or (aborted and not state.aborted):
+            state.failure, state.aborted = state.failure or summary_of(cause), aborted
+            self.sweep.sweep_again()
+
+    def _after_batch(self, batch: Batch) -> bool:
+        state, sweep = self.state, self.sweep
+        if self.loop.after_batch is not None:
+            scope = self._after_batch_scope(batch)
+            result = scope.kept() or self.loop.after_batch.advance(batch.after, scope)
+            if not isinstance(result, Outcome):
+                batch.after = result
+                return False
+            result_log.add(
+                state.after_records, batch.start, Record(result, state.round), sweep.values, sweep.run.number
+            )
+            state.interrupted |= result.phase is Phase.CANCELLED
+            state.blemished_after |= result.blemished
+            if result.phase is Phase.FAILED:
+                self._fail(result, aborted=True)
+        if batch.touched:
+            span = (batch.start, state.cursor)
+            checkpoint = Checkpoint(sweep.now, batch.succeeded, batch.failed, batch.number, span)
+            add_checkpoint(state.checkpoints, checkpoint, again=batch.start < state.reached)
+        state.batch = None
+        return True
+
+    def _after_batch_scope(self, batch: Batch) -> Scope:
+        state, values = self.state, self.sweep.values
+
+        def read(field: str) -> Any:
+            return (
+                batch.number if field == "index" else results_of(state, batch.start, state.cursor, values, ended=True)
+            )
+
+        side = self.scope.side("afterBatch")
+        # Each batch has its own address, which is that of its last item.
+        address = f"{self.scope.address}/[{state.cursor - 1}]/!afterBatch"
+        key = f"{side.key}/{state.list_round}[{batch.start}]"
+        side = replace(side, address=address, key=key, extras={**side.extras, "batch": Lazy(FIELDS["batch"], read)})
+        record = result_log.get(state.after_records, batch.start, values) if state.round else None
+        keep = not batch.touched and start.still_stands(record, state)
+        return side.after(record.outcome if record else None, keep)
+
+    def _outcome(self) -> Outcome:
+        state, sweep = self.state, self.sweep
+        state.broke |= state.broke_earlier and state.cursor >= state.reached
+        complete = state.exhausted or state.broke or (state.items is not None and state.cursor >= state.items.count)
+        if state.failure is not None:
+            outcome = summary_of(state.failure)
+            if state.failed.count == 1 and self.step.tolerate and state.tolerated == 0:
+                outcome.error += f" (tolerate: {self.step.tolerate} comes to no whole item)"
+            elif state.failed.count > 1:
+                allowed = f", and {state.tolerated} may" if state.tolerated else ""
+                outcome.error += f" ({state.failed.count} items failed{allowed})"
+        elif state.interrupted or not complete:
+            outcome = Outcome(Phase.CANCELLED, self.scope.cancelled().reason)
+        else:
+            outcome = Outcome(Phase.SUCCEEDED)
+        for records in (state.records, state.after_records):
+            result_log.close(records, sweep.values, sweep.run.number)
+        state.failure = None
+        outcome.loop, outcome.blemished = state, bool(state.failed.count or state.blemished or state.blemished_after)
+        return outcome

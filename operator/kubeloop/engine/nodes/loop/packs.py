@@ -1,0 +1,249 @@
+"""`itemsPerJob`: one Job runs many items, one after another, and reports on each attempt.
+
+The Job retries and stops by itself, to save time, but each decision is made again here. Whatever it leaves undone
+(after a lost pod, a lost result, or an output that proves invalid) goes into a further Job of the same pack.
+"""
+
+from bisect import bisect_right
+from dataclasses import replace as changed
+from itertools import zip_longest
+
+from msgspec.structs import replace
+
+from kubeloop.api.constants import Phase, Reason
+from kubeloop.api.steps import Step
+from kubeloop.engine.facts import Launch, Observation, Pack, Packed, Report, Stage
+from kubeloop.engine.launches import build_launch
+from kubeloop.engine.nodes.loop.executor import Window
+from kubeloop.engine.nodes.retry import delay_after, is_retried, limit_of
+from kubeloop.engine.nodes.run import Job, outcome_of
+from kubeloop.engine.nodes.timeout import timed_out
+from kubeloop.engine.scope import Scope
+from kubeloop.engine.state.index_set import bounds_of, members_of
+from kubeloop.engine.state.model import Outcome, PackJob, PackState, ProgramState
+from kubeloop.engine.times import show_time
+from kubeloop.engine.variables import seconds_in
+from kubeloop.errors import InputError
+from kubeloop.expressions.interpolation import reads
+from kubeloop.limits import MAX_PACK_BYTES
+
+_RETRIES_IN_ONE_JOB = 20
+_SUCCEEDED = Observation(Stage.ENDED, exit_code=0)
+_UNKNOWN = Observation(Stage.ENDED, reason=Reason.OUTPUT_LOST)
+
+
+class Packs:
+    def __init__(self, step: Step) -> None:
+        assert step.run is not None and step.items_per_job is not None
+        self.step, self.run, self.container = step, step.run, step.run.container()
+        paths = [output.path for output in (step.run.outputs or {}).values()]
+        self.reads_attempt = reads([self.container, step.run.files, step.run.pod, paths, step.timeout], "attempt")
+
+    def begin(self, indexes: list[int], window: Window) -> PackState:
+        window.scope.sweep.spend(len(indexes))
+        return PackState(indexes[0], bounds_of(indexes))
+
+    def advance(self, index: int, state: PackState, window: Window) -> tuple[int, PackState] | None:
+        if not _Pack(self, state, window).advance():
+            return None
+        return state.todo[0] if state.todo else index, state
+
+
+class _Pack:
+    def __init__(self, packs: Packs, state: PackState, window: Window) -> None:
+        self.packs, self.step, self.state, self.window, self.sweep = (
+            packs,
+            packs.step,
+            state,
+            window,
+            window.scope.sweep,
+        )
+
+    def advance(self) -> bool:
+        state, sweep = self.state, self.sweep
+        if state.job is None:
+            if not self.window.scope.stop and not self._may_start():
+                return not self.window.is_failing()
+            state.job = PackJob()
+        job = state.job
+        seen = sweep.facts.jobs.get(job.program.job) if job.program else None
+        name = job.program.job if job.program else None
+        if name is not None and seen is not None and job.pod and seen.pod not in ("", job.pod):
+            # A second pod of the Job starts from the first item again, so it is stopped and nothing of it is taken.
+            if not seen.stage.holds_slot:
+                return self._end(job, None)
+            sweep.requests.stops.append(name)
+        elif seen is not None and seen.reports:
+            job.pod = seen.pod
+            self._take(job, seen.reports, more_may_come=seen.stage.holds_slot)
+        limit = self.packs.run.max_lost_pods
+        made_progress = job.taken[0] >= 0 and not job.lost_results
+        if seen is not None and seen.stage is Stage.LOST and made_progress and limit and not self._scope().stop:
+            return self._end(job, None)  # This loss does not count against maxLostPods.
+        result = Job(self._launch, self._ended, limit).advance(job.program, self._scope())
+        if isinstance(result, Outcome):
+            return self._end(job, result)
+        assert isinstance(result, ProgramState)
+        job.program = result
+        if name is not None and name != result.job:
+            state.job = PackJob(result)
+        else:
+            sweep.requests.taken[result.job] = job.taken
+        return True
+
+    def _may_start(self) -> bool:
+        if self.window.is_failing():
+            return False
+        if not self.sweep.is_due(self.state.next_try_at):
+            self._scope().note(f"its next attempt starts at {show_time(self.state.next_try_at)}")
+            return False
+        return True
+
+    def _scope(self) -> Scope:
+        """That of the item which it has reached, under the pack's own address."""
+        state = self.state
+        item = self.window.scope_for(state.todo[0] if state.todo else state.first)
+        return replace(item, address=f"{self.window.scope.address}/pack{state.first}.{state.jobs}")
+
+    def _launch(self, name: str, scope: Scope) -> Launch:
+        job, room = self.state.job, MAX_PACK_BYTES
+        assert job is not None
+        items: list[Packed] = []
+        # A Job cannot change its container, so then each attempt needs a Job of its own.
+        layers = [[definition.image, definition.pod] for definition, _ in scope.defaults]
+        reads_attempt = self.packs.reads_attempt or reads(layers, "attempt")
+        for index in members_of(self.state.todo):
+            try:
+                item = self._packed(index, name, 0 if reads_attempt else _RETRIES_IN_ONE_JOB)
+            except InputError:
+                if not items:
+                    raise
+                break  # it fails in its turn, at the head of the next Job
+            if items and reads_attempt and item.attempt != items[0].attempt:
+                break
+            items.append(item)
+            room -= _size(items[-1].launch, items[-2].launch) if len(items) > 1 else 0
+            if room < 0:
+                break
+        job.until = items[-1].index + 1
+        codes = self.step.retry.exit_codes if self.step.retry else None
+        path = f"{self.window.scope.path}[{items[0].index}-{items[-1].index}]"
+        pack = Pack(items, codes, self.window.spare_failures())
+        return changed(items[0].launch, address=scope.address, path=path, pack=pack)
+
+    def _packed(self, index: int, name: str, most_retries: int) -> Packed:
+        retry, attempt = self.step.retry, self.state.attempts.get(index, 1)
+        scope = self.window.scope_for(index)
+        tries = range(attempt, min(limit_of(retry, scope) + 1, attempt + most_retries)) if retry else ()
+        scope = replace(scope, attempt=attempt) if retry else scope
+        return Packed(
+            index,
+            attempt,
+            build_launch(self.packs.run, self.packs.container, name, scope),
+            timeout=None if self.step.timeout is None else seconds_in(scope, self.step.timeout),
+            delays=[delay_after(failed, retry, scope) for failed in tries] if retry else [],
+        )
+
+    def _take(self, job: PackJob, reports: tuple[Report, ...], *, more_may_come: bool) -> None:
+        fresh = reports[bisect_right(reports, job.taken, key=lambda report: report.key) :]
+        if not fresh:
+            return
+        todo = set(members_of(self.state.todo))
+        for report in fresh:
+            failed = report.seen is not None and report.seen.exit_code != 0
+            all_well = report.failures - failed == job.failures
+            if more_may_come and (missing := self._missing(todo, job, report, all_well=all_well)) is not None:
+                why = "its result was rotated out of the log, so it and those after it are read when the pack ends"
+                if report.seen is not None:  # Otherwise the pack is ending just now.
+                    self.window.scope_for(missing).note(why)
+                break
+            if report.index > job.next:
+                self._fill_gap(todo, job, report.index, all_well=all_well)
+            if report.seen is not None and report.index in todo:
+                self._attempted(todo, job, report.index, report.attempt, report.seen)
+            job.taken, job.failures, job.finished = report.key, report.failures, report.seen is None
+            job.next = report.index if report.again or job.finished else report.index + 1
+        self.state.todo = bounds_of(sorted(todo))
+
+    def _missing(self, todo: set[int], job: PackJob, report: Report, *, all_well: bool) -> int | None:
+        """The first item whose result would be lost by taking this report. A pack repeats them all at its end."""
+        wants_output = self.packs.run.has_output
+        gap = [index for index in todo if job.next <= index < report.index] if report.index > job.next else []
+        if gap and (wants_output or not all_well):
+            return min(gap)
+        return report.index if wants_output and report.lacks_output else None
+
+    def _fill_gap(self, todo: set[int], job: PackJob, stop: int, *, all_well: bool) -> None:
+        """For items that have run, and whose reports never came."""
+        for index in sorted(index for index in todo if job.next <= index < stop):
+            self._attempted(todo, job, index, self.state.attempts.get(index, 1), _SUCCEEDED if all_well else _UNKNOWN)
+
+    def _attempted(self, todo: set[int], job: PackJob, index: int, attempt: int, seen: Observation) -> None:
+        scope = self.window.scope_for(index)
+        in_attempt = replace(scope, attempt=attempt) if self.step.retry else scope
+        if seen.reason == Reason.TIMEOUT and not seen.message and self.step.timeout is not None:
+            seen = changed(seen, message=timed_out(seconds_in(in_attempt, self.step.timeout)), exit_code=None)
+        outcome = outcome_of(self.packs.run, seen, in_attempt)
+        if outcome.reason == Reason.OUTPUT_LOST:
+            job.lost_results = True
+        else:
+            self._settle(todo, index, attempt, outcome, scope)
+
+    def _settle(self, todo: set[int], index: int, attempt: int, outcome: Outcome, scope: Scope) -> None:
+        state, retry = self.state, self.step.retry
+        try:
+            if retry is not None and is_retried(outcome, attempt, retry, scope):
+                state.next_try_at = self.sweep.now + delay_after(attempt, retry, scope)
+                state.attempts[index] = attempt + 1
+                return
+        except InputError as error:
+            outcome.error += f"; and it cannot be retried: {error}"
+        todo.remove(index)
+        state.attempts.pop(index, None)
+        outcome.attempts = attempt
+        self.window.record(index, outcome, scope)
+
+    def _ended(self, seen: Observation, scope: Scope) -> Outcome:
+        """Succeeded if the Job did its part, whatever its items did."""
+        job = self.state.job
+        assert job is not None
+        if seen.exit_code == 0 and not job.finished:
+            todo = set(members_of(self.state.todo))
+            self._fill_gap(todo, job, job.until, all_well=True)
+            self.state.todo = bounds_of(sorted(todo))
+        if not (job.finished or seen.exit_code == 0):
+            return outcome_of(self.packs.run, seen, scope)
+        return Outcome(Phase.FAILED, Reason.OUTPUT_LOST) if job.lost_results else Outcome(Phase.SUCCEEDED)
+
+    def _end(self, job: PackJob, outcome: Outcome | None) -> bool:
+        state = self.state
+        todo = set(members_of(state.todo))
+        stopped_by_itself = job.finished and self.window.is_failing()
+        if outcome is not None and outcome.phase is not Phase.SUCCEEDED and todo and not stopped_by_itself:
+            # What ended the Job ended the item that it had reached. What keeps a Job from starting holds for all.
+            reached = sorted(index for index in todo if index >= job.next or job.lost_results) or [min(todo)]
+            cause = outcome.error.partition(": ")[2]
+            for index in reached if outcome.reason == Reason.CANNOT_START else reached[:1]:
+                scope = self.window.scope_for(index)
+                own = replace(outcome, error=scope.located(cause) if cause else "", earlier=scope.past)
+                own.stale = scope.past is not None and not scope.keep
+                self._settle(todo, index, state.attempts.get(index, 1), own, scope)
+                if self.window.is_failing():
+                    break
+        state.todo, state.job, state.jobs = bounds_of(sorted(todo)), None, state.jobs + 1
+        state.next_try_at = state.next_try_at if state.attempts else 0
+        if not todo or self.window.is_failing() or (outcome is not None and outcome.phase is Phase.CANCELLED):
+            return False
+        self.sweep.sweep_again()
+        return True
+
+
+def _size(launch: Launch, before: Launch) -> int:
+    """Roughly what an item adds to its Job: only what differs from the item before is sent."""
+    size = 200 + len(launch.variables.get("LOOP_ITEM", ""))
+    size += sum(len(content) for name, content in launch.files.items() if before.files.get(name) != content)
+    size += 2 * sum(map(len, launch.output_paths)) if launch.output_paths != before.output_paths else 0
+    for field in ("command", "args", "env"):
+        pairs = zip_longest(launch.container.get(field, ()), before.container.get(field, ()))
+        size += sum(len(str(ours)) + 30 for ours, theirs in pairs if ours != theirs)
+    return size

@@ -1,0 +1,88 @@
+"""Freezes the list of a forEach."""
+
+from functools import partial
+from typing import Any
+
+from kubeloop.api.constants import Reason
+from kubeloop.api.steps import ForEach
+from kubeloop.engine import snapshots
+from kubeloop.engine.context import WORK_PER_PASS, StepError
+from kubeloop.engine.scope import Scope
+from kubeloop.engine.state import item_list as stored_items
+from kubeloop.engine.state.model import Items
+from kubeloop.engine.variables import names_in
+from kubeloop.errors import InputError
+from kubeloop.expressions.cel import expression, type_name
+from kubeloop.expressions.interpolation import expressions_in, why_null
+from kubeloop.formats.lists import read_list
+from kubeloop.limits import MAX_ITEMS, MAX_RANGE
+from kubeloop.spec.loop_sources import source_from, source_of
+from kubeloop.spec.validation.loops import NO_PARALLEL_FIELD, has_parallel_field, too_many_items
+
+SLICE = 20_000
+
+
+def freeze(items: Items, for_each: ForEach, by_flag: bool, scope: Scope) -> None:
+    """Goes on freezing. A long list takes several passes, and is done when `items.frozen` is set."""
+    sweep = scope.sweep
+    if not sweep.spend():
+        return
+    if items.source is None:
+        source = source_of(for_each, names_in(scope), partial(snapshots.read_config_map, sweep, read=read_list))
+    else:
+        source = source_from(sweep.values.load(items.source))
+    if (source.range or source.axes) and for_each.where is None and not by_flag:
+        _check_length(source.count, MAX_RANGE)
+        items.count, items.range = source.count, source.range
+        items.axes = sweep.store(source.axes) if source.axes else None
+    else:
+        _check_length(source.count, MAX_ITEMS)
+        some = [source.at(index) for index in range(items.scanned, min(items.scanned + SLICE, source.count))]
+        if (kept := _filtered(some, items, for_each.where, scope)) is not None:
+            if by_flag:
+                items.flagged |= _check_flags(kept, items.count)
+            if None in kept and (cause := why_null(for_each.items, names_in(scope))):
+                scope.warn(
+                    "its list has null items,", f"{cause.removeprefix(', ')}: `where: item != null` leaves them out"
+                )
+            stored_items.append(items, kept, sweep.values, sweep.run.number)
+            items.scanned, items.verdicts = items.scanned + len(some), ""
+            sweep.check_budget()
+        if items.scanned < source.count:
+            written = [for_each.items, for_each.matrix]
+            if items.source is None and not all(found.is_path for found in expressions_in(written)):
+                # CEL may give the keys of a map in another order next time.
+                items.source = sweep.store(source.axes or source.listed)
+            if for_each.where is not None:
+                scope.note(f"testing `where` on {source.count:,} items")
+            sweep.spend(WORK_PER_PASS)
+            sweep.wake(sweep.now)
+            return
+    if by_flag and items.count and not items.flagged:
+        sweep.warn(scope.located(NO_PARALLEL_FIELD))
+    items.frozen, items.source = True, None
+
+
+def _filtered(some: list[Any], items: Items, where: str | None, scope: Scope) -> list[Any] | None:
+    """None if the time for this pass runs out. The verdicts so far are kept, so that chunks end alike at any speed."""
+    if where is None:
+        return some
+    while (done := len(items.verdicts)) < len(some):
+        verdicts = expression(where).test_some(some[done:], names_in(scope), items.scanned + done)
+        items.verdicts += "".join("01"[verdict] for verdict in verdicts)
+        if len(items.verdicts) < len(some) and scope.sweep.facts.is_overdue():
+            return None
+    return [item for item, verdict in zip(some, items.verdicts, strict=True) if verdict == "1"]
+
+
+def _check_length(count: int, limit: int) -> None:
+    if count > limit:
+        raise StepError(Reason.LIMIT, too_many_items(count, limit))
+
+
+def _check_flags(some: list[Any], first: int) -> bool:
+    flags = {first + at: item["parallel"] for at, item in enumerate(some) if has_parallel_field(item)}
+    for index, flag in flags.items():
+        if not isinstance(flag, bool | None):
+            raise InputError(f"`parallel` of item {index} must be true or false, and is {type_name(flag)}")
+    return bool(flags)

@@ -1,0 +1,44 @@
+"""A frozen list: computed from the index for a range or a matrix, and otherwise kept in chunks."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from typing import Any
+
+from kubeloop.engine.state.model import Items
+from kubeloop.engine.state.values import Values
+from kubeloop.formats.json_codec import dumps
+from kubeloop.spec.loop_sources import combination
+
+CHUNK_BYTES = 256 * 1024
+
+
+def item_at(items: Items, index: int, values: Values) -> Any:
+    if items.range is not None:
+        return items.range[0] + index * items.range[1]
+    if items.axes is not None:
+        return combination(values.load(items.axes), index)
+    chunk = bisect_right(items.ends, index)
+    return values.load(items.chunks[chunk])[index - (items.ends[chunk - 1] if chunk else 0)]
+
+
+def require_items(items: Items, start: int, stop: int, values: Values) -> None:
+    values.require(items.chunks[bisect_right(items.ends, start) : bisect_right(items.ends, stop - 1) + 1])
+
+
+def append(items: Items, more: Iterable[Any], values: Values, run: int) -> None:
+    chunk: list[str] = []
+    size = 0
+
+    def seal() -> None:
+        items.chunks.append(values.put(f"[{','.join(chunk)}]", run))
+        items.count += len(chunk)
+        items.ends.append(items.count)
+
+    for item in more:
+        chunk.append(dumps(item))
+        size += len(chunk[-1]) + 1
+        if size >= CHUNK_BYTES:
+            seal()
+            chunk, size = [], 0
+    if chunk:
+        seal()

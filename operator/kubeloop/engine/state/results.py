@@ -1,0 +1,161 @@
+"""Outcomes as users read them, in expressions and from the commands."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from msgspec.structs import replace
+
+from kubeloop.api.constants import Phase, Reason
+from kubeloop.engine.state import result_log
+from kubeloop.engine.state.item_list import item_at, require_items
+from kubeloop.engine.state.model import LoopState, Outcome, PackState, Record
+from kubeloop.engine.state.values import Values
+from kubeloop.engine.times import show_times
+from kubeloop.errors import InputError
+from kubeloop.expressions.lazy import Lazy, LazyList, whole
+from kubeloop.expressions.variable_fields import FIELDS, LOOP_FIELDS, STEP_FIELDS
+from kubeloop.limits import MAX_ITEMS
+
+
+def length_of(loop: LoopState) -> int:
+    return loop.items.count if loop.items else max(loop.cursor, loop.reached)
+
+
+def running_in(loop: LoopState) -> list[int]:
+    """A pack's Job outlives its last item by a moment."""
+    return [index for index, member in loop.live.items() if not isinstance(member, PackState) or member.todo]
+
+
+def holds(record: Record | None, loop: LoopState) -> bool:
+    """Whether the record is the item's present result, and not only the past of a coming one."""
+    if record is None:
+        return False
+    return record.round == loop.round or (record.round >= loop.kept_since and record.outcome.phase is Phase.SUCCEEDED)
+
+
+def output_of(outcome: Outcome, values: Values) -> Any:
+    if outcome.output is not None:
+        return values.load(outcome.output)
+    if outcome.loop is not None:
+        return LazyList(length_of(outcome.loop), partial(_outputs_of, outcome.loop, values))
+    if outcome.group is not None:
+        ended = {name: child for name, child in outcome.group.children.items() if isinstance(child, Outcome)}
+        return Lazy(ended, lambda name: output_of(ended[name], values))
+    return None
+
+
+def _outputs_of(loop: LoopState, values: Values, start: int, stop: int) -> list[Any]:
+    _check_length(stop - start)
+    records = records_of(loop, start, stop, values)
+    return [item_output(records.get(index), values) for index in range(start, stop)]
+
+
+def item_output(record: Record | None, values: Values) -> Any:
+    if record is None or record.outcome.phase is not Phase.SUCCEEDED:
+        return None
+    return whole(output_of(record.outcome, values))
+
+
+def records_of(loop: LoopState, start: int, stop: int, values: Values) -> dict[int, Record]:
+    records = {index: r for index, r in result_log.between(loop.records, start, stop, values).items() if holds(r, loop)}
+    values.require(output for record in records.values() if (output := record.outcome.output) and output[0] == "@")
+    return records
+
+
+def step_state(name: str, outcome: Outcome, values: Values) -> Lazy:
+    """`steps.NAME`."""
+    loop = outcome.loop
+
+    def read(field: str) -> Any:
+        match field:
+            case "output":
+                return output_of(outcome, values)
+            case "results":
+                return LazyList(length_of(loop), partial(results_of, loop, values=values, ended=True)) if loop else []
+            case "startedAt" | "finishedAt":
+                return show_times(*outcome.times or (None, None))[field]
+            case "failures":
+                return loop.failed.count if loop else 0
+            case "states":
+                return _states(name, loop, values) if loop else {}
+        return {
+            "phase": outcome.phase.value,
+            "reason": str(outcome.reason) or None,
+            "succeeded": outcome.phase is Phase.SUCCEEDED,
+            "failed": outcome.phase is Phase.FAILED,
+            "skipped": outcome.phase is Phase.SKIPPED,
+            "exitCode": outcome.exit_code,
+            "error": outcome.error or None,
+        }[field]
+
+    # A loop that never got its list cannot be told from another step, and must still have a loop's fields.
+    may_be_loop = loop is not None or (outcome.phase is not Phase.SUCCEEDED and outcome.exit_code is None)
+    return Lazy(STEP_FIELDS + LOOP_FIELDS if may_be_loop else STEP_FIELDS, read)
+
+
+def results_of(loop: LoopState, start: int, stop: int, values: Values, *, ended: bool) -> list[dict[str, Any]]:
+    _check_length(stop - start)
+    if loop.items:
+        require_items(loop.items, start, stop, values)
+    records, in_flight = records_of(loop, start, stop, values), set(running_in(loop))
+    unstarted = Outcome(Phase.SKIPPED, Reason.BREAK if loop.broke else Reason.UPSTREAM_FAILED, attempts=0)
+    pending, running = Outcome(Phase.PENDING, attempts=0), Outcome(Phase.RUNNING)
+
+    def result_at(index: int) -> Lazy:
+        if index in in_flight:
+            return result_of(loop, index, running, (loop.since.get(index), None), values)
+        record = records.get(index) or Record(unstarted if ended else pending)
+        return result_of(loop, index, record.outcome, record.times or (None, None), values)
+
+    return [whole(result_at(index)) for index in range(start, stop)]
+
+
+def result_of(
+    loop: LoopState, index: int, outcome: Outcome, times: tuple[float | None, float | None], values: Values
+) -> Lazy:
+    """An entry of `results`."""
+
+    def read(field: str) -> Any:
+        match field:
+            case "item":
+                return item_at(loop.items, index, values) if loop.items else None
+            case "output":
+                return output_of(outcome, values) if outcome.phase is Phase.SUCCEEDED else None
+            case "index":
+                return index
+            case "phase":
+                return outcome.phase.value
+            case "error":
+                return outcome.error or None
+            case "attempts":
+                return outcome.attempts
+        return show_times(*times)[field]
+
+    return Lazy(FIELDS["result"], read)
+
+
+def _check_length(count: int) -> None:
+    if count > MAX_ITEMS:
+        raise InputError(
+            f"the loop has {count:,} items, and at most {MAX_ITEMS:,} can be read as one list: "
+            "shorten it, or read its `states`"
+        )
+
+
+def _states(loop_name: str, loop: LoopState, values: Values) -> Lazy:
+    states: dict[str, Outcome] = {}
+    for index, record in sorted(records_of(loop, 0, length_of(loop), values).items()):
+        for name, outcome in _body_steps(loop_name, loop, replace(record.outcome, times=record.times)):
+            if record.slot is not None:
+                states[f"{name}__batch{record.slot[0]}_item{index - record.slot[1]}"] = outcome
+            if outcome.phase is not Phase.SKIPPED or name not in states or states[name].phase is Phase.SKIPPED:
+                states[name] = outcome
+    return Lazy(states, lambda key: step_state(key.partition("__")[0], states[key], values))
+
+
+def _body_steps(loop_name: str, loop: LoopState, item: Outcome) -> Iterator[tuple[str, Outcome]]:
+    if loop.bare:
+        yield loop_name, item
+    elif item.group is not None:
+        yield from ((name, child) for name, child in item.group.children.items() if isinstance(child, Outcome))

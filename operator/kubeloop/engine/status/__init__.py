@@ -1,0 +1,1 @@
+"""Derives a Workflow's public status from its state."""

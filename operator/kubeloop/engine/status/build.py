@@ -1,0 +1,222 @@
+"""A Workflow's status, for people and tools. It is derived from the state, and never read back by the engine."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from kubeloop.api.constants import ENDED, INTERRUPTION_STATUSES, Phase, Reason
+from kubeloop.engine import edited_steps, restore
+from kubeloop.engine.answers import status_after
+from kubeloop.engine.context import Requests
+from kubeloop.engine.desired import Spec
+from kubeloop.engine.lifecycle import end_message, survives_api_server
+from kubeloop.engine.state import index_set
+from kubeloop.engine.state.model import Answered, Checkpoints, LoopState, Outcome, Question, Run, State
+from kubeloop.engine.state.results import length_of, running_in
+from kubeloop.engine.state.view import View, loops_in, view_of
+from kubeloop.engine.status.truncate import clip
+from kubeloop.engine.times import show_time, show_times
+from kubeloop.formats.display import printable
+
+Status = dict[str, Any]
+
+_OPEN_SHOWN = 50
+
+
+@dataclass(frozen=True)
+class Headline:
+    phase: Phase
+    message: str = ""
+    stalled: str = ""  # the reason, if it cannot go on by itself
+
+
+def headline(state: State, requests: Requests, spec: Spec) -> Headline:
+    run = state.run
+    if spec.problem and (run is None or not run.begun or run.finished_at is not None):
+        return Headline(Phase.PENDING, spec.problem, Reason.INVALID_SPEC)
+    if run is None:
+        return Headline(Phase.PENDING, restore.WITHOUT_STATUS, Reason.RESTORED)
+    if requests.invalid:
+        return Headline(Phase.PENDING, requests.invalid, Reason.INVALID_SPEC)
+    if isinstance(ended := run.root, Outcome):
+        well = ended.phase is Phase.SUCCEEDED
+        return Headline(ended.phase, _tolerated(run) if well else end_message(ended), "" if well else ended.reason)
+    open_waits = [f"{q.step}: {INTERRUPTION_STATUSES[q.kind][0]} ({q.id})" for q in requests.questions[:1]]
+    reasons = [*requests.failures[:1], *requests.notes[:1], *open_waits]
+    unsaid = len(requests.notes[1:]) + len(requests.questions[1:])
+    message = "; ".join(reasons) + (f" (and {unsaid} more)" if unsaid else "")
+    if run.stop is not None:
+        return Headline(
+            Phase.WAITING if open_waits else Phase.RUNNING, "; ".join(filter(None, ("cancelling", message)))
+        )
+    if state.controls.suspend:
+        return Headline(Phase.SUSPENDED, "; ".join(filter(None, ("suspended: nothing starts", message))))
+    return Headline(Phase.PENDING if not run.begun else Phase.WAITING if open_waits else Phase.RUNNING, message)
+
+
+def build_status(state: State, requests: Requests, spec: Spec, previous: Status, now: float) -> Status:
+    head, run = headline(state, requests, spec), state.run
+    status: Status = {"observedGeneration": spec.generation, "phase": head.phase.value}
+    status["message"] = printable(head.message)
+    clipped: list[str] = []
+    not_rerun = "" if run is None else edited_steps.describe(edited_steps.succeeded_before_edit(run))
+    if run is not None:
+        status |= _run_status(run, requests.questions, clipped)
+        warnings = filter(None, (not_rerun, *run.resume_warnings, *run.warnings))
+        status["warnings"] = [printable(warning)[:500] for warning in warnings]
+    status["conditions"] = conditions(head, _outdated(state, spec, not_rerun), spec.generation, previous, now)
+    status["handled"] = state.handled
+    status["history"] = [
+        {
+            "run": past.run,
+            "generation": past.generation,
+            "phase": past.phase.value,
+            "startedAt": show_time(past.started_at),
+            "finishedAt": show_time(past.finished_at),
+            "message": printable(past.message),
+        }
+        for past in state.history
+    ]
+    return clip(_without_empty(status), clipped)
+
+
+def conditions(
+    head: Headline, outdated: tuple[str, str] | None, generation: int, previous: Status, now: float
+) -> list[Status]:
+    finished = head.phase in ENDED
+    reason, message = str(head.stalled or head.phase), printable(head.message)[:1000]
+    why_outdated, what_is_outdated = outdated or ("UpToDate", "")
+    wanted = [
+        ("Ready", head.phase is Phase.SUCCEEDED, reason, message),
+        ("Reconciling", not finished and not head.stalled, reason, ""),
+        ("Stalled", bool(head.stalled), reason, message if head.stalled else ""),
+        ("Finished", finished, reason, ""),
+        ("Outdated", bool(outdated), str(why_outdated), printable(what_is_outdated)[:1000]),
+    ]
+    since = {(old["type"], old["status"]): old["lastTransitionTime"] for old in previous.get("conditions", ())}
+    return [
+        {
+            "type": name,
+            "status": str(holds),
+            "reason": why,
+            "message": text,
+            "observedGeneration": generation,
+            "lastTransitionTime": since.get((name, str(holds)), show_time(now)),
+        }
+        for name, holds, why, text in wanted
+    ]
+
+
+def _outdated(state: State, spec: Spec, not_rerun: str) -> tuple[str, str] | None:
+    run = state.run
+    if run is None or run.generation == spec.generation:
+        return (Reason.SUCCEEDED_BEFORE_EDIT, not_rerun) if not_rerun else None
+    if spec.problem:
+        return Reason.EDIT_HELD, f"the edit is invalid: {spec.problem}"
+    if run.finished_at is None:
+        return Reason.EDIT_HELD, "the edit is held until this run ends"
+    return Reason.EDIT_HELD, "the edit has not run: restart the Workflow to run it"
+
+
+def _tolerated(run: Run) -> str:
+    failures = [(path, view.loop.failed.count) for path, view in loops_in(view_of(run.root)) if view.loop]
+    return "; ".join(f"{path}: {count} failed, tolerated" for path, count in failures if count)
+
+
+def _run_status(run: Run, questions: list[Question], clipped: list[str]) -> Status:
+    root = view_of(run.root)
+    top = {name: View(started=False) for name in run.names} | dict(root.children())
+    shown = top | dict(loops_in(root))
+    steps = {path: _step(view, f"steps.{path}", clipped) for path, view in shown.items()}
+    counts = [step["items"] for step in steps.values() if "items" in step]
+    if counts:
+        done, total = sum(c["succeeded"] + c["failed"] for c in counts), sum(c["total"] for c in counts)
+    else:
+        ended = [view.outcome for view in top.values() if view.outcome]
+        done = sum(end.phase in (Phase.SUCCEEDED, Phase.FAILED) or end.reason == Reason.WHEN for end in ended)
+        total = len(top)
+    clipped += (f"outputs.{name}" for name in run.large_outputs)
+    if len(questions) > _OPEN_SHOWN:
+        clipped.append("interruptions")
+    entries: list[tuple[Question, Answered | None]] = [(question, None) for question in questions[:_OPEN_SHOWN]]
+    entries += [(closed.question, closed.answer) for closed in run.closed]
+    interruptions = [interruption(question, answer) for question, answer in entries]
+    for at, (question, _) in enumerate(entries):
+        if question.data is not None:
+            if not question.data.startswith("@") and survives_api_server(data := json.loads(question.data)):
+                interruptions[at]["data"] = data
+            else:
+                clipped.append(f"interruptions[{at}].data")
+    return {
+        "run": run.number,
+        "runGeneration": run.generation,
+        "progress": f"{done}/{total}",
+        "startedAt": show_time(run.started_at),
+        "finishedAt": None if run.finished_at is None else show_time(run.finished_at),
+        "steps": steps,
+        **_checkpoints(root.group.checkpoints if root.group else None),
+        "interruptions": interruptions,
+        "outputs": json.loads(run.outputs),
+    }
+
+
+def interruption(question: Question, answer: Answered | None = None) -> Status:
+    entry = {
+        "id": question.id,
+        "step": question.step,
+        "for": question.kind,
+        "status": status_after(question.kind, answer.rejected) if answer else INTERRUPTION_STATUSES[question.kind][0],
+        "prompt": printable(question.prompt),
+        "key": question.key,
+        "openedAt": show_time(question.opened_at),
+    }
+    return _without_empty(entry) | ({"by": answer.by, "comment": printable(answer.comment)} if answer else {})
+
+
+def _step(view: View, field: str, clipped: list[str]) -> Status:
+    step: Status = {"phase": view.phase.value, "attempts": view.attempt if view.attempt > 1 else None}
+    step |= show_times(*view.times)
+    if view.outcome is not None:
+        ended = view.outcome
+        step |= {"reason": str(ended.reason), "message": printable(ended.error), "exitCode": ended.exit_code}
+    if view.loop is not None and (view.loop.items is None or view.loop.items.frozen):
+        step |= {"items": _items(view.loop, view.outcome is not None, field, clipped)}
+        step |= {"checkpointCount": 0} | _checkpoints(view.loop.checkpoints)
+    elif view.group is not None:
+        step |= _checkpoints(view.group.checkpoints)
+    return _without_empty(step)
+
+
+def _items(loop: LoopState, ended: bool, field: str, clipped: list[str]) -> Status:
+    sets = {"running": index_set.of(running_in(loop)), "succeeded": loop.succeeded, "failed": loop.failed}
+    rest = length_of(loop) - loop.cancelled - sum(members.count for members in sets.values())
+    items: Status = {"total": length_of(loop), "pending": 0 if ended else rest}
+    items |= {name: members.count for name, members in sets.items()}
+    items |= {"cancelled": loop.cancelled or None, "skipped": rest if ended and rest else None}
+    for name, members in sets.items():
+        items[f"{name}Indexes"] = index_set.show(members)
+        if members.clipped_at is not None:
+            clipped.append(f"{field}.items.{name}Indexes")
+    return _without_empty(items)
+
+
+def _checkpoints(checkpoints: Checkpoints | None) -> Status:
+    if checkpoints is None or not checkpoints.count:
+        return {}
+    entries = (
+        {
+            "batch": point.batch,
+            "indexes": index_set.show_span(*point.span) if point.span else None,
+            "level": point.level,
+            "steps": point.steps,
+            "succeeded": point.succeeded,
+            "failed": point.failed,
+            "at": show_time(point.at),
+        }
+        for point in checkpoints.newest
+    )
+    return {"checkpointCount": checkpoints.count, "checkpoints": [_without_empty(entry) for entry in entries]}
+
+
+def _without_empty(fields: Status) -> Status:
+    return {name: value for name, value in fields.items() if value not in (None, "", [], {})}

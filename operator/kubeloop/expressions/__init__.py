@@ -1,0 +1,1 @@
+"""Parses and evaluates CEL expressions, and the `<% %>` interpolation that embeds them in strings."""

@@ -1,0 +1,271 @@
+"""One CEL expression, evaluated over names whose values load only when they are read."""
+
+import difflib
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import cached_property, lru_cache, partial
+from itertools import islice
+from typing import Any
+
+from kubeloop.errors import InputError
+from kubeloop.expressions import sandbox, syntax
+from kubeloop.expressions.lazy import Lazy, LazyList, whole
+from kubeloop.expressions.nulls import causes_of_null
+from kubeloop.expressions.references import plain_path, references_in, tokens_of
+from kubeloop.expressions.rewriting import Input, Rewritten, is_path, rewrite
+from kubeloop.expressions.syntax import Node
+from kubeloop.formats.json_codec import dumps
+from kubeloop.limits import MAX_EXPRESSION_CHARACTERS
+
+Names = Mapping[str, Any]
+
+HOW_TO_CONVERT = "convert one side, as with string(...), int(...) or bool(...)"
+NO_BREAK_SPACE = "a no-break space (U+00A0), as copied from a web page: replace it with an ordinary space"
+
+_ITEMS_PER_REQUEST = 1000
+_KEYS_SHOWN = 10
+_HYPHENATED = re.compile(r"\b([A-Za-z_][\w.]*)\.([A-Za-z_]\w*(?:-\w+)+)", re.ASCII)
+
+
+class ExpressionError(InputError):
+    def __init__(self, source: str, problem: object) -> None:
+        super().__init__(f"the expression `{_shortened(source)}` failed: {problem}")
+
+
+class RunNames(Lazy):
+    """The names within a run, which has a status to warn in. It shows one warning for each subject."""
+
+    def __init__(self, keys: Collection[str], read: Callable[[str], Any], warn: Callable[[str, str], None]) -> None:
+        super().__init__(keys, read)
+        self.warn = warn
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(name, list(known), n=1)
+    return f" (did you mean {close[0]}?)" if close else ""
+
+
+def type_name(value: Any) -> str:
+    kinds = {type(None): "null", bool: "a boolean", int: "an integer", float: "a number", str: "a string"}
+    return kinds.get(type(value), "a list" if isinstance(value, list | LazyList) else "a map")
+
+
+class Expression:
+    def __init__(self, source: str) -> None:
+        self.source = source
+        if len(source) > MAX_EXPRESSION_CHARACTERS:
+            raise InputError(f"the expression is longer than {MAX_EXPRESSION_CHARACTERS} characters: use a step")
+        self.tokens = tokens_of(source)
+        self.references = references_in(self.tokens)
+        self.tree = syntax.parse(source)
+        self.is_path = self.tree is not None and is_path(self.tree)
+
+    def check(self) -> None:
+        if plain_path(self.tokens) is not None:
+            return
+        try:
+            sandbox.check_expression(self.source)
+        except InputError as error:
+            why = str(error)
+            if "\xa0" in self.tokens:
+                why = f"it has {NO_BREAK_SPACE}"
+            elif "undeclared reference" in why and (found := _HYPHENATED.search(self.source)):
+                why += f'. A hyphen subtracts, so if {found[2]} is one key, write {found[1]}["{found[2]}"]'
+            raise InputError(f"the expression `{_shortened(self.source)}` is not valid CEL: {why}") from None
+
+    def evaluate(self, names: Names) -> Any:
+        try:
+            return self._value(names)
+        except InputError as error:
+            raise self._failure(error, names) from None
+
+    def test(self, names: Names) -> bool:
+        return self._truth(self.evaluate(names))
+
+    def test_some(self, items: list[Any], names: Names, first: int = 0) -> list[bool]:
+        """For as many of the items as take a moment, and one at least. `first` is the position of items[0]."""
+        verdicts: list[bool] = []
+        try:
+            inputs = self._rewritten.inputs
+            of_item = {name: each for name, each in inputs.items() if "item" in each.path.free_names()}
+            shared = self._look_up({name: inputs[name] for name in inputs.keys() - of_item.keys()}, names)
+            own = [self._look_up(of_item, _with_item(names, item)) for item in items[:_ITEMS_PER_REQUEST]]
+            values, problem = self._in_sandbox(shared, own, names)
+            for value in values:
+                verdicts.append(self._truth(value))
+            if problem is not None:
+                raise problem
+        except InputError as error:
+            raise self._failure(error, names, f", on item {first + len(verdicts)} of the list") from None
+        return verdicts
+
+    def select(self, items: list[Any], names: Names) -> list[Any]:
+        """The items for which this is true, however long that takes."""
+        verdicts: list[bool] = []
+        while (done := len(verdicts)) < len(items):
+            verdicts += self.test_some(items[done : done + _ITEMS_PER_REQUEST], names, done)
+        return [item for item, verdict in zip(items, verdicts, strict=True) if verdict]
+
+    def text(self, names: Names) -> str:
+        """Its value as part of a text, where a null becomes a word that a program would take for a name."""
+        value = self.evaluate(names)
+        has_null = value is None or ("format" in self.tokens and isinstance(value, str) and "null" in value)
+        if has_null and isinstance(names, RunNames) and (cause := self.why_null(names)):
+            names.warn(f"`{_shortened(self.source)}` gives the text null,", f"since {cause}")
+        return value if isinstance(value, str) else dumps(value)
+
+    def why_null(self, names: Names) -> str:
+        """Names the steps and items that it reads the output of, and that have none since they did not succeed."""
+        if self.tree is None:
+            return ""
+        causes = causes_of_null(self.tree, partial(self._follow, names=names), partial(self._key, names=names))
+        return "; ".join(dict.fromkeys(causes))
+
+    @cached_property
+    def _rewritten(self) -> Rewritten:
+        try:
+            if self.tree is not None:
+                return rewrite(self.tree, self.source)
+        except RecursionError:
+            pass
+        # It goes as it was written, with the whole of each name that it reads.
+        roots, source = sorted({reference.root for reference in self.references}), self.source
+        for root in roots:
+            source = f"cel.bind({root}, _inputs.input_{root}_, {source}\n)"
+        return Rewritten(source, source, {f"input_{root}_": Input(Node("name", root, (), 0, 0)) for root in roots})
+
+    def _value(self, names: Names) -> Any:
+        if self.is_path and self.tree is not None:
+            return whole(self._follow(self.tree, names))
+        values, problem = self._in_sandbox(self._look_up(self._rewritten.inputs, names), [{}], names)
+        if problem is not None:
+            raise problem
+        return values[0]
+
+    def _in_sandbox(
+        self, shared: dict[str, Any], own: list[dict[str, Any]], names: Names
+    ) -> tuple[list[Any], InputError | None]:
+        """An input that could not be looked up is left out. It is an error only if the expression gets to read it."""
+
+        def usable(inputs: dict[str, Any]) -> dict[str, Any]:
+            return {name: value for name, value in inputs.items() if not isinstance(value, InputError)}
+
+        rewritten = self._rewritten
+        sources = (rewritten.source, rewritten.with_inputs_only)
+        values, problem, mismatches = sandbox.evaluate(sources, rewritten.loops, usable(shared), [*map(usable, own)])
+        if isinstance(names, RunNames):
+            for number, (left, right) in mismatches.items():
+                subject = f"`{_shortened(rewritten.comparisons[number])}` compares"
+                names.warn(subject, f"{left} with {right}, which are never equal: {HOW_TO_CONVERT}")
+        if problem is None:
+            return values, None
+        lacking = (error for name, error in (shared | own[len(values)]).items() if name in problem)
+        return values, next((error for error in lacking if isinstance(error, InputError)), InputError(problem))
+
+    def _look_up(self, inputs: dict[str, Input], names: Names) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name, wanted in inputs.items():
+            try:
+                found[name] = _used_as(wanted, self._follow(wanted.path, names))
+                _refuse_what_cel_would_change(found[name])
+            except InputError as error:
+                found[name] = error
+        return found
+
+    def _follow(self, path: Node, names: Names) -> Any:
+        trail = [path]
+        while trail[-1].children:
+            trail.append(trail[-1].children[0])
+        value: Any = names
+        for node in reversed(trail):
+            value = _entry(value, self._key(node, names))
+        return value
+
+    def _key(self, node: Node, names: Names) -> Any:
+        if node.kind != "index":
+            return node.word
+        key = node.children[1]
+        if key.kind == "number" and key.word.isdecimal() and len(key.word) < 19:
+            return int(key.word)
+        return expression(key.text(self.source))._value(names) if key.plain_string is None else key.plain_string
+
+    def _truth(self, value: Any) -> bool:
+        if not isinstance(value, bool):
+            raise ExpressionError(self.source, f"it gives {type_name(value)}, and a condition must give true or false")
+        return value
+
+    def _failure(self, error: InputError, names: Names, where: str = "") -> ExpressionError:
+        if isinstance(error, ExpressionError):
+            return error
+        cause = self.why_null(names) if "null" in str(error) else ""
+        return ExpressionError(self.source, f"{error}{where}" + (f", since {cause}" if cause else ""))
+
+
+@lru_cache(maxsize=4096)
+def expression(source: str) -> Expression:
+    return Expression(source.strip())
+
+
+def _shortened(source: str) -> str:
+    return source if len(source) <= 200 else f"{source[:200]}..."
+
+
+def _with_item(names: Names, item: Any) -> Names:
+    return Lazy({*names, "item"}, lambda root: item if root == "item" else names[root])
+
+
+def _entry(value: Any, key: Any) -> Any:
+    if isinstance(value, Mapping) and isinstance(key, str):
+        if key not in value:
+            raise _MissingKey(key, value)
+        return value[key]
+    if isinstance(value, list | LazyList) and (type(key) is int or (type(key) is float and key.is_integer())):
+        if not 0 <= key < len(value):
+            raise InputError(f"there is no index {key} in a list of {len(value)}")
+        return value[int(key)]
+    raise InputError(f"{type_name(value)} has no {key!r}")
+
+
+class _MissingKey(InputError):
+    """Its advice takes time to find, and most are never shown, since `has(...)` or `||` steps around them."""
+
+    def __init__(self, key: str, holder: Mapping[str, Any]) -> None:
+        self.key, self.holder = key, holder
+
+    def __str__(self) -> str:
+        key, holder = self.key, self.holder
+        if longer := next((name for name in holder if name.startswith(f"{key}-")), None):
+            return f'there is no key {key!r}: a hyphen subtracts, so for the key {longer}, write ["{longer}"]'
+        keys = ", ".join(map(repr, islice(holder, _KEYS_SHOWN))) + ", ..." * (len(holder) > _KEYS_SHOWN)
+        optional = f".?{key}" if key.isidentifier() else f"[?{key!r}]"
+        return (
+            f"there is no key {key!r}{suggest(key, islice(holder, 1000))}; has(...) tests for one, and "
+            f"{optional}.orValue(...) gives a default. " + (f"The keys are {keys}" if holder else "The map is empty")
+        )
+
+
+def _used_as(wanted: Input, value: Any) -> Any:
+    if wanted.use == "size":
+        if not isinstance(value, str | list | LazyList | Mapping):
+            raise InputError(f"{type_name(value)} has no size")
+        return len(value)
+    if wanted.use == "has":
+        if not isinstance(value, Mapping):
+            raise InputError(f"{type_name(value)} has no {wanted.key!r}")
+        return wanted.key in value
+    if wanted.use == "optional" and isinstance(value, Mapping):
+        return {wanted.key: whole(value[wanted.key])} if wanted.key in value else {}
+    return whole(value)
+
+
+def _refuse_what_cel_would_change(value: Any) -> None:
+    advice = "a plain path such as item.name passes it on unchanged"
+    if isinstance(value, str):
+        if "\0" in value:
+            raise InputError(f"it reads a string with a NUL character, which CEL would cut; {advice}")
+    elif isinstance(value, int):
+        if not -(2**63) <= value < 2**64:
+            raise InputError(f"it reads an integer that does not fit CEL's 64 bits; {advice}")
+    elif isinstance(value, list | dict):
+        for entry in value if isinstance(value, list) else (*value, *value.values()):
+            _refuse_what_cel_would_change(entry)

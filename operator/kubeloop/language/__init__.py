@@ -1,1 +1,0 @@
-"""A spec becomes a plan: manifests, validation, expressions and lists."""

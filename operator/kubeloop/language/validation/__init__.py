@@ -1,6 +1,0 @@
-"""Checks a spec before anything runs, and reports every problem with its field."""
-
-from kubeloop.language.validation.definitions import Checked, check_template, check_workflow
-from kubeloop.language.validation.shapes import parse
-
-__all__ = ["Checked", "check_template", "check_workflow", "parse"]

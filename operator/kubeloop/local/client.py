@@ -1,0 +1,157 @@
+"""A folder of local Workflows, for the commands."""
+
+import asyncio
+import contextlib
+import getpass
+import time
+import uuid
+from collections.abc import AsyncIterator, Sequence
+
+from kubeloop.client.interface import Program, applied
+from kubeloop.engine.times import show_time
+from kubeloop.errors import InputError
+from kubeloop.formats.json_codec import dumps
+from kubeloop.local.backend import LocalBackend
+from kubeloop.local.commands import Surroundings
+from kubeloop.local.folder import Folder, is_locked, read_json, state_root, try_lock, write_json
+from kubeloop.local.journal import read_journal
+from kubeloop.reconcile.backend import Object
+from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
+
+_POLL_SECONDS = 0.2
+
+
+class LocalSite:
+    def __init__(self, namespace: str) -> None:
+        self.namespace = namespace
+        self._runner: tuple[LocalBackend, asyncio.Task[None]] | None = None
+
+    def _folder(self, name: str) -> Folder:
+        for part in (self.namespace, name):
+            if not OBJECT_NAME.fullmatch(part):
+                raise InputError(f"{part!r} {NOT_AN_OBJECT_NAME}")
+        return Folder(state_root() / self.namespace / name)
+
+    @contextlib.asynccontextmanager
+    async def running(self, name: str, around: Surroundings) -> AsyncIterator[bool]:
+        """Runs the Workflow for as long as the block lasts. Gives False if another process already does."""
+        folder = self._folder(name)
+        with folder.run_lock.open("ab") as lock:
+            for _ in range(5):  # a command that only looks holds the lock for a moment
+                if held := try_lock(lock):
+                    break
+                await asyncio.sleep(0.02)
+            if not held:
+                yield False
+                return
+            backend = LocalBackend(folder, around)
+            self._runner = backend, asyncio.create_task(backend.run())
+            try:
+                yield True
+            finally:
+                (_, task), self._runner = self._runner, None
+                task.cancel()
+                with contextlib.suppress(asyncio.CancelledError):
+                    await task
+
+    async def get(self, name: str) -> Object | None:
+        return self._folder(name).read()
+
+    async def template(self, name: str) -> Object | None:
+        """None is stored, since they come from the files."""
+        return None
+
+    async def workflows(self, everywhere: bool) -> list[Object]:
+        paths = sorted(state_root().glob(f"{'*' if everywhere else self.namespace}/*/workflow.json"))
+        return [found for path in paths if (found := Folder(path.parent).read())]
+
+    async def changed(self, workflow: Object, seconds: float) -> None:
+        if self._runner is None:
+            await asyncio.sleep(min(seconds, _POLL_SECONDS))
+            return
+        backend, task = self._runner
+        if task.done():
+            task.result()
+        with contextlib.suppress(TimeoutError):
+            # Before Python 3.12, wait_for can swallow a cancellation, and with it Ctrl-C.
+            async with asyncio.timeout(seconds):
+                await backend.written.wait()
+        backend.written.clear()
+
+    async def apply(self, manifest: Object) -> Object:
+        folder = self._folder(manifest["metadata"]["name"])
+        with folder.editing():
+            old = read_json(folder.workflow)
+            return self._store(folder, old, applied(old, manifest))
+
+    async def patch(self, name: str, spec: Object, annotations: dict[str, str]) -> Object:
+        folder = self._folder(name)
+        with folder.editing():
+            old = read_json(folder.workflow) or {}
+            merged = {field: value for field, value in (old["spec"] | spec).items() if value is not None}
+            metadata = old["metadata"] | {"annotations": old["metadata"]["annotations"] | annotations}
+            return self._store(folder, old, old | {"spec": merged, "metadata": metadata})
+
+    def _store(self, folder: Folder, old: Object | None, new: Object) -> Object:
+        metadata = new["metadata"]
+        if old is None:
+            metadata |= _new_metadata() | {"namespace": self.namespace, "generation": 1}
+        elif dumps(old["spec"]) != dumps(new["spec"]):
+            metadata["generation"] += 1
+        write_json(folder.workflow, new)
+        return folder.read() or new
+
+    async def read_page(self, workflow: Object, name: str) -> bytes | None:
+        return self._folder(workflow["metadata"]["name"]).read_page(name)
+
+    async def user(self) -> str:
+        try:
+            return getpass.getuser()
+        except (KeyError, OSError):
+            return ""
+
+    async def create_answer(self, workflow: Object, spec: Object, name: str = "") -> str:
+        """One with a name of its own comes from a manifest, and is created only once."""
+        metadata = _new_metadata() | {"name": f"{name or time.time_ns()}.json"}
+        folder = self._folder(spec["workflow"])
+        with folder.editing():
+            if not (path := folder.answers / metadata["name"]).exists():
+                write_json(path, {"metadata": metadata, "spec": spec})
+        return str(metadata["name"])
+
+    async def answer_status(self, workflow: Object, name: str) -> Object:
+        return dict((read_json(self._folder(workflow["metadata"]["name"]).answers / name) or {}).get("status", {}))
+
+    async def programs(self, workflow: Object) -> Sequence[Program]:
+        folder = self._folder(workflow["metadata"]["name"])
+        return [
+            Program(
+                e.job, e.run, e.path, e.exit_code is None and is_locked(folder.jobs / f"{e.job}.log"), bool(e.exit_code)
+            )
+            for e in read_journal(folder.journal).values()
+        ]
+
+    async def log(self, workflow: Object, program: Program, follow: bool) -> AsyncIterator[bytes]:
+        jobs = self._folder(workflow["metadata"]["name"]).jobs
+        with contextlib.ExitStack() as stack:
+            files = []
+            for kind in ("out", "log"):
+                with contextlib.suppress(FileNotFoundError):
+                    files.append(stack.enter_context((jobs / f"{program.job}.{kind}").open("rb")))
+            while True:
+                more_may_come = follow and is_locked(jobs / f"{program.job}.log")
+                for file in files:
+                    while chunk := file.read(1 << 16):
+                        yield chunk
+                if not more_may_come:
+                    return
+                await asyncio.sleep(_POLL_SECONDS)
+
+    async def unattended(self, workflow: Object) -> str | None:
+        if is_locked(self._folder(workflow["metadata"]["name"]).run_lock):
+            return None
+        return "no process is running this Workflow: `kubeloop run --local` with its files goes on from here"
+
+
+def _new_metadata() -> Object:
+    return {"uid": str(uuid.uuid4()), "creationTimestamp": show_time(time.time())}

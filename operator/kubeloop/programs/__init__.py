@@ -1,0 +1,1 @@
+"""Rules for a step's program that the cluster and `--local` share: how it starts, how it fails, and how a pack logs."""

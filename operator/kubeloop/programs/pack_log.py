@@ -1,0 +1,105 @@
+"""Reads a pack's log: whose each line is, and the reports between them. cluster/runner/pack.sh writes it."""
+
+import hashlib
+import re
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
+
+from kubeloop.api.constants import Reason
+from kubeloop.engine.facts import Observation, Report, Stage
+from kubeloop.formats.display import last_lines
+from kubeloop.limits import MAX_OUTPUT_BYTES
+from kubeloop.programs.failures import CUT, FRAME_LINE, from_base64, output_lost, output_too_large, runner_error
+
+_BEGIN = re.compile(rb"begin ([0-9]{1,18}) [0-9]+")
+_OUTPUT = re.compile(rb"output ([0-9]+) ([0-9]+)")
+_END = re.compile(
+    rb"end (?P<index>[0-9]{1,18}) (?P<attempt>[0-9]{1,18}) (?P<code>[0-9]{1,3}|timeout) (?P<failures>[0-9]{1,18}) "
+    rb"(?P<then>again|next)(?P<cut> cut)?(?: \[(?P<small>.*)]| error (?P<error>.*))?"
+)
+_DONE = re.compile(rb"done ([0-9]{1,18}) ([0-9]{1,18})")
+_FILE_HEADINGS = 1024  # what joining output files may add
+_TAIL_LINES, _TAIL_WIDTH = 20, 2000
+
+
+def mark_of(job: str) -> str:
+    """Starts each of the runner's own lines. No item prints it by accident, since it is the Job's alone."""
+    return f"kubeloop-{job[-12:]}"
+
+
+class PackLog:
+    def __init__(self, job: str) -> None:
+        self._mark = f"{mark_of(job)} ".encode()
+        self.index: int | None = None  # of the item that is running
+        self.is_closed = False  # no report follows
+        self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
+        self._stderr: list[bytes] = []  # the tail as it was when a failed item's stdout began
+        self._frame: list[bytes] | None = None
+        self._frame_size = 0
+        self._frame_of: tuple[bytes, ...] = ()
+
+    def read(self, line: bytes) -> tuple[bytes | None, Report | None]:
+        """What the item wrote on this line, and any report that the line completes."""
+        if b"kubeloop-frame " in line and (frame := FRAME_LINE.search(line)):
+            # The pack's own result comes on stderr, so it may overtake the last item's lines.
+            if not frame.start():
+                return None, None
+            line = line[: frame.start()]
+        text, marked, words = line.removesuffix(b"\r").partition(self._mark) if self._mark in line else (line, b"", b"")
+        shown = None
+        if self._frame is not None:
+            self._frame_size += len(text)
+            if text and self._frame_size < 2 * MAX_OUTPUT_BYTES:
+                self._frame.append(text.strip())
+        elif text or not marked:  # an item's last line may lack its newline
+            self._tail.append((shown := text)[-_TAIL_WIDTH:])
+        return shown, self._control(words) if marked else None
+
+    def last_lines(self) -> str:
+        """Of the item that is running."""
+        return last_lines(b"\n".join((*self._tail, *self._stderr)).decode(errors="replace"))
+
+    def _control(self, words: bytes) -> Report | None:
+        if output := _OUTPUT.fullmatch(words):
+            self._frame, self._frame_size, self._frame_of = [], 0, output.group(1, 2)
+        elif begin := _BEGIN.fullmatch(words):
+            self.index, self._frame = int(begin[1]), None
+            self._start_tail()
+        elif words == b"stdout":
+            self._start_tail(stderr=self._tail)
+        elif end := _END.fullmatch(words):
+            if self._frame_of != end.group("index", "attempt"):  # lines are missing in between
+                self._frame = None
+            seen, self._frame = self._seen(end["code"], end["small"], end["error"]), None
+            self._start_tail()
+            seen = replace(seen, warning=CUT) if end["cut"] else seen
+            return Report(int(end["index"]), int(end["attempt"]), int(end["failures"]), seen, end["then"] == b"again")
+        elif done := _DONE.fullmatch(words):
+            return Report(int(done[1]), 0, int(done[2]))
+        elif words == b"closed":
+            self.is_closed = True
+        return None
+
+    def _start_tail(self, stderr: Iterable[bytes] = ()) -> None:
+        self._stderr = list(stderr)
+        self._tail.clear()
+
+    def _seen(self, code: bytes, small: bytes | None, error: bytes | None) -> Observation:
+        if error is not None and code != b"timeout":
+            return runner_error(error.decode(errors="replace"), int(code))
+        if code != b"0":
+            said = self.last_lines()
+            if code == b"timeout":
+                return Observation(Stage.ENDED, reason=Reason.TIMEOUT, last_lines=said)
+            return Observation(Stage.ENDED, exit_code=int(code), last_lines=said)
+        if self._frame is None:
+            return Observation(Stage.ENDED, exit_code=0, stdout=None if small is None else from_base64(small))
+        if self._frame_size >= 2 * MAX_OUTPUT_BYTES:
+            return output_too_large(self._frame_size * 3 // 4)
+        stdout = from_base64(b"".join(self._frame[:-1])) or b""
+        if not self._frame or not self._frame[-1].startswith(hashlib.sha256(stdout).hexdigest().encode()):
+            return output_lost("the kubelet rotated its log, or something else wrote into it")
+        if len(stdout) > MAX_OUTPUT_BYTES + _FILE_HEADINGS:
+            return output_too_large(len(stdout))
+        return Observation(Stage.ENDED, exit_code=0, stdout=stdout)

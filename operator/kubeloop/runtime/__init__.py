@@ -1,1 +1,0 @@
-"""Drives the engine over a backend: reads, decides, records and acts."""

@@ -1,0 +1,71 @@
+"""The items that a forEach names, before any are filtered or stored."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from kubeloop.api.lists import ConfigMapSource
+from kubeloop.api.steps import ForEach
+from kubeloop.errors import InputError
+from kubeloop.expressions.cel import Names, type_name
+from kubeloop.expressions.interpolation import as_list, render, render_integer, render_list, render_text, why_null
+from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
+
+ReadConfigMap = Callable[[ConfigMapSource], Any]
+
+
+@dataclass(frozen=True)
+class Source:
+    count: int
+    at: Callable[[int], Any]
+    # Either of these holds it without storing the items.
+    range: tuple[int, int] | None = None
+    axes: dict[str, list[Any]] | None = None
+    listed: list[Any] | None = None
+
+
+def source_of(for_each: ForEach, names: Names, read_config_map: ReadConfigMap) -> Source:
+    if bounds := for_each.range:
+        start, stop, step = (render_integer(getattr(bounds, f), names, f"range.{f}") for f in ("start", "stop", "step"))
+        if step == 0:
+            raise InputError("range.step must not be 0")
+        if max(abs(start), abs(stop), abs(step)) >= 2**63:
+            raise InputError("the bounds of a range must fit 64 bits")
+        return Source(max(0, -((start - stop) // step)), lambda index: start + index * step, range=(start, step))
+    if for_each.matrix is not None:
+        axes = render(for_each.matrix, names)
+        if not isinstance(axes, dict) or not axes:
+            kind = "empty" if axes == {} else type_name(axes) + why_null(for_each.matrix, names)
+            raise InputError(f"matrix must be a map of lists, and is {kind}")
+        for name, axis in axes.items():
+            as_list(axis, f"matrix.{name}", for_each.matrix, names)
+        return source_from(axes)
+    if found := for_each.config_map:
+        name, key = render_text(found.name, names), render_text(found.key, names)
+        if not OBJECT_NAME.fullmatch(name):
+            raise InputError(f"{name!r} {NOT_AN_OBJECT_NAME}")
+        return source_from(
+            as_list(read_config_map(found.model_copy(update={"name": name, "key": key})), key, key, names)
+        )
+    return source_from(render_list(for_each.items, names, "items"))
+
+
+def source_from(value: list[Any] | dict[str, list[Any]]) -> Source:
+    """From a list, or from the axes of a matrix."""
+    if isinstance(value, list):
+        return Source(len(value), value.__getitem__, listed=value)
+    return Source(math.prod(map(len, value.values())), partial(combination, value), axes=value)
+
+
+def combination(axes: dict[str, list[Any]], index: int) -> dict[str, Any]:
+    item = {}
+    for name in sorted(axes, reverse=True):
+        index, position = divmod(index, len(axes[name]))
+        item[name] = axes[name][position]
+    return dict(reversed(item.items()))
+
+
+def is_flagged(item: Any) -> bool:
+    return isinstance(item, dict) and item.get("parallel") is True

@@ -1,0 +1,161 @@
+"""What an expression can see from where it is written, and the findings so far."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+from kubeloop.api.steps import Step
+from kubeloop.errors import FieldPath, InputError, Problem
+from kubeloop.expressions.cel import Expression, expression, suggest
+from kubeloop.expressions.interpolation import OPEN, dynamic_strings, is_dynamic, split
+from kubeloop.expressions.references import Reference
+from kubeloop.expressions.variable_fields import FIELDS, LOOP_FIELDS, STEP_FIELDS
+from kubeloop.spec.durations import parse_duration
+from kubeloop.spec.validation import comparisons
+
+_OUTPUT_ORDERED_BY_NUMBER = re.compile(r"\bsteps\.(\w+)\.output *[<>]=? *-?[0-9]")
+_WHERE_NAMES_LIVE = {
+    "item": "only in the body of a forEach, its `where` and its `breakWhen`. A `while` has no item: in one that is "
+    "inside a forEach, write iteration.parent.item. A template sees only its params",
+    "index": "only in the body of a loop, its `while` and its `breakWhen`",
+    "iteration": "only in the body of a loop, its `while` and its `breakWhen`",
+    "batch": "only in afterBatch",
+    "result": "only in breakWhen",
+    "steps": "only within a step, and in `outputs`",
+    "attempt": "only within a step",
+    "answer": "only in the action of a step that has wait.for",
+}
+
+
+@dataclass(frozen=True)
+class Sight:
+    path: FieldPath
+    params: frozenset[str]
+    roots: frozenset[str] = frozenset({"params", "workflow", "steps", "attempt"})
+    steps: Mapping[str, Step] = field(default_factory=dict)
+    hidden: frozenset[str] = frozenset()  # steps that exist but are not needed from here
+    run_has_ended: bool = False
+    depth: int = 0
+    problems: list[Problem] = field(default_factory=list)
+    warnings: list[Problem] = field(default_factory=list)
+    new_run_problems: list[Problem] = field(default_factory=list)
+    samples: comparisons.Known = field(default_factory=dict)  # of the names whose types depend on the spec
+
+    def at(self, *parts: str | int) -> Self:
+        return replace(self, path=(*self.path, *parts))
+
+    def seeing(self, *roots: str) -> Self:
+        return replace(self, roots=self.roots.union(roots))
+
+    def knowing(self, root: str, samples: comparisons.Samples) -> Self:
+        return replace(self, samples={**self.samples, root: samples})
+
+    @property
+    def known(self) -> comparisons.Known:
+        return {**comparisons.FIXED, "steps": comparisons.of_steps(self.steps), **self.samples}
+
+    def refuse_new_runs(self, message: str) -> None:
+        self.new_run_problems.append(Problem(self.path, message))
+
+    def refuse(self, message: str) -> None:
+        self.problems.append(Problem(self.path, message))
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(Problem(self.path, message))
+
+    def attempt(self, check: Callable[[], object]) -> None:
+        try:
+            check()
+        except InputError as error:
+            self.refuse(str(error))
+
+    def value(self, value: Any) -> None:
+        """Checks each `<% %>` in a value."""
+        for path, text in dynamic_strings(value):
+            self.at(*path)._text(text)
+
+    def condition(self, source: str | None) -> None:
+        if source is not None and source.lstrip().startswith(OPEN):
+            self.refuse("a condition is bare CEL: leave out <% and %>")
+        elif source is not None:
+            self.attempt(lambda: self._expression(expression(source)))
+
+    def duration(self, text: str | None) -> None:
+        if is_dynamic(text):
+            self.value(text)
+        elif text is not None:
+            self.attempt(lambda: parse_duration(text))
+
+    def value_of_type(self, value: Any, expected: str) -> None:
+        """Checks a field that holds something other than text, or else one expression."""
+        if isinstance(value, str) and not (value.startswith(OPEN) and value.endswith("%>")):
+            self.refuse(f"must be {expected}, or one expression in <% %> with nothing around it")
+        else:
+            self.value(value)
+
+    def integer(self, value: int | str | None, least: int, most: int | None = None) -> None:
+        if not isinstance(value, int):
+            self.value_of_type(value, "an integer")
+        elif value < least:
+            self.refuse(f"must be greater than or equal to {least}")
+        elif most is not None and value > most:
+            self.refuse(f"must be less than or equal to {most}")
+
+    def _text(self, text: str) -> None:
+        def check() -> None:
+            for part in dict.fromkeys(split(text)):
+                if isinstance(part, Expression):
+                    self.attempt(partial(self._expression, part))
+
+        self.attempt(check)
+
+    def _expression(self, found: Expression) -> None:
+        # `steps.a-b` reads as a subtraction, so CEL's own message would mislead.
+        for name in (*self.steps, *self.hidden) if "-" in found.source else ():
+            if "-" in name and f"steps.{name}" in found.source:
+                raise InputError(f'in `{found.source}`: write steps["{name}"], since the name has a hyphen')
+        found.check()
+        for name in _OUTPUT_ORDERED_BY_NUMBER.findall(found.source):
+            step = self.steps.get(name)
+            if step and step.run and step.run.output == "text" and not step.is_loop:
+                self.warn(f"the output of {name} is text, and not a number: use int(...), or `output: json`")
+        guarded = "has" in found.tokens or "in" in found.tokens
+        ours = (reference for reference in found.references if not reference.maybe_local)
+        for problem in dict.fromkeys(filter(None, (self._reference_problem(each, guarded) for each in ours))):
+            self.refuse(f"in `{found.source}`: {problem}")
+        for mismatch in comparisons.mismatches(found, self.known):
+            self.refuse_new_runs(mismatch)
+
+    def _reference_problem(self, reference: Reference, guarded: bool) -> str | None:
+        root = reference.root
+        name, inner = [*reference.parts[1:3], None, None][:2]
+        if root not in self.roots:
+            return f"`{root}` exists {_WHERE_NAMES_LIVE[root]}"
+        if not isinstance(name, str):
+            return None
+        if root == "steps":
+            return self._step_problem(name, inner)
+        if root == "params" and name not in self.params and not guarded:
+            return f"there is no parameter {name}{suggest(name, self.params)}: define it, or test with has(...)"
+        if root == "workflow" and name in ("phase", "error") and not self.run_has_ended:
+            return f"workflow.{name} exists only in the top-level finally"
+        if root in FIELDS and name not in FIELDS[root]:
+            return f"{root} has no {name}; it has {', '.join(FIELDS[root])}"
+        return None
+
+    def _step_problem(self, name: str, inner: object) -> str | None:
+        if name not in self.steps:
+            if name in self.hidden:
+                return (
+                    f"step {name} is not sure to have ended here: a step sees only what it needs, so add it to `needs`"
+                )
+            return f"there is no step {name} in sight{suggest(name, self.steps)}"
+        step = self.steps[name]
+        fields = STEP_FIELDS + LOOP_FIELDS if step.is_loop else STEP_FIELDS
+        if isinstance(inner, str) and inner not in fields:
+            return f"step {name} has no {inner}; it has {', '.join(fields)}"
+        if inner == "output" and step.run and not step.run.has_output and not step.wait:
+            self.warn(f"step {name} keeps no output, so this reads null: set its run.output or run.outputs")
+        return None

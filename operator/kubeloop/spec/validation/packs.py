@@ -1,0 +1,50 @@
+"""Checks `itemsPerJob`. The items of a pack share one container, so only what a process can have may differ."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from kubeloop.api.run import Run
+from kubeloop.api.steps import MAX_ITEMS_PER_JOB, Step
+from kubeloop.errors import FieldPath, InputError
+from kubeloop.expressions.cel import Expression
+from kubeloop.expressions.interpolation import dynamic_strings, split
+from kubeloop.spec.validation.context import Sight
+
+_SAME_FOR_ALL = (("iteration", "parent"), ("iteration", "length"), ("iteration", "previous"))
+
+
+def check_packing(step: Step, sight: Sight) -> None:
+    here = sight.at("itemsPerJob")
+    here.integer(step.items_per_job, least=1, most=MAX_ITEMS_PER_JOB)
+    if step.wait is not None:
+        here.refuse("cannot be used with `wait`, since a pack cannot pause: put the wait in a step before the loop")
+    if step.run is None:
+        here.refuse("is only valid on a `run` action: join the steps in one script, or leave it out")
+        return
+    if step.run.script is None and not step.run.command:
+        here.refuse("needs `script` or `command`, since an image's own entrypoint cannot be wrapped")
+    if not (step.parallel or step.parallel_items):
+        here.warn("each item is a batch of its own, so none is packed: add `parallel: true` and `maxConcurrent: 1`")
+    for path in _varying({**step.run.container(), "pod": step.run.pod}):
+        if not _may_vary(path, step.run):
+            sight.at("run", *path).refuse(
+                "differs from item to item, and with itemsPerJob they share a container: only command, args, files, "
+                "outputs and the values of env (named with letters, digits and _) may"
+            )
+
+
+def _may_vary(path: FieldPath, run: Run) -> bool:
+    if path[0] == "env" and path[2:] == ("value",) and run.env:
+        return bool(re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", run.env[int(path[1])].name))
+    return path[0] in ("command", "args")
+
+
+def _varying(value: Any) -> Iterator[FieldPath]:
+    for path, text in dynamic_strings(value):
+        try:
+            read = [each for part in split(text) if isinstance(part, Expression) for each in part.references]
+        except InputError:
+            continue  # reported where the field is checked
+        if any(each.root in ("item", "index", "iteration") and each.parts[:2] not in _SAME_FOR_ALL for each in read):
+            yield path

@@ -1,0 +1,131 @@
+"""Reads a raw spec into its model, with pydantic's errors put in a manifest's words."""
+
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from kubeloop.api.base import Model
+from kubeloop.api.kinds import Defaults
+from kubeloop.api.run import Run
+from kubeloop.api.steps import Step
+from kubeloop.errors import FieldPath, InvalidSpec, Problem
+from kubeloop.expressions.cel import suggest, type_name
+from kubeloop.spec import pod_settings
+
+M = TypeVar("M", bound=Model)
+
+_EXPECTED = {
+    "string_type": "a string",
+    "int_type": "an integer",
+    "float_type": "a number",
+    "bool_type": "true or false",
+    "list_type": "a list",
+    "dict_type": "a map",
+    "model_type": "a map",
+}
+_WORDS = "list[str]"
+_UNION_MEMBERS = ("int", "str", _WORDS, "list[any]", "dict[str,any]")
+# What people bring from other engines.
+_KNOWN_AS = {
+    "withItems": "forEach: {items: [...]}",
+    "withParam": "forEach: {items: ...}",
+    "withSequence": "forEach: {range: {stop: ...}}",
+    "completions": "forEach: {range: {stop: ...}}",
+    "parallelism": "maxConcurrent on a loop, or maxJobs on the Workflow",
+    "dependencies": "needs",
+    "depends": "needs",
+    "dependsOn": "needs",
+    "container": "run",
+    "templateRef": "call",
+    "retryStrategy": "retry",
+    "backoffLimit": "retry",
+    "continueOn": "continueOnError",
+    "onExit": "finally",
+    "arguments": "params",
+    "activeDeadlineSeconds": "timeout",
+}
+_SHAPES = {
+    "forEach": "{items: [a, b]}",
+    "range": "{stop: 10}",
+    "retry": "{limit: 3}",
+    "run": "{script: echo hello}",
+    "env": "[{name: A, value: b}]",
+    "call": "{template: NAME}",
+    "wait": "{for: approval}",
+    "needs": "[a]",
+    "command": "[echo, hello]",
+    **dict.fromkeys(("timeout", "totalTimeout", "duration", "interval", "delay", "maxDelay"), "30s"),
+}
+
+
+def parse(model: type[M], raw: Any) -> M:
+    try:
+        return model.model_validate(raw)
+    except ValidationError as error:
+        by_field: dict[FieldPath, list[ErrorDetails]] = {}
+        details = error.errors()
+        # Where an entry of `args` is wrong, it is no news that the list is not one expression either.
+        lists = {each["loc"][:-2] for each in details if each["loc"][-2:-1] == (_WORDS,)}
+        for detail in details:
+            if detail["loc"][:-1] in lists:
+                continue
+            path = tuple(part for part in detail["loc"][:-1] if part != _WORDS) + detail["loc"][-1:]
+            in_union = path and path[-1] in _UNION_MEMBERS and detail["type"] in _EXPECTED
+            by_field.setdefault(path[:-1] if in_union else path, []).append(detail)
+        problems = (Problem(("spec", *path), _message(model, details)) for path, details in by_field.items())
+        raise InvalidSpec(problems) from None
+
+
+def _message(model: type[Model], details: list[ErrorDetails]) -> str:
+    first = details[0]
+    field = str(next((part for part in reversed(first["loc"]) if part not in _UNION_MEMBERS), ""))
+    if first["type"] == "extra_forbidden" and field in _KNOWN_AS:
+        return f"unknown field: use {_KNOWN_AS[field]}"
+    if first["type"] == "recursion_loop":
+        return "nests too deeply: move the inner steps to a template"
+    if first["type"] == "extra_forbidden":
+        beside = _fields_at(model, first["loc"][:-1])
+        return f"unknown field{_where_it_belongs(field, beside) or suggest(field, beside)}"
+    if first["type"] == "string_pattern_mismatch":
+        return "must be one character, or `tab`"
+    if first["type"] == "missing":
+        return "is required"
+    if first["type"] == "too_short":
+        return "must not be empty: add an entry, or leave the field out"
+    if first["type"] == "too_long":
+        return f"holds at most {first['ctx']['max_length']} entries: nest them, or use a loop"
+    if all(detail["type"] in _EXPECTED for detail in details):
+        expected = " or ".join(_EXPECTED[detail["type"]] for detail in details)
+        advice = ": put it in quotes" if expected == "a string" and isinstance(first["input"], int | float) else ""
+        advice = f": write it like {field}: {_SHAPES[field]}" if field in _SHAPES else advice
+        return f"must be {expected}, not {type_name(first['input'])}{advice}"
+    return first["msg"].replace("Input should", "must").replace("String should", "must")
+
+
+def _where_it_belongs(field: str, beside: list[str]) -> str:
+    is_step, is_run, is_top = "run" in beside, "script" in beside, "defaults" in beside
+    if is_top and field in _aliases(Defaults):
+        return ": it belongs under `defaults`, or on a step"
+    if is_step and field in _aliases(Run):
+        return ": it belongs under `run`"
+    if (is_step or is_run or is_top) and field in pod_settings.FIELDS:
+        return f": it belongs under `{'run.pod' if is_step else 'pod'}`"
+    return ": it belongs on the step, beside `run`" if is_run and field in _aliases(Step) else ""
+
+
+def _aliases(model: type[Model]) -> set[str | None]:
+    return {field.alias for field in model.model_fields.values()}
+
+
+def _fields_at(model: type[Model], path: FieldPath) -> list[str]:
+    root = model.model_json_schema()
+
+    def resolve(schema: dict[str, Any]) -> dict[str, Any]:
+        schema = schema.get("anyOf", [schema])[0]
+        return dict(root["$defs"][schema["$ref"].rpartition("/")[2]]) if "$ref" in schema else schema
+
+    schema = resolve(root)
+    for part in path:
+        schema = resolve(schema.get("items") or schema.get("additionalProperties") or schema["properties"][part])
+    return list(schema["properties"])

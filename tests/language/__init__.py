@@ -1,1 +1,0 @@
-"""The language: validation, expressions and small parsers."""
