@@ -16,7 +16,7 @@ import pytest
 
 from kubeloop.api.constants import API_VERSION
 from kubeloop.client.reader import RunReader
-from kubeloop.engine.state.model import FORMAT, Live, Record, State, copy_of
+from kubeloop.engine.state.model import FORMAT, LiveState, Record, State, copy_of
 from kubeloop.engine.times import read_time
 from kubeloop.local.folder import Folder
 from tests.engine.driver import Driver
@@ -51,7 +51,7 @@ def kinds_in(value):
 
 
 def assert_is_in_mid_run(reader, without=()):
-    kinds = {kind.__struct_config__.tag for kind in get_args(Live)}
+    kinds = {kind.__struct_config__.tag for kind in get_args(LiveState)}
     assert kinds - kinds_in(msgspec.to_builtins(reader.state)) == set(without)
     loop = reader.step("each").loop
     assert loop.succeeded.count == 6

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from e2e.bench.stage import stage
 from kubeloop.client import control
-from kubeloop.cluster.client import ClusterSite
+from kubeloop.cluster.client import ClusterClient
 
 FLAGS = ("--lease-seconds", "5", "--storage-budget-mib", "4000")
 _AWAY_SECONDS = 30
@@ -55,8 +55,8 @@ async def _run(title, folder, items, script, expected, **fields):
             await here.start_operator(*FLAGS)
 
         seconds, _ = await asyncio.gather(here.run(loop | fields), go_away())
-        site = ClusterSite(here.api, here.name)
-        reader = await control.reader_of(site, await site.get("flow"))
+        client = ClusterClient(here.api, here.name)
+        reader = await control.reader_of(client, await client.get("flow"))
         whole = 0
         for at in range(items):
             async for result in reader.results(reader.steps()["t"], at, at + 1):

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from kubeloop.local.client import LocalSite
+from kubeloop.local.client import LocalClient
 from tests.cli.conftest import step, write
 
 FLAKY = (
@@ -166,9 +166,9 @@ def test_every_failed_step_is_explained_once(local):
 @pytest.mark.parametrize("turns", range(4))
 def test_a_stop_that_comes_just_as_status_is_written_is_not_swallowed(turns):
     async def race():
-        site, written = LocalSite("default"), asyncio.Event()
-        site._runner = SimpleNamespace(written=written), asyncio.current_task()
-        waiting = asyncio.create_task(site.changed({}, 60))
+        client, written = LocalClient("default"), asyncio.Event()
+        client._runner = SimpleNamespace(written=written), asyncio.current_task()
+        waiting = asyncio.create_task(client.changed({}, 60))
         await asyncio.sleep(0.01)
         written.set()
         for _ in range(turns):

@@ -27,7 +27,7 @@ async def says(world, words, seconds=10):
 async def running(world, path):
     """Returns that program's launch, as soon as its container has started."""
     await world.until(lambda: path in started(world), every=0.01)
-    return next(launch for launch in reversed(world.ledger.started) if launch.path == path)
+    return next(launch for launch in reversed(world.checker.started) if launch.path == path)
 
 
 async def restart_operator(world):
@@ -42,7 +42,7 @@ def pod_of(launch):
 
 
 def started(world):
-    return [launch.path for launch in world.ledger.started]
+    return [launch.path for launch in world.checker.started]
 
 
 def names(world, plural):

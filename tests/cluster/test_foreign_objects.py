@@ -124,7 +124,7 @@ async def test_a_workflow_made_again_under_the_same_name_starts_afresh(world):
     await ended(world)
     spec, old = world.workflow["spec"], names(world, "jobs")
     world.server.delete("workflows", "flow", orphan=True)
-    world.ledger.forget()
+    world.checker.forget()
     world.submit(spec)
     assert await ended(world) == "Succeeded"
     assert started(world) == ["each[0]", "each[1]", "each[2]"]

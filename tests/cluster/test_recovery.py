@@ -95,7 +95,7 @@ async def test_a_job_is_not_created_again_beside_its_own_pod(world):
     world.start_operator()
     await says(world, f"waiting for pod {launch.container.pod['metadata']['name']} to stop", 30)
     assert await ended(world) == "Succeeded"
-    assert world.ledger.started[1].container.started_at > launch.container.ended_at
+    assert world.checker.started[1].container.started_at > launch.container.ended_at
 
 
 async def test_reporting_trouble_does_not_undo_a_write_whose_reply_was_lost(world):

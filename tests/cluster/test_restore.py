@@ -17,7 +17,7 @@ def back_up(world):
 
 async def lose_everything(world):
     world.stop_operators()
-    world.ledger.close()
+    world.checker.close()
     for plural in ("answers", "workflows"):
         for name in names(world, plural):
             world.server.delete(plural, name)

@@ -4,7 +4,7 @@ import pytest
 
 from kubeloop.cluster.http.api import Api
 from kubeloop.controller.lease import Lease
-from kubeloop.reconcile.backend import Trouble
+from kubeloop.reconcile.backend import TransientError
 from tests.cluster.runs import interfere
 from tests.simulation.store import NAMESPACE
 
@@ -26,7 +26,7 @@ async def test_a_lease_that_is_renewed_is_never_taken(world):
     await asyncio.sleep(100)
     assert (world.leader, first.is_held, second.is_held, waiting.done()) == ("first", True, False, False)
     first.check()
-    with pytest.raises(Trouble, match="writes nothing"):
+    with pytest.raises(TransientError, match="writes nothing"):
         second.check()
 
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from kubeloop.controller.events import news_between
+from kubeloop.controller.events import events_between
 from kubeloop.controller.health import why_not_ready, why_stuck
 from kubeloop.controller.logs import JsonFormatter
 from kubeloop.engine.facts import Observation, Stage
@@ -18,12 +18,12 @@ LOOP = {"name": "t", "forEach": {"range": {"stop": 50}}, "run": {"script": "work
 def reasons(flow, change):
     before = flow.status
     change(flow)
-    return [news.reason for news in news_between(before, flow.status)]
+    return [event.reason for event in events_between(before, flow.status)]
 
 
 def test_events_follow_the_run_and_not_its_items():
     flow = Driver(LOOP)
-    assert [news.reason for news in news_between({}, flow.status)] == ["Started"]
+    assert [event.reason for event in events_between({}, flow.status)] == ["Started"]
     assert reasons(flow, lambda f: f.end("t[0]")) == []
     no_node = Observation(Stage.PENDING, "waiting for a node: none fits")
     assert reasons(flow, lambda f: f.observe("t[1]", no_node)) == ["Blocked"]
@@ -56,10 +56,10 @@ def test_a_log_line_is_one_line_and_leaves_out_an_error_s_text():
         (1990, None, KeyError(), "the reconciler of ns/flow has died"),
     ],
 )
-def test_liveness(tried_at, pass_began_at, error, why):
+def test_liveness(tried_at, reconcile_began_at, error, why):
     worker = SimpleNamespace(
         backend=SimpleNamespace(owner=SimpleNamespace(namespace="ns", name="flow")),
-        reconciler=SimpleNamespace(pass_began_at=pass_began_at),
+        reconciler=SimpleNamespace(reconcile_began_at=reconcile_began_at),
         task=SimpleNamespace(done=lambda: error is not None, cancelled=lambda: False, exception=lambda: error),
     )
     assert why_stuck(SimpleNamespace(tried_at=tried_at, seconds=15), SimpleNamespace(by_uid={"": worker}), 2000) == why

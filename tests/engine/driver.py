@@ -9,10 +9,10 @@ import msgspec
 
 from kubeloop.engine.decide import decide
 from kubeloop.engine.desired import Desired, Identity, Spec
-from kubeloop.engine.facts import Answer, Facts, Launch, Missing, Need, Observation, Settings, Stage
+from kubeloop.engine.facts import Answer, Facts, FetchRequired, Launch, Missing, Observation, Settings, Stage
 from kubeloop.engine.state.results import step_state
-from kubeloop.engine.state.values import Values
-from kubeloop.engine.state.view import programs_in, view_of, walk
+from kubeloop.engine.state.values import ValueStore
+from kubeloop.engine.state.view import jobs_in, view_of, walk
 from kubeloop.engine.status.build import build_status, headline
 from kubeloop.expressions.kubelet_expansion import expand
 from kubeloop.expressions.lazy import whole
@@ -84,7 +84,7 @@ class Driver:
     def crash(self):
         """All that is not stored is forgotten."""
         self.state = at_once(decode_state(self.status.get("state", ""), self._read_page))
-        self.values = Values()
+        self.values = ValueStore()
         return self.settle()
 
     def observe(self, path: str, seen: Observation):
@@ -96,7 +96,7 @@ class Driver:
         job = self.job_at(path)
         del self.jobs[job], self._launch_of[job]
         state = at_once(decode_state(self.status["state"], self._read_page))
-        next(each for each in programs_in(state.run.root) if each.job == job).seen = False
+        next(each for each in jobs_in(state.run.root) if each.job == job).seen = False
         self.status["state"], _ = encode_state(state, "")
         return self
 
@@ -109,8 +109,8 @@ class Driver:
     def sleep(self, seconds: float):
         """Wakes the engine only when it has asked for that."""
         until = self.now + seconds
-        while self.requests.wake_at is not None and self.requests.wake_at <= until:
-            self.now = self.requests.wake_at
+        while self.actions.wake_at is not None and self.actions.wake_at <= until:
+            self.now = self.actions.wake_at
             self.settle()
         self.now = until
         return self
@@ -120,8 +120,8 @@ class Driver:
         for _ in range(20_000):
             if self.running:
                 self.observe(self.running[0], program(self.launch(self.running[0])))
-            elif self.requests.wake_at is not None:
-                self.sleep(self.requests.wake_at - self.now)
+            elif self.actions.wake_at is not None:
+                self.sleep(self.actions.wake_at - self.now)
             else:
                 return self
         raise AssertionError("the run does not end")
@@ -138,7 +138,7 @@ class Driver:
     def answer(self, path: str = "", **fields) -> tuple[str, str]:
         """Returns the Answer's phase and message."""
         if path:
-            fields["id"] = next(question.id for question in self.requests.questions if question.step == path)
+            fields["id"] = next(question.id for question in self.actions.questions if question.step == path)
         order = next(self._serial)
         self.answers.append(Answer(f"answer-{order}", "answer", fields.pop("created_at", self.now), order, **fields))
         return self.settle().verdicts[f"answer-{order}"]
@@ -163,7 +163,7 @@ class Driver:
 
     @property
     def waiting(self) -> list[str]:
-        return [question.step for question in self.requests.questions]
+        return [question.step for question in self.actions.questions]
 
     @property
     def phases(self) -> dict[str, str]:
@@ -204,34 +204,34 @@ class Driver:
 
     def settle(self):
         for _ in range(2000):
-            if not self.turn():
+            if not self.reconcile():
                 return self
         raise AssertionError("the engine never rests")
 
-    def turn(self) -> bool:
+    def reconcile(self) -> bool:
         """Whether another is due at once."""
         decision = self._supplied(self._decide)
-        self.state, self.requests = decision.state, decision.requests
-        requests = decision.requests
-        is_awaited = headline(self.state, requests, self.spec).phase != self.status.get("phase")
-        if requests.launches or requests.stops or decision.verdicts or is_awaited or not self.writes_lazily:
+        self.state, self.actions = decision.state, decision.actions
+        actions = decision.actions
+        is_awaited = headline(self.state, actions, self.spec).phase != self.status.get("phase")
+        if actions.launches or actions.stops or decision.verdicts or is_awaited or not self.writes_lazily:
             self._write()
-        for launch in requests.launches:
+        for launch in actions.launches:
             assert launch.job not in self._launch_of, f"the Job of {launch.path} is created twice"
             self._launch_of[launch.job], self.jobs[launch.job] = launch, self.new_job
             self.launches.append(launch)
-        for job in requests.stops if self.stops_at_once else ():
+        for job in actions.stops if self.stops_at_once else ():
             self.jobs[job] = Observation(Stage.LOST, "it was stopped")
             self.stopped.append(self._launch_of[job].path)
         # A Job that has run and is missing is left for the test to account for.
-        unaccounted = [job for job in requests.unaccounted if job in self.jobs or job not in self._launch_of]
+        unaccounted = [job for job in actions.unaccounted if job in self.jobs or job not in self._launch_of]
         self.jobs |= dict.fromkeys(unaccounted, Observation(Stage.LOST, "it was never created"))
         for answer, verdict in decision.verdicts.items():
             shown = self.verdicts[answer.uid] = (verdict.phase, verdict.message)
             self.answers.remove(answer)
             self.answers += [replace(answer, shown=shown)] if verdict.phase == "Pending" else []
-        due = requests.wake_at is not None and requests.wake_at <= self.now
-        return bool(requests.launches or (requests.stops and self.stops_at_once) or unaccounted or due)
+        due = actions.wake_at is not None and actions.wake_at <= self.now
+        return bool(actions.launches or (actions.stops and self.stops_at_once) or unaccounted or due)
 
     def _decide(self, objects):
         facts = Facts(dict(self.jobs), list(self.answers), objects)
@@ -247,7 +247,7 @@ class Driver:
         while True:
             try:
                 return work(objects)
-            except Need as need:
+            except FetchRequired as need:
                 for name in need.pages:
                     self.values.supply(name, self.pages[name])
                 objects |= {key: self._fetch(*key) for key in need.objects}
@@ -266,12 +266,12 @@ class Driver:
         self.pages |= unsaved
         self.values.saved |= unsaved.keys()
         unsaved.clear()
-        status = build_status(self.state, self.requests, self.spec, self.status, self.now)
+        status = build_status(self.state, self.actions, self.spec, self.status, self.now)
         status["state"], pages = encode_state(self.state, self.status.get("state", ""))
         self.pages |= pages
         check_status(status, self.spec.generation)
         self.status = status
-        for job in self.jobs.keys() - self.requests.live:
+        for job in self.jobs.keys() - self.actions.live:
             seen = self.jobs.pop(job)
             is_left = seen.stage in (Stage.PENDING, Stage.RUNNING) and not seen.unresponsive
             assert not is_left, f"{self._launch_of[job].path} was left running"
@@ -279,4 +279,4 @@ class Driver:
         if self._writes % RESTART_EVERY == 0:
             stored = at_once(decode_state(status["state"], self._read_page))
             assert stored == self.state
-            self.state, self.values = stored, Values()
+            self.state, self.values = stored, ValueStore()

@@ -27,7 +27,7 @@ def handed_over(steps: list[dict], first: str, second: str) -> Driver:
 class TestACrashJustAfterAHandOver:
     def test_repeats_nothing_and_no_longer_needs_the_earlier_job(self, steps, first, second):
         run = handed_over(steps, first, second)
-        assert run.job_at(first) not in run.crash().requests.live
+        assert run.job_at(first) not in run.crash().actions.live
         assert (run.finish().phase, run.ran.count(first)) == ("Succeeded", 1)
 
     def test_leaves_the_later_job_to_be_stopped_by_a_cancel(self, steps, first, second):
@@ -42,4 +42,4 @@ class TestACrashJustAfterAHandOver:
 
     def test_follows_the_later_job_while_suspended(self, steps, first, second):
         run = handed_over(steps, first, second).crash().edit(suspend=True)
-        assert run.requests.live == {run.job_at("other"), run.job_at(second)}
+        assert run.actions.live == {run.job_at("other"), run.job_at(second)}

@@ -41,7 +41,7 @@ class Trial:
             if run.holds("Finished"):
                 return True
             self.check_limits()
-            assert run.running or run.requests.wake_at, "the run is stuck"
+            assert run.running or run.actions.wake_at, "the run is stuck"
             if run.waiting and random.random() < 0.7:
                 run.answer(random.choice(run.waiting), reject=random.random() < self.failure_rate)
                 continue

@@ -27,7 +27,7 @@ def main():
             scenario.run()
         except Exception as raised:
             failed, error = failed + 1, raised
-        faults += scenario.world.counts + Counter(container=len(scenario.world.ledger.started))
+        faults += scenario.world.counts + Counter(container=len(scenario.world.checker.started))
         if options.count == 1:
             print(*scenario.world.story(), sep="\n")
         if error is not None:

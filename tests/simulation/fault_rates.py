@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 
 @dataclass
-class Weather:
+class FaultRates:
     # The chance for each request.
     crash: float = 0  # just before it is sent, while it is under way, or just after its reply
     freeze: float = 0  # after the Lease was checked, and before the request left

@@ -24,7 +24,7 @@ class Launch:
     # The Lease does not fence. A leader may freeze with a create in hand, and send it after that Job has been deleted.
     is_excused: bool
     is_disturbed: bool = False  # by the weather: its pod was lost
-    is_doomed: bool = False  # by the weather: its program fails
+    fails: bool = False  # by the weather: its program fails
     is_stopped: bool = False  # by the operator
     is_read: bool = False  # its output has reached another program
     has_twin: bool = False  # by the weather: Kubernetes runs a second pod of its Job
@@ -56,9 +56,9 @@ class Launch:
         return " ".join((env.get("INPUT", ""), env.get("LOOP_ITEM", ""), *map(bytes.decode, files.values())))
 
 
-class Ledger:
+class InvariantChecker:
     def __init__(self, world):
-        self._world, self._random, self._weather = world, world.random, world.weather
+        self._world, self._random, self._fault_rates = world, world.random, world.fault_rates
         self.launches = {}  # by the Job's UID
         self.started, self.packs = [], []  # the items of a pack are among the first, and it is not
         self.landing_late = self.landing_thawed = False  # of the request that the server is handling
@@ -108,12 +108,12 @@ class Ledger:
         )
         container.stdout = "\n".join(lines).encode()
         seconds = launch.does.get("seconds") or self._random.choice((0.05, 0.5, 1, 3)) * self._random.uniform(0.5, 1.5)
-        if self._random.random() < self._weather.long_program and not launch.does.get("hangs"):
+        if self._random.random() < self._fault_rates.long_program and not launch.does.get("hangs"):
             seconds += 20
-        if self._random.random() >= self._weather.failure:
+        if self._random.random() >= self._fault_rates.failure:
             return seconds, 0
         self._world.count("failed program")
-        launch.is_doomed = first.is_doomed = True
+        launch.fails = first.fails = True
         container.prints.append((0, b"it goes wrong\n"))
         return (3600, 1) if launch.does.get("hangs") and self._random.random() < 0.5 else (seconds, 1)
 
@@ -124,7 +124,7 @@ class Ledger:
             first.mark("has_twin")
             first.mark("is_disturbed")
         is_disturbed = first.has_twin or container.pod["metadata"]["uid"] in self.lost_pods
-        launch = replace(first, items=(), later_pods=(), is_disturbed=is_disturbed, is_doomed=False, is_read=False)
+        launch = replace(first, items=(), later_pods=(), is_disturbed=is_disturbed, fails=False, is_read=False)
         launch.is_twin = first.has_twin
         first.later_pods += (launch,)
         return launch
@@ -249,7 +249,7 @@ class Ledger:
     def _may_be_mended(self, path):
         """After a retry token, an item that succeeded runs again for any tolerated failure within it."""
         return "retry" in self._status.get("handled", ()) and any(
-            (each.is_doomed or each.is_disturbed) and each.path.startswith(f"{path}.") and each.path.endswith("]")
+            (each.fails or each.is_disturbed) and each.path.startswith(f"{path}.") and each.path.endswith("]")
             for each in self.launches.values()
         )
 

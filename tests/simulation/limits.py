@@ -40,8 +40,10 @@ def check_limits(started, packs, steps, user):
             if (most := _most_at_once(spans)) > user.most_items[name]:
                 raise Violation(f"limit: {most} items of {address} were in flight, and {user.most_items[name]} may be")
             for earlier, later in permutations(spans, 2):
-                if earlier.turn < later.turn and earlier.end > later.start:
-                    raise Violation(f"limit: in {address}, {later.turn} began before {earlier.turn} had ended")
+                if earlier.reconcile < later.reconcile and earlier.end > later.start:
+                    raise Violation(
+                        f"limit: in {address}, {later.reconcile} began before {earlier.reconcile} had ended"
+                    )
 
 
 def check_needs(started, lists):

@@ -17,31 +17,31 @@ class Connection:
 
     def __init__(self, world, operator):
         self._world, self._operator, self._process = world, operator, operator.process
-        self._loop, self._random, self._weather = world.loop, world.random, world.weather
+        self._loop, self._random, self._fault_rates = world.loop, world.random, world.fault_rates
         self.down_until = 0.0
 
     async def send(self, request):
-        world, weather, chance = self._world, self._weather, self._random.random
+        world, fault_rates, chance = self._world, self._fault_rates, self._random.random
         reply, writes, is_late = self._loop.create_future(), request.method != "GET", False
         if not self._process.alive:
             raise asyncio.CancelledError
         if writes and "/leases" not in request.path and world.leader != self._operator.name:
             self._loop.abort(Violation(f"leaders: {self._operator.name} writes while {world.leader!r} has the Lease"))
-        if writes and chance() < weather.freeze:
+        if writes and chance() < fault_rates.freeze:
             is_late = True
             self._operator.freeze()
             await asyncio.sleep(0)
-        there, back = (self._random.uniform(0, 1.5) if chance() < weather.slow else chance() / 50 for _ in range(2))
-        if writes and chance() < weather.crash:
+        there, back = (self._random.uniform(0, 1.5) if chance() < fault_rates.slow else chance() / 50 for _ in range(2))
+        if writes and chance() < fault_rates.crash:
             self._loop.later((there + back) * chance() * 1.5, self._operator.crash)
 
         if self._loop.now < max(self.down_until, world.down_until):
             self._loop.later(back, _answer, reply, None)
-        elif chance() < weather.refusal:
+        elif chance() < fault_rates.refusal:
             world.count("refused request")
             code, reason = self._random.choice(_REFUSALS[:-1] if request.method in ("GET", "DELETE") else _REFUSALS)
             self._loop.later(back, _answer, reply, refused(code, reason, f"injected {code}"))
-        elif chance() < weather.lost_reply:
+        elif chance() < fault_rates.lost_reply:
             # The write may land even after its sender has been told that it failed.
             world.count("lost reply")
             self._loop.later(there, self._land, request, reply, None, is_late)
@@ -54,16 +54,16 @@ class Connection:
 
     async def stream(self, request):
         """A log. It may lag, and it may break anywhere, also within a line."""
-        world, weather, chance = self._world, self._weather, self._random.random
+        world, fault_rates, chance = self._world, self._fault_rates, self._random.random
         await self._travel()
-        if chance() < weather.refusal:
+        if chance() < fault_rates.refusal:
             world.count("refused request")
             raise error_from(*refused(*self._random.choice(_REFUSALS[:-1]), "injected"))
         world.note(self._operator.name, "reads", request.path, *request.query.values())
         async with contextlib.aclosing(world.server.stream(request)) as chunks:
             async for chunk in chunks:
                 await self._travel()
-                if chance() < weather.broken_log:
+                if chance() < fault_rates.broken_log:
                     world.count("broken log")
                     yield chunk[: self._random.randrange(len(chunk))]
                     if request.query.get("follow") == "true" and chance() < 0.5:
@@ -75,16 +75,16 @@ class Connection:
         chance = self._random.random
         if not self._process.alive:
             raise asyncio.CancelledError
-        await asyncio.sleep(chance() * 1.5 if chance() < self._weather.slow else chance() / 50)
+        await asyncio.sleep(chance() * 1.5 if chance() < self._fault_rates.slow else chance() / 50)
         if self._loop.now < max(self.down_until, self._world.down_until):
             raise ApiError(0, "Unreachable", "no answer from the cluster")
 
     def _land(self, request, reply, back, is_late):
         world = self._world
-        world.ledger.landing_late = is_late or reply.done()
-        world.ledger.landing_thawed = is_late
+        world.checker.landing_late = is_late or reply.done()
+        world.checker.landing_thawed = is_late
         result = world.server.handle(request)
-        world.ledger.landing_late = world.ledger.landing_thawed = False
+        world.checker.landing_late = world.checker.landing_thawed = False
         if "/leases" not in request.path:
             world.note(self._operator.name, request.method, request.path, result[0], "" if back else "(reply lost)")
         if back is not None:
@@ -101,7 +101,7 @@ class Watch:
 
     def __init__(self, world, process, plural, receive):
         self._world, self._process, self._plural, self._receive = world, process, plural, receive
-        self._loop, self._random, self._weather = world.loop, world.random, world.weather
+        self._loop, self._random, self._fault_rates = world.loop, world.random, world.fault_rates
         self._queue, self._past, self._is_broken, self._is_open = deque(), [], True, True
         world.server.watchers[plural].append(self._see)
         self._loop.later(self._delay(), self._list)
@@ -121,13 +121,13 @@ class Watch:
     def _see(self, found, gone):
         if self._is_broken:
             return
-        if self._loop.now < self._world.down_until or self._random.random() < self._weather.relist:
+        if self._loop.now < self._world.down_until or self._random.random() < self._fault_rates.relist:
             self._world.count("relist")
             self._is_broken = True
             self._loop.later(self._random.uniform(0.1, 5), self._list)
             return
         self._send(found, gone)
-        if self._past and self._random.random() < self._weather.repeat:
+        if self._past and self._random.random() < self._fault_rates.repeat:
             self._world.count("stale event")
             self._send(*self._random.choice(self._past))
 
@@ -152,7 +152,7 @@ class Watch:
                 self._deliver_later()
 
     def _delay(self):
-        if self._random.random() < self._weather.lag:
+        if self._random.random() < self._fault_rates.lag:
             self._world.count("late event")
             return self._random.uniform(0, 4)
         return self._random.random() / 50

@@ -17,7 +17,7 @@ OPTIONS = JobOptions(grace=2 * LEASE_SECONDS)
 
 
 class _InlineBackend(ClusterBackend):
-    async def think(self, work):
+    async def run_blocking(self, work):
         result = work()
         if self.random.random() < 0.2:  # the world moves on while a real thread works
             await asyncio.sleep(self.random.random() / 20)

@@ -8,9 +8,9 @@ from tests.simulation.limits import batch_of
 
 class Results:
     def __init__(self, world, shape):
-        self._world, self._shape, self._ledger = world, shape, world.ledger
+        self._world, self._shape, self._ledger = world, shape, world.checker
         self._successes = {}
-        for launch in world.ledger.started:
+        for launch in world.checker.started:
             if launch.run == world.status["run"] and launch.succeeded:
                 self._successes.setdefault(launch.path, []).append(launch)
         self._standing = []  # the launches whose work is the run's result

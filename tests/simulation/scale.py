@@ -11,7 +11,7 @@ _ITEM_SECONDS = 0.005
 def seconds_for(items):
     """The processor seconds of one run, and of reading every result back. They include the model's own."""
     began, world = time.process_time(), World()
-    world.ledger.close()
+    world.checker.close()
     world.kubelet.program = _square
     world.run(_run(world, items))
     return time.process_time() - began

@@ -12,7 +12,7 @@ from kubeloop.engine.state import result_log
 from kubeloop.reconcile import state_codec
 from tests.simulation import addons, workflows
 from tests.simulation.clock import Violation
-from tests.simulation.fault_rates import Weather
+from tests.simulation.fault_rates import FaultRates
 from tests.simulation.limits import check_limits, check_needs
 from tests.simulation.operators import OPTIONS
 from tests.simulation.results import Results
@@ -31,11 +31,11 @@ _SIZES = (
 
 
 class Scenario:
-    def __init__(self, seed, make=None, weather=None):
+    def __init__(self, seed, make=None, fault_rates=None):
         """The seed chooses the shape of the workflow and the weather, unless they are given."""
         self.world = world = World(seed)
         self._random, self._loop = world.random, world.loop
-        vars(world.weather).update(vars(weather or Weather.chosen_by(world.random)))
+        vars(world.fault_rates).update(vars(fault_rates or FaultRates.chosen_by(world.random)))
         self.make = make or workflows.SHAPES[seed % len(workflows.SHAPES)]
         self._shape = workflows.build(self.make, world.random)
         self._user = User(world, self._shape)
@@ -54,8 +54,8 @@ class Scenario:
             self.world.run(self._play())
 
     async def _play(self):
-        world, weather, user = self.world, self.world.weather, self._user
-        world.note(self.make.__name__, repr(weather))
+        world, fault_rates, user = self.world, self.world.fault_rates, self._user
+        world.note(self.make.__name__, repr(fault_rates))
         if self._random.random() < 0.15:
             world.count("quota")
             world.jobs.quota[self._random.choice(("jobs", "pods"))] = self._random.randint(1, 3)
@@ -68,13 +68,13 @@ class Scenario:
         calm_at = self._loop.now + self._random.uniform(5, 60)
         await world.until(lambda: self._loop.now > calm_at or world.has_ended, every=1)
         world.note("the storm ends")
-        weather.clear()
+        fault_rates.clear()
         user.resume()
         await self._see_it_through()
         if self._random.random() < 0.25:
             await self._check_housekeeping()
-        check_limits(world.ledger.started, world.ledger.packs, workflows.steps_of(self._shape), user)
-        check_needs(world.ledger.started, workflows.lists_of(self._shape))
+        check_limits(world.checker.started, world.checker.packs, workflows.steps_of(self._shape), user)
+        check_needs(world.checker.started, workflows.lists_of(self._shape))
         await world.until(self._answers_are_settled, every=1)
         await Results(world, self._shape).check()
 
@@ -98,14 +98,14 @@ class Scenario:
         world = self.world
         for _ in range(20):
             await world.until(lambda: world.has_ended, every=1)
-            if world.status["phase"] == "Succeeded" and not (await world.reader()).root.outcome.blemished:
+            if world.status["phase"] == "Succeeded" and not (await world.reader()).root.outcome.has_tolerated_failures:
                 return
             world.ask("retry")
         raise Violation(f"stuck: retrying does not help: {world.status.get('message')}")
 
     def _answers_are_settled(self):
         """One by key may wait for ever, unless it has been used. Its status is written after the Workflow's."""
-        used = {launch.container.env.get("INPUT") for launch in self.world.ledger.started}
+        used = {launch.container.env.get("INPUT") for launch in self.world.checker.started}
         due = [
             each
             for each in self.world.server.all("answers")
@@ -120,7 +120,7 @@ class Scenario:
         def is_tidy():
             current = (f"-r{world.status['run']}-", state_codec.state_page(world.status["state"]) or "no page")
             ours = [found["metadata"]["name"] for found in server.all("configmaps") if controller_of(found)]
-            spare = [name for name in ours if not any(part in name for part in (*current, *world.ledger.late_pages))]
+            spare = [name for name in ours if not any(part in name for part in (*current, *world.checker.late_pages))]
             active = [pod for pod in server.all("pods") if pod["status"].get("phase") not in ("Succeeded", "Failed")]
             return not (spare or active or len(server.all("jobs")) > keep)
 
@@ -132,7 +132,7 @@ class Scenario:
             raise Violation(f"litter: {keep} Jobs may stay, and there are {left}") from None
 
     def _now_and_then(self, rate, strike, is_due=False):
-        if times := getattr(self.world.weather, rate):
+        if times := getattr(self.world.fault_rates, rate):
             if is_due:
                 strike()
             self._loop.later(self._random.expovariate(times), self._now_and_then, rate, strike, True)
@@ -151,28 +151,28 @@ class Scenario:
     def _see_pod(self, pod, gone):
         if gone or pod["status"]:
             return
-        if self._random.random() < self.world.weather.lost_pod:
+        if self._random.random() < self.world.fault_rates.lost_pod:
             self._loop.later(self._random.uniform(0, 4), self._lose, pod["metadata"]["name"])
-        if self._random.random() < self.world.weather.twin_pod:
+        if self._random.random() < self.world.fault_rates.twin_pod:
             self._loop.later(0.04, self._add_twin, controller_of(pod))
 
     def _add_twin(self, uid):
         self.world.count("twin pod")
-        self.world.note("a twin for", self.world.ledger.launches[uid].name)
+        self.world.note("a twin for", self.world.checker.launches[uid].name)
         for flag in ("has_twin", "is_disturbed"):
-            self.world.ledger.launches[uid].mark(flag)
+            self.world.checker.launches[uid].mark(flag)
         self.world.jobs.add_twin(uid, surplus_for=self._random.uniform(0.1, 4))
 
     def _rejects(self, pod):
-        if is_rejected := self._random.random() < self.world.weather.rejected_pod:
+        if is_rejected := self._random.random() < self.world.fault_rates.rejected_pod:
             self.world.count("rejected pod")
-            self.world.ledger.launches[controller_of(pod)].mark("is_disturbed")
+            self.world.checker.launches[controller_of(pod)].mark("is_disturbed")
         return is_rejected
 
     def _lose_some(self):
         """What takes the operator down may take pods with it, finished ones too."""
         for pod in self.world.server.all("pods"):
-            if self._random.random() < self.world.weather.lost_pod:
+            if self._random.random() < self.world.fault_rates.lost_pod:
                 self._loop.later(self._random.uniform(0, 12), self._lose, pod["metadata"]["name"])
 
     def _lose(self, name):
@@ -192,8 +192,8 @@ class Scenario:
         how = "preemption" if self._queue and self._random.random() < 0.7 else self._random.choice(list(ways))
         world.count(how)
         world.note("loses", name, how)
-        world.ledger.launches[job["uid"]].mark("is_disturbed")
-        world.ledger.lost_pods.add(pod["metadata"]["uid"])
+        world.checker.launches[job["uid"]].mark("is_disturbed")
+        world.checker.lost_pods.add(pod["metadata"]["uid"])
         ways.get(how, lambda name: self._queue.preempt(job["name"]))(name)
 
     def _lose_node(self, name):
@@ -210,7 +210,7 @@ class Scenario:
         if any(condition["reason"] == Reason.DAMAGED_STATE for condition in status.get("conditions", ())):
             raise Violation(f"damage: {status['message']}")
         if status.get("phase") == "Failed" and not self._user.has_rejected:
-            of_run = [launch for launch in self.world.ledger.launches.values() if launch.run == status["run"]]
+            of_run = [launch for launch in self.world.checker.launches.values() if launch.run == status["run"]]
             is_past_limit = "maxLostPods" in status["message"] or "timed out" in status["message"]
-            if not any(launch.is_doomed or (launch.is_disturbed and is_past_limit) for launch in of_run):
+            if not any(launch.fails or (launch.is_disturbed and is_past_limit) for launch in of_run):
                 raise Violation(f"failure: nothing went wrong, and yet {status['message']}")

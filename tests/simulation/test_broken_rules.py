@@ -5,26 +5,26 @@ import pytest
 from kubeloop.cluster.backend import ClusterBackend
 from kubeloop.cluster.http.api import JOBS, Api
 from kubeloop.cluster.jobs import cache
-from kubeloop.cluster.jobs.cached_job import Track
+from kubeloop.cluster.jobs.cached_job import CachedJob
 from kubeloop.cluster.jobs.pod_status import read_pod
-from kubeloop.cluster.jobs.stopper import Stops
+from kubeloop.cluster.jobs.stopper import JobStopper
 from kubeloop.controller.lease import Lease
 from kubeloop.engine.facts import Stage
 from kubeloop.reconcile.reconciler import Reconciler
 from tests.simulation import workflows
 from tests.simulation.clock import Violation
-from tests.simulation.fault_rates import Weather
+from tests.simulation.fault_rates import FaultRates
 from tests.simulation.scenario import Scenario
 
 
 def jobs_are_deleted_before_their_end_is_stored(patch):
     act = ClusterBackend.act
 
-    async def delete_and_act(self, requests):
+    async def delete_and_act(self, actions):
         for track in list(self._tracks.open.values()):
             if track.job and (seen := track.observation()) and seen.stage is Stage.ENDED:
                 await self._api.delete(JOBS.path(self.owner.namespace, track.name), track.job.uid)
-        await act(self, requests)
+        await act(self, actions)
 
     patch(ClusterBackend, "act", delete_and_act)
 
@@ -34,32 +34,32 @@ def jobs_start_before_the_state_is_stored(patch):
 
     async def act_and_write(self, decision, spec):
         if self.status.get("phase") == "Running":
-            await self.backend.act(decision.requests)
+            await self.backend.act(decision.actions)
         await write(self, decision, spec)
 
     patch(Reconciler, "_write", act_and_write)
 
 
 def a_job_counts_as_lost_while_it_can_still_run(patch):
-    patch(Track, "must_be_stopped", property(lambda self: False))
-    without_pod = Track._without_pod
-    patch(Track, "_without_pod", lambda self, job, lost: lost.reading if lost else without_pod(self, job, lost))
+    patch(CachedJob, "must_be_stopped", property(lambda self: False))
+    without_pod = CachedJob._without_pod
+    patch(CachedJob, "_without_pod", lambda self, job, lost: lost.reading if lost else without_pod(self, job, lost))
 
 
 def an_exit_is_believed_before_the_kubelet_has_said_why(patch):
-    def read_without_sandbox(pod, patience):
+    def read_without_sandbox(pod, start_timeout):
         conditions = [c for c in pod["status"].get("conditions", ()) if c["type"] != "PodReadyToStartContainers"]
-        return read_pod(pod | {"status": pod["status"] | {"conditions": conditions}}, patience)
+        return read_pod(pod | {"status": pod["status"] | {"conditions": conditions}}, start_timeout)
 
     patch(cache, "read_pod", read_without_sandbox)
 
 
 def a_launch_is_given_up_without_taking_its_name(patch):
-    patch(Stops, "take_name", lambda self, track: setattr(track, "create_may_land", False) or self._errands.wake())
+    patch(JobStopper, "take_name", lambda self, track: setattr(track, "create_may_land", False) or self._tasks.wake())
 
 
 def sidecars_are_left_running(patch):
-    patch(Track, "lingering_pods", property(lambda self: []))
+    patch(CachedJob, "lingering_pods", property(lambda self: []))
 
 
 def status_is_written_before_its_pages(patch):
@@ -109,23 +109,28 @@ def takeover_does_not_list_jobs(patch):
 @pytest.mark.parametrize(
     ("break_rule", "shape", "weather", "kinds"),
     [
-        (jobs_are_deleted_before_their_end_is_stored, workflows.window, Weather(crash=0.15), "repeat"),
-        (jobs_start_before_the_state_is_stored, workflows.chain, Weather(crash=0.3, lost_pod=0.4), "order"),
-        (a_job_counts_as_lost_while_it_can_still_run, workflows.window, Weather(lost_pod=0.4), "untimely"),
-        (an_exit_is_believed_before_the_kubelet_has_said_why, workflows.window, Weather(lost_pod=0.4), "results"),
-        (a_launch_is_given_up_without_taking_its_name, workflows.chain, Weather(freeze=0.2, token=0.2), "untimely"),
-        (sidecars_are_left_running, workflows.window, Weather(), "stuck litter"),
-        (status_is_written_before_its_pages, workflows.batches, Weather(crash=0.15), "damage"),
-        (status_is_written_without_its_version, workflows.window, Weather(freeze=0.1), "record repeat"),
-        (writes_do_not_check_the_lease, workflows.window, Weather(freeze=0.1), "leaders"),
-        (takeover_does_not_list_jobs, workflows.window, Weather(crash=0.15, lag=0.5, long_program=0.5), "repeat limit"),
+        (jobs_are_deleted_before_their_end_is_stored, workflows.window, FaultRates(crash=0.15), "repeat"),
+        (jobs_start_before_the_state_is_stored, workflows.chain, FaultRates(crash=0.3, lost_pod=0.4), "order"),
+        (a_job_counts_as_lost_while_it_can_still_run, workflows.window, FaultRates(lost_pod=0.4), "untimely"),
+        (an_exit_is_believed_before_the_kubelet_has_said_why, workflows.window, FaultRates(lost_pod=0.4), "results"),
+        (a_launch_is_given_up_without_taking_its_name, workflows.chain, FaultRates(freeze=0.2, token=0.2), "untimely"),
+        (sidecars_are_left_running, workflows.window, FaultRates(), "stuck litter"),
+        (status_is_written_before_its_pages, workflows.batches, FaultRates(crash=0.15), "damage"),
+        (status_is_written_without_its_version, workflows.window, FaultRates(freeze=0.1), "record repeat"),
+        (writes_do_not_check_the_lease, workflows.window, FaultRates(freeze=0.1), "leaders"),
+        (
+            takeover_does_not_list_jobs,
+            workflows.window,
+            FaultRates(crash=0.15, lag=0.5, long_program=0.5),
+            "repeat limit",
+        ),
     ],
     ids=lambda value: value.__name__ if callable(value) else "",
 )
-def test_a_broken_rule_is_caught(monkeypatch, break_rule, shape, weather, kinds):
+def test_a_broken_rule_is_caught(monkeypatch, break_rule, shape, fault_rates, kinds):
     def is_caught(seed):
         try:
-            Scenario(seed, shape, weather).run()
+            Scenario(seed, shape, fault_rates).run()
         except Violation as violation:
             return str(violation).partition(":")[0] in kinds.split()
         return False
@@ -134,4 +139,4 @@ def test_a_broken_rule_is_caught(monkeypatch, break_rule, shape, weather, kinds)
         break_rule(broken.setattr)
         seed = next(filter(is_caught, range(1000)), None)
     assert seed is not None
-    Scenario(seed, shape, weather).run()  # so the broken rule was the cause
+    Scenario(seed, shape, fault_rates).run()  # so the broken rule was the cause

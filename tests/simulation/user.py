@@ -74,7 +74,7 @@ class User:
         random, later = self._random, self._world.loop.later
         target = {"key": wait["key"]} if "key" in wait and random.random() < 0.7 else {"id": wait["id"]}
         later(random.uniform(0, 3), self._answer, target, "data")
-        while random.random() < self._world.weather.odd_answer:
+        while random.random() < self._world.fault_rates.odd_answer:
             self._world.count("odd answer")
             later(random.uniform(0, 5), self._answer, target, random.choice(("data", "empty", "reject")))
 

@@ -7,11 +7,11 @@ from random import Random
 
 from kubeloop.api.constants import API_VERSION, ENDED, TOKENS, token_annotation
 from kubeloop.client.reader import RunReader
-from kubeloop.cluster.client import ClusterSite
+from kubeloop.cluster.client import ClusterClient
 from kubeloop.cluster.http.api import Api
 from tests.simulation.clock import START, Violation, VirtualLoop
-from tests.simulation.fault_rates import Weather
-from tests.simulation.invariants import Ledger
+from tests.simulation.fault_rates import FaultRates
+from tests.simulation.invariants import InvariantChecker
 from tests.simulation.job_controller import JobController
 from tests.simulation.kubelet import Kubelet
 from tests.simulation.operators import Operator
@@ -21,13 +21,13 @@ from tests.simulation.store import NAME, NAMESPACE
 
 class World:
     def __init__(self, seed=0):
-        self.random, self.loop, self.weather = Random(seed), VirtualLoop(), Weather()
+        self.random, self.loop, self.fault_rates = Random(seed), VirtualLoop(), FaultRates()
         self.trace, self.counts = [], Counter()
         self.server = Server(self.loop)
-        self.site = ClusterSite(Api(self.server), NAMESPACE)
-        self.ledger = Ledger(self)
+        self.client = ClusterClient(Api(self.server), NAMESPACE)
+        self.checker = InvariantChecker(self)
         self.jobs = JobController(self.server, self.random)
-        self.kubelet = Kubelet(self.server, self.random, self.ledger.play)
+        self.kubelet = Kubelet(self.server, self.random, self.checker.play)
         self.operators, self.is_staffed = [], True
         self.on_crash = lambda: None
         self.silent = set()  # the plurals whose watches tell nothing
@@ -113,7 +113,7 @@ class World:
             await asyncio.sleep(every)
 
     async def reader(self):
-        return await RunReader.of(self.workflow, lambda name: self.site.read_page(self.workflow, name))
+        return await RunReader.of(self.workflow, lambda name: self.client.read_page(self.workflow, name))
 
 
 class _Listener(logging.Handler):

@@ -2,15 +2,15 @@
 
 import pytest
 
-from kubeloop.spec.diff import content_digest, shape_digest, steps_in
+from kubeloop.spec.diff import spec_hash, steps_in, structure_hash
 
 STEP = {"name": "a", "run": {"script": "x"}, "wait": {"for": "approval"}}
 
 
 def kind_of(before: dict, after: dict) -> str:
-    if content_digest(before) == content_digest(after):
+    if spec_hash(before) == spec_hash(after):
         return "at once"
-    return "fix" if shape_digest(before) == shape_digest(after) else "other"
+    return "fix" if structure_hash(before) == structure_hash(after) else "other"
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,13 @@ import shlex
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
-from kubeloop.client.interface import Site
+from kubeloop.client.interface import WorkflowClient
 from kubeloop.errors import InputError
-from kubeloop.reconcile.backend import Trouble
+from kubeloop.reconcile.backend import TransientError
 
 
 @dataclass(frozen=True)
-class Place:
+class ConnectionOptions:
     namespace: str | None = None
     context: str | None = None
     kubeconfig: str | None = None
@@ -24,28 +24,28 @@ class Place:
         return shlex.join(["kubeloop", *words, *(["--local"] if self.local else []), *given])
 
     @contextlib.asynccontextmanager
-    async def site(self) -> AsyncIterator[Site]:
+    async def client(self) -> AsyncIterator[WorkflowClient]:
         # Imported late, so that commands which need neither start quickly.
         if self.local:
-            from kubeloop.local.client import LocalSite
+            from kubeloop.local.client import LocalClient
 
-            yield LocalSite(self.namespace or "default")
+            yield LocalClient(self.namespace or "default")
             return
         from kubeloop.cluster.auth.login import Login, Target
-        from kubeloop.cluster.client import ClusterSite
+        from kubeloop.cluster.client import ClusterClient
         from kubeloop.cluster.http.api import Api, ApiError, Http, wait_when_busy
         from kubeloop.cluster.http.api_errors import is_too_large
 
         login = await Login.open(Target(self.kubeconfig, self.context))
         try:
             async with login.session(wait_when_busy, connections=0) as session:
-                yield ClusterSite(Api(Http(session, login.server)), self.namespace or login.namespace)
+                yield ClusterClient(Api(Http(session, login.server)), self.namespace or login.namespace)
         except ApiError as error:
             if is_too_large(error):
                 raise InputError(_TOO_LARGE) from error
             if error.code in (400, 422):
                 raise InputError(f"the cluster refuses it: {error}") from error
-            raise Trouble(f"{error}{_ADVICE.get(error.code, '')}") from error
+            raise TransientError(f"{error}{_ADVICE.get(error.code, '')}") from error
 
 
 _TOO_LARGE = (

@@ -12,7 +12,7 @@ import typer
 from typer import Argument, Option
 
 from kubeloop.cli.commands.operator import operator
-from kubeloop.cli.connection import Place
+from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.options import as_command, complete_name, with_command_first
 from kubeloop.cli.output.terminal import say
 
@@ -87,7 +87,7 @@ def _options(
     "run --template ping -p host=example.com",
 )
 def run(
-    place: Place,
+    connection: ConnectionOptions,
     files: Annotated[
         list[Path] | None, Argument(metavar="FILE", help="Manifests, folders of them, or - for stdin.")
     ] = None,
@@ -112,12 +112,14 @@ def run(
     from kubeloop.cli.commands.run import Request, run
 
     parameters = _parameters(param, param_file, param_file_option)
-    return run(place, Request(files or [], parameters, template, name, detach, retry, step or [], restart, workspace))
+    return run(
+        connection, Request(files or [], parameters, template, name, detach, retry, step or [], restart, workspace)
+    )
 
 
 @command("validate workflows/")
 def validate(
-    place: Place,
+    connection: ConnectionOptions,
     files: Files,
     param: Params = None,
     param_file: ParamFiles = None,
@@ -126,12 +128,12 @@ def validate(
     """Check manifests, with no cluster."""
     from kubeloop.cli.input.files import validate
 
-    validate(files, _parameters(param, param_file, param_file_option), local=place.local)
+    validate(files, _parameters(param, param_file, param_file_option), local=connection.local)
 
 
 @command("plan build.yaml", "plan build.yaml -o mermaid")
 def plan(
-    place: Place,
+    connection: ConnectionOptions,
     files: Files,
     param: Params = None,
     param_file: ParamFiles = None,
@@ -147,19 +149,19 @@ def plan(
 
 @command("list -A", name="list")
 async def list_workflows(
-    place: Place,
+    connection: ConnectionOptions,
     everywhere: Annotated[bool, Option("--all-namespaces", "-A")] = False,
     output: Annotated[Literal["text", "json"], Option("--output", "-o")] = "text",
 ) -> None:
     """List Workflows."""
     from kubeloop.cli.commands.status import show_list
 
-    await show_list(place, everywhere, output)
+    await show_list(connection, everywhere, output)
 
 
 @command("status build --watch", "status rollout --interruptions -o json")
 async def status(
-    place: Place,
+    connection: ConnectionOptions,
     name: Name,
     watch: Annotated[bool, Option("--watch", "-w", help="Follow it to its end, and exit as it does.")] = False,
     interruptions: Annotated[bool, Option("--interruptions", help="Show every open wait, in full.")] = False,
@@ -168,12 +170,12 @@ async def status(
     """Show how far a run is, what it waits for and what failed."""
     from kubeloop.cli.commands.status import show_status
 
-    return await show_status(place, name, watch, interruptions, output)
+    return await show_status(connection, name, watch, interruptions, output)
 
 
 @command("results build tasks -o csv", "results build tasks --failed -o jsonl")
 async def results(
-    place: Place,
+    connection: ConnectionOptions,
     name: Name,
     step: Step = None,
     failed: Annotated[bool, Option("--failed", help="Only the items that failed.")] = False,
@@ -182,12 +184,12 @@ async def results(
     """Print results. With a loop: its items; with another step: its state; with none: the run's outputs."""
     from kubeloop.cli.commands.results import show_results
 
-    await show_results(place, name, step, failed, output)
+    await show_results(connection, name, step, failed, output)
 
 
 @command("logs build tasks --item 4", "logs build --failed")
 async def logs(
-    place: Place,
+    connection: ConnectionOptions,
     name: Name,
     step: Step = None,
     item: Annotated[int | None, Option(min=0, help="Only the item with this index.")] = None,
@@ -198,12 +200,12 @@ async def logs(
     from kubeloop.cli.commands.logs import show_logs
     from kubeloop.client.log_selection import Selection
 
-    await show_logs(place, name, Selection(step, item, failed), follow)
+    await show_logs(connection, name, Selection(step, item, failed), follow)
 
 
 def _add_answer_command(verb: str, description: str, *examples: str) -> None:
     async def answer(
-        place: Place,
+        connection: ConnectionOptions,
         name: Name,
         wait_id: WaitId = None,
         data: Annotated[str | None, Option(metavar="JSON", help="The answer's data, or @FILE to read it.")] = None,
@@ -214,28 +216,28 @@ def _add_answer_command(verb: str, description: str, *examples: str) -> None:
     ) -> None:
         from kubeloop.cli.commands.answer import Choice, send_answer
 
-        await send_answer(place, name, Choice(wait_id, key, latest, early), verb == "reject", data, comment)
+        await send_answer(connection, name, Choice(wait_id, key, latest, early), verb == "reject", data, comment)
 
     answer.__doc__ = description
     command(*examples, name=verb)(answer)
 
 
 def _add_control_command(verb: str, description: str) -> None:
-    async def control(place: Place, name: Name) -> None:
+    async def control(connection: ConnectionOptions, name: Name) -> None:
         from kubeloop.cli.commands.control import steer
 
-        await steer(place, name, verb, [])
+        await steer(connection, name, verb, [])
 
     control.__doc__ = description
     command(f"{verb} build", name=verb)(control)
 
 
 @command("retry build", "retry release --step build")
-async def retry(place: Place, name: Name, step: Steps = None) -> None:
+async def retry(connection: ConnectionOptions, name: Name, step: Steps = None) -> None:
     """Run again what failed, and keep what succeeded."""
     from kubeloop.cli.commands.control import steer
 
-    await steer(place, name, "retry", step or [])
+    await steer(connection, name, "retry", step or [])
 
 
 _add_answer_command("approve", "Let a waiting step go on.", "approve rollout")
@@ -250,14 +252,14 @@ command("operator --namespace team-a --namespace team-b")(operator)
 
 @command("ui", "ui --local --port 8700")
 async def ui(
-    place: Place,
+    connection: ConnectionOptions,
     port: Annotated[int, Option(min=0, max=65535, help="By default, any free one.")] = 0,
     open_browser: Annotated[bool, Option("--open/--no-open", help="Open the link in a browser.")] = True,
 ) -> None:
     """Serve a dashboard on loopback, with your own credentials."""
     from kubeloop.cli.commands.ui import serve_dashboard
 
-    await serve_dashboard(place, port, open_browser)
+    await serve_dashboard(connection, port, open_browser)
 
 
 def main() -> None:

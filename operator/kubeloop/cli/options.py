@@ -10,11 +10,11 @@ from typing import Annotated, Any
 
 import typer
 
-from kubeloop.cli.connection import Place
+from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import FAILED, INTERRUPTED, INVALID, UNREACHABLE, warn
 from kubeloop.engine.state.values import DamagedState
 from kubeloop.errors import InputError
-from kubeloop.reconcile.backend import Trouble
+from kubeloop.reconcile.backend import TransientError
 from kubeloop.reconcile.state_codec import NewerFormat
 
 Namespace = Annotated[str | None, typer.Option("--namespace", "-n", help="By default, the context's.")]
@@ -22,23 +22,23 @@ Context = Annotated[str | None, typer.Option(help="The kubeconfig context to use
 Kubeconfig = Annotated[str | None, typer.Option(help="The kubeconfig file to use.")]
 Local = Annotated[bool, typer.Option("--local", help="This machine, with no cluster.")]
 
-_PLACE = {"namespace": Namespace, "context": Context, "kubeconfig": Kubeconfig, "local": Local}
+_CONNECTION_OPTIONS = {"namespace": Namespace, "context": Context, "kubeconfig": Kubeconfig, "local": Local}
 _COMPLETION_SECONDS = 5.0
 
 
 def as_command(function: Callable[..., Any]) -> Callable[..., None]:
-    """A parameter `place` becomes the options that make one. The function may be async, and may return an exit code."""
+    """A parameter `connection` becomes the options that make one. The function may be async, and may return an exit code."""
     parameters = dict(inspect.signature(function).parameters)
-    has_place = parameters.pop("place", None) is not None
+    has_place = parameters.pop("connection", None) is not None
 
     @functools.wraps(function)
     def command(**arguments: Any) -> None:
         if has_place:
-            arguments["place"] = Place(**{name: arguments.pop(name) for name in _PLACE})
+            arguments["connection"] = ConnectionOptions(**{name: arguments.pop(name) for name in _CONNECTION_OPTIONS})
         raise typer.Exit(exit_code_of(lambda: function(**arguments)))
 
-    for name, annotation in _PLACE.items() if has_place else ():
-        kind, default = inspect.Parameter.KEYWORD_ONLY, getattr(Place, name)
+    for name, annotation in _CONNECTION_OPTIONS.items() if has_place else ():
+        kind, default = inspect.Parameter.KEYWORD_ONLY, getattr(ConnectionOptions, name)
         parameters[name] = inspect.Parameter(name, kind, default=default, annotation=annotation)
     vars(command)["__signature__"] = inspect.Signature(list(parameters.values()))
     command.__annotations__ = {name: parameter.annotation for name, parameter in parameters.items()}
@@ -60,7 +60,7 @@ def exit_code_of(work: Callable[[], Any]) -> int:
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (Trouble, OSError) as error:
+    except (TransientError, OSError) as error:
         warn(str(error), "error")
         return UNREACHABLE
     except KeyboardInterrupt:
@@ -69,14 +69,14 @@ def exit_code_of(work: Callable[[], Any]) -> int:
 
 def complete_name(context: typer.Context, incomplete: str) -> list[str]:
     async def names() -> list[str]:
-        place = Place(**{name: context.params[name] for name in _PLACE})
+        connection = ConnectionOptions(**{name: context.params[name] for name in _CONNECTION_OPTIONS})
         # The deadline starts last: a credential plugin can take seconds by itself.
-        async with place.site() as site, asyncio.timeout(_COMPLETION_SECONDS):
-            return [workflow["metadata"]["name"] for workflow in await site.workflows(everywhere=False)]
+        async with connection.client() as client, asyncio.timeout(_COMPLETION_SECONDS):
+            return [workflow["metadata"]["name"] for workflow in await client.workflows(everywhere=False)]
 
     try:
         return [name for name in asyncio.run(names()) if name.startswith(incomplete)]
-    except (Trouble, InputError, DamagedState, OSError):
+    except (TransientError, InputError, DamagedState, OSError):
         return []
 
 

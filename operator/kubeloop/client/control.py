@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from kubeloop.api.constants import TOKENS, Reason, token_annotation
-from kubeloop.client.interface import Site
+from kubeloop.client.interface import WorkflowClient
 from kubeloop.client.reader import RunReader
 from kubeloop.engine.edited_steps import without_step
 from kubeloop.engine.lifecycle import survives_api_server
@@ -15,7 +15,7 @@ from kubeloop.engine.state.model import Outcome
 from kubeloop.engine.times import show_time
 from kubeloop.errors import InputError
 from kubeloop.expressions.cel import suggest
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 
 _VERDICT_SECONDS = 10.0
 _GITOPS_MARKS = {
@@ -24,19 +24,21 @@ _GITOPS_MARKS = {
 }
 
 
-async def workflow_named(site: Site, name: str) -> Object:
-    if (workflow := await site.get(name)) is not None:
+async def workflow_named(client: WorkflowClient, name: str) -> Object:
+    if (workflow := await client.get(name)) is not None:
         return workflow
     try:
-        names = [other["metadata"]["name"] for other in await site.workflows(everywhere=False)]
-    except Trouble:
+        names = [other["metadata"]["name"] for other in await client.workflows(everywhere=False)]
+    except TransientError:
         names = []
     hint = suggest(name, names)
-    raise InputError(f"there is no Workflow {name} in the namespace {site.namespace}{hint}: `kubeloop list` shows all")
+    raise InputError(
+        f"there is no Workflow {name} in the namespace {client.namespace}{hint}: `kubeloop list` shows all"
+    )
 
 
-async def reader_of(site: Site, workflow: Object) -> RunReader:
-    return await RunReader.of(workflow, lambda page: site.read_page(workflow, page))
+async def reader_of(client: WorkflowClient, workflow: Object) -> RunReader:
+    return await RunReader.of(workflow, lambda page: client.read_page(workflow, page))
 
 
 def condition(workflow: Object, kind: str) -> Object | None:
@@ -67,8 +69,8 @@ def new_token(verb: str, steps: Sequence[str] = ()) -> dict[str, str]:
     return {token_annotation("retry-step"): f"{','.join(steps)}:{token}"} if steps else {token_annotation(verb): token}
 
 
-async def check_steps_to_retry(site: Site, workflow: Object, steps: Sequence[str]) -> None:
-    run = (await reader_of(site, workflow)).state.run
+async def check_steps_to_retry(client: WorkflowClient, workflow: Object, steps: Sequence[str]) -> None:
+    run = (await reader_of(client, workflow)).state.run
     if run is None or not isinstance(run.root, Outcome):
         raise InputError(f"{workflow['metadata']['name']} has not ended: wait for it or cancel it, then retry the step")
     for step in steps:
@@ -81,11 +83,11 @@ def held_edit(workflow: Object) -> str | None:
     return outdated["message"] if outdated and outdated["reason"] == Reason.EDIT_HELD else None
 
 
-async def steer(site: Site, name: str, verb: str, steps: Sequence[str] = ()) -> Object:
+async def steer(client: WorkflowClient, name: str, verb: str, steps: Sequence[str] = ()) -> Object:
     """`verb` is suspend, resume or one of the tokens."""
     if verb in TOKENS:
-        return await site.patch(name, {}, new_token(verb, steps))
-    return await site.patch(name, {"suspend": True if verb == "suspend" else None}, {})
+        return await client.patch(name, {}, new_token(verb, steps))
+    return await client.patch(name, {"suspend": True if verb == "suspend" else None}, {})
 
 
 def gitops_warning(workflow: Object, verb: str) -> str | None:
@@ -99,33 +101,35 @@ def gitops_warning(workflow: Object, verb: str) -> str | None:
     return None
 
 
-async def open_waits(site: Site, workflow: Object) -> list[Object]:
+async def open_waits(client: WorkflowClient, workflow: Object) -> list[Object]:
     """Oldest first. Those who may only answer cannot read pages, so status serves where it has them all."""
     status = workflow.get("status", {})
     shown = [entry for entry in status.get("interruptions", ()) if entry["status"].startswith("awaiting-")]
     try:
-        reader = await reader_of(site, workflow)
+        reader = await reader_of(client, workflow)
         return [await reader.interruption(question) for question in reader.questions()]
-    except Trouble:
+    except TransientError:
         if "interruptions" in status.get("clipped", ()):
             raise
         return sorted(shown, key=lambda entry: entry["openedAt"])
 
 
-async def answer(site: Site, workflow: Object, wait: Object, *, reject: bool, data: Any, comment: str) -> Object:
+async def answer(
+    client: WorkflowClient, workflow: Object, wait: Object, *, reject: bool, data: Any, comment: str
+) -> Object:
     """`wait` has the id or the key. Returns the Answer's status, which stays Pending if nothing decides it soon."""
     if not survives_api_server(data):
         raise InputError("the data has an integer too large to keep its digits: put it in quotes")
     spec = {"workflow": workflow["metadata"]["name"], **wait, "reject": reject, "comment": comment}
-    name = await site.create_answer(
-        workflow, spec | {"by": await site.user()} | ({} if data is None else {"data": data})
+    name = await client.create_answer(
+        workflow, spec | {"by": await client.user()} | ({} if data is None else {"data": data})
     )
     deadline, pause = time.monotonic() + _VERDICT_SECONDS, 0.05
-    while not (status := await site.answer_status(workflow, name)).get("message"):
+    while not (status := await client.answer_status(workflow, name)).get("message"):
         if not is_current(workflow):  # an edit made just before is no sign that the operator is away
-            await site.changed(workflow, 2)
-            workflow = await site.get(spec["workflow"]) or workflow
-        if (why := await site.unattended(workflow)) or time.monotonic() > deadline:
+            await client.changed(workflow, 2)
+            workflow = await client.get(spec["workflow"]) or workflow
+        if (why := await client.unattended(workflow)) or time.monotonic() > deadline:
             return {
                 "phase": "Pending",
                 "message": f"the answer is saved, and not yet taken: {why or 'is the operator up?'}",

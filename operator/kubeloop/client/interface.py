@@ -19,7 +19,7 @@ class Program:
     pack: str = ""  # the Job's name, if it runs many items; then `path` is such as deploy[0-99]
 
 
-class Site(Protocol):
+class WorkflowClient(Protocol):
     namespace: str
 
     async def get(self, name: str) -> Object | None: ...

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
 from kubeloop.api.constants import Phase
-from kubeloop.client.interface import Program, Site
+from kubeloop.client.interface import Program, WorkflowClient
 from kubeloop.client.reader import RunReader
 from kubeloop.programs.pack_log import PackLog
 from kubeloop.reconcile.backend import Object
@@ -31,9 +31,9 @@ class Selection:
     def names_one(self, path: str) -> bool:
         return path == (self.step if self.item is None else f"{self.step}[{self.item}]")
 
-    async def programs(self, site: Site, workflow: Object) -> list[Program]:
+    async def programs(self, client: WorkflowClient, workflow: Object) -> list[Program]:
         run = workflow.get("status", {}).get("run")
-        programs = await site.programs(workflow)
+        programs = await client.programs(workflow)
         return [program for program in programs if program.run == run and self._may_hold(program)]
 
     def _may_hold(self, program: Program) -> bool:
@@ -43,10 +43,10 @@ class Selection:
         return self._has(f"{loop}[{min(max(self.item or 0, first), last)}]")
 
     async def lines(
-        self, site: Site, workflow: Object, program: Program, follow: bool
+        self, client: WorkflowClient, workflow: Object, program: Program, follow: bool
     ) -> AsyncIterator[tuple[str, list[bytes]]]:
         """Runs of lines, each with the path of the step or item that wrote it."""
-        chunks = lines_of(site.log(workflow, program, follow))
+        chunks = lines_of(client.log(workflow, program, follow))
         if not program.pack:
             async for lines in chunks:
                 if lines:

@@ -5,13 +5,13 @@ from functools import partial
 from itertools import islice
 from typing import Any, Self, TypeVar
 
-from kubeloop.engine.facts import Need
+from kubeloop.engine.facts import FetchRequired
 from kubeloop.engine.snapshots import TEMPLATE
 from kubeloop.engine.state.index_set import members_of
 from kubeloop.engine.state.model import LoopState, Outcome, Question, State
 from kubeloop.engine.state.results import length_of, results_of, step_state
-from kubeloop.engine.state.values import Values
-from kubeloop.engine.state.view import View, view_of, walk
+from kubeloop.engine.state.values import ValueStore
+from kubeloop.engine.state.view import NodeView, view_of, walk
 from kubeloop.engine.status.build import interruption
 from kubeloop.engine.times import show_times
 from kubeloop.errors import InputError
@@ -29,7 +29,7 @@ _RESULTS_AT_ONCE = 5000
 
 class RunReader:
     def __init__(self, state: State, read_page: ReadPage) -> None:
-        self.state, self.values, self._read_page = state, Values(), read_page
+        self.state, self.values, self._read_page = state, ValueStore(), read_page
         self.root = view_of(state.run.root if state.run else None)
 
     @classmethod
@@ -40,22 +40,22 @@ class RunReader:
         while True:
             try:
                 result = work()
-            except Need as need:
+            except FetchRequired as need:
                 await supply_pages(need.pages, self.values, self._read_page)
             else:
-                self.values.end_pass()
+                self.values.trim_cache()
                 return result
 
-    def top_steps(self) -> dict[str, View]:
+    def top_steps(self) -> dict[str, NodeView]:
         names = self.state.run.names if self.state.run else []
-        return {name: View(started=False) for name in names} | dict(self.root.children())
+        return {name: NodeView(started=False) for name in names} | dict(self.root.children())
 
-    def steps(self) -> dict[str, View]:
+    def steps(self) -> dict[str, NodeView]:
         """Every step that is in no loop, by dotted path."""
         top = self.top_steps().items()
         return {path: view for name, step in top for path, view in ((name, step), *walk(step, f"{name}."))}
 
-    def step(self, path: str) -> View:
+    def step(self, path: str) -> NodeView:
         steps = self.steps()
         if not steps:
             raise InputError(f"there is no step {path}, since no run has begun: `kubeloop status` says why")
@@ -67,7 +67,7 @@ class RunReader:
         """For steps at any depth, those in loops and templates too."""
         if (run := self.state.run) is None or not run.begun:
             return
-        stored = [run.spec, *(pin for label, pin in run.pins.items() if label.startswith(TEMPLATE))]
+        stored = [run.spec, *(pin for label, pin in run.snapshots.items() if label.startswith(TEMPLATE))]
         specs = await self.read(lambda: [self.values.load(each) for each in stored])
         names = {step["name"] for spec in specs for _, step in steps_in(spec)}
         name = path.rpartition(".")[2].partition("[")[0]
@@ -75,7 +75,7 @@ class RunReader:
             raise InputError(f"there is no step {name}{suggest(name, names)}. There are: {', '.join(sorted(names))}")
 
     def check_index(self, path: str, index: int) -> None:
-        loop = self.steps().get(path, View()).loop
+        loop = self.steps().get(path, NodeView()).loop
         if loop and loop.items and loop.items.frozen and index >= loop.items.count:
             raise InputError(f"there is no item {index} of {path}: they count from 0, and it has {loop.items.count:,}")
 
@@ -88,7 +88,7 @@ class RunReader:
         state = step_state(path, view.outcome or Outcome(view.phase), self.values)
         return await self.read(lambda: {field: whole(state[field]) for field in STEP_FIELDS}) | show_times(*view.times)
 
-    async def results(self, view: View, start: int = 0, stop: int | None = None) -> AsyncIterator[Object]:
+    async def results(self, view: NodeView, start: int = 0, stop: int | None = None) -> AsyncIterator[Object]:
         """A loop's results, a slice at a time, so that any length fits in memory."""
         loop = view.loop or LoopState()
         stop = length_of(loop) if stop is None else min(stop, length_of(loop))
@@ -97,7 +97,7 @@ class RunReader:
             for result in await self.read(partial(results_of, loop, low, high, self.values, ended=bool(view.outcome))):
                 yield result
 
-    async def first_failures(self, view: View, count: int) -> list[Object]:
+    async def first_failures(self, view: NodeView, count: int) -> list[Object]:
         indexes = islice(members_of(view.loop.failed.bounds if view.loop else []), count)
         return [result for index in indexes async for result in self.results(view, index, index + 1)]
 

@@ -7,7 +7,7 @@ from kubeloop.reconcile.answer_objects import pending_answer
 from kubeloop.reconcile.backend import Object
 
 
-class Inbox:
+class AnswerCache:
     def __init__(self, api: Api) -> None:
         self._api = api
         self._pending: dict[tuple[str, str], dict[str, Answer]] = {}  # by namespace and Workflow, then by UID

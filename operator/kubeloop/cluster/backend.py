@@ -7,19 +7,19 @@ from typing import Any, TypeVar
 from kubeloop.api.constants import ENDED
 from kubeloop.api.kinds import KeepJobs
 from kubeloop.cluster import restore
-from kubeloop.cluster.answer_cache import Inbox
+from kubeloop.cluster.answer_cache import AnswerCache
 from kubeloop.cluster.http.api import CONFIG_MAPS, JSON_PATCH, TEMPLATES, WORKFLOWS, Api, ApiError, version_of
-from kubeloop.cluster.jobs.cache import Tracks
-from kubeloop.cluster.jobs.live_reads import Errands, Reads
-from kubeloop.cluster.jobs.manager import JobOptions, Jobs
-from kubeloop.cluster.jobs.stopper import Stops
+from kubeloop.cluster.jobs.cache import JobCache
+from kubeloop.cluster.jobs.live_reads import BackgroundTasks, LiveReads
+from kubeloop.cluster.jobs.manager import JobManager, JobOptions
+from kubeloop.cluster.jobs.stopper import JobStopper
 from kubeloop.cluster.ownership import identity_of
 from kubeloop.cluster.pages import Pages, read_page
-from kubeloop.engine.context import Requests
+from kubeloop.engine.context import Actions
 from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation
 from kubeloop.engine.snapshots import TEMPLATE
 from kubeloop.engine.state.model import Verdict
-from kubeloop.reconcile.backend import Gone, Object, Recorded, Superseded
+from kubeloop.reconcile.backend import Object, Recorded, StateConflict, WorkflowDeleted
 from kubeloop.reconcile.object_data import key_of_config_map
 
 T = TypeVar("T")
@@ -29,18 +29,24 @@ _CONFLICT_TRIES = 5
 
 class ClusterBackend:
     def __init__(
-        self, api: Api, workflow: Object, tracks: Tracks, inbox: Inbox, options: JobOptions, clock: Callable[[], float]
+        self,
+        api: Api,
+        workflow: Object,
+        tracks: JobCache,
+        answer_cache: AnswerCache,
+        options: JobOptions,
+        clock: Callable[[], float],
     ) -> None:
         self.workflow, self.owner, self.woken = workflow, identity_of(workflow), asyncio.Event()
         self.on_status: Callable[[Object, Object], None] = lambda old, new: None
         self.on_handover: Callable[[float], None] = lambda seconds: None
-        self._api, self._tracks, self._inbox, self._clock = api, tracks, inbox, clock
+        self._api, self._tracks, self._answer_cache, self._clock = api, tracks, answer_cache, clock
         self._exits: list[float] = []  # those that this pass has seen
-        self._errands = Errands(self.woken.set)
+        self._tasks = BackgroundTasks(self.woken.set)
         self._pages = Pages(api, self.owner, clock, options.grace)
-        self._reads = Reads(api, self.owner, tracks, self._errands, clock)
-        self._jobs = Jobs(api, self.owner, tracks, self._pages, self._errands, options, clock)
-        self._stops = Stops(api, self.owner, tracks, self._errands, options.helper_image, options.grace)
+        self._reads = LiveReads(api, self.owner, tracks, self._tasks, clock)
+        self._jobs = JobManager(api, self.owner, tracks, self._pages, self._tasks, options, clock)
+        self._stops = JobStopper(api, self.owner, tracks, self._tasks, options.helper_image, options.grace)
         self._path = WORKFLOWS.path(self.owner.namespace, self.owner.name)
         self._status: Object = {}
         self._version = 0  # the resourceVersion at which the stored state is known to be ours
@@ -68,7 +74,7 @@ class ClusterBackend:
         return version_of(self.workflow) > self._version and _state_of(self.workflow) not in self._ours
 
     def close(self) -> None:
-        self._errands.cancel()
+        self._tasks.cancel()
 
     async def load(self) -> Object:
         status = self.workflow.get("status", {})
@@ -95,22 +101,22 @@ class ClusterBackend:
     async def _read_workflow(self) -> None:
         found = await self._api.get(self._path)
         if found is None or found["metadata"]["uid"] != self.owner.uid:
-            raise Gone
+            raise WorkflowDeleted
         self.see(found)
 
     def jobs(self) -> Mapping[str, Observation]:
         if self.workflow["metadata"].get("deletionTimestamp"):
-            raise Gone  # with foreground deletion, each Job that is removed would be started again
+            raise WorkflowDeleted  # with foreground deletion, each Job that is removed would be started again
         if self._is_superseded():
-            raise Superseded
+            raise StateConflict
         self._exits += self._tracks.exits
         self._tracks.exits.clear()
         return self._tracks.observations()
 
     def answers(self) -> Sequence[Answer]:
-        return self._inbox.pending(self.owner.namespace, self.owner.name)
+        return self._answer_cache.pending(self.owner.namespace, self.owner.name)
 
-    async def think(self, work: Callable[[], T]) -> T:
+    async def run_blocking(self, work: Callable[[], T]) -> T:
         # In a thread, so that one Workflow's huge list holds up neither the Lease nor the others.
         return await asyncio.to_thread(work)
 
@@ -144,7 +150,7 @@ class ClusterBackend:
                 # An edit of the spec conflicts too, and then the state is still ours.
                 await self._read_workflow()
                 if self._is_superseded():
-                    raise Superseded from error
+                    raise StateConflict from error
             else:
                 self._version, self._ours = max(self._version, version_of(written)), {state}
                 old, self._status = self._status, status
@@ -152,21 +158,21 @@ class ClusterBackend:
                 return
 
     async def reply(self, answer: Answer, verdict: Verdict) -> None:
-        await self._inbox.reply(self.owner.namespace, answer, verdict)
+        await self._answer_cache.reply(self.owner.namespace, answer, verdict)
 
-    async def act(self, requests: Requests) -> None:
-        self._live = requests.live
-        self._has_driven |= bool(requests.live)
+    async def act(self, actions: Actions) -> None:
+        self._live = actions.live
+        self._has_driven |= bool(actions.live)
         if self._has_taken_over:
             self._has_taken_over = False
-            for name in sorted(requests.live):
+            for name in sorted(actions.live):
                 self._tracks.get(name).create_may_land = True
-        for name in requests.stops:
+        for name in actions.stops:
             self._stops.stop(self._tracks.get(name))
-        await self._jobs.launch(requests.launches, self._handing_over)
+        await self._jobs.launch(actions.launches, self._handing_over)
         self._exits.clear()
         unaccounted = []
-        for track in map(self._tracks.reopen, requests.unaccounted):
+        for track in map(self._tracks.reopen, actions.unaccounted):
             if track.job is None and track.create_may_land and not any(pod.is_live for pod in track.pods.values()):
                 self._stops.take_name(track)
             else:
@@ -187,13 +193,13 @@ class ClusterBackend:
         self._keep = recorded.keep
         self._pages.note_unnamed(recorded, {page for t in self._tracks.open.values() if t.job for page in t.job.pages})
 
-    async def tidy(self) -> float | None:
-        self._stops.tidy(run_has_ended=self._has_driven and self._status.get("phase") in ENDED)
+    async def collect_garbage(self) -> float | None:
+        self._stops.collect_garbage(run_has_ended=self._has_driven and self._status.get("phase") in ENDED)
         if self._may_adopt and self._keep is not None:
             await self._adopt()
         times = [
             self._reads.next_in(self._live),
-            self._jobs.tidy(self._keep),
+            self._jobs.collect_garbage(self._keep),
             await self._pages.collect(),
         ]
         return min((seconds for seconds in times if seconds is not None), default=None)

@@ -24,7 +24,7 @@ from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL
 from kubeloop.cluster.jobs.result_codec import without_frames
 from kubeloop.cluster.ownership import PACK, PATH, RUN_LABEL, identity_of, label_value, owner_reference, selector_for
 from kubeloop.cluster.pages import read_page
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 
 NO_CRDS = "kubeloop's CRDs are not installed here: install the chart, or run `kubectl apply --server-side -f crds/`"
 
@@ -32,7 +32,7 @@ _REVIEWS = Resource("authentication.k8s.io/v1", "selfsubjectreviews")
 _CONFLICT_TRIES = 10
 
 
-class ClusterSite:
+class ClusterClient:
     def __init__(self, api: Api, namespace: str) -> None:
         self._api, self.namespace = api, namespace
 
@@ -140,4 +140,6 @@ class ClusterSite:
         for resource in served.get("resources", ()):
             if resource["kind"] == kind and "/" not in resource["name"]:
                 return Resource(api_version, resource["name"]), resource["namespaced"]
-        raise Trouble(NO_CRDS if api_version == API_VERSION else f"this cluster has no kind {kind} in {api_version}")
+        raise TransientError(
+            NO_CRDS if api_version == API_VERSION else f"this cluster has no kind {kind} in {api_version}"
+        )

@@ -6,7 +6,7 @@ import re
 from kubeloop.api.constants import API_VERSION, GROUP, WORKFLOW_LABEL
 from kubeloop.cluster.http.api import Api, ApiError, Resource
 from kubeloop.engine.desired import Identity
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 
 # Private: only the labels in api/names.py are promised.
 UID_LABEL = f"{GROUP}/workflow-uid"
@@ -24,7 +24,7 @@ QUEUE_LABEL = "kueue.x-k8s.io/queue-name"
 _LABEL_VALUE = re.compile(r"[A-Za-z0-9]([-_.A-Za-z0-9]{0,61}[A-Za-z0-9])?")
 
 
-class NameTaken(Trouble):
+class NameTaken(TransientError):
     def __init__(self, kind: str, found: Object) -> None:
         name = found["metadata"]["name"]
         super().__init__(f"the name {name} is taken by a {kind} that is not this Workflow's: delete that one")

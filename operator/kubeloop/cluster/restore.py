@@ -13,7 +13,7 @@ from kubeloop.cluster.jobs.stopper import STOP_JOB
 from kubeloop.cluster.ownership import UID_LABEL, identity_of, owner_reference, selector_by_name
 from kubeloop.cluster.pages import Pages
 from kubeloop.engine.desired import Identity
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 
 log = logging.getLogger("kubeloop")
 
@@ -63,7 +63,7 @@ async def stop_restored(api: Api, resource: Resource, found: Object) -> None:
     while True:
         try:
             return await _patch(api, resource, found, {"spec": STOP_JOB} if resource is JOBS else STOP_POD)
-        except Trouble as error:
+        except TransientError as error:
             log.warning("cannot stop %s/%s, which was restored: %s", resource.plural, found["metadata"]["name"], error)
             await asyncio.sleep(2)
 

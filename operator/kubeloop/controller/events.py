@@ -14,42 +14,42 @@ _BLOCKED = ("waiting: ", "waiting for quota", "waiting for a node", "cannot ", "
 
 
 @dataclass(frozen=True)
-class News:
+class WorkflowEvent:
     reason: str
     message: str
     is_warning: bool = False
     recurs: bool = False  # each item of a loop may cause it again
 
 
-def news_between(old: Object, new: Object) -> Iterator[News]:
+def events_between(old: Object, new: Object) -> Iterator[WorkflowEvent]:
     run, phase, message = new.get("run"), new.get("phase"), new.get("message", "")
     is_new_run = run != old.get("run")
     if is_new_run:
-        yield News("Started", f"Run {run} started, from generation {new['runGeneration']}")
+        yield WorkflowEvent("Started", f"Run {run} started, from generation {new['runGeneration']}")
     elif old.get("phase") in (*ENDED, Phase.SUSPENDED) and phase in (Phase.RUNNING, Phase.WAITING):
-        yield News("Resumed", f"Run {run} goes on")
+        yield WorkflowEvent("Resumed", f"Run {run} goes on")
     if phase in ENDED:
         if is_new_run or (phase, new.get("finishedAt")) != (old.get("phase"), old.get("finishedAt")):
             words = f"Run {run} ended at {new['progress']}" + (f": {message}" if message else "")
-            yield News(phase, words, is_warning=phase == Phase.FAILED)
+            yield WorkflowEvent(phase, words, is_warning=phase == Phase.FAILED)
     elif stalled := condition({"status": new}, "Stalled"):
         if message != old.get("message"):
-            yield News(stalled["reason"], message, is_warning=True)
+            yield WorkflowEvent(stalled["reason"], message, is_warning=True)
     elif phase in (Phase.SUSPENDED, Phase.WAITING) and phase != old.get("phase"):
-        yield News(phase, message, recurs=phase == Phase.WAITING)
+        yield WorkflowEvent(phase, message, recurs=phase == Phase.WAITING)
     elif message != old.get("message") and any(sign in message for sign in _BLOCKED):
-        yield News("Blocked", message, is_warning=True, recurs=True)
+        yield WorkflowEvent("Blocked", message, is_warning=True, recurs=True)
     if (held := condition({"status": new}, "Outdated")) and not condition({"status": old}, "Outdated"):
-        yield News(held["reason"], held["message"])
+        yield WorkflowEvent(held["reason"], held["message"])
 
 
-def build_event(owner: Identity, news: News, now: float) -> Object:
+def build_event(owner: Identity, event: WorkflowEvent, now: float) -> Object:
     return {
         "metadata": {"generateName": f"{owner.name[:50].rstrip('-.')}-"},
         "involvedObject": {"apiVersion": API_VERSION, "kind": "Workflow", **vars(owner)},
-        "type": "Warning" if news.is_warning else "Normal",
-        "reason": news.reason,
-        "message": news.message[:_MAX_MESSAGE] + "..." * (len(news.message) > _MAX_MESSAGE),
+        "type": "Warning" if event.is_warning else "Normal",
+        "reason": event.reason,
+        "message": event.message[:_MAX_MESSAGE] + "..." * (len(event.message) > _MAX_MESSAGE),
         "source": {"component": "kubeloop"},
         "firstTimestamp": show_time(now),
         "lastTimestamp": show_time(now),

@@ -23,7 +23,7 @@ def why_stuck(lease: Lease, workers: Workers, now: float) -> str | None:
         name = f"{worker.backend.owner.namespace}/{worker.backend.owner.name}"
         if worker.task.done() and not worker.task.cancelled() and worker.task.exception():
             return f"the reconciler of {name} has died"
-        if (began := worker.reconciler.pass_began_at) is not None and now - began > _LONGEST_PASS_SECONDS:
+        if (began := worker.reconciler.reconcile_began_at) is not None and now - began > _LONGEST_PASS_SECONDS:
             return f"a pass over {name} does not end"
     return None
 

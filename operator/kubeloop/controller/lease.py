@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 
 from kubeloop.cluster.http.api import LEASES, Api, ApiError, Request
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 
 log = logging.getLogger("kubeloop")
 
@@ -32,7 +32,7 @@ class Lease:
 
     def check(self) -> None:
         if not self.is_held:
-            raise Trouble("this operator could not renew its Lease in time, and writes nothing until it has")
+            raise TransientError("this operator could not renew its Lease in time, and writes nothing until it has")
 
     async def acquire(self) -> None:
         while not await self._try(self._take):

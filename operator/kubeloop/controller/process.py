@@ -23,7 +23,7 @@ from kubeloop.controller.metrics import CountingErrors, Metrics
 from kubeloop.controller.watches import stop_on_signals, watch
 from kubeloop.controller.workers import Workers
 from kubeloop.engine.facts import Settings
-from kubeloop.reconcile.backend import Trouble
+from kubeloop.reconcile.backend import TransientError
 
 log = logging.getLogger("kubeloop")
 
@@ -81,7 +81,7 @@ async def _stand_by(api: Api, lease: Lease) -> None:
             if needed <= {resource["name"] for resource in found.get("resources", ())}:
                 break
             log.warning(NO_CRDS)
-        except Trouble as error:
+        except TransientError as error:
             log.warning("%s", error)
         lease.tried_at = time.monotonic()
         await asyncio.sleep(2)

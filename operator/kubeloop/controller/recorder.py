@@ -6,17 +6,17 @@ import time
 
 from kubeloop.api.constants import ENDED
 from kubeloop.cluster.http.api import EVENTS, Api
-from kubeloop.controller.events import News, build_event, news_between
+from kubeloop.controller.events import WorkflowEvent, build_event, events_between
 from kubeloop.controller.metrics import Metrics
 from kubeloop.engine.desired import Identity
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 
 log = logging.getLogger("kubeloop")
 
 _RECURRING_SECONDS = 300.0
 
 
-class Signals:
+class Recorder:
     def __init__(self, api: Api, owner: Identity, metrics: Metrics) -> None:
         self._api, self._owner, self._metrics = api, owner, metrics
         self._quiet_until: dict[str, float] = {}
@@ -33,20 +33,20 @@ class Signals:
             if step["phase"] != before.get(path, {}).get("phase", "Pending"):
                 fields = {"step": path, "run": new["run"]} | {k: step[k] for k in ("phase", "reason") if k in step}
                 log.info("step changed", extra=fields)
-        for news in news_between(old, new):
-            if news.recurs and time.monotonic() < self._quiet_until.get(news.reason, 0):
+        for event in events_between(old, new):
+            if event.recurs and time.monotonic() < self._quiet_until.get(event.reason, 0):
                 continue
-            self._quiet_until[news.reason] = time.monotonic() + _RECURRING_SECONDS
-            if news.reason in ENDED:
-                self._metrics.runs_ended.labels(news.reason).inc()
-            log.info("run changed", extra={"run": new.get("run"), "phase": new["phase"], "reason": news.reason})
-            self._posts.add(post := asyncio.create_task(self._post(news)))
+            self._quiet_until[event.reason] = time.monotonic() + _RECURRING_SECONDS
+            if event.reason in ENDED:
+                self._metrics.runs_ended.labels(event.reason).inc()
+            log.info("run changed", extra={"run": new.get("run"), "phase": new["phase"], "reason": event.reason})
+            self._posts.add(post := asyncio.create_task(self._post(event)))
             post.add_done_callback(self._posts.discard)
 
-    async def _post(self, news: News) -> None:
+    async def _post(self, event: WorkflowEvent) -> None:
         try:
             await self._api.write(
-                "POST", EVENTS.path(self._owner.namespace), build_event(self._owner, news, time.time())
+                "POST", EVENTS.path(self._owner.namespace), build_event(self._owner, event, time.time())
             )
-        except Trouble as error:
-            log.warning("cannot post the Event %s: %s", news.reason, error)
+        except TransientError as error:
+            log.warning("cannot post the Event %s: %s", event.reason, error)

@@ -8,18 +8,18 @@ from dataclasses import dataclass
 from functools import partial
 
 from kubeloop.cluster import restore
-from kubeloop.cluster.answer_cache import Inbox
+from kubeloop.cluster.answer_cache import AnswerCache
 from kubeloop.cluster.backend import ClusterBackend
 from kubeloop.cluster.http.api import JOBS, PODS, WORKFLOWS, Api, Resource
-from kubeloop.cluster.jobs.cache import Tracks
+from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.manager import JobOptions
 from kubeloop.cluster.ownership import UID_LABEL
 from kubeloop.controller.logs import about_workflow
 from kubeloop.controller.metrics import Metrics
-from kubeloop.controller.recorder import Signals
+from kubeloop.controller.recorder import Recorder
 from kubeloop.engine.facts import Settings
 from kubeloop.engine.state.model import Verdict
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 from kubeloop.reconcile.reconciler import Reconciler
 
 log = logging.getLogger("kubeloop")
@@ -49,10 +49,12 @@ class Workers:
         self._settings, self._options = settings, options
         if metrics is not None:
             metrics.count_phases(lambda: (worker.reconciler.status for worker in self.by_uid.values()))
-        self._inbox = Inbox(api)
+        self._answer_cache = AnswerCache(api)
         self.by_uid: dict[str, Worker] = {}
         self._by_name: dict[tuple[str, str], Worker] = {}
-        self._tracks: dict[tuple[str, str], Tracks] = {}  # by namespace and UID; a Job may be seen before its Workflow
+        self._tracks: dict[
+            tuple[str, str], JobCache
+        ] = {}  # by namespace and UID; a Job may be seen before its Workflow
         self._strays: set[tuple[str, str]] = set()  # Workflows that Answers name, and that are not known
         self._restored: dict[str, asyncio.Task[None]] = {}  # what stops each restored Job or Pod, by its UID
 
@@ -67,34 +69,34 @@ class Workers:
             backend = self.backend_for(workflow, tracks)
             reconciler = Reconciler(backend, self._settings, self._clock, WRITE_INTERVAL)
             if self._metrics is not None:
-                signals = Signals(self._api, backend.owner, self._metrics)
+                signals = Recorder(self._api, backend.owner, self._metrics)
                 backend.on_status, backend.on_handover = signals.status_written, signals.handed_over
-                reconciler.on_pass = self._metrics.passes.observe
+                reconciler.on_reconcile = self._metrics.passes.observe
             worker = Worker(backend, reconciler, asyncio.create_task(self._work(backend, reconciler)))
             self.by_uid[metadata["uid"]] = self._by_name[metadata["namespace"], metadata["name"]] = worker
 
-    def backend_for(self, workflow: Object, tracks: Tracks) -> ClusterBackend:
-        return ClusterBackend(self._api, workflow, tracks, self._inbox, self._options, self._clock)
+    def backend_for(self, workflow: Object, tracks: JobCache) -> ClusterBackend:
+        return ClusterBackend(self._api, workflow, tracks, self._answer_cache, self._options, self._clock)
 
     def on_job(self, job: Object, gone: bool) -> None:
         self._stop_if_restored(JOBS, job, gone)
-        self._route(job, gone, Tracks.see_job)
+        self._route(job, gone, JobCache.on_job)
 
     def on_pod(self, pod: Object, gone: bool, *, listed: bool = False) -> None:
         self._stop_if_restored(PODS, pod, gone)
-        self._route(pod, gone, partial(Tracks.see_pod, listed=listed))
+        self._route(pod, gone, partial(JobCache.on_pod, listed=listed))
 
     def on_answer(self, answer: Object, gone: bool) -> None:
-        if self._inbox.see(answer, gone=gone):
+        if self._answer_cache.see(answer, gone=gone):
             self._wake((answer["metadata"]["namespace"], answer["spec"]["workflow"]))
 
     async def prepare(self) -> None:
         """Answers are read before any Workflow, or a wait could time out with its answer unseen."""
         while True:
             try:
-                self._strays.update(await self._inbox.relist(self._namespaces))
+                self._strays.update(await self._answer_cache.relist(self._namespaces))
                 return
-            except Trouble as error:
+            except TransientError as error:
                 log.warning("cannot list Answers: %s", error)
                 await asyncio.sleep(2)
 
@@ -108,7 +110,7 @@ class Workers:
                 if self._clock() >= relist_at:
                     relist_at = self._clock() + _RELIST_SECONDS
                     await self._relist()
-            except Trouble as error:
+            except TransientError as error:
                 log.warning("cannot list Workflows and Answers: %s", error)
 
     async def close(self) -> None:
@@ -136,9 +138,9 @@ class Workers:
         if see(self._tracks_of(found["metadata"]["namespace"], uid), found, gone=gone) and uid in self.by_uid:
             self.by_uid[uid].backend.woken.set()
 
-    def _tracks_of(self, namespace: str, uid: str) -> Tracks:
+    def _tracks_of(self, namespace: str, uid: str) -> JobCache:
         if (namespace, uid) not in self._tracks:
-            self._tracks[namespace, uid] = Tracks(uid, self._clock, self._options.start_patience)
+            self._tracks[namespace, uid] = JobCache(uid, self._clock, self._options.start_timeout)
         return self._tracks[namespace, uid]
 
     def _wake(self, key: tuple[str, str]) -> None:
@@ -158,9 +160,9 @@ class Workers:
     async def _tell_strays(self) -> None:
         for namespace, name in sorted(self._strays):
             verdict = Verdict("Pending", f"waiting: Workflow {name} does not exist in this namespace")
-            for answer in self._inbox.pending(namespace, name):
+            for answer in self._answer_cache.pending(namespace, name):
                 if (namespace, name) not in self._by_name and answer.shown != (verdict.phase, verdict.message):
-                    await self._inbox.reply(namespace, answer, verdict)
+                    await self._answer_cache.reply(namespace, answer, verdict)
             self._strays.discard((namespace, name))
 
     async def _catch_up(self, listed: Object) -> None:
@@ -181,5 +183,5 @@ class Workers:
         for uid in absent:
             self._remove(uid)
         self._tracks = {key: tracks for key, tracks in self._tracks.items() if key[1] not in absent}
-        for key in await self._inbox.relist(self._namespaces):
+        for key in await self._answer_cache.relist(self._namespaces):
             self._wake(key)

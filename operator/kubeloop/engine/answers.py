@@ -4,10 +4,10 @@ from typing import Any
 
 from kubeloop.api.constants import INTERRUPTION_STATUSES, REJECTED
 from kubeloop.api.kinds import TemplateSpec
-from kubeloop.engine.context import Pass
+from kubeloop.engine.context import DecisionContext
 from kubeloop.engine.facts import Answer
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.state.model import Answered, Question, State, Verdict
+from kubeloop.engine.state.model import AnswerRecord, Question, State, Verdict
 from kubeloop.errors import InputError
 from kubeloop.expressions import sandbox
 from kubeloop.spec.parameters import value_problems
@@ -19,22 +19,22 @@ def status_after(kind: str, rejected: bool) -> str:
     return REJECTED if rejected else INTERRUPTION_STATUSES[kind][1]
 
 
-def take(question: Question, deadline: float | None, scope: Scope) -> Answered | None:
+def take(question: Question, deadline: float | None, scope: Scope) -> AnswerRecord | None:
     """The oldest answer that fits. Those before it are refused."""
-    sweep, within = scope.sweep, scope.sweep.within
-    by_key = within.answers.get(("key", question.key), []) if question.key else []
-    candidates = [*within.answers.get(("id", question.id), []), *by_key]
+    ctx, decision_ctx = scope.ctx, scope.ctx.decision_ctx
+    by_key = decision_ctx.answers.get(("key", question.key), []) if question.key else []
+    candidates = [*decision_ctx.answers.get(("id", question.id), []), *by_key]
     for answer in sorted(candidates, key=lambda answer: (answer.created_at, answer.order)):
-        if answer.uid in within.verdicts or (deadline is not None and answer.created_at > deadline):
+        if answer.uid in decision_ctx.verdicts or (deadline is not None and answer.created_at > deadline):
             continue
         if not answer.reject and (problem := problem_with(answer.data, question, scope)):
             message = f"{problem[:_MAX_MESSAGE]}. {question.step} still waits"
-            within.verdicts[answer.uid] = Verdict("Refused", message)
+            decision_ctx.verdicts[answer.uid] = Verdict("Refused", message)
             continue
-        within.verdicts[answer.uid] = Verdict(
+        decision_ctx.verdicts[answer.uid] = Verdict(
             "Accepted", f"{question.step}: {status_after(question.kind, answer.reject)}"
         )
-        return Answered(answer.reject, sweep.store(answer.data), answer.by, answer.comment, sweep.run.epoch)
+        return AnswerRecord(answer.reject, ctx.store(answer.data), answer.by, answer.comment, ctx.run.resume_count)
     return None
 
 
@@ -55,19 +55,21 @@ def problem_with(data: Any, question: Question, scope: Scope) -> str | None:
                 return "; ".join(problems)
     if question.schema is not None:
         try:
-            sandbox.fit_schema(scope.sweep.values.load(question.schema), data)
+            sandbox.fit_schema(scope.ctx.values.load(question.schema), data)
         except InputError as error:
             return f"the data does not fit the schema: {error}"
     return None
 
 
-def settle(state: State, within: Pass, open_ids: set[str]) -> dict[Answer, Verdict]:
+def settle(state: State, decision_ctx: DecisionContext, open_ids: set[str]) -> dict[Answer, Verdict]:
     """Refuses what names no open wait. Returns the statuses to write, once the state that holds them is stored."""
-    answers = within.facts.answers
+    answers = decision_ctx.facts.answers
     for answer in answers:
-        if answer.id and answer.id not in open_ids and answer.uid not in within.verdicts:
-            within.verdicts[answer.uid] = Verdict("Refused", _why_not_open(answer.id, state))
-    state.verdicts = {answer.uid: within.verdicts[answer.uid] for answer in answers if answer.uid in within.verdicts}
+        if answer.id and answer.id not in open_ids and answer.uid not in decision_ctx.verdicts:
+            decision_ctx.verdicts[answer.uid] = Verdict("Refused", _why_not_open(answer.id, state))
+    state.verdicts = {
+        answer.uid: decision_ctx.verdicts[answer.uid] for answer in answers if answer.uid in decision_ctx.verdicts
+    }
     wanted = {
         answer: state.verdicts.get(answer.uid)
         or Verdict("Pending", f"kept until a wait with the key {answer.key} opens")

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 from kubeloop.api.kinds import Definition, WorkflowSpec
 from kubeloop.api.steps import Graph, Step
-from kubeloop.engine.nodes.call import Call, Template
-from kubeloop.engine.nodes.finally_ import Finally, reveal_run, reveal_step
-from kubeloop.engine.nodes.group import Group, Member
-from kubeloop.engine.nodes.loop.executor import Singly
-from kubeloop.engine.nodes.loop.node import Loop
-from kubeloop.engine.nodes.loop.packs import Packs
-from kubeloop.engine.nodes.outputs import Outputs
-from kubeloop.engine.nodes.retry import Retry
-from kubeloop.engine.nodes.run import program
-from kubeloop.engine.nodes.timeout import Timeout
-from kubeloop.engine.nodes.wait import Wait
-from kubeloop.engine.nodes.when import When
+from kubeloop.engine.nodes.call import CallNode, Template
+from kubeloop.engine.nodes.finally_ import FinallyNode, expose_run, expose_step
+from kubeloop.engine.nodes.group import GroupNode, GroupStep
+from kubeloop.engine.nodes.loop.executor import SingleItemExecutor
+from kubeloop.engine.nodes.loop.node import LoopNode
+from kubeloop.engine.nodes.loop.packs import PackExecutor
+from kubeloop.engine.nodes.outputs import OutputsNode
+from kubeloop.engine.nodes.retry import RetryNode
+from kubeloop.engine.nodes.run import run_node
+from kubeloop.engine.nodes.timeout import TimeoutNode
+from kubeloop.engine.nodes.wait import WaitNode
+from kubeloop.engine.nodes.when import WhenNode
 from kubeloop.engine.scope import Node
 from kubeloop.engine.snapshots import read_template
 from kubeloop.spec.defaults import apply_defaults
@@ -35,11 +35,11 @@ class Plan:
 def compile_workflow(text: str) -> Plan:
     """For a pinned spec. It was valid when it was pinned, and rules added since then do not apply to it."""
     spec = apply_defaults(parse(WorkflowSpec, json.loads(text)))
-    root = Call(spec.template, None, compile_template) if spec.template else _definition(spec, "")
+    root = CallNode(spec.template, None, compile_template) if spec.template else _definition(spec, "")
     if spec.timeout is not None:
-        root = Timeout(spec.timeout, root)
+        root = TimeoutNode(spec.timeout, root)
     if spec.finally_:
-        root = Finally("workflow", root, _side_steps(spec.finally_, "", "finally"), reveal_run)
+        root = FinallyNode("workflow", root, _side_steps(spec.finally_, "", "finally"), expose_run)
     return Plan(spec, root)
 
 
@@ -47,29 +47,29 @@ def compile_template(text: str) -> Template:
     spec = apply_defaults(read_template(text))
     root = _definition(spec, None)
     if spec.finally_:
-        root = Finally("template", root, _side_steps(spec.finally_, None, "finally"), reveal_run)
+        root = FinallyNode("template", root, _side_steps(spec.finally_, None, "finally"), expose_run)
     return Template(spec, root)
 
 
 def _definition(spec: Definition, place: str | None) -> Node:
-    return Outputs(spec.outputs or {}, _graph(spec, place))
+    return OutputsNode(spec.outputs or {}, _graph(spec, place))
 
 
 def _graph(graph: Graph, place: str | None) -> Node:
     steps = graph.steps or []
     members, order = _members(steps, place, "steps"), order_of(needs_of(steps))
-    return Group(members, order, graph.on_failure or "cancel", graph.levels, graph.max_parallel_steps)
+    return GroupNode(members, order, graph.on_failure or "cancel", graph.levels, graph.max_parallel_steps)
 
 
 def _side_steps(steps: list[Step], place: str | None, step_list: str) -> Node:
     # One failed clean-up must not stop another that can run.
     on_failure = "finish" if step_list == "finally" else "cancel"
-    return Group(_members(steps, place, step_list), order_of(needs_of(steps)), on_failure)
+    return GroupNode(_members(steps, place, step_list), order_of(needs_of(steps)), on_failure)
 
 
-def _members(steps: list[Step], parent: str | None, step_list: str) -> dict[str, Member]:
+def _members(steps: list[Step], parent: str | None, step_list: str) -> dict[str, GroupStep]:
     return {
-        step.name: Member(
+        step.name: GroupStep(
             _step(step, None if parent is None else place_of(parent, step_list, step.name)),
             tolerated=step.continue_on_error and not step.is_loop,
         )
@@ -81,30 +81,32 @@ def _step(step: Step, place: str | None) -> Node:
     node = _body(step, place)
     if step.is_loop:
         after_batch = _side_steps(step.after_batch, place, "afterBatch") if step.after_batch else None
-        node = Loop(step, place, Singly(node), Packs(step) if step.items_per_job else None, after_batch)
+        node = LoopNode(
+            step, place, SingleItemExecutor(node), PackExecutor(step) if step.items_per_job else None, after_batch
+        )
     if step.total_timeout is not None:
-        node = Timeout(step.total_timeout, node)
+        node = TimeoutNode(step.total_timeout, node)
     if step.finally_:
-        node = Finally("step", node, _side_steps(step.finally_, place, "finally"), reveal_step)
-    return node if step.when is None else When(step.when, node)
+        node = FinallyNode("step", node, _side_steps(step.finally_, place, "finally"), expose_step)
+    return node if step.when is None else WhenNode(step.when, node)
 
 
 def _body(step: Step, place: str | None) -> Node:
     """What a loop runs for each item."""
     node = _action(step, place)
     if node is not None and step.timeout is not None:
-        node = Timeout(step.timeout, node, from_first_program=True, is_one_program=step.run is not None)
+        node = TimeoutNode(step.timeout, node, from_first_program=True, is_one_program=step.run is not None)
     if node is not None and step.retry is not None:
-        node = Retry(step.retry, node)
+        node = RetryNode(step.retry, node)
     if step.wait is not None:
-        return Wait(step.wait, inputs_of(step), node)
+        return WaitNode(step.wait, inputs_of(step), node)
     assert node is not None
     return node
 
 
 def _action(step: Step, place: str | None) -> Node | None:
     if step.run is not None:
-        return program(step.run)
+        return run_node(step.run)
     if step.call is not None:
-        return Call(step.call.template, step.call.params or {}, compile_template)
+        return CallNode(step.call.template, step.call.params or {}, compile_template)
     return _graph(step, place) if step.steps else None

@@ -8,13 +8,13 @@ from kubeloop.api.constants import Reason
 from kubeloop.api.kinds import Workspace
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Answer, Facts, Launch, Settings
-from kubeloop.engine.state.model import Controls, Question, Run, Stored, Verdict
-from kubeloop.engine.state.values import INLINE_BYTES, Values
-from kubeloop.engine.state.view import programs_in
+from kubeloop.engine.state.model import Controls, Question, RunState, ValueRef, Verdict
+from kubeloop.engine.state.values import INLINE_BYTES, ValueStore
+from kubeloop.engine.state.view import jobs_in
 from kubeloop.errors import InputError
 from kubeloop.limits import MIB
 
-WORK_PER_PASS = 1000  # items admitted; then other Workflows get their turn
+WORK_PER_DECISION = 1000  # items admitted; then other Workflows get their turn
 _MAX_WARNINGS = 20
 
 
@@ -25,7 +25,7 @@ class StepError(InputError):
 
 
 @dataclass
-class Requests:
+class Actions:
     """Asked for afresh by every sweep, for as long as it is wanted."""
 
     launches: list[Launch] = field(default_factory=list)
@@ -42,16 +42,16 @@ class Requests:
 
 
 @dataclass
-class Pass:
+class DecisionContext:
     """What lasts over all the sweeps of one decision."""
 
     identity: Identity
     settings: Settings
     facts: Facts
-    values: Values
+    values: ValueStore
     verdicts: dict[str, Verdict]
     now: float
-    work: int = WORK_PER_PASS
+    work: int = WORK_PER_DECISION
     answers: dict[tuple[str, str], list[Answer]] = field(default_factory=dict)  # by ("id", id) or ("key", key)
 
     def __post_init__(self) -> None:
@@ -59,19 +59,21 @@ class Pass:
             self.answers.setdefault(("id", answer.id) if answer.id else ("key", answer.key), []).append(answer)
 
 
-class Sweep:
-    def __init__(self, within: Pass, run: Run, controls: Controls, workspace: Workspace | None = None) -> None:
-        self.within, self.run, self.controls, self.workspace = within, run, controls, workspace
-        self.facts, self.values, self.now = within.facts, within.values, within.now
-        self.requests = Requests()
+class EvalContext:
+    def __init__(
+        self, decision_ctx: DecisionContext, run: RunState, controls: Controls, workspace: Workspace | None = None
+    ) -> None:
+        self.decision_ctx, self.run, self.controls, self.workspace = decision_ctx, run, controls, workspace
+        self.facts, self.values, self.now = decision_ctx.facts, decision_ctx.values, decision_ctx.now
+        self.actions = Actions()
         self.settled = True
-        self.programs_running = self.programs_queued = 0  # among the nodes that have had their turn
-        settings = within.settings
+        self.jobs_running = self.jobs_queued = 0  # among the nodes that have had their turn
+        settings = decision_ctx.settings
         self.max_jobs = min(controls.max_jobs or settings.default_max_jobs, settings.max_jobs_ceiling)
-        jobs = within.facts.jobs
+        jobs = decision_ctx.facts.jobs
         self._unused_slots = self.max_jobs - sum(seen.stage.holds_slot for seen in jobs.values())
         # A Job whose create was asked for keeps its slot while it is absent: a former leader's create may still land.
-        self._reserved = {each.job for each in programs_in(run.root) if each.may_exist and each.job not in jobs}
+        self._reserved = {each.job for each in jobs_in(run.root) if each.may_exist and each.job not in jobs}
 
     @property
     def free_slots(self) -> int:
@@ -87,9 +89,9 @@ class Sweep:
     def release_slot(self, job: str) -> None:
         """Lets the nodes that were already evaluated have the slot of a Job that will not be created after all."""
         if job in self._reserved:
-            self.sweep_again()
+            self.reevaluate()
 
-    def sweep_again(self) -> None:
+    def reevaluate(self) -> None:
         """For a decision that concerns nodes which have had their turn. This sweep's requests are dropped."""
         self.settled = False
 
@@ -99,13 +101,13 @@ class Sweep:
         return at <= self.now
 
     def wake(self, at: float) -> None:
-        self.requests.wake_at = at if self.requests.wake_at is None else min(self.requests.wake_at, at)
+        self.actions.wake_at = at if self.actions.wake_at is None else min(self.actions.wake_at, at)
 
-    def spend(self, work: int = 1) -> bool:
-        if self.within.work <= 0 or (self.within.work < WORK_PER_PASS and self.facts.is_overdue()):
+    def consume_budget(self, work: int = 1) -> bool:
+        if self.decision_ctx.work <= 0 or (self.decision_ctx.work < WORK_PER_DECISION and self.facts.is_overdue()):
             self.wake(self.now)
             return False
-        self.within.work -= work
+        self.decision_ctx.work -= work
         return True
 
     def warn(self, message: str, detail: str = "", *, of_resume: bool = False) -> None:
@@ -115,11 +117,11 @@ class Sweep:
         if not is_known and len(warnings) < _MAX_WARNINGS:
             warnings.append(f"{message} {detail}".rstrip())
 
-    def store(self, value: Any, inline: int = INLINE_BYTES) -> Stored:
+    def store(self, value: Any, inline: int = INLINE_BYTES) -> ValueRef:
         return self.values.store(value, self.run.number, inline)
 
-    def check_budget(self) -> None:
-        budget = self.within.settings.storage_budget
+    def check_storage_budget(self) -> None:
+        budget = self.decision_ctx.settings.storage_budget
         if self.run.stored_bytes + sum(map(len, self.values.unsaved.values())) > budget:
             raise StepError(
                 Reason.LIMIT,
@@ -129,5 +131,5 @@ class Sweep:
 
     def digest(self, *parts: object) -> str:
         """Unique to these parts, in this run of this Workflow object."""
-        text = "\n".join(map(str, (self.run.uid or self.within.identity.uid, self.run.number, *parts)))
+        text = "\n".join(map(str, (self.run.uid or self.decision_ctx.identity.uid, self.run.number, *parts)))
         return hashlib.sha256(text.encode()).hexdigest()

@@ -20,7 +20,7 @@ class Identity:
 class Spec:
     def __init__(self, raw: dict[str, Any], generation: int) -> None:
         self.raw, self.generation = raw, generation
-        self.content, self.shape = diff.content_digest(raw), diff.shape_digest(raw)
+        self.spec_hash, self.structure_hash = diff.spec_hash(raw), diff.structure_hash(raw)
         self.valid: WorkflowSpec | None = None
         self.problem = ""
         self.warnings: list[str] = []

@@ -11,9 +11,9 @@ from kubeloop.api.kinds import Definition, WorkflowSpec
 from kubeloop.api.steps import Graph, Step
 from kubeloop.engine import snapshots
 from kubeloop.engine.compiler import compile_template, compile_workflow
-from kubeloop.engine.context import Sweep
-from kubeloop.engine.state.model import Outcome, Run
-from kubeloop.engine.state.view import View, view_of
+from kubeloop.engine.context import EvalContext
+from kubeloop.engine.state.model import Outcome, RunState
+from kubeloop.engine.state.view import NodeView, view_of
 from kubeloop.errors import InputError
 from kubeloop.expressions.cel import suggest
 from kubeloop.spec.diff import digest
@@ -23,12 +23,12 @@ _STEPS_COMPARED = 20_000
 _STEPS_NAMED = 5
 
 
-def digests(sweep: Sweep) -> dict[str, str]:
+def digests(ctx: EvalContext) -> dict[str, str]:
     """Of each program of the run's pinned spec and templates, by its path without indexes."""
 
     def called(name: str, prefix: str, layers: list[Any], callers: tuple[str, ...]) -> Iterator[tuple[str, str]]:
-        if name not in callers and snapshots.is_pinned(sweep, (snapshots.TEMPLATE, name)):
-            template = sweep.values.parsed(snapshots.pinned(sweep, (snapshots.TEMPLATE, name)), compile_template)
+        if name not in callers and snapshots.has_snapshot(ctx, (snapshots.TEMPLATE, name)):
+            template = ctx.values.parsed(snapshots.get(ctx, (snapshots.TEMPLATE, name)), compile_template)
             yield from within(template.spec, prefix, layers, (*callers, name))
 
     def within(graph: Graph, prefix: str, layers: list[Any], callers: tuple[str, ...]) -> Iterator[tuple[str, str]]:
@@ -45,16 +45,16 @@ def digests(sweep: Sweep) -> dict[str, str]:
                     yield from called(step.call.template, f"{path}.", layers, callers)
                 yield from within(step, f"{path}.", layers, callers)
 
-    spec = sweep.values.parsed(sweep.run.spec, compile_workflow).spec
+    spec = ctx.values.parsed(ctx.run.spec, compile_workflow).spec
     return dict(islice(within(spec, "", [None], ()), _STEPS_COMPARED))
 
 
-def note_edits(run: Run, before: dict[str, str], after: dict[str, str]) -> None:
+def note_edits(run: RunState, before: dict[str, str], after: dict[str, str]) -> None:
     last_ran = before | run.edited_steps
     run.edited_steps = {path: old for path, old in last_ran.items() if after.get(path, old) != old}
 
 
-def succeeded_before_edit(run: Run) -> dict[str, str]:
+def succeeded_before_edit(run: RunState) -> dict[str, str]:
     """Each such step, with the step to retry for it: itself, or the owner of the loop or `finally` that it is in."""
     found, root = {}, view_of(run.root)
     top = dict(root.children()) if run.edited_steps else {}
@@ -62,7 +62,7 @@ def succeeded_before_edit(run: Run) -> dict[str, str]:
         view, trail = root, list[str]()
         for name in path.replace("finally.", "finally/").split("."):
             if view.loop is None:
-                view = (dict(view.children()) if trail else top).get(name.replace("/", "."), View())
+                view = (dict(view.children()) if trail else top).get(name.replace("/", "."), NodeView())
                 trail.append(name)
         has_run = view.loop.succeeded.count if view.loop else view.outcome is not None and view.outcome.attempts
         if has_run and (view.phase is Phase.SUCCEEDED or root.phase is Phase.SUCCEEDED):
@@ -86,7 +86,7 @@ def without_step(ended: Outcome, path: str) -> Outcome:
 
     def marked(outer: Outcome, names: list[str], trail: str) -> Outcome:
         if not names:
-            return Outcome(Phase.SKIPPED, Reason.UPSTREAM_FAILED, attempts=0, earlier=outer, stale=True)
+            return Outcome(Phase.SKIPPED, Reason.UPSTREAM_FAILED, attempts=0, carried_outcome=outer, invalidated=True)
         if outer.loop is not None:
             raise InputError(
                 f"{path} is within the loop {trail}, whose items are kept or run again whole: name the loop"
@@ -99,6 +99,6 @@ def without_step(ended: Outcome, path: str) -> Outcome:
             raise InputError(f"there is no step {path}{advice}")
         inner = {names[0]: marked(child, names[1:], f"{trail}.{names[0]}".lstrip("."))}
         group = replace(outer.group, children=children | inner)
-        return replace(outer, phase=Phase.CANCELLED, reason=Reason.CANCELLED, failed_cleanup="", group=group)
+        return replace(outer, phase=Phase.CANCELLED, reason=Reason.CANCELLED, failed_finally="", group=group)
 
     return marked(ended, path.split("."), "")

@@ -50,8 +50,8 @@ class Observation:
     exit_code: int | None = None
     stdout: bytes | None = None  # or its output files, joined as language/outputs.py says
     last_lines: str = ""
-    patience: float | None = None  # seconds after which being blocked like this fails the attempt
-    reports: "tuple[Report, ...]" = ()  # of a pack, in order. Some may be missing
+    start_timeout: float | None = None  # seconds after which being blocked like this fails the attempt
+    reports: "tuple[PackReport, ...]" = ()  # of a pack, in order. Some may be missing
     pod: str = ""  # of a pack: whose reports those are
     queued: bool = False  # it waits to be given a pod again, or to be admitted, so no timeout runs
     unresponsive: Unresponsive | None = None
@@ -60,7 +60,7 @@ class Observation:
 
 
 @dataclass(frozen=True, slots=True)
-class Report:
+class PackReport:
     """One attempt at an item of a pack, or with no `seen`, the end of its Job, just short of `index`."""
 
     index: int
@@ -107,7 +107,7 @@ ObjectKey = tuple[str, ...]
 """("WorkflowTemplate", name) gives its spec; ("ConfigMap", name, key) gives that key's bytes."""
 
 
-class Need(Exception):
+class FetchRequired(Exception):
     """The pass cannot go on without these. The caller fetches them and decides again, from the same state."""
 
     def __init__(self, pages: Iterable[str] = (), objects: Iterable[ObjectKey] = ()) -> None:
@@ -147,7 +147,7 @@ class Launch:
 
 
 @dataclass(frozen=True)
-class Packed:
+class PackItem:
     index: int
     attempt: int
     launch: Launch
@@ -157,6 +157,6 @@ class Packed:
 
 @dataclass(frozen=True)
 class Pack:
-    items: list[Packed]
+    items: list[PackItem]
     exit_codes: list[int] | None  # those that are retried
     spare_failures: int | None

@@ -11,9 +11,9 @@ from kubeloop.api.run import Run
 from kubeloop.engine.context import StepError
 from kubeloop.engine.facts import Launch
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.variables import names_in
+from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
-from kubeloop.expressions.cel import Names
+from kubeloop.expressions.cel import Variables
 from kubeloop.expressions.interpolation import as_text, render, render_list, render_text, why_null
 from kubeloop.expressions.kubelet_expansion import escape, for_kubelet, size_of
 from kubeloop.formats.output_files import NEEDS_A_VOLUME, check_path, is_in_a_volume
@@ -28,8 +28,8 @@ ITEM_FILE = ".loop-item"
 def job_name(scope: Scope, lost: int) -> str:
     """The same after a restart, so that a second create is a no-op. It leaves room for a Pod's suffix."""
     index = "" if scope.iteration is None else str(scope.iteration["index"])
-    words = f"{scope.sweep.within.identity.name[:20]}-{scope.step[:13]}-{index}".lower()
-    return f"{re.sub('[^a-z0-9]+', '-', words).strip('-')}-{scope.sweep.digest(scope.address, lost)[:12]}"
+    words = f"{scope.ctx.decision_ctx.identity.name[:20]}-{scope.step[:13]}-{index}".lower()
+    return f"{re.sub('[^a-z0-9]+', '-', words).strip('-')}-{scope.ctx.digest(scope.address, lost)[:12]}"
 
 
 def successes_before(scope: Scope) -> int:
@@ -38,31 +38,33 @@ def successes_before(scope: Scope) -> int:
 
 def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> Launch:
     """`written` is the run's own container fields."""
-    sweep, names = scope.sweep, names_in(scope)
-    if sweep.run.edited_steps:
-        sweep.run.edited_steps.pop(scope.step_path, None)
+    ctx, names = scope.ctx, variables_in(scope)
+    if ctx.run.edited_steps:
+        ctx.run.edited_steps.pop(scope.step_path, None)
     container = _container(written, names, scope.reviewed)
     image: str | None = None
     pod: dict[str, Any] = {}
     for definition, params in scope.defaults:
         if definition.image is not None or definition.pod is not None:
-            outer = names_in(replace(scope, params=params, edits=scope.edits if params is scope.params else ()))
+            outer = variables_in(
+                replace(scope, params=params, param_overrides=scope.param_overrides if params is scope.params else ())
+            )
             image = image if definition.image is None else render_text(definition.image, outer)
             pod = pod_settings.merge(pod, _pod(definition.pod, outer))
-    if not container.setdefault("image", image) and sweep.within.settings.needs_images:
+    if not container.setdefault("image", image) and ctx.decision_ctx.settings.needs_images:
         raise InputError(NO_IMAGE)
 
     paths = output_paths(run, names)
-    if run.script is None and not run.command and sweep.within.settings.needs_images:
+    if run.script is None and not run.command and ctx.decision_ctx.settings.needs_images:
         for name, path in paths.items():
-            if not is_in_a_volume(path, container, has_workspace=sweep.workspace is not None):
+            if not is_in_a_volume(path, container, has_workspace=ctx.workspace is not None):
                 raise InputError(f"its output {name} ({path}) cannot be read: {NEEDS_A_VOLUME}")
     files = {name: render_text(value, names).encode() for name, value in (run.files or {}).items()}
     variables = {
-        "KUBELOOP_WORKFLOW": sweep.within.identity.name,
+        "KUBELOOP_WORKFLOW": ctx.decision_ctx.identity.name,
         "KUBELOOP_STEP": scope.step,
         "KUBELOOP_ATTEMPT": str(scope.attempt),
-        "KUBELOOP_KEY": sweep.digest(scope.key, successes_before(scope))[:32],
+        "KUBELOOP_KEY": ctx.digest(scope.key, successes_before(scope))[:32],
     }
     item_file = None
     if scope.iteration is not None:
@@ -81,7 +83,7 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
     _check_environment(container, [*variables.values(), run.script or ""])
     return Launch(
         job=job,
-        run=sweep.run.number,
+        run=ctx.run.number,
         address=scope.address,
         path=scope.path,
         step=scope.step,
@@ -94,12 +96,12 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         script=run.script,
         keeps_output=run.output is not None,
         inject_shell=run.inject_shell,
-        workspace=sweep.workspace,
+        workspace=ctx.workspace,
         output_paths=tuple(paths.values()),
     )
 
 
-def output_paths(run: Run, names: Names) -> dict[str, str]:
+def output_paths(run: Run, names: Variables) -> dict[str, str]:
     """Sorted by name, since the order of a map does not survive the API server."""
     paths = {name: render_text(output.path, names) for name, output in sorted((run.outputs or {}).items())}
     for path in paths.values():
@@ -107,7 +109,7 @@ def output_paths(run: Run, names: Names) -> dict[str, str]:
     return paths
 
 
-def _pod(written: dict[str, Any] | None, names: Names) -> dict[str, Any]:
+def _pod(written: dict[str, Any] | None, names: Variables) -> dict[str, Any]:
     pod: dict[str, Any] = {}
     for field, value in (written or {}).items():
         if field == "initContainers" and _is_list_of_maps(value):
@@ -125,7 +127,7 @@ def _is_list_of_maps(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
 
 
-def _container(written: dict[str, Any], names: Names, reviewed: Mapping[str, Any]) -> dict[str, Any]:
+def _container(written: dict[str, Any], names: Variables, reviewed: Mapping[str, Any]) -> dict[str, Any]:
     container: dict[str, Any] = {}
     for field, value in written.items():
         if field in ("command", "args") and isinstance(value, list):
@@ -144,7 +146,7 @@ def _container(written: dict[str, Any], names: Names, reviewed: Mapping[str, Any
     return container
 
 
-def _words(field: str, written: Any, names: Names) -> list[str]:
+def _words(field: str, written: Any, names: Variables) -> list[str]:
     """For a `command` or `args` that is one expression."""
     words = render_list(written, names, field)
     if field == "command" and not words:
@@ -169,7 +171,7 @@ def _check_environment(container: dict[str, Any], ours: list[str]) -> None:
         )
 
 
-def _variable(entry: dict[str, Any], names: Names, reviewed: Mapping[str, Any]) -> Any:
+def _variable(entry: dict[str, Any], names: Variables, reviewed: Mapping[str, Any]) -> Any:
     if entry.get("value") is None:
         return render(entry, names)
     name = entry.get("name", "")

@@ -9,9 +9,9 @@ from kubeloop.api.constants import TOKENS, Phase, Reason
 from kubeloop.api.kinds import Definition, TemplateSpec, WorkflowSpec
 from kubeloop.engine import edited_steps, restore, snapshots
 from kubeloop.engine.compiler import Plan
-from kubeloop.engine.context import Pass, Sweep
+from kubeloop.engine.context import DecisionContext, EvalContext
 from kubeloop.engine.desired import Desired, Spec
-from kubeloop.engine.state.model import Controls, Outcome, PastRun, Run, State, Stop
+from kubeloop.engine.state.model import Controls, Outcome, PastRun, RunState, State, Stop
 from kubeloop.errors import InputError, InvalidSpec, Problem
 from kubeloop.formats.json_codec import dumps
 from kubeloop.formats.lists import read_parameter
@@ -24,13 +24,13 @@ _HISTORY = 10
 _OUTPUT_BYTES_SHOWN = 8 * 1024
 
 
-def take_tokens(state: State, desired: Desired, within: Pass) -> None:
+def take_tokens(state: State, desired: Desired, decision_ctx: DecisionContext) -> None:
     fresh = [v for v in TOKENS if desired.tokens.get(v) and desired.tokens[v] not in state.handled.get(v, ())]
     for verb in fresh:
         state.handled[verb] = [*state.handled.get(verb, ()), desired.tokens[verb]][-_TOKENS_KEPT:]
     if "cancel" in fresh:
         if state.run is None:
-            start_if_due(state, desired.spec, within)
+            start_if_due(state, desired.spec, decision_ctx)
         state.restart = False
         if state.run is not None and state.run.finished_at is None:
             again = state.run.stop is not None and state.run.stop.reason == Reason.CANCELLED
@@ -42,15 +42,15 @@ def take_tokens(state: State, desired: Desired, within: Pass) -> None:
         if state.run.finished_at is None:
             state.run.stop = state.run.stop or Stop(Reason.RESTARTED)
     elif isinstance(ended := state.run.root, Outcome):
-        mending = "retry" in fresh and can_retry(state.run)
+        retry_tolerated = "retry" in fresh and can_retry(state.run)
         try:
             for path in steps_named_by(desired.tokens["retry-step"]) if "retry-step" in fresh else ():
                 ended = edited_steps.without_step(ended, path)
         except InputError as error:
-            Sweep(within, state.run, state.controls).warn(f"retry-step is ignored: {error}", of_resume=True)
+            EvalContext(decision_ctx, state.run, state.controls).warn(f"retry-step is ignored: {error}", of_resume=True)
             return
-        if mending or "retry-step" in fresh:
-            _resume(state, state.run, ended, desired.spec, within, asked=True, mending=mending)
+        if retry_tolerated or "retry-step" in fresh:
+            _resume(state, state.run, ended, desired.spec, decision_ctx, asked=True, retry_tolerated=retry_tolerated)
 
 
 def steps_named_by(token: str) -> list[str]:
@@ -58,92 +58,120 @@ def steps_named_by(token: str) -> list[str]:
     return [name.strip() for name in token.partition(":")[0].split(",")]
 
 
-def can_retry(run: Run) -> bool:
-    return isinstance(run.root, Outcome) and (run.root.phase is not Phase.SUCCEEDED or run.root.blemished)
+def can_retry(run: RunState) -> bool:
+    return isinstance(run.root, Outcome) and (run.root.phase is not Phase.SUCCEEDED or run.root.has_tolerated_failures)
 
 
-def start_if_due(state: State, spec: Spec, within: Pass) -> bool:
+def start_if_due(state: State, spec: Spec, decision_ctx: DecisionContext) -> bool:
     run = state.run
-    if run is not None and run.content == spec.content and spec.valid is not None:
+    if run is not None and run.spec_hash == spec.spec_hash and spec.valid is not None:
         run.generation, state.declined = spec.generation, ""
     if spec.valid is None or (run is not None and run.finished_at is None and (run.begun or run.stop)):
         return False
     if run is None:
-        if state.restored and not state.restart and (spec.content == state.declined or spec.valid.on_change == "hold"):
+        if (
+            state.restored
+            and not state.restart
+            and (spec.spec_hash == state.declined or spec.valid.on_change == "hold")
+        ):
             return False
-        _start(state, spec, 1, within)
+        _start(state, spec, 1, decision_ctx)
     elif run.finished_at is None:
-        if run.content == spec.content:
+        if run.spec_hash == spec.spec_hash:
             return False
-        _start(state, spec, run.number, within)  # it has done nothing yet, so the edit need not wait
+        _start(state, spec, run.number, decision_ctx)  # it has done nothing yet, so the edit need not wait
     elif state.restart:
-        _start(state, spec, run.number + 1, within)
-    elif spec.content in (run.content, state.declined):
+        _start(state, spec, run.number + 1, decision_ctx)
+    elif spec.spec_hash in (run.spec_hash, state.declined):
         return False
-    elif spec.shape == run.shape and isinstance(run.root, Outcome) and run.root.phase is Phase.FAILED:
-        _resume(state, run, run.root, spec, within, asked=False, mending=False)
+    elif spec.structure_hash == run.structure_hash and isinstance(run.root, Outcome) and run.root.phase is Phase.FAILED:
+        _resume(state, run, run.root, spec, decision_ctx, asked=False, retry_tolerated=False)
     elif spec.valid.on_change == "hold":
-        state.declined = spec.content
+        state.declined = spec.spec_hash
         return False
     else:
-        _start(state, spec, run.number + 1, within)
+        _start(state, spec, run.number + 1, decision_ctx)
     return True
 
 
-def _start(state: State, spec: Spec, number: int, within: Pass) -> None:
-    stored = within.values.store(spec.raw, number)
-    state.run = Run(number, spec.generation, stored, spec.content, spec.shape, within.now, warnings=spec.warnings[:20])
-    state.uid = state.run.uid = within.identity.uid
+def _start(state: State, spec: Spec, number: int, decision_ctx: DecisionContext) -> None:
+    stored = decision_ctx.values.store(spec.raw, number)
+    state.run = RunState(
+        number,
+        spec.generation,
+        stored,
+        spec.spec_hash,
+        spec.structure_hash,
+        decision_ctx.now,
+        warnings=spec.warnings[:20],
+    )
+    state.uid = state.run.uid = decision_ctx.identity.uid
     state.restart, state.restored, state.declined = False, False, ""
     state.controls = spec.controls(Controls())
 
 
-def _resume(state: State, run: Run, past: Outcome, spec: Spec, within: Pass, *, asked: bool, mending: bool) -> None:
-    sweep = Sweep(within, run, state.controls)
-    before = edited_steps.digests(sweep)
-    if spec.valid is not None and spec.shape == run.shape:
-        run.spec, run.content, run.generation = within.values.store(spec.raw, run.number), spec.content, spec.generation
+def _resume(
+    state: State,
+    run: RunState,
+    past: Outcome,
+    spec: Spec,
+    decision_ctx: DecisionContext,
+    *,
+    asked: bool,
+    retry_tolerated: bool,
+) -> None:
+    ctx = EvalContext(decision_ctx, run, state.controls)
+    before = edited_steps.digests(ctx)
+    if spec.valid is not None and spec.structure_hash == run.structure_hash:
+        run.spec, run.spec_hash, run.generation = (
+            decision_ctx.values.store(spec.raw, run.number),
+            spec.spec_hash,
+            spec.generation,
+        )
     if asked:
-        snapshots.refresh(sweep)
-    edited_steps.note_edits(run, before, edited_steps.digests(sweep))
-    run.past, run.root, run.stop, run.finished_at, run.resume_warnings = past, None, None, None, []
-    run.epoch, run.mending, run.outputs, run.large_outputs = run.epoch + 1, mending, "{}", []
+        snapshots.refresh(ctx)
+    edited_steps.note_edits(run, before, edited_steps.digests(ctx))
+    run.previous_outcome, run.root, run.stop, run.finished_at, run.resume_warnings = past, None, None, None, []
+    run.resume_count, run.retry_tolerated, run.outputs, run.large_outputs = (
+        run.resume_count + 1,
+        retry_tolerated,
+        "{}",
+        [],
+    )
     state.declined = ""
 
 
-def pin_and_check(plan: Plan, sweep: Sweep) -> None:
+def snapshot_and_check(plan: Plan, ctx: EvalContext) -> None:
     """Lets the run begin, or raises with what it waits for or what is wrong."""
-    run = sweep.run
+    run = ctx.run
 
     def template_named(name: str) -> TemplateSpec:
-        return sweep.values.parsed(snapshots.pinned(sweep, (snapshots.TEMPLATE, name)), snapshots.read_template)
+        return ctx.values.parsed(snapshots.get(ctx, (snapshots.TEMPLATE, name)), snapshots.read_template)
 
-    snapshots.pin(sweep, snapshots.keys_named_by(plan.spec))
-    names = [label.partition("/")[2] for label in run.pins if label.startswith(snapshots.TEMPLATE)]
+    snapshots.take(ctx, snapshots.keys_named_by(plan.spec))
+    names = [label.partition("/")[2] for label in run.snapshots if label.startswith(snapshots.TEMPLATE)]
     found = [
         (name, problem)
         for name, spec in ((None, plan.spec), *((name, template_named(name)) for name in names))
         for problem in external_refs.call_problems(spec, template_named)
     ]
-    found += ((None, problem) for problem in sweep.values.parsed(run.spec, _new_run_problems))
+    found += ((None, problem) for problem in ctx.values.parsed(run.spec, _new_run_problems))
     for name in names:
-        problems = sweep.values.parsed(
-            snapshots.pinned(sweep, (snapshots.TEMPLATE, name)), _new_run_problems_of_template
-        )
+        problems = ctx.values.parsed(snapshots.get(ctx, (snapshots.TEMPLATE, name)), _new_run_problems_of_template)
         found += ((name, problem) for problem in problems)
     top = template_named(plan.spec.template) if plan.spec.template else plan.spec
     try:
-        run.params = sweep.store(_params_from(plan.spec, top, sweep))
+        run.params = ctx.store(_params_from(plan.spec, top, ctx))
     except InputError as error:
         found.append((None, Problem(("spec", "paramsFrom"), str(error))))
-    if sweep.within.settings.needs_images:
+    if ctx.decision_ctx.settings.needs_images:
         found += external_refs.missing_images(plan.spec, template_named)
     if found:
-        run.pins = {}
+        run.snapshots = {}
         raise InputError("; ".join(f"template {name}: {problem}" if name else str(problem) for name, problem in found))
     run.names, run.begun = [step.name for step in top.steps or ()], True
-    if run.epoch == 0:
-        run.started_at = sweep.now
+    if run.resume_count == 0:
+        run.started_at = ctx.now
 
 
 def _new_run_problems(text: str, check: Callable[[Any], Checked[Any]] = check_workflow) -> list[Problem]:
@@ -156,24 +184,24 @@ def _new_run_problems(text: str, check: Callable[[Any], Checked[Any]] = check_wo
 _new_run_problems_of_template = partial(_new_run_problems, check=check_template)
 
 
-def _params_from(spec: WorkflowSpec, top: Definition, sweep: Sweep) -> dict[str, Any]:
+def _params_from(spec: WorkflowSpec, top: Definition, ctx: EvalContext) -> dict[str, Any]:
     declared = top.parameters or {} if isinstance(top, TemplateSpec) else {}
     values = {}
     for name, source in external_refs.params_from(spec).items():
-        value = snapshots.read_config_map(sweep, source, read_parameter)
+        value = snapshots.read_config_map(ctx, source, read_parameter)
         is_typed = isinstance(value, str) and name in declared and declared[name].type
         values[name] = from_text(value, declared[name].type, None, []) if is_typed else value
     return values
 
 
-def finish(state: State, run: Run, ended: Outcome, spec: Spec, within: Pass) -> None:
+def finish(state: State, run: RunState, ended: Outcome, spec: Spec, decision_ctx: DecisionContext) -> None:
     if run.stop is not None:
         if ended.phase is not Phase.SUCCEEDED:
             ended.phase, ended.reason = Phase.CANCELLED, run.stop.reason
-        state.declined = spec.content  # cancelling never starts a run
-    run.root, run.past, run.finished_at = ended, None, within.now
-    _choose_outputs_to_show(run, within.values.load(ended.output or "null") or {})
-    past = PastRun(run.number, run.generation, ended.phase, run.started_at, within.now, end_message(ended)[:300])
+        state.declined = spec.spec_hash  # cancelling never starts a run
+    run.root, run.previous_outcome, run.finished_at = ended, None, decision_ctx.now
+    _choose_outputs_to_show(run, decision_ctx.values.load(ended.output or "null") or {})
+    past = PastRun(run.number, run.generation, ended.phase, run.started_at, decision_ctx.now, end_message(ended)[:300])
     state.history = [*(old for old in state.history if old.run != run.number), past][-_HISTORY:]
 
 
@@ -185,7 +213,7 @@ def end_message(ended: Outcome) -> str:
     return ended.error
 
 
-def _choose_outputs_to_show(run: Run, outputs: dict[str, Any]) -> None:
+def _choose_outputs_to_show(run: RunState, outputs: dict[str, Any]) -> None:
     shown, room = {}, _OUTPUT_BYTES_SHOWN
     for size, name in sorted((len(dumps({name: value}).encode()), name) for name, value in outputs.items()):
         if size <= room and survives_api_server(outputs[name]):

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from kubeloop.engine.state.model import Edit
+from kubeloop.engine.state.model import ParamOverride
 from kubeloop.errors import InputError
 
 
-def merge(first: tuple[Edit, ...], *others: Sequence[Edit]) -> tuple[Edit, ...]:
+def merge(first: tuple[ParamOverride, ...], *others: Sequence[ParamOverride]) -> tuple[ParamOverride, ...]:
     if not any(others):
         return first
     edits = {(edit.name, edit.by): edit for group in (first, *others) for edit in group}
@@ -14,11 +14,11 @@ def merge(first: tuple[Edit, ...], *others: Sequence[Edit]) -> tuple[Edit, ...]:
     return tuple(edit for key, edit in sorted(edits.items()) if key not in replaced)
 
 
-def replaced_by_next(edits: tuple[Edit, ...], name: str) -> list[str]:
+def replaced_by_next(edits: tuple[ParamOverride, ...], name: str) -> list[str]:
     return [by for edit in edits if edit.name == name for by in (*edit.replaces, edit.by)]
 
 
-def refuse_conflicts(edits: tuple[Edit, ...]) -> None:
+def refuse_conflicts(edits: tuple[ParamOverride, ...]) -> None:
     editors: dict[str, str] = {}
     for edit in edits:
         if editors.setdefault(edit.name, edit.by) != edit.by:

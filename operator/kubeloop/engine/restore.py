@@ -4,7 +4,7 @@ The original may have gone on after the backup was taken, or may still be runnin
 """
 
 from kubeloop.api.constants import Reason
-from kubeloop.engine.context import Pass
+from kubeloop.engine.context import DecisionContext
 from kubeloop.engine.desired import Desired
 from kubeloop.engine.state.model import State, Stop, Verdict
 
@@ -16,18 +16,18 @@ IN_MID_RUN = "restored from a backup in mid-run: `kubeloop retry` goes on from w
 _ANSWER = Verdict("Refused", "restored from a backup, so it may have been used already: create it again if it was not")
 
 
-def hold_if_restored(state: State, desired: Desired, within: Pass) -> None:
-    for answer in within.facts.answers:
+def hold_if_restored(state: State, desired: Desired, decision_ctx: DecisionContext) -> None:
+    for answer in decision_ctx.facts.answers:
         if answer.is_restored:
-            within.verdicts.setdefault(answer.uid, _ANSWER)
+            decision_ctx.verdicts.setdefault(answer.uid, _ANSWER)
     run, spec = state.run, desired.spec
-    if not (state.uid != desired.identity.uid if state.uid else within.facts.looks_restored):
+    if not (state.uid != desired.identity.uid if state.uid else decision_ctx.facts.looks_restored):
         return
     if run is None:
-        state.restored, state.declined = True, spec.content
+        state.restored, state.declined = True, spec.spec_hash
         state.handled = {verb: [token] for verb, token in desired.tokens.items() if token}
         return
-    if run.content != spec.content:
+    if run.spec_hash != spec.spec_hash:
         run.generation = 0  # Generations count from 1 again, and none of them is this run's.
     if run.finished_at is None:
         run.stop, state.restart = Stop(Reason.RESTORED, force=True), False

@@ -19,8 +19,8 @@ from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.kinds import Definition
-from kubeloop.engine.context import StepError, Sweep
-from kubeloop.engine.state.model import Edit, Live, Outcome, Stop, TimerState
+from kubeloop.engine.context import EvalContext, StepError
+from kubeloop.engine.state.model import LiveState, Outcome, ParamOverride, Stop, TimeoutState
 from kubeloop.errors import InputError
 from kubeloop.expressions.cel import ExpressionError
 
@@ -28,12 +28,12 @@ _MAX_ERROR = 2000
 
 
 class Node(Protocol):
-    def advance(self, state: Any, scope: Scope) -> Live | Outcome:
+    def advance(self, state: Any, scope: Scope) -> LiveState | Outcome:
         """`state` is None at the start, and from then on whatever this method last returned."""
 
 
 class Scope(msgspec.Struct, frozen=True):
-    sweep: Sweep
+    ctx: EvalContext
     # Where the node is.
     address: str  # unique to one attempt in one epoch; Jobs are named by it
     key: str = ""  # the same for all attempts and epochs
@@ -44,14 +44,14 @@ class Scope(msgspec.Struct, frozen=True):
     calls: tuple[str, ...] = ()
     # What its expressions see.
     params: Mapping[str, Any] = {}
-    edits: tuple[Edit, ...] = ()
+    param_overrides: tuple[ParamOverride, ...] = ()
     steps: tuple[tuple[Mapping[str, Any], frozenset[str]], ...] = ()  # outcomes and the names in sight, innermost last
     iteration: Mapping[str, Any] | None = None
     extras: Mapping[str, Any] = {}  # batch, result, answer, and how the workflow ended
     # What its programs inherit.
     defaults: tuple[tuple[Definition, Mapping[str, Any]], ...] = ()  # each with the params that it reads
     reviewed: Mapping[str, Any] = {}  # inputs that an answer has replaced
-    timers: tuple[TimerState, ...] = ()  # those that wait for a program to start
+    timers: tuple[TimeoutState, ...] = ()  # those that wait for a program to start
     # What it may do.
     stop: Stop | None = None
     suspended: bool = False
@@ -62,23 +62,27 @@ class Scope(msgspec.Struct, frozen=True):
         path = f"{self.path}.{name}" if self.path else name
         return replace(self, address=f"{self.address}/{name}", key=f"{self.key}/{name}", path=path)
 
-    def side(self, name: str, prefix: str = "") -> Scope:
+    def hook_scope(self, name: str, prefix: str = "") -> Scope:
         """For `finally` and `afterBatch`, whose addresses must differ from those of a step with that name."""
         part = f"!{prefix}{name}"
         return replace(self.child(name), address=f"{self.address}/{part}", key=f"{self.key}/{part}", timers=())
 
     def after(self, past: Outcome | None, keep: bool, *, tolerated: bool = False) -> Scope:
-        while past is not None and past.earlier is not None and not (keep and ended_well(past, tolerated)):
-            keep = keep and not past.stale
-            past = replace(past.earlier, answer=past.answer or past.earlier.answer)
+        while (
+            past is not None
+            and past.carried_outcome is not None
+            and not (keep and unblocks_dependents(past, tolerated))
+        ):
+            keep = keep and not past.invalidated
+            past = replace(past.carried_outcome, answer=past.answer or past.carried_outcome.answer)
         return self if past is self.past and keep == self.keep else replace(self, past=past, keep=keep)
 
     def kept(self, *, tolerated: bool = False) -> Outcome | None:
         """The past outcome, if it stands."""
         past = self.past
-        if past is None or not self.keep or (past.blemished and self.sweep.run.mending):
+        if past is None or not self.keep or (past.has_tolerated_failures and self.ctx.run.retry_tolerated):
             return None
-        return past if ended_well(past, tolerated) else None
+        return past if unblocks_dependents(past, tolerated) else None
 
     @property
     def step_path(self) -> str:
@@ -87,10 +91,10 @@ class Scope(msgspec.Struct, frozen=True):
 
     def warn(self, subject: str, detail: str) -> None:
         """Once for all items of a loop."""
-        self.sweep.warn(f"{self.step_path}: {subject}" if self.path else subject, detail)
+        self.ctx.warn(f"{self.step_path}: {subject}" if self.path else subject, detail)
 
     def note(self, why: str) -> None:
-        self.sweep.requests.notes.append(self.located(why))
+        self.ctx.actions.notes.append(self.located(why))
 
     def located(self, message: str) -> str:
         text = f"{self.path}: {message}" if self.path else message
@@ -115,11 +119,11 @@ class Scope(msgspec.Struct, frozen=True):
 
     def _unrun(self, outcome: Outcome) -> Outcome:
         if self.past is not None:
-            outcome.earlier, outcome.stale = self.past, not self.keep
+            outcome.carried_outcome, outcome.invalidated = self.past, not self.keep
         return outcome
 
 
-def ended_well(outcome: Outcome, tolerated: bool = False) -> bool:
+def unblocks_dependents(outcome: Outcome, tolerated: bool = False) -> bool:
     """Whether dependants may go on."""
     if outcome.phase is Phase.FAILED:
         return tolerated

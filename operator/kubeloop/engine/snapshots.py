@@ -8,20 +8,20 @@ from typing import Any
 
 from kubeloop.api.kinds import Definition, TemplateSpec
 from kubeloop.api.lists import ConfigMapSource, ListSettings
-from kubeloop.engine.context import Sweep
-from kubeloop.engine.facts import Missing, Need, ObjectKey
-from kubeloop.engine.state.model import Stored
+from kubeloop.engine.context import EvalContext
+from kubeloop.engine.facts import FetchRequired, Missing, ObjectKey
+from kubeloop.engine.state.model import ValueRef
 from kubeloop.errors import InputError, InvalidSpec
 from kubeloop.formats.lists import Parsed
 from kubeloop.spec import external_refs
-from kubeloop.spec.diff import shape_digest
+from kubeloop.spec.diff import structure_hash
 from kubeloop.spec.validation import check_template, parse
 
 TEMPLATE, CONFIG_MAP = "WorkflowTemplate", "ConfigMap"
 POLL_SECONDS = 2.0
 
 
-class Absent(Exception):
+class ObjectNotFound(Exception):
     """Something named does not exist yet. The message says what."""
 
 
@@ -31,13 +31,13 @@ def keys_named_by(spec: Definition) -> list[ObjectKey]:
     return templates + [(CONFIG_MAP, source.name, source.key) for source in sources]
 
 
-def pin(sweep: Sweep, keys: list[ObjectKey]) -> None:
+def take(ctx: EvalContext, keys: list[ObjectKey]) -> None:
     """Pins these and all that they name, or else nothing."""
     found: dict[ObjectKey, Any] = {}
     absent: list[Missing] = []
     warnings: list[str] = []
-    while keys := [key for key in dict.fromkeys(keys) if key not in found and _label(key) not in sweep.run.pins]:
-        found |= _fetch(sweep, keys)
+    while keys := [key for key in dict.fromkeys(keys) if key not in found and _label(key) not in ctx.run.snapshots]:
+        found |= _fetch(ctx, keys)
         named = []
         for key in keys:
             if isinstance(found[key], Missing):
@@ -47,43 +47,45 @@ def pin(sweep: Sweep, keys: list[ObjectKey]) -> None:
         keys = named
     if absent:
         why = "; ".join(missing.why for missing in absent)
-        raise InputError(why) if any(missing.for_good for missing in absent) else Absent(why)
+        raise InputError(why) if any(missing.for_good for missing in absent) else ObjectNotFound(why)
     for key, content in found.items():
-        _keep(sweep, key, content)
+        _keep(ctx, key, content)
     for warning in warnings:
-        sweep.warn(warning)
+        ctx.warn(warning)
 
 
-def refresh(sweep: Sweep) -> None:
+def refresh(ctx: EvalContext) -> None:
     """For a resume: takes each template's fixes, and each ConfigMap as it is now, for the loops yet to start."""
-    keys = [tuple(label.split("/", 2)) for label in sweep.run.pins]
-    sweep.values.require(sweep.run.pins.values())
-    for key, content in _fetch(sweep, keys).items():
+    keys = [tuple(label.split("/", 2)) for label in ctx.run.snapshots]
+    ctx.values.require(ctx.run.snapshots.values())
+    for key, content in _fetch(ctx, keys).items():
         if isinstance(content, Missing):
             continue
         try:
             if key[0] == TEMPLATE:
                 _checked(key[1], content, [])
-                if shape_digest(content) != shape_digest(sweep.values.load(pinned(sweep, key))):
+                if structure_hash(content) != structure_hash(ctx.values.load(get(ctx, key))):
                     raise InputError(f"template {key[1]} has changed by more than a fix")
-            _keep(sweep, key, content)
+            _keep(ctx, key, content)
         except InputError as error:
-            sweep.warn(f"{error}. This run keeps the version that it started with; a restart takes the new one")
+            ctx.warn(f"{error}. This run keeps the version that it started with; a restart takes the new one")
 
 
-def is_pinned(sweep: Sweep, key: ObjectKey) -> bool:
-    return _label(key) in sweep.run.pins
+def has_snapshot(ctx: EvalContext, key: ObjectKey) -> bool:
+    return _label(key) in ctx.run.snapshots
 
 
-def read_config_map(sweep: Sweep, source: ConfigMapSource, read: Callable[[bytes, str, ListSettings], Parsed]) -> Any:
+def read_config_map(
+    ctx: EvalContext, source: ConfigMapSource, read: Callable[[bytes, str, ListSettings], Parsed]
+) -> Any:
     key = (CONFIG_MAP, source.name, source.key)
-    pin(sweep, [key])
+    take(ctx, [key])
     try:
-        parsed = sweep.values.parsed(pinned(sweep, key), _reader(source.model_dump_json(by_alias=True), read))
+        parsed = ctx.values.parsed(get(ctx, key), _reader(source.model_dump_json(by_alias=True), read))
     except InputError as error:
         raise InputError(f"ConfigMap {source.name}: {error}") from None
     for note in parsed.notes:
-        sweep.warn(f"ConfigMap {source.name}: {note}")
+        ctx.warn(f"ConfigMap {source.name}: {note}")
     return parsed.value
 
 
@@ -94,8 +96,8 @@ def _reader(source_text: str, read: Callable[[bytes, str, ListSettings], Parsed]
     return lambda text: read(base64.b64decode(json.loads(text)), source.key, source)
 
 
-def pinned(sweep: Sweep, key: ObjectKey) -> Stored:
-    return sweep.run.pins[_label(key)]
+def get(ctx: EvalContext, key: ObjectKey) -> ValueRef:
+    return ctx.run.snapshots[_label(key)]
 
 
 def read_template(text: str) -> TemplateSpec:
@@ -106,10 +108,10 @@ def _label(key: ObjectKey) -> str:
     return "/".join(key)
 
 
-def _fetch(sweep: Sweep, keys: list[ObjectKey]) -> dict[ObjectKey, Any]:
-    if unread := [key for key in keys if key not in sweep.facts.objects]:
-        raise Need(objects=unread)
-    return {key: sweep.facts.objects[key] for key in keys}
+def _fetch(ctx: EvalContext, keys: list[ObjectKey]) -> dict[ObjectKey, Any]:
+    if unread := [key for key in keys if key not in ctx.facts.objects]:
+        raise FetchRequired(objects=unread)
+    return {key: ctx.facts.objects[key] for key in keys}
 
 
 def _checked(name: str, raw: Any, warnings: list[str]) -> TemplateSpec:
@@ -121,5 +123,5 @@ def _checked(name: str, raw: Any, warnings: list[str]) -> TemplateSpec:
     return checked.spec
 
 
-def _keep(sweep: Sweep, key: ObjectKey, content: Any) -> None:
-    sweep.run.pins[_label(key)] = sweep.store(content if key[0] == TEMPLATE else base64.b64encode(content).decode())
+def _keep(ctx: EvalContext, key: ObjectKey, content: Any) -> None:
+    ctx.run.snapshots[_label(key)] = ctx.store(content if key[0] == TEMPLATE else base64.b64encode(content).decode())

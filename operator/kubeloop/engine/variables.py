@@ -13,8 +13,8 @@ from kubeloop.expressions.references import ROOTS
 from kubeloop.spec.durations import parse_duration
 
 
-def names_in(scope: Scope) -> RunNames:
-    sweep = scope.sweep
+def variables_in(scope: Scope) -> RunNames:
+    ctx = scope.ctx
 
     def read(root: str) -> Any:
         match root:
@@ -22,10 +22,10 @@ def names_in(scope: Scope) -> RunNames:
                 return params_in(scope)
             case "steps":
                 outcomes = {name: siblings[name] for siblings, in_sight in scope.steps for name in in_sight}
-                return Lazy(outcomes, lambda name: step_state(name, outcomes[name], sweep.values))
+                return Lazy(outcomes, lambda name: step_state(name, outcomes[name], ctx.values))
             case "workflow":
-                run = {"run": sweep.run.number, "startedAt": show_time(sweep.run.started_at)}
-                return vars(sweep.within.identity) | run | scope.extras.get("workflow", {})
+                run = {"run": ctx.run.number, "startedAt": show_time(ctx.run.started_at)}
+                return vars(ctx.decision_ctx.identity) | run | scope.extras.get("workflow", {})
             case "attempt":
                 return scope.attempt
             case "iteration":
@@ -38,10 +38,10 @@ def names_in(scope: Scope) -> RunNames:
 
 
 def params_in(scope: Scope) -> Mapping[str, Any]:
-    if not scope.edits:
+    if not scope.param_overrides:
         return scope.params
-    return {**scope.params, **{edit.name: scope.sweep.values.load(edit.value) for edit in scope.edits}}
+    return {**scope.params, **{edit.name: scope.ctx.values.load(edit.value) for edit in scope.param_overrides}}
 
 
 def seconds_in(scope: Scope, written: str) -> float:
-    return parse_duration(render(written, names_in(scope)))
+    return parse_duration(render(written, variables_in(scope)))

@@ -17,7 +17,7 @@ from kubeloop.expressions.syntax import Node
 from kubeloop.formats.json_codec import dumps
 from kubeloop.limits import MAX_EXPRESSION_CHARACTERS
 
-Names = Mapping[str, Any]
+Variables = Mapping[str, Any]
 
 HOW_TO_CONVERT = "convert one side, as with string(...), int(...) or bool(...)"
 NO_BREAK_SPACE = "a no-break space (U+00A0), as copied from a web page: replace it with an ordinary space"
@@ -73,16 +73,16 @@ class Expression:
                 why += f'. A hyphen subtracts, so if {found[2]} is one key, write {found[1]}["{found[2]}"]'
             raise InputError(f"the expression `{_shortened(self.source)}` is not valid CEL: {why}") from None
 
-    def evaluate(self, names: Names) -> Any:
+    def evaluate(self, names: Variables) -> Any:
         try:
             return self._value(names)
         except InputError as error:
             raise self._failure(error, names) from None
 
-    def test(self, names: Names) -> bool:
+    def test(self, names: Variables) -> bool:
         return self._truth(self.evaluate(names))
 
-    def test_some(self, items: list[Any], names: Names, first: int = 0) -> list[bool]:
+    def test_some(self, items: list[Any], names: Variables, first: int = 0) -> list[bool]:
         """For as many of the items as take a moment, and one at least. `first` is the position of items[0]."""
         verdicts: list[bool] = []
         try:
@@ -99,14 +99,14 @@ class Expression:
             raise self._failure(error, names, f", on item {first + len(verdicts)} of the list") from None
         return verdicts
 
-    def select(self, items: list[Any], names: Names) -> list[Any]:
+    def select(self, items: list[Any], names: Variables) -> list[Any]:
         """The items for which this is true, however long that takes."""
         verdicts: list[bool] = []
         while (done := len(verdicts)) < len(items):
             verdicts += self.test_some(items[done : done + _ITEMS_PER_REQUEST], names, done)
         return [item for item, verdict in zip(items, verdicts, strict=True) if verdict]
 
-    def text(self, names: Names) -> str:
+    def text(self, names: Variables) -> str:
         """Its value as part of a text, where a null becomes a word that a program would take for a name."""
         value = self.evaluate(names)
         has_null = value is None or ("format" in self.tokens and isinstance(value, str) and "null" in value)
@@ -114,7 +114,7 @@ class Expression:
             names.warn(f"`{_shortened(self.source)}` gives the text null,", f"since {cause}")
         return value if isinstance(value, str) else dumps(value)
 
-    def why_null(self, names: Names) -> str:
+    def why_null(self, names: Variables) -> str:
         """Names the steps and items that it reads the output of, and that have none since they did not succeed."""
         if self.tree is None:
             return ""
@@ -134,7 +134,7 @@ class Expression:
             source = f"cel.bind({root}, _inputs.input_{root}_, {source}\n)"
         return Rewritten(source, source, {f"input_{root}_": Input(Node("name", root, (), 0, 0)) for root in roots})
 
-    def _value(self, names: Names) -> Any:
+    def _value(self, names: Variables) -> Any:
         if self.is_path and self.tree is not None:
             return whole(self._follow(self.tree, names))
         values, problem = self._in_sandbox(self._look_up(self._rewritten.inputs, names), [{}], names)
@@ -143,7 +143,7 @@ class Expression:
         return values[0]
 
     def _in_sandbox(
-        self, shared: dict[str, Any], own: list[dict[str, Any]], names: Names
+        self, shared: dict[str, Any], own: list[dict[str, Any]], names: Variables
     ) -> tuple[list[Any], InputError | None]:
         """An input that could not be looked up is left out. It is an error only if the expression gets to read it."""
 
@@ -162,7 +162,7 @@ class Expression:
         lacking = (error for name, error in (shared | own[len(values)]).items() if name in problem)
         return values, next((error for error in lacking if isinstance(error, InputError)), InputError(problem))
 
-    def _look_up(self, inputs: dict[str, Input], names: Names) -> dict[str, Any]:
+    def _look_up(self, inputs: dict[str, Input], names: Variables) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for name, wanted in inputs.items():
             try:
@@ -172,7 +172,7 @@ class Expression:
                 found[name] = error
         return found
 
-    def _follow(self, path: Node, names: Names) -> Any:
+    def _follow(self, path: Node, names: Variables) -> Any:
         trail = [path]
         while trail[-1].children:
             trail.append(trail[-1].children[0])
@@ -181,7 +181,7 @@ class Expression:
             value = _entry(value, self._key(node, names))
         return value
 
-    def _key(self, node: Node, names: Names) -> Any:
+    def _key(self, node: Node, names: Variables) -> Any:
         if node.kind != "index":
             return node.word
         key = node.children[1]
@@ -194,7 +194,7 @@ class Expression:
             raise ExpressionError(self.source, f"it gives {type_name(value)}, and a condition must give true or false")
         return value
 
-    def _failure(self, error: InputError, names: Names, where: str = "") -> ExpressionError:
+    def _failure(self, error: InputError, names: Variables, where: str = "") -> ExpressionError:
         if isinstance(error, ExpressionError):
             return error
         cause = self.why_null(names) if "null" in str(error) else ""
@@ -210,7 +210,7 @@ def _shortened(source: str) -> str:
     return source if len(source) <= 200 else f"{source[:200]}..."
 
 
-def _with_item(names: Names, item: Any) -> Names:
+def _with_item(names: Variables, item: Any) -> Variables:
     return Lazy({*names, "item"}, lambda root: item if root == "item" else names[root])
 
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from kubeloop.errors import FieldPath, InputError
-from kubeloop.expressions.cel import Expression, Names, expression, type_name
+from kubeloop.expressions.cel import Expression, Variables, expression, type_name
 from kubeloop.expressions.references import STRAY, STRING
 from kubeloop.formats.json_codec import dumps
 
@@ -52,7 +52,7 @@ def reads(value: Any, root: str) -> bool:
     return any(reference.root == root for found in expressions_in(value) for reference in found.references)
 
 
-def why_null(written: Any, names: Names) -> str:
+def why_null(written: Any, names: Variables) -> str:
     """The end of an error about a null: the steps that did not succeed, if that is the cause."""
     causes = "; ".join(filter(None, (found.why_null(names) for found in expressions_in(written))))
     return f", since {causes}" if causes else ""
@@ -62,7 +62,7 @@ def as_text(value: Any) -> str:
     return value if isinstance(value, str) else dumps(value)
 
 
-def render(value: Any, names: Names) -> Any:
+def render(value: Any, names: Variables) -> Any:
     """The value with its expressions replaced, once. A string that is one expression takes that value's type."""
     if isinstance(value, dict):
         return {key: render(entry, names) for key, entry in value.items()}
@@ -74,13 +74,13 @@ def render(value: Any, names: Names) -> Any:
     return first.evaluate(names) if isinstance(first, Expression) and not rest else render_text(value, names)
 
 
-def render_text(value: Any, names: Names) -> str:
+def render_text(value: Any, names: Variables) -> str:
     if not isinstance(value, str) or OPEN not in value:
         return as_text(render(value, names))
     return "".join(part.text(names) if isinstance(part, Expression) else part for part in split(value))
 
 
-def render_integer(written: int | str, names: Names, field: str, least: int | None = None) -> int:
+def render_integer(written: int | str, names: Variables, field: str, least: int | None = None) -> int:
     value = render(written, names)
     if type(value) is not int:
         advice = why_null(written, names) if value is None else ": int(...) converts"
@@ -90,11 +90,11 @@ def render_integer(written: int | str, names: Names, field: str, least: int | No
     return value
 
 
-def render_list(written: Any, names: Names, field: str) -> list[Any]:
+def render_list(written: Any, names: Variables, field: str) -> list[Any]:
     return as_list(render(written, names), field, written, names)
 
 
-def as_list(value: Any, field: str, written: Any, names: Names) -> list[Any]:
+def as_list(value: Any, field: str, written: Any, names: Variables) -> list[Any]:
     if not isinstance(value, list):
         advice = ": for a step's stdout, use `output: lines` or `output: json`" if isinstance(value, str) else ""
         cause = why_null(written, names) if value is None else advice

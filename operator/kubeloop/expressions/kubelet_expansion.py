@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Container, Mapping
 from typing import Any
 
-from kubeloop.expressions.cel import Expression, Names
+from kubeloop.expressions.cel import Expression, Variables
 from kubeloop.expressions.interpolation import OPEN, as_text, split
 
 _DOLLAR = re.compile(r"\$(?:\$|\(([-._A-Za-z0-9]+)\))?")
@@ -18,7 +18,7 @@ def escape(data: str) -> str:
     return data.replace("$", "$$")
 
 
-def for_kubelet(written: Any, names: Names) -> str:
+def for_kubelet(written: Any, names: Variables) -> str:
     text = as_text(written)
     # A lone `$` is doubled too, so that it cannot join up with the data after it.
     return "".join(

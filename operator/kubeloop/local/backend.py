@@ -7,17 +7,17 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from kubeloop.engine.context import Requests
+from kubeloop.engine.context import Actions
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation, Settings, Stage
 from kubeloop.engine.snapshots import TEMPLATE
 from kubeloop.engine.state.model import Verdict
 from kubeloop.limits import MIB
-from kubeloop.local.commands import Surroundings, not_given
+from kubeloop.local.commands import LocalEnvironment, not_given
 from kubeloop.local.folder import Folder, read_json, write_json, write_whole
 from kubeloop.local.processes import Processes
 from kubeloop.reconcile.answer_objects import pending_answer
-from kubeloop.reconcile.backend import Gone, Object, Recorded, Trouble
+from kubeloop.reconcile.backend import Object, Recorded, TransientError, WorkflowDeleted
 from kubeloop.reconcile.object_data import key_of_config_map
 from kubeloop.reconcile.reconciler import Reconciler
 
@@ -31,7 +31,7 @@ _POLL_SECONDS = 0.1
 class LocalBackend:
     looks_restored = False
 
-    def __init__(self, folder: Folder, around: Surroundings) -> None:
+    def __init__(self, folder: Folder, around: LocalEnvironment) -> None:
         self.woken = asyncio.Event()
         self.written = asyncio.Event()
         self.workflow: Object = {}
@@ -84,7 +84,7 @@ class LocalBackend:
     def answers(self) -> Sequence[Answer]:
         return [answer for answer in self._answers.values() if answer is not None]
 
-    async def think(self, work: Callable[[], T]) -> T:
+    async def run_blocking(self, work: Callable[[], T]) -> T:
         return work()
 
     async def fetch(self, key: ObjectKey) -> Any:
@@ -100,15 +100,15 @@ class LocalBackend:
         try:
             write_whole(self._folder.pages / name, blob)
         except OSError as error:
-            raise Trouble(f"cannot store the run: {error}") from error
+            raise TransientError(f"cannot store the run: {error}") from error
 
     async def write_status(self, status: Object) -> None:
         try:
             write_json(self._folder.status, status)
         except FileNotFoundError as error:
-            raise Gone from error
+            raise WorkflowDeleted from error
         except OSError as error:
-            raise Trouble(f"cannot store the run: {error}") from error
+            raise TransientError(f"cannot store the run: {error}") from error
         self.written.set()
 
     async def reply(self, answer: Answer, verdict: Verdict) -> None:
@@ -118,13 +118,13 @@ class LocalBackend:
         self._answers[answer.name] = pending_answer(found, answer.order)
         self.woken.set()
 
-    async def act(self, requests: Requests) -> None:
+    async def act(self, actions: Actions) -> None:
         metadata = self.workflow["metadata"]
-        for job in requests.stops:
+        for job in actions.stops:
             self._processes.stop(job)
-        for launch in requests.launches:
+        for launch in actions.launches:
             self._processes.launch(launch, Identity(metadata["name"], metadata["namespace"], metadata["uid"]))
-        for job in requests.unaccounted:
+        for job in actions.unaccounted:
             self._processes.observations[job] = Observation(Stage.LOST, "the record of its process is gone")
             self.woken.set()
 
@@ -141,5 +141,5 @@ class LocalBackend:
                 (self._folder.pages / name).unlink()
             self._old_pages = unnamed
 
-    async def tidy(self) -> float | None:
+    async def collect_garbage(self) -> float | None:
         return None

@@ -12,7 +12,7 @@ from kubeloop.engine.times import show_time
 from kubeloop.errors import InputError
 from kubeloop.formats.json_codec import dumps
 from kubeloop.local.backend import LocalBackend
-from kubeloop.local.commands import Surroundings
+from kubeloop.local.commands import LocalEnvironment
 from kubeloop.local.folder import Folder, is_locked, read_json, state_root, try_lock, write_json
 from kubeloop.local.journal import read_journal
 from kubeloop.reconcile.backend import Object
@@ -21,7 +21,7 @@ from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 _POLL_SECONDS = 0.2
 
 
-class LocalSite:
+class LocalClient:
     def __init__(self, namespace: str) -> None:
         self.namespace = namespace
         self._runner: tuple[LocalBackend, asyncio.Task[None]] | None = None
@@ -33,7 +33,7 @@ class LocalSite:
         return Folder(state_root() / self.namespace / name)
 
     @contextlib.asynccontextmanager
-    async def running(self, name: str, around: Surroundings) -> AsyncIterator[bool]:
+    async def running(self, name: str, around: LocalEnvironment) -> AsyncIterator[bool]:
         """Runs the Workflow for as long as the block lasts. Gives False if another process already does."""
         folder = self._folder(name)
         with folder.run_lock.open("ab") as lock:

@@ -25,7 +25,7 @@ class Command:
     folder: Path
 
 
-class Surroundings:
+class LocalEnvironment:
     def __init__(self, objects: Mapping[tuple[str, str], Object], workspace: Path) -> None:
         self.objects, self.workspace, self.folder = objects, workspace.absolute(), Path.cwd()
         self._inherited = {name: value for name, value in os.environ.items() if name not in _NOT_INHERITED}

@@ -19,7 +19,7 @@ from kubeloop.engine.facts import Launch, Observation, Stage
 from kubeloop.errors import InputError
 from kubeloop.formats.display import last_lines
 from kubeloop.limits import MAX_OUTPUT_BYTES
-from kubeloop.local.commands import Command, Surroundings
+from kubeloop.local.commands import Command, LocalEnvironment
 from kubeloop.local.folder import Folder, is_locked, try_lock
 from kubeloop.local.journal import Entry, Journal, read_journal
 from kubeloop.local.outputs import OutputFiles, with_private_folder
@@ -41,7 +41,7 @@ class _Child:
 
 
 class Processes:
-    def __init__(self, folder: Folder, around: Surroundings, wake: Callable[[], None]) -> None:
+    def __init__(self, folder: Folder, around: LocalEnvironment, wake: Callable[[], None]) -> None:
         self._folder, self._around, self._wake = folder, around, wake
         self._journal = Journal(folder.journal)
         self._run = 0

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from kubeloop.api.constants import Reason
-from kubeloop.engine.facts import Observation, Report, Stage
+from kubeloop.engine.facts import Observation, PackReport, Stage
 from kubeloop.formats.display import last_lines
 from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.failures import CUT, FRAME_LINE, from_base64, output_lost, output_too_large, runner_error
@@ -39,7 +39,7 @@ class PackLog:
         self._frame_size = 0
         self._frame_of: tuple[bytes, ...] = ()
 
-    def read(self, line: bytes) -> tuple[bytes | None, Report | None]:
+    def read(self, line: bytes) -> tuple[bytes | None, PackReport | None]:
         """What the item wrote on this line, and any report that the line completes."""
         if b"kubeloop-frame " in line and (frame := FRAME_LINE.search(line)):
             # The pack's own result comes on stderr, so it may overtake the last item's lines.
@@ -60,7 +60,7 @@ class PackLog:
         """Of the item that is running."""
         return last_lines(b"\n".join((*self._tail, *self._stderr)).decode(errors="replace"))
 
-    def _control(self, words: bytes) -> Report | None:
+    def _control(self, words: bytes) -> PackReport | None:
         if output := _OUTPUT.fullmatch(words):
             self._frame, self._frame_size, self._frame_of = [], 0, output.group(1, 2)
         elif begin := _BEGIN.fullmatch(words):
@@ -74,9 +74,11 @@ class PackLog:
             seen, self._frame = self._seen(end["code"], end["small"], end["error"]), None
             self._start_tail()
             seen = replace(seen, warning=CUT) if end["cut"] else seen
-            return Report(int(end["index"]), int(end["attempt"]), int(end["failures"]), seen, end["then"] == b"again")
+            return PackReport(
+                int(end["index"]), int(end["attempt"]), int(end["failures"]), seen, end["then"] == b"again"
+            )
         elif done := _DONE.fullmatch(words):
-            return Report(int(done[1]), 0, int(done[2]))
+            return PackReport(int(done[1]), 0, int(done[2]))
         elif words == b"closed":
             self.is_closed = True
         return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from kubeloop.api.kinds import KeepJobs
-from kubeloop.engine.context import Requests
+from kubeloop.engine.context import Actions
 from kubeloop.engine.facts import Answer, ObjectKey, Observation
 from kubeloop.engine.state.model import Verdict
 
@@ -13,15 +13,15 @@ T = TypeVar("T")
 Object = dict[str, Any]
 
 
-class Trouble(Exception):
+class TransientError(Exception):
     """A fault that may pass. The message is fit to show in status."""
 
 
-class Superseded(Exception):
+class StateConflict(Exception):
     """Someone else has written the state, so ours is void."""
 
 
-class Gone(Exception):
+class WorkflowDeleted(Exception):
     """The Workflow has been deleted."""
 
 
@@ -52,7 +52,7 @@ class Backend(Protocol):
 
     def answers(self) -> Sequence[Answer]: ...
 
-    async def think(self, work: Callable[[], T]) -> T:
+    async def run_blocking(self, work: Callable[[], T]) -> T:
         """Runs work that may take long on the processor."""
 
     async def fetch(self, key: ObjectKey) -> Any:
@@ -66,10 +66,10 @@ class Backend(Protocol):
 
     async def reply(self, answer: Answer, verdict: Verdict) -> None: ...
 
-    async def act(self, requests: Requests) -> None:
+    async def act(self, actions: Actions) -> None:
         """Starts and stops Jobs, and begins any read that a live one needs."""
 
     def recorded(self, recorded: Recorded) -> None: ...
 
-    async def tidy(self) -> float | None:
+    async def collect_garbage(self) -> float | None:
         """Does a little housekeeping. Returns the seconds until there is more."""

@@ -15,12 +15,12 @@ from typing import Any
 from kubeloop.api.constants import ENDED, TOKENS, Phase, Reason, token_annotation
 from kubeloop.engine.decide import Decision, decide
 from kubeloop.engine.desired import Desired, Identity, Spec
-from kubeloop.engine.facts import Facts, Missing, Need, ObjectKey, Settings
+from kubeloop.engine.facts import Facts, FetchRequired, Missing, ObjectKey, Settings
 from kubeloop.engine.snapshots import POLL_SECONDS
 from kubeloop.engine.state.model import State
-from kubeloop.engine.state.values import DamagedState, Values
+from kubeloop.engine.state.values import DamagedState, ValueStore
 from kubeloop.engine.status.build import Headline, build_status, conditions, headline
-from kubeloop.reconcile.backend import Backend, Gone, Object, Recorded, Superseded, Trouble
+from kubeloop.reconcile.backend import Backend, Object, Recorded, StateConflict, TransientError, WorkflowDeleted
 from kubeloop.reconcile.state_codec import NewerFormat, decode_state, encode_state, state_page, supply_pages
 
 log = logging.getLogger("kubeloop")
@@ -34,8 +34,8 @@ class Reconciler:
     def __init__(self, backend: Backend, settings: Settings, clock: Callable[[], float], write_interval: float) -> None:
         self.backend, self.settings, self.clock, self.write_interval = backend, settings, clock, write_interval
         self.status: Object = {}  # as last stored
-        self.on_pass: Callable[[float], None] = lambda seconds: None
-        self.pass_began_at: float | None = None  # on the monotonic clock
+        self.on_reconcile: Callable[[float], None] = lambda seconds: None
+        self.reconcile_began_at: float | None = None  # on the monotonic clock
         self._spec: Spec | None = None
         self._objects: dict[ObjectKey, Any] = {}
         self._objects_read_at = 0.0
@@ -44,7 +44,7 @@ class Reconciler:
 
     def _forget(self) -> None:
         self._state: State | None = None
-        self._values = Values()
+        self._values = ValueStore()
         self._stored: object = None  # what the last write was made from
         self._in_doubt: Object | None = None  # a later status, whose write got no reply and may have landed
         self._stored_stops: set[str] = set()  # Jobs whose stop the stored state already asks for
@@ -53,15 +53,15 @@ class Reconciler:
 
     async def run(self, woken: asyncio.Event) -> None:
         """Until the Workflow is deleted."""
-        with contextlib.suppress(Gone):
+        with contextlib.suppress(WorkflowDeleted):
             while True:
                 woken.clear()
-                self.pass_began_at = time.monotonic()
+                self.reconcile_began_at = time.monotonic()
                 try:
-                    wake_at = await self.turn()
+                    wake_at = await self.reconcile()
                 finally:
-                    self.on_pass(time.monotonic() - self.pass_began_at)
-                    self.pass_began_at = None
+                    self.on_reconcile(time.monotonic() - self.reconcile_began_at)
+                    self.reconcile_began_at = None
                 if wake_at is not None and wake_at <= self.clock():
                     await asyncio.sleep(0)
                     continue
@@ -69,21 +69,21 @@ class Reconciler:
                     async with asyncio.timeout(None if wake_at is None else wake_at - self.clock()):
                         await woken.wait()
 
-    async def turn(self) -> float | None:
+    async def reconcile(self) -> float | None:
         """One pass, whatever goes wrong in it. Returns when the next is due."""
         try:
-            wake_at = await self._pass()
-        except Superseded:
+            wake_at = await self._reconcile_once()
+        except StateConflict:
             self._forget()
             return self.clock()
-        except Gone:
+        except WorkflowDeleted:
             raise
         except DamagedState as damage:
             advice = "upgrade kubeloop" if isinstance(damage, NewerFormat) else "restore it, or delete the Workflow"
             await self._report(f"cannot go on: {damage}. The run is left as it is: {advice}", Reason.DAMAGED_STATE)
             return self.clock() + _STALLED_RETRY
         except Exception as error:
-            expected = isinstance(error, Trouble)
+            expected = isinstance(error, TransientError)
             message = str(error) if expected else f"internal error ({type(error).__name__}): see the operator's log"
             log.log(logging.WARNING if expected else logging.ERROR, message, exc_info=not expected)
             self._failures += 1
@@ -93,40 +93,40 @@ class Reconciler:
         self._failures = 0
         return wake_at
 
-    async def _pass(self) -> float | None:
+    async def _reconcile_once(self) -> float | None:
         if self._state is None:
             self.status = await self.backend.load()
             self._in_doubt = None  # it was made from an older status, and can no longer land
             self._state = await decode_state(self.status.get("state", ""), self.backend.read_page)
         desired = await self._desired()
         decision = await self._decide(desired, self._state)
-        self._state, requests = decision.state, decision.requests
+        self._state, actions = decision.state, decision.actions
 
         write_at = self._write_due_at(decision, desired.spec)
-        acts = requests.launches or decision.verdicts or {*requests.stops, *requests.unaccounted} - self._stored_stops
+        acts = actions.launches or decision.verdicts or {*actions.stops, *actions.unaccounted} - self._stored_stops
         if write_at is not None and (acts or write_at <= self.clock()):
             await self._write(decision, desired.spec)
             write_at = None
-        await self.backend.act(requests)
+        await self.backend.act(actions)
         if write_at is None:
             run, page = decision.state.run, state_page(self.status.get("state", ""))
             keep = desired.spec.keep_jobs
-            self.backend.recorded(Recorded(run.number if run else 0, requests.live, page, keep, requests.taken))
+            self.backend.recorded(Recorded(run.number if run else 0, actions.live, page, keep, actions.taken))
         for answer, verdict in decision.verdicts.items():
             await self.backend.reply(answer, verdict)
-        if requests.launches:
+        if actions.launches:
             return self.clock()
-        if not requests.live:
-            self._values.end_pass(keep_bytes=0)
-        chores_in = await self.backend.tidy()
-        times = (requests.wake_at, write_at, None if chores_in is None else self.clock() + chores_in)
+        if not actions.live:
+            self._values.trim_cache(keep_bytes=0)
+        chores_in = await self.backend.collect_garbage()
+        times = (actions.wake_at, write_at, None if chores_in is None else self.clock() + chores_in)
         return min((at for at in times if at is not None), default=None)
 
     async def _desired(self) -> Desired:
         workflow = self.backend.workflow
         metadata = workflow["metadata"]
         if self._spec is None or self._spec.generation != metadata["generation"]:
-            self._spec = await self.backend.think(lambda: Spec(workflow["spec"], metadata["generation"]))
+            self._spec = await self.backend.run_blocking(lambda: Spec(workflow["spec"], metadata["generation"]))
         annotations = metadata.get("annotations") or {}
         tokens = {verb: annotations.get(token_annotation(verb), "") for verb in TOKENS}
         return Desired(Identity(metadata["name"], metadata["namespace"], metadata["uid"]), self._spec, tokens)
@@ -141,8 +141,10 @@ class Reconciler:
             is_overdue = partial(self._is_overdue, now)
             facts = Facts(backend.jobs(), backend.answers(), self._objects, backend.looks_restored, is_overdue)
             try:
-                decision = await backend.think(partial(decide, desired, state, facts, self._values, self.settings, now))
-            except Need as need:
+                decision = await backend.run_blocking(
+                    partial(decide, desired, state, facts, self._values, self.settings, now)
+                )
+            except FetchRequired as need:
                 await supply_pages(need.pages, self._values, backend.read_page)
                 for key in need.objects:
                     self._objects[key], self._objects_read_at = await backend.fetch(key), self.clock()
@@ -154,7 +156,7 @@ class Reconciler:
         return self.clock() > began_at + _DECISION_SECONDS
 
     def _write_due_at(self, decision: Decision, spec: Spec) -> float | None:
-        head = headline(decision.state, decision.requests, spec)
+        head = headline(decision.state, decision.actions, spec)
         if (decision.state, head, spec.generation) == self._stored:
             self._changed_at = None
             return None
@@ -173,7 +175,7 @@ class Reconciler:
             values.saved.add(name)
             if state.run is not None:
                 state.run.stored_bytes += len(blob)
-        status = build_status(state, decision.requests, spec, self.status, self.clock())
+        status = build_status(state, decision.actions, spec, self.status, self.clock())
         previous = self.status.get("state", "")
         if self._stored is None and previous and await decode_state(previous, self.backend.read_page) == state:
             status["state"] = previous
@@ -183,8 +185,8 @@ class Reconciler:
                 await self.backend.write_page(name, blob)
         if status != self.status or self._in_doubt:
             await self._send(status)
-        self.status, self._stored = status, (state, headline(state, decision.requests, spec), spec.generation)
-        self._stored_stops = {*decision.requests.stops, *decision.requests.unaccounted}
+        self.status, self._stored = status, (state, headline(state, decision.actions, spec), spec.generation)
+        self._stored_stops = {*decision.actions.stops, *decision.actions.unaccounted}
         self._changed_at, self._next_write_at = None, self.clock() + self.write_interval
 
     async def _send(self, status: Object) -> None:
@@ -204,7 +206,7 @@ class Reconciler:
             status["conditions"] = conditions(head, None, generation, self.status, self.clock())
         try:
             await self._send(status)
-        except Superseded:
+        except StateConflict:
             self._forget()
-        except Trouble:
+        except TransientError:
             return

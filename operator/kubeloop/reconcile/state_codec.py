@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 import msgspec
 
 from kubeloop.engine.state.model import FORMAT, State
-from kubeloop.engine.state.values import DamagedState, Values, page_name, unpack
+from kubeloop.engine.state.values import DamagedState, ValueStore, page_name, unpack
 
 ReadPage = Callable[[str], Awaitable[bytes | None]]
 
@@ -56,7 +56,7 @@ async def decode_state(text: str, read_page: ReadPage) -> State:
         raise DamagedState("status.state is damaged") from None
 
 
-async def supply_pages(names: list[str], values: Values, read_page: ReadPage) -> None:
+async def supply_pages(names: list[str], values: ValueStore, read_page: ReadPage) -> None:
     names = list(dict.fromkeys(names))
     for start in range(0, len(names), _READS_AT_ONCE):
         some = names[start : start + _READS_AT_ONCE]

@@ -12,12 +12,12 @@ _CONTROLS = {"suspend", "maxJobs", "keepJobs", "onChange", "maxConcurrent"}
 _FIXABLE = {"image", "pod", "defaults", "run", "retry", "timeout", "totalTimeout"}
 
 
-def content_digest(spec: dict[str, Any]) -> str:
+def spec_hash(spec: dict[str, Any]) -> str:
     """The same for two specs that differ only in what acts at once."""
     return digest(_without(spec, _CONTROLS))
 
 
-def shape_digest(spec: dict[str, Any]) -> str:
+def structure_hash(spec: dict[str, Any]) -> str:
     """The same for two specs that differ only by a fix."""
     return digest(_without(spec, _CONTROLS | _FIXABLE))
 

@@ -9,7 +9,7 @@ from typing import Any
 from kubeloop.api.lists import ConfigMapSource
 from kubeloop.api.steps import ForEach
 from kubeloop.errors import InputError
-from kubeloop.expressions.cel import Names, type_name
+from kubeloop.expressions.cel import Variables, type_name
 from kubeloop.expressions.interpolation import as_list, render, render_integer, render_list, render_text, why_null
 from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 
@@ -26,7 +26,7 @@ class Source:
     listed: list[Any] | None = None
 
 
-def source_of(for_each: ForEach, names: Names, read_config_map: ReadConfigMap) -> Source:
+def source_of(for_each: ForEach, names: Variables, read_config_map: ReadConfigMap) -> Source:
     if bounds := for_each.range:
         start, stop, step = (render_integer(getattr(bounds, f), names, f"range.{f}") for f in ("start", "stop", "step"))
         if step == 0:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from kubeloop.api.constants import Phase
-from kubeloop.client.interface import Program, Site
+from kubeloop.client.interface import Program, WorkflowClient
 from kubeloop.client.log_selection import Selection
 from kubeloop.client.reader import RunReader
 from kubeloop.engine.state.item_list import item_at
@@ -15,7 +15,7 @@ from kubeloop.engine.state.results import output_of
 from kubeloop.errors import InputError
 from kubeloop.expressions.lazy import whole
 from kubeloop.formats.display import printable
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 from kubeloop.ui.outline import Node
 
 _VALUE_CHARACTERS = 20_000
@@ -71,7 +71,7 @@ def _shown(value: Any) -> str:
     return printable(text[:_VALUE_CHARACTERS]) + more
 
 
-async def logs_of(site: Site, workflow: Object, path: str) -> Object:
+async def logs_of(client: WorkflowClient, workflow: Object, path: str) -> Object:
     """The ends of the newest logs at or within the path. Each attempt is a program, except within a pack."""
     indexes = re.findall(r"\[([0-9]{1,18})\]", path)
     selection = Selection(path, int(indexes[-1]) if indexes else None)
@@ -79,7 +79,7 @@ async def logs_of(site: Site, workflow: Object, path: str) -> Object:
     within = re.compile(rf"{re.escape(path)}($|[.\[])").match
     programs = [
         program
-        for program in await selection.programs(site, workflow)
+        for program in await selection.programs(client, workflow)
         if within(program.path) or (program.pack and program.path.rpartition("[")[0] == path.rpartition("[")[0])
     ]
     tries: dict[str, int] = {}
@@ -88,20 +88,20 @@ async def logs_of(site: Site, workflow: Object, path: str) -> Object:
         tries[program.path] = tries.get(program.path, 0) + 1
         numbered.append((program, tries[program.path]))
     logs = [
-        {"launch": number} | await _log(site, workflow, program, selection)
+        {"launch": number} | await _log(client, workflow, program, selection)
         for program, number in numbered[-_PROGRAMS_SHOWN:]
     ]
     return {"logs": logs, "older": len(programs) - len(logs)}
 
 
-async def _log(site: Site, workflow: Object, program: Program, selection: Selection) -> Object:
+async def _log(client: WorkflowClient, workflow: Object, program: Program, selection: Selection) -> Object:
     kept: deque[bytes] = deque(maxlen=_LINES_SHOWN)
     count = 0
     try:
-        async for _, lines in selection.lines(site, workflow, program, follow=False):
+        async for _, lines in selection.lines(client, workflow, program, follow=False):
             count += len(lines)
             kept.extend(line[:_LINE_BYTES] + b"..." * (len(line) > _LINE_BYTES) for line in lines[-_LINES_SHOWN:])
-    except Trouble as error:
+    except TransientError as error:
         kept.append(f"(cannot read the log: {error})".encode())
     phase = Phase.RUNNING if program.running else Phase.FAILED if program.failed else Phase.SUCCEEDED
     return {

@@ -14,9 +14,9 @@ import msgspec
 from kubeloop.api.constants import Phase
 from kubeloop.client.reader import RunReader
 from kubeloop.engine.state.item_list import item_at, require_items
-from kubeloop.engine.state.model import Items, LoopState, Record, Segment
-from kubeloop.engine.state.results import holds, length_of, running_in
-from kubeloop.engine.state.values import Values
+from kubeloop.engine.state.model import ItemList, LoopState, Record, Segment
+from kubeloop.engine.state.results import is_current, length_of, running_in
+from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.state.view import view_of
 from kubeloop.reconcile.backend import Object
 from kubeloop.spec.loop_sources import is_flagged
@@ -44,7 +44,7 @@ async def changes_in(node: Node | None, reader: RunReader, workflow: Object, cur
         return None
     pages = await reader.read(lambda: list(_sealed(loop.records.segments, reader.values)))
     # A retry begins a new round, in which records already sent may no longer hold.
-    edition = f"{workflow['metadata']['uid']}/{run.number}/{loop.round}/{node.times and node.times[0]}"
+    edition = f"{workflow['metadata']['uid']}/{run.number}/{loop.rerun_count}/{node.times and node.times[0]}"
     cursors = [f"{edition}/{count}/{page}" for count, page in enumerate(["", *pages])]
     known = cursor in cursors
     start = cursors.index(cursor) if known else 0
@@ -53,7 +53,7 @@ async def changes_in(node: Node | None, reader: RunReader, workflow: Object, cur
     if stop == len(pages):
         rows += _rows(((index, _read_record(text)) for index, text in loop.records.tail.items()), loop)
     live = [
-        (index, view_of(loop.live[index]).phase, (loop.since[index], None) if index in loop.since else None)
+        (index, view_of(loop.live[index]).phase, (loop.start_times[index], None) if index in loop.start_times else None)
         for index in running_in(loop)
     ]
     changes = {
@@ -74,7 +74,7 @@ async def changes_in(node: Node | None, reader: RunReader, workflow: Object, cur
     return changes | {"batches": [(0, node.step.parallel)]}
 
 
-def _sealed(segments: list[Segment], values: Values) -> Iterator[str]:
+def _sealed(segments: list[Segment], values: ValueStore) -> Iterator[str]:
     """Oldest first."""
     values.require(segment.page for segment in segments if segment.height)
     for segment in segments:
@@ -86,14 +86,14 @@ def _sealed(segments: list[Segment], values: Values) -> Iterator[str]:
             yield segment.page
 
 
-def _rows_in(pages: list[str], loop: LoopState, values: Values) -> list[_Row]:
+def _rows_in(pages: list[str], loop: LoopState, values: ValueStore) -> list[_Row]:
     values.require(pages)
     return [row for page in pages for row in values.parsed(page, lambda text: _rows(_read_records(text).items(), loop))]
 
 
 def _rows(records: Iterable[tuple[int, Record]], loop: LoopState) -> list[_Row]:
     return [
-        (index, record.outcome.phase, record.times) if holds(record, loop) else (index, Phase.PENDING, None)
+        (index, record.outcome.phase, record.times) if is_current(record, loop) else (index, Phase.PENDING, None)
         for index, record in records
     ]
 
@@ -115,7 +115,7 @@ def _columns(rows: Iterable[_Row], origin: float) -> Object:
     }
 
 
-async def _batches(items: Items, reader: RunReader) -> list[tuple[int, bool]]:
+async def _batches(items: ItemList, reader: RunReader) -> list[tuple[int, bool]]:
     """Where each batch (true) and each stretch of lone items (false) starts."""
 
     def flags_in(start: int, stop: int) -> list[bool]:

@@ -16,14 +16,14 @@ from kubeloop.client.reader import RunReader
 from kubeloop.engine import snapshots
 from kubeloop.engine.state import result_log
 from kubeloop.engine.state.model import LoopState, Outcome
-from kubeloop.engine.state.results import holds, length_of, running_in
-from kubeloop.engine.state.view import View, view_of
+from kubeloop.engine.state.results import is_current, length_of, running_in
+from kubeloop.engine.state.view import NodeView, view_of
 from kubeloop.spec.graph import needs_of
 from kubeloop.spec.validation import parse
 
 Times = tuple[float, float | None]
 
-_UNSTARTED = View(started=False)
+_UNSTARTED = NodeView(started=False)
 _read_template = lru_cache(maxsize=64)(snapshots.read_template)
 
 
@@ -31,7 +31,7 @@ _read_template = lru_cache(maxsize=64)(snapshots.read_template)
 class Node:
     name: str
     path: str
-    view: View
+    view: NodeView
     step: Step | None = None  # None for the run, `finally` and `afterBatch`
     times: Times | None = None
     needs: list[str] = field(default_factory=list)
@@ -87,14 +87,14 @@ class _Outliner:
             node.step, node.needs = step, needs[step.name]
             if node.view.outcome is not None:
                 node.times = node.view.outcome.times
-            elif group and step.name in group.since:
-                node.times = (group.since[step.name], None)
+            elif group and step.name in group.start_times:
+                node.times = (group.start_times[step.name], None)
             cleanups = self._fill_loop(node, step, ahead) if step.is_loop else self._fill(node, step, ahead)
             self._add_finally(node, [cleanups, step.finally_])
             nodes.append(node)
         return nodes
 
-    def _child(self, parent: Node, name: str, view: View) -> Node:
+    def _child(self, parent: Node, name: str, view: NodeView) -> Node:
         path = f"{parent.path}.{name}" if parent.path else name
         if not view.started and parent.view.outcome is not None:
             view = view_of(Outcome(Phase.SKIPPED, attempts=0))
@@ -126,15 +126,15 @@ class _Outliner:
         node = Node(name, path, _UNSTARTED, parent.step, place=(loop, index))
         if index in running_in(loop):
             node.view = view_of(loop.live[index])
-            node.times = (loop.since[index], None) if index in loop.since else None
-        elif (record := result_log.get(loop.records, index, self._values)) and holds(record, loop):
+            node.times = (loop.start_times[index], None) if index in loop.start_times else None
+        elif (record := result_log.get(loop.records, index, self._values)) and is_current(record, loop):
             node.view, node.times = view_of(record.outcome), record.times
         elif parent.view.outcome is not None:
-            reason = Reason.BREAK if loop.broke else Reason.UPSTREAM_FAILED
+            reason = Reason.BREAK if loop.break_hit else Reason.UPSTREAM_FAILED
             node.view = view_of(Outcome(Phase.SKIPPED, reason, attempts=0))
         return node
 
-    def _after_batch(self, loop: LoopState) -> View:
+    def _after_batch(self, loop: LoopState) -> NodeView:
         """The newest."""
         if loop.batch is not None and loop.batch.after is not None:
             return view_of(loop.batch.after)
@@ -144,14 +144,14 @@ class _Outliner:
 
     def _add_finally(self, node: Node, lists: list[list[Step] | None]) -> None:
         """A template's comes before its caller's, and both go by one name."""
-        begun = [view_of(cleanup) for cleanup in node.view.cleanups]
+        begun = [view_of(cleanup) for cleanup in node.view.finally_outcomes]
         for steps in filter(None, lists):
             names = {step.name for step in steps}
             view = next((view for view in begun if view.group and names >= view.group.children.keys()), _UNSTARTED)
             begun = [other for other in begun if other is not view]
             self._add_side(node, "finally", steps, view)
 
-    def _add_side(self, parent: Node, name: str, steps: list[Step], view: View) -> None:
+    def _add_side(self, parent: Node, name: str, steps: list[Step], view: NodeView) -> None:
         node, needed = self._child(parent, name, view), {need for other in parent.inside for need in other.needs}
         node.needs = [other.name for other in parent.inside if other.name not in needed]
         node.inside = self._list(steps, node, ahead=False)
@@ -162,9 +162,9 @@ class _Outliner:
             node.name = f"then {name}"
         parent.inside.append(node)
 
-    def _template(self, name: str, view: View) -> TemplateSpec | None:
+    def _template(self, name: str, view: NodeView) -> TemplateSpec | None:
         assert self._reader.state.run is not None
-        pinned, prefix = self._reader.state.run.pins, f"{snapshots.TEMPLATE}/"
+        pinned, prefix = self._reader.state.run.snapshots, f"{snapshots.TEMPLATE}/"
         if prefix + name in pinned:
             return self._values.parsed(pinned[prefix + name], _read_template)
         if view.group is None:

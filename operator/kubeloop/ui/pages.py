@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from functools import partial
 
-from kubeloop.client.interface import Site
+from kubeloop.client.interface import WorkflowClient
 from kubeloop.client.reader import RunReader
 from kubeloop.limits import MIB
 from kubeloop.reconcile.backend import Object
@@ -12,8 +12,8 @@ _KEPT_BYTES = 32 * MIB  # compressed
 
 
 class PageCache:
-    def __init__(self, site: Site) -> None:
-        self._site, self._size = site, 0
+    def __init__(self, client: WorkflowClient) -> None:
+        self._site, self._size = client, 0
         self._blobs: OrderedDict[str, bytes] = OrderedDict()  # a page is named by its content, whoever owns it
 
     async def reader_of(self, workflow: Object) -> RunReader:

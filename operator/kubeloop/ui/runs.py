@@ -8,13 +8,13 @@ import msgspec
 from kubeloop.api.constants import Phase
 from kubeloop.api.steps import Step
 from kubeloop.client import control
-from kubeloop.client.interface import Site
+from kubeloop.client.interface import WorkflowClient
 from kubeloop.client.reader import RunReader
 from kubeloop.engine.lifecycle import can_retry
 from kubeloop.engine.state.results import length_of, running_in
 from kubeloop.engine.state.values import DamagedState
-from kubeloop.engine.state.view import View, view_of
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.engine.state.view import NodeView, view_of
+from kubeloop.reconcile.backend import Object, TransientError
 from kubeloop.ui.details import details_of
 from kubeloop.ui.outline import Node, find, outline_of
 from kubeloop.ui.pages import PageCache
@@ -39,9 +39,9 @@ def summary_of(workflow: Object) -> Object:
     }
 
 
-async def overview_of(site: Site, pages: PageCache, workflow: Object, chosen: str) -> Object:
+async def overview_of(client: WorkflowClient, pages: PageCache, workflow: Object, chosen: str) -> Object:
     status, outdated = workflow.get("status", {}), control.held_edit(workflow)
-    unattended = None if control.is_at_rest(workflow) else await site.unattended(workflow)
+    unattended = None if control.is_at_rest(workflow) else await client.unattended(workflow)
     notes = [*status.get("warnings", ()), *([outdated] if outdated else [])]
     overview = summary_of(workflow) | {
         "version": version_of(workflow),
@@ -51,7 +51,7 @@ async def overview_of(site: Site, pages: PageCache, workflow: Object, chosen: st
     }
     try:
         return overview | await _from_state(await pages.reader_of(workflow), chosen)
-    except (Trouble, DamagedState) as error:
+    except (TransientError, DamagedState) as error:
         # Those who may only answer cannot read pages.
         waits = [entry for entry in status.get("interruptions", ()) if entry["status"].startswith("awaiting-")]
         notes.append(f"only the status is shown, since the run cannot be read: {error}")
@@ -99,7 +99,7 @@ def _facts(step: Step) -> list[str]:
     return facts or ["run" if step.run else "steps"]
 
 
-def _counts(view: View) -> dict[str, int] | None:
+def _counts(view: NodeView) -> dict[str, int] | None:
     if (loop := view.loop) is None:
         return None
     counts = Counter({Phase.SUCCEEDED: loop.succeeded.count, Phase.FAILED: loop.failed.count})

@@ -13,12 +13,12 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from kubeloop.client import control
-from kubeloop.client.interface import Site
+from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.state.values import DamagedState
 from kubeloop.errors import InputError
 from kubeloop.formats import json_codec
 from kubeloop.formats.display import printable
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 from kubeloop.ui import details, items, runs
 from kubeloop.ui.guard import ADDRESS, Guard
 from kubeloop.ui.outline import find, outline_of
@@ -38,11 +38,11 @@ class _Reply(msgspec.Struct):
 
 
 @contextlib.asynccontextmanager
-async def serving(site: Site, port: int, where: str) -> AsyncIterator[Guard]:
+async def serving(client: WorkflowClient, port: int, where: str) -> AsyncIterator[Guard]:
     """`where` names the site on the page."""
     with _listen(port) as listener:
         guard, app = Guard(listener.getsockname()[1]), web.Application(middlewares=[_explain])
-        app.add_routes(_Routes(site, where).table())
+        app.add_routes(_Routes(client, where).table())
         guard.protect(app)
         runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.1)
         await runner.setup()
@@ -67,7 +67,7 @@ async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse
         return await handler(request)
     except (InputError, msgspec.DecodeError) as error:
         raise web.HTTPBadRequest(text=printable(str(error))) from error
-    except (Trouble, DamagedState, OSError) as error:
+    except (TransientError, DamagedState, OSError) as error:
         raise web.HTTPBadGateway(text=printable(str(error))) from error
 
 
@@ -76,8 +76,8 @@ def _json(value: Any) -> web.Response:
 
 
 class _Routes:
-    def __init__(self, site: Site, where: str) -> None:
-        self._site, self._where, self._pages = site, where, PageCache(site)
+    def __init__(self, client: WorkflowClient, where: str) -> None:
+        self._site, self._where, self._pages = client, where, PageCache(client)
         self._files = {path.name: path for path in _STATIC.iterdir() if path.suffix in _TYPES}
 
     def table(self) -> list[web.RouteDef]:

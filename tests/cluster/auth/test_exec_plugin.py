@@ -11,7 +11,7 @@ import pytest
 
 from kubeloop.cluster.auth.login import Login
 from kubeloop.cluster.http.api import ApiError, Request
-from kubeloop.reconcile.backend import Trouble
+from kubeloop.reconcile.backend import TransientError
 from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
     age,
     certificates,
@@ -127,7 +127,7 @@ BAD_PLUGINS = [
 
 @pytest.mark.parametrize(("script", "fields", "words"), BAD_PLUGINS)
 async def test_a_plugin_that_does_not_work_stops_the_login(script, fields, words):
-    with typing("", terminal=False), pytest.raises(Trouble, match=words):
+    with typing("", terminal=False), pytest.raises(TransientError, match=words):
         await Login.open(kubeconfig(NOWHERE, plugin(script, **fields)))
 
 
@@ -143,13 +143,13 @@ async def test_a_plugin_that_does_not_work_stops_the_login(script, fields, words
 async def test_credentials_that_are_not_whole_stop_the_login(status, words):
     target = kubeconfig(NOWHERE, plugin())
     issue(**status)
-    with pytest.raises(Trouble, match=words):
+    with pytest.raises(TransientError, match=words):
         await Login.open(target)
 
 
 async def test_it_is_not_taken_from_the_current_folder_by_its_bare_name(monkeypatch):
     monkeypatch.setenv("PATH", f".:{os.environ['PATH']}")
-    with pytest.raises(Trouble, match="only through a relative PATH"):
+    with pytest.raises(TransientError, match="only through a relative PATH"):
         await Login.open(kubeconfig(NOWHERE, plugin(command="plugin")))
 
 
@@ -168,7 +168,7 @@ async def test_it_runs_only_if_kuberc_allows_it(monkeypatch, policy, runs):
     monkeypatch.setenv("PATH", f"{Path.cwd()}:{os.environ['PATH']}")
     Path(".kube").mkdir()
     Path(".kube/kuberc").write_text(f"apiVersion: kubectl.config.k8s.io/v1beta1\nkind: Preference\n{policy}")
-    with contextlib.nullcontext() if runs else pytest.raises(Trouble, match="credentialPluginPolicy"):
+    with contextlib.nullcontext() if runs else pytest.raises(TransientError, match="credentialPluginPolicy"):
         await Login.open(kubeconfig(NOWHERE, plugin()))
     assert Path("calls").exists() == runs
 

@@ -9,7 +9,7 @@ import pytest
 
 from kubeloop.cluster.auth.login import Login, Target
 from kubeloop.cluster.http.api import ApiError
-from kubeloop.reconcile.backend import Trouble
+from kubeloop.reconcile.backend import TransientError
 from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
     certificates,
     encoded,
@@ -115,7 +115,7 @@ async def test_what_the_server_learns_of_a_user(user, identity):
     [(user, {}, words) for user, words in BAD_USERS] + [(TOKEN, cluster, words) for cluster, words in BAD_CLUSTERS],
 )
 async def test_a_refusal_names_the_file_and_the_field_in_one_line(user, cluster, words):
-    with pytest.raises(Trouble, match=f"^cannot use .*config: .*{words}") as caught:
+    with pytest.raises(TransientError, match=f"^cannot use .*config: .*{words}") as caught:
         await Login.open(kubeconfig(NOWHERE, user, cluster))
     assert "\n" not in str(caught.value)
     assert "secret" not in str(caught.value)
@@ -137,7 +137,7 @@ async def test_certificates_may_be_written_into_the_file():
 
 async def test_a_key_with_a_passphrase_is_refused():
     subprocess.run(["openssl", "pkey", "-in", "ada.key", "-out", "locked", "-aes128", "-passout", "pass:x"], check=True)
-    with pytest.raises(Trouble, match="with no passphrase"):
+    with pytest.raises(TransientError, match="with no passphrase"):
         await Login.open(kubeconfig(NOWHERE, CERTIFICATE | {"client-key": "locked"}))
 
 
@@ -183,7 +183,7 @@ async def test_the_first_file_gives_a_whole_entry_and_its_paths_start_there(monk
 async def test_the_option_names_one_file_and_overrides_the_variable(monkeypatch):
     monkeypatch.setenv("KUBECONFIG", kubeconfig(NOWHERE, current="second").kubeconfig)
     assert (await Login.open(kubeconfig(NOWHERE, file="a:b"))).namespace == "team"
-    with pytest.raises(Trouble, match=r"there is no kubeconfig at config:config.*--local"):
+    with pytest.raises(TransientError, match=r"there is no kubeconfig at config:config.*--local"):
         await Login.open(Target("config:config"))
 
 
@@ -202,7 +202,7 @@ async def test_the_option_names_one_file_and_overrides_the_variable(monkeypatch)
 async def test_a_context_that_does_not_hold_together_is_refused(change, words):
     target = kubeconfig(NOWHERE)
     Path("config").write_text(json.dumps(json.loads(Path("config").read_text()) | change))
-    with pytest.raises(Trouble, match=words):
+    with pytest.raises(TransientError, match=words):
         await Login.open(target)
 
 
@@ -213,6 +213,6 @@ async def test_a_context_that_does_not_hold_together_is_refused(change, words):
 async def test_a_damaged_file_is_not_passed_over(monkeypatch, content, words):
     Path("damaged").write_bytes(content)
     monkeypatch.setenv("KUBECONFIG", f"{kubeconfig(NOWHERE).kubeconfig}:damaged")
-    with pytest.raises(Trouble, match=f": damaged.*{words}") as caught:
+    with pytest.raises(TransientError, match=f": damaged.*{words}") as caught:
         await Login.open(Target())
     assert "secret" not in str(caught.value)

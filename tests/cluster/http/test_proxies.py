@@ -6,7 +6,7 @@ from yarl import URL
 
 from kubeloop.cluster.auth.login import Login
 from kubeloop.cluster.http.proxies import choose_proxy
-from kubeloop.reconcile.backend import Trouble
+from kubeloop.reconcile.backend import TransientError
 from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
     certificates,
     kubeconfig,
@@ -81,7 +81,7 @@ def test_which_variable_counts(scheme, variables, proxy):
 
 @pytest.mark.parametrize("proxy", ["socks4://proxy", "http://proxy:port", "http://"])
 def test_a_bad_variable_is_refused(proxy):
-    with pytest.raises(Trouble, match="HTTPS_PROXY is not a proxy's URL"):
+    with pytest.raises(TransientError, match="HTTPS_PROXY is not a proxy's URL"):
         choose_proxy(URL("https://api.test"), "", {"HTTPS_PROXY": proxy})
 
 

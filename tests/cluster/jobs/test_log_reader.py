@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import pytest
 
 from kubeloop.cluster.http.api import Api
-from kubeloop.cluster.jobs.cached_job import SeenPod, Track
+from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
 from kubeloop.cluster.jobs.log_reader import follow_reports, read_rest
-from kubeloop.engine.facts import Observation, Report, Stage
+from kubeloop.engine.facts import Observation, PackReport, Stage
 from kubeloop.programs.pack_log import mark_of
 
 ENDS = ["end 0 1 0 0 next [YQ==]", "end 1 1 0 0 next [Yg==]"]
@@ -22,9 +22,9 @@ async def read_back(rotated_at, seconds_for_a_line):
             yield line
             await asyncio.sleep(seconds_for_a_line if is_following else 50)
 
-    ended = Observation(Stage.ENDED, exit_code=0, reports=(Report(2, 0, 0),))
-    pod = SeenPod("pod", "uid", 1, ended)
-    track = Track("job", 0, SimpleNamespace(uid="uid"), {"": pod})
+    ended = Observation(Stage.ENDED, exit_code=0, reports=(PackReport(2, 0, 0),))
+    pod = PodInfo("pod", "uid", 1, ended)
+    track = CachedJob("job", 0, SimpleNamespace(uid="uid"), {"": pod})
     api, owner = Api(SimpleNamespace(stream=stream)), SimpleNamespace(namespace="ns")
     following = asyncio.create_task(follow_reports(api, owner, track, pod, lambda: None))
     await asyncio.sleep(0.1)

@@ -84,11 +84,11 @@ async def test_a_lost_pod_starts_again_within_its_own_budget(world, lose, silent
     start(world, step("one", seconds=1000))
     for count in range(1, DEFAULT_MAX_LOST_PODS + 2):
         await world.until(lambda count=count: len(started(world)) == count)
-        world.ledger.started[-1].is_disturbed = True
-        lose(world, world.ledger.started[-1])
+        world.checker.started[-1].is_disturbed = True
+        lose(world, world.checker.started[-1])
     assert await ended(world) == "Failed"
     assert condition(world, "Stalled")["reason"] == "PodLost"
-    assert {launch.container.env["KUBELOOP_ATTEMPT"] for launch in world.ledger.started} == {"1"}
+    assert {launch.container.env["KUBELOOP_ATTEMPT"] for launch in world.checker.started} == {"1"}
 
 
 async def test_a_pod_whose_job_was_orphaned_is_waited_for(world):
@@ -127,7 +127,7 @@ async def test_an_output_waits_for_a_kubelet_that_does_not_answer(world):
 
 async def test_an_output_whose_log_always_goes_is_lost_in_the_end(world):
     world.server.watchers["jobs"].append(
-        lambda job, gone: world.ledger.launches[job["metadata"]["uid"]].mark("is_disturbed")
+        lambda job, gone: world.checker.launches[job["metadata"]["uid"]].mark("is_disturbed")
     )
     interfere(world, "GET", "/log", 404)
     start(world, step("one", size=9000))
@@ -149,7 +149,7 @@ async def test_recorded_jobs_go_oldest_first_and_only_after_a_grace(world):
     await ended(world)
     assert len(names(world, "jobs")) == 4
     await asyncio.sleep(30)
-    assert names(world, "jobs") == [world.ledger.started[-1].name]
+    assert names(world, "jobs") == [world.checker.started[-1].name]
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ async def test_a_missing_claim_is_waited_for(world, modes, one_node):
     await says(world, "PersistentVolumeClaim data does not exist")
     world.server.create("persistentvolumeclaims", {"metadata": {"name": "data"}, "spec": {"accessModes": modes}})
     assert await ended(world) == "Succeeded"
-    assert ("affinity" in world.ledger.started[0].container.pod["spec"]) == one_node
+    assert ("affinity" in world.checker.started[0].container.pod["spec"]) == one_node
 
 
 async def test_an_owned_claim_lasts_across_runs_and_goes_with_the_workflow(world):

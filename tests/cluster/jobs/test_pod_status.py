@@ -72,9 +72,9 @@ def table(names, cases):
         "being deleted, on no node": (pod(metadata=DELETED, node=None), "waiting for its pod to be removed", None),
     },
 )
-def test_pending(found, words, patience):
+def test_pending(found, words, start_timeout):
     seen = read_pod(found, PATIENCE)
-    assert (seen.stage, seen.message, seen.patience) == (Stage.PENDING, words, patience)
+    assert (seen.stage, seen.message, seen.start_timeout) == (Stage.PENDING, words, start_timeout)
 
 
 @table(

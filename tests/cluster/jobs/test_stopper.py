@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from kubeloop.cluster.jobs.cached_job import SeenPod, Track
+from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
 from kubeloop.engine.facts import Observation, Stage
 from kubeloop.programs.failures import output_lost
 from tests.cluster.runs import ended, interfere, loop, names, pod_of, restart_operator, running, says, start, started
@@ -24,8 +24,8 @@ async def test_a_preempted_job_keeps_its_place_in_the_queue_and_its_timeout_wait
     for count in range(1, 8):
         await world.until(lambda count=count: len(started(world)) == count)
         await asyncio.sleep(4)
-        world.ledger.started[-1].is_disturbed = True
-        queue.preempt(world.ledger.started[-1].name)
+        world.checker.started[-1].is_disturbed = True
+        queue.preempt(world.checker.started[-1].name)
     assert await ended(world) == "Succeeded"
     assert len(names(world, "jobs")) == 1
 
@@ -93,7 +93,7 @@ async def test_a_deadline_that_a_policy_has_set_is_named_and_is_no_lost_pod(worl
 
 async def test_a_raised_backoff_limit_repeats_no_failure(world):
     addons.set_on_jobs(world.server, backoffLimit=3)
-    world.weather.failure = 1
+    world.fault_rates.failure = 1
     start(world, step("one"))
     assert await ended(world) == "Failed"
     await asyncio.sleep(100)
@@ -114,7 +114,7 @@ async def test_a_job_that_ends_before_a_policy_undoes_its_stop_keeps_its_result(
 
 
 async def test_a_timeout_stops_a_twin_that_outlives_the_first_pod(world):
-    world.ledger.close()
+    world.checker.close()
     seconds = iter((2, 3600))
     world.kubelet.program = lambda container: (next(seconds), 0)
     start(world, step("one", size=0, timeout="10s"))
@@ -128,7 +128,7 @@ async def test_a_timeout_stops_a_twin_that_outlives_the_first_pod(world):
 
 
 async def test_a_twin_holds_the_run_though_a_watch_lists_the_ended_pod_first(world):
-    world.ledger.close()
+    world.checker.close()
     seconds = iter((2, 20))
     world.kubelet.program = lambda container: (next(seconds), 0)
     start(world, step("one", size=0))
@@ -147,7 +147,7 @@ async def test_a_twin_holds_the_run_though_a_watch_lists_the_ended_pod_first(wor
 
 @pytest.mark.parametrize("codes", [(1, 0), (0, 1)], ids=["the first fails", "the second fails"])
 async def test_a_failed_twin_hides_no_success(world, codes):
-    world.ledger.close()
+    world.checker.close()
     ends = iter(codes)
     world.kubelet.program = lambda container: (3, next(ends))
     start(world, step("one", size=0))
@@ -217,5 +217,5 @@ async def test_a_stopped_pod_is_kept_with_what_it_printed_as_it_stopped(world):
 
 def test_a_pod_whose_result_is_lost_yields_to_one_that_has_it():
     readings = output_lost("its pod was deleted"), Observation(Stage.ENDED, exit_code=0, stdout=b"whole")
-    pods = {str(at): SeenPod(str(at), "job", 1, reading) for at, reading in enumerate(readings)}
-    assert Track("t", 0, SimpleNamespace(uid="job"), pods).pod.reading.stdout == b"whole"
+    pods = {str(at): PodInfo(str(at), "job", 1, reading) for at, reading in enumerate(readings)}
+    assert CachedJob("t", 0, SimpleNamespace(uid="job"), pods).pod.reading.stdout == b"whole"

@@ -64,7 +64,7 @@ def test_a_run_ends_only_once_what_it_stops_has_stopped():
     run = Driver(job("bad"), job("other", needs=[]))
     run.stops_at_once = False
     assert (run.end("bad", code=1).phase, run.message) == ("Running", "bad: exit code 1; other: stopping")
-    assert run.requests.stops == [run.job_at("other")]
+    assert run.actions.stops == [run.job_at("other")]
     assert run.end("other").phases == {"bad": FAILED, "other": "Succeeded"}
 
 

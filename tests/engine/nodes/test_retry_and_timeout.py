@@ -56,15 +56,15 @@ def test_other_items_in_a_later_attempt_get_other_keys():
 def test_retries_that_need_no_job_are_spread_over_passes():
     run = Driver(job("a", "<% params.p.x %>", retry={"limit": 10**9, "delay": "0s"}), params={"p": 1}, suspend=True)
     run.settle = lambda: run
-    run.edit(suspend=False).turn()
-    assert run.status["steps"]["a"]["attempts"] <= context.WORK_PER_PASS + 2
+    run.edit(suspend=False).reconcile()
+    assert run.status["steps"]["a"]["attempts"] <= context.WORK_PER_DECISION + 2
 
 
 def test_timeout_counts_from_when_the_program_starts():
     run = Driver(job("a", timeout="10s", **ask()))
     run.new_job, run.stops_at_once = Observation(Stage.PENDING), False
     run.sleep(100).answer("a")
-    assert run.sleep(100).observe("a", Observation(Stage.RUNNING)).sleep(9).crash().requests.stops == []
+    assert run.sleep(100).observe("a", Observation(Stage.RUNNING)).sleep(9).crash().actions.stops == []
     assert run.sleep(1).message == "a: timed out after 10s; a: stopping"
     run.observe("a", Observation(Stage.LOST, last_lines="busy"))
     assert (run.phases, run.message) == ({"a": "Failed/Timeout"}, "a: timed out after 10s: busy")

@@ -110,7 +110,7 @@ def test_output(kind, stdout, expected):
         (exited(137, reason="OOMKilled", message="out of memory"), "OOMKilled", "a: out of memory"),
         (printed(b"{"), "InvalidOutput", "a: its stdout cannot be read as json"),
         (Observation(Stage.INVALID, "bad volume"), "CannotStart", "a: bad volume"),
-        (Observation(Stage.PENDING, "no shell", patience=0), "CannotStart", "a: no shell"),
+        (Observation(Stage.PENDING, "no shell", start_timeout=0), "CannotStart", "a: no shell"),
     ],
 )
 def test_failures(seen, reason, message):
@@ -119,7 +119,7 @@ def test_failures(seen, reason, message):
 
 
 def test_a_blocked_pod_says_why_and_fails_after_an_unbroken_grace_period():
-    blocked = Observation(Stage.PENDING, "no such image", patience=60)
+    blocked = Observation(Stage.PENDING, "no such image", start_timeout=60)
     run = Driver(job("a")).observe("a", blocked).sleep(59)
     assert (run.phase, run.message) == ("Running", "a: no such image")
     assert run.observe("a", Observation(Stage.PENDING)).observe("a", blocked).sleep(59).phase == "Running"
@@ -136,7 +136,7 @@ def test_a_refused_job_keeps_its_slot_and_says_why():
 def test_a_job_that_vanishes_from_the_cache_is_looked_for_and_not_started_again():
     run = Driver(job("a"))
     run.jobs.clear()
-    assert (run.settle().requests.unaccounted, run.ran) == ([run.job_at("a")], ["a"])
+    assert (run.settle().actions.unaccounted, run.ran) == ([run.job_at("a")], ["a"])
 
 
 def test_max_jobs_has_a_default_and_a_ceiling():

@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kubeloop.api.constants import Phase
-from kubeloop.engine.facts import Need
+from kubeloop.engine.facts import FetchRequired
 from kubeloop.engine.state import index_set, result_log
-from kubeloop.engine.state.model import FORMAT, Indexes, Outcome, Record, State, Table
-from kubeloop.engine.state.values import DamagedState, Values, unpack
+from kubeloop.engine.state.model import FORMAT, IndexSet, Outcome, Record, ResultLog, State
+from kubeloop.engine.state.values import DamagedState, ValueStore, unpack
 from kubeloop.reconcile.state_codec import NewerFormat, decode_state, encode_state, state_page, supply_pages
 from tests.engine.consistency import members
 from tests.engine.driver import at_once
@@ -34,11 +34,11 @@ def reader(pages: dict[str, bytes]):
 
 def from_pages(pages: dict[str, bytes], work):
     """The result of `work`, starting from an empty memory."""
-    values = Values()
+    values = ValueStore()
     while True:
         try:
             return work(values)
-        except Need as need:
+        except FetchRequired as need:
             for name in need.pages:
                 values.supply(name, pages[name])
 
@@ -46,7 +46,7 @@ def from_pages(pages: dict[str, bytes], work):
 @seeded
 @given(st.lists(st.integers(0, 40)), st.integers(1, 30))
 def test_indexes_count_exactly_and_list_a_true_prefix(flips, max_ranges):
-    kept, model = Indexes(), set()
+    kept, model = IndexSet(), set()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(index_set, "MAX_RANGES", max_ranges)
         for index in flips:
@@ -61,16 +61,16 @@ def test_indexes_count_exactly_and_list_a_true_prefix(flips, max_ranges):
 @seeded
 @given(JSON, st.integers(0, 50))
 def test_a_stored_value_comes_back_whole(value, inline):
-    values = Values()
+    values = ValueStore()
     stored = values.store(value, 1, inline)
     assert from_pages(values.unsaved, lambda fresh: fresh.load(stored)) == values.load(stored) == value
-    assert stored == Values().store(value, 1, inline)
+    assert stored == ValueStore().store(value, 1, inline)
 
 
 @seeded
 @given(JSON, st.integers(0), st.binary(max_size=3), st.integers(0, 3))
 def test_a_changed_page_is_whole_or_an_error(value, at, put, cut):
-    values = Values()
+    values = ValueStore()
     name = values.store(value, 1, inline=0)[1:]
     blob = values.unsaved[name]
     at %= len(blob)
@@ -81,14 +81,14 @@ def test_a_changed_page_is_whole_or_an_error(value, at, put, cut):
 
 
 def test_the_cache_keeps_what_the_last_pass_used_and_what_is_unsaved():
-    values = Values()
+    values = ValueStore()
     saved, unsaved, used = (values.store(letter * 2000, 1) for letter in "abc")
     values.saved |= {saved[1:], used[1:]}
     del values.unsaved[saved[1:]], values.unsaved[used[1:]]
     values.load(used)
-    values.end_pass(keep_bytes=0)
+    values.trim_cache(keep_bytes=0)
     assert (values.load(used)[0], values.load(unsaved)[0]) == ("c", "b")
-    with pytest.raises(Need):
+    with pytest.raises(FetchRequired):
         values.load(saved)
     assert (values.store("a" * 2000, 1), list(values.unsaved)) == (saved, [unsaved[1:]])
 
@@ -96,7 +96,7 @@ def test_the_cache_keeps_what_the_last_pass_used_and_what_is_unsaved():
 @seeded
 @given(st.lists(st.none() | st.integers(0, 30), max_size=60), st.integers(0, 30), st.integers(0, 31))
 def test_a_table_gives_the_latest_record_of_each_index(writes, start, stop):
-    records, values, model = Table(), Values(), {}
+    records, values, model = ResultLog(), ValueStore(), {}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(result_log, "TAIL_BYTES", 100)
         patch.setattr(result_log, "ROW", 2)
@@ -114,7 +114,7 @@ def test_a_table_gives_the_latest_record_of_each_index(writes, start, stop):
 
 def test_a_table_seals_pages_into_pages_and_so_stays_small(monkeypatch):
     monkeypatch.setattr(result_log, "TAIL_BYTES", 0)
-    records, values = Table(), Values()
+    records, values = ResultLog(), ValueStore()
     for index in range(result_log.ROW**2 + result_log.ROW + 1):
         result_log.add(records, index, Record(Outcome(Phase.SUCCEEDED)), values, 1)
     assert [segment.height for segment in records.segments] == [2, 1, 0]
@@ -159,7 +159,7 @@ def test_a_changed_state_is_whole_or_an_error(at, put, cut):
 
 
 def test_many_pages_are_supplied_at_once():
-    values, fresh = Values(), Values()
+    values, fresh = ValueStore(), ValueStore()
     stored = [values.store(number, 1, inline=0) for number in range(20)]
     asyncio.run(supply_pages([*values.unsaved] * 2, fresh, reader(values.unsaved)))
     assert list(map(fresh.load, stored)) == list(range(20))

@@ -7,10 +7,10 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-from kubeloop.cli.connection import Place
+from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import indented, say, table, warn
 from kubeloop.client import control
-from kubeloop.client.interface import Site
+from kubeloop.client.interface import WorkflowClient
 from kubeloop.errors import InputError
 from kubeloop.formats import json_codec
 from kubeloop.formats.display import printable
@@ -31,16 +31,18 @@ class Choice:
     early: bool
 
 
-async def send_answer(place: Place, name: str, choice: Choice, reject: bool, data: str | None, comment: str) -> None:
+async def send_answer(
+    connection: ConnectionOptions, name: str, choice: Choice, reject: bool, data: str | None, comment: str
+) -> None:
     if sum(map(bool, (choice.id, choice.key, choice.latest))) > 1:
         raise InputError("give one of an id, --key and --latest")
     if choice.early and not choice.key:
         raise InputError("--early needs --key, since an id exists only once its wait is open")
     value = None if data is None else _read_data(data)
-    async with place.site() as site:
-        workflow = await control.workflow_named(site, name)
-        wait = {"key": choice.key} if choice.early else {"id": await _id_of(site, place, workflow, choice)}
-        verdict = await control.answer(site, workflow, wait, reject=reject, data=value, comment=comment)
+    async with connection.client() as client:
+        workflow = await control.workflow_named(client, name)
+        wait = {"key": choice.key} if choice.early else {"id": await _id_of(client, connection, workflow, choice)}
+        verdict = await control.answer(client, workflow, wait, reject=reject, data=value, comment=comment)
     if verdict["phase"] == "Refused":
         raise InputError(f"the answer is refused: {verdict['message']}")
     say(verdict["message"])
@@ -53,22 +55,22 @@ def _read_data(text: str) -> Any:
         raise InputError(f"""--data: {error}. Write JSON, such as '{{"replicas": 3}}' or '"text"'""") from None
 
 
-async def _id_of(site: Site, place: Place, workflow: Object, choice: Choice) -> str:
+async def _id_of(client: WorkflowClient, connection: ConnectionOptions, workflow: Object, choice: Choice) -> str:
     name = workflow["metadata"]["name"]
     if choice.id and _ID.search(choice.id):
         return choice.id
-    waits = await control.open_waits(site, workflow)
+    waits = await control.open_waits(client, workflow)
     for field, given in (("step", choice.id), ("key", choice.key)):
         if given and not (waits := [wait for wait in waits if wait.get(field) == given]):
             # Kept by default, a second approval would release the next run.
             advice = ". To keep the answer until one opens, in this run or a later one, add --early" * (field == "key")
-            listing = place.command("status", name, "--interruptions")
+            listing = connection.command("status", name, "--interruptions")
             raise InputError(f"no open wait has the {field} {given}: `{listing}` lists them{advice}")
     if not waits:
         raise InputError(f"nothing waits for an answer in {name}, which is {workflow['status'].get('phase', 'new')}")
     if len(waits) > 1 and not choice.latest:
         rows = table([[wait["id"], wait["step"], wait.get("prompt", "").split("\n")[0]] for wait in waits[:_LISTED]])
-        more = f"\nAll of them: {place.command('status', name, '--interruptions')}" * (len(waits) > _LISTED)
+        more = f"\nAll of them: {connection.command('status', name, '--interruptions')}" * (len(waits) > _LISTED)
         raise InputError(f"{len(waits):,} waits are open: give one's id, or --latest for the newest\n{rows}{more}")
     return str(waits[-1]["id"])
 
@@ -83,25 +85,25 @@ def _question(wait: Object) -> str:
     return "\n".join(lines)
 
 
-def how_to_answer(place: Place, name: str, wait: Object) -> str:
+def how_to_answer(connection: ConnectionOptions, name: str, wait: Object) -> str:
     words = (
         ["approve", name, wait["id"]] if wait["for"] == "approval" else ["answer", name, wait["id"], "--data", "JSON"]
     )
-    return f"{_question(wait)}\n  {place.command(*words)}\n  {place.command('reject', name, wait['id'])}"
+    return f"{_question(wait)}\n  {connection.command(*words)}\n  {connection.command('reject', name, wait['id'])}"
 
 
-async def ask(site: Site, place: Place, workflow: Object, wait: Object) -> None:
+async def ask(client: WorkflowClient, connection: ConnectionOptions, workflow: Object, wait: Object) -> None:
     """Until it is answered, here or elsewhere, or put off."""
     name = workflow["metadata"]["name"]
     choices = "JSON data" if wait["for"] in _NEEDS_DATA else "y" if wait["for"] == "approval" else "y, JSON data"
     say(_question(wait))
     while True:
         print(printable(f"Type {choices}, n to reject, or Enter to answer later: "), end="", flush=True)
-        if (line := await _line_while_open(site, name, wait["id"])) is None:
+        if (line := await _line_while_open(client, name, wait["id"])) is None:
             say("\nIt is no longer open.")
             return
         if not line:
-            say(how_to_answer(place, name, wait))
+            say(how_to_answer(connection, name, wait))
             return
         try:
             reject = line.lower() in ("n", "no")
@@ -109,13 +111,13 @@ async def ask(site: Site, place: Place, workflow: Object, wait: Object) -> None:
         except InputError as error:
             warn(f"that is not JSON: {error}", "error")
             continue
-        verdict = await control.answer(site, workflow, {"id": wait["id"]}, reject=reject, data=data, comment="")
+        verdict = await control.answer(client, workflow, {"id": wait["id"]}, reject=reject, data=data, comment="")
         say(verdict["message"])
         if verdict["phase"] != "Refused":
             return
 
 
-async def _line_while_open(site: Site, name: str, wait_id: str) -> str | None:
+async def _line_while_open(client: WorkflowClient, name: str, wait_id: str) -> str | None:
     """Without blocking, since with --local this process also runs the other steps."""
     loop, typed = asyncio.get_running_loop(), asyncio.Event()
     loop.add_reader(sys.stdin, typed.set)
@@ -125,7 +127,7 @@ async def _line_while_open(site: Site, name: str, wait_id: str) -> str | None:
                 async with asyncio.timeout(1):
                     await typed.wait()
             except TimeoutError:
-                reader = await control.reader_of(site, await control.workflow_named(site, name))
+                reader = await control.reader_of(client, await control.workflow_named(client, name))
                 if all(question.id != wait_id for question in reader.questions()):
                     return None
     finally:

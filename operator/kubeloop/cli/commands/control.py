@@ -2,10 +2,10 @@
 
 import time
 
-from kubeloop.cli.connection import Place
+from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import say, warn
 from kubeloop.client import control
-from kubeloop.client.interface import Site
+from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.lifecycle import can_retry
 from kubeloop.errors import InputError
 from kubeloop.reconcile.backend import Object
@@ -20,39 +20,41 @@ _DONE = {
 }
 
 
-async def steer(place: Place, name: str, verb: str, steps: list[str]) -> None:
-    async with place.site() as site:
-        workflow = await control.workflow_named(site, name)
+async def steer(connection: ConnectionOptions, name: str, verb: str, steps: list[str]) -> None:
+    async with connection.client() as client:
+        workflow = await control.workflow_named(client, name)
         if verb in ("retry", "restart") and control.is_unhandled(workflow, "cancel"):
             advice = (
-                f"use `kubeloop run --local --{verb}` with its files" if place.local else "try again once it has ended"
+                f"use `kubeloop run --local --{verb}` with its files"
+                if connection.local
+                else "try again once it has ended"
             )
             raise InputError(f"a cancel of {name} is not yet taken, and would beat this {verb}: {advice}")
         if steps:
-            await control.check_steps_to_retry(site, workflow, steps)
-        elif why := await _why_pointless(site, workflow, verb):
+            await control.check_steps_to_retry(client, workflow, steps)
+        elif why := await _why_pointless(client, workflow, verb):
             say(f"Nothing to {verb}: {name} {why}.")
             return
         if warning := control.gitops_warning(workflow, "retry-step" if steps else verb):
             warn(warning)
-        workflow = await control.steer(site, name, verb, steps)
+        workflow = await control.steer(client, name, verb, steps)
         # So that the next command does not read the status from before this one.
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while not control.is_current(workflow):
-            if (why := await site.unattended(workflow)) and (place.local or time.monotonic() > deadline):
+            if (why := await client.unattended(workflow)) and (connection.local or time.monotonic() > deadline):
                 say(f"The {verb} is saved, and not yet taken: {why}")
                 return
-            await site.changed(workflow, 1)
-            workflow = await control.workflow_named(site, name)
+            await client.changed(workflow, 1)
+            workflow = await control.workflow_named(client, name)
         if verb == "cancel":  # most end in a moment, and then a retry can follow at once
             while not control.is_at_rest(workflow) and time.monotonic() < deadline:
-                await site.changed(workflow, 0.5)
-                workflow = await control.workflow_named(site, name)
+                await client.changed(workflow, 0.5)
+                workflow = await control.workflow_named(client, name)
     ended = verb == "cancel" and control.condition(workflow, "Finished")
     say(f"{name} has ended: {workflow['status']['phase']}." if ended else f"{name} {_DONE[verb]}.")
 
 
-async def _why_pointless(site: Site, workflow: Object, verb: str) -> str | None:
+async def _why_pointless(client: WorkflowClient, workflow: Object, verb: str) -> str | None:
     if not control.is_current(workflow):
         return None
     finished = control.condition(workflow, "Finished")
@@ -61,7 +63,7 @@ async def _why_pointless(site: Site, workflow: Object, verb: str) -> str | None:
     if verb == "resume" and not workflow["spec"].get("suspend"):
         return "is not suspended" + ". `retry` goes on after a failure" * bool(control.condition(workflow, "Stalled"))
     if verb == "retry":
-        state = (await control.reader_of(site, workflow)).state
+        state = (await control.reader_of(client, workflow)).state
         if state.restored:
             return "was restored without its run. `restart` starts a new one"
         if state.run is None or not can_retry(state.run):

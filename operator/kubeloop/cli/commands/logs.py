@@ -3,34 +3,34 @@
 import asyncio
 import sys
 
-from kubeloop.cli.connection import Place
+from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import warn
 from kubeloop.cli.output.watch import versions
 from kubeloop.client import control
-from kubeloop.client.interface import Program, Site
+from kubeloop.client.interface import Program, WorkflowClient
 from kubeloop.client.log_selection import Selection
 from kubeloop.formats.display import printable
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 
 
-async def show_logs(place: Place, name: str, selection: Selection, follow: bool) -> None:
+async def show_logs(connection: ConnectionOptions, name: str, selection: Selection, follow: bool) -> None:
     printed: set[str] = set()
-    async with place.site() as site:
-        workflow = await control.workflow_named(site, name)
+    async with connection.client() as client:
+        workflow = await control.workflow_named(client, name)
         if follow:
             streams: dict[str, asyncio.Task[None]] = {}
-            async for newest in versions(site, name):
+            async for newest in versions(client, name):
                 workflow = newest
-                for program in await selection.programs(site, workflow):
+                for program in await selection.programs(client, workflow):
                     if program.job not in streams:
                         streams[program.job] = asyncio.create_task(
-                            _print(site, workflow, program, selection, printed, True)
+                            _print(client, workflow, program, selection, printed, True)
                         )
             await asyncio.gather(*streams.values())
         else:
-            for program in await selection.programs(site, workflow):
-                await _print(site, workflow, program, selection, printed, False)
-        reader, kept = await control.reader_of(site, workflow), False
+            for program in await selection.programs(client, workflow):
+                await _print(client, workflow, program, selection, printed, False)
+        reader, kept = await control.reader_of(client, workflow), False
         if selection.step is not None and not printed:
             await reader.check_step_name(selection.step)
         async for path, error in selection.kept_errors(reader, printed):
@@ -40,17 +40,17 @@ async def show_logs(place: Place, name: str, selection: Selection, follow: bool)
         if selection.step is not None and selection.item is not None:
             reader.check_index(selection.step, selection.item)
         removed = ", or was stopped, or its log was rotated, or its Job is older than spec.keepJobs keeps"
-        warn(f"no log matches: it printed nothing, or never started{'' if place.local else removed}", "note")
+        warn(f"no log matches: it printed nothing, or never started{'' if connection.local else removed}", "note")
 
 
 async def _print(
-    site: Site, workflow: Object, program: Program, selection: Selection, printed: set[str], follow: bool
+    client: WorkflowClient, workflow: Object, program: Program, selection: Selection, printed: set[str], follow: bool
 ) -> None:
     try:
-        async for path, lines in selection.lines(site, workflow, program, follow):
+        async for path, lines in selection.lines(client, workflow, program, follow):
             printed.add(path)
             _write(path, lines, labelled=not selection.names_one(path))
-    except Trouble as error:
+    except TransientError as error:
         warn(f"cannot read the log of {program.path}: {error}")
 
 

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 from kubeloop.api.constants import Phase
-from kubeloop.cli.connection import Place
+from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import warn
 from kubeloop.client import control
 from kubeloop.errors import InputError
@@ -44,10 +44,12 @@ def _csv_writer() -> Any:
     return csv.writer(sys.stdout, lineterminator="\r\n")
 
 
-async def show_results(place: Place, name: str, step: str | None, only_failed: bool, output: str) -> None:
-    async with place.site() as site:
-        workflow = await control.workflow_named(site, name)
-        reader = await control.reader_of(site, workflow)
+async def show_results(
+    connection: ConnectionOptions, name: str, step: str | None, only_failed: bool, output: str
+) -> None:
+    async with connection.client() as client:
+        workflow = await control.workflow_named(client, name)
+        reader = await control.reader_of(client, workflow)
         phase = workflow.get("status", {}).get("phase", Phase.PENDING)
         if step is not None and (view := reader.step(step)).loop is not None:
             results = reader.results(view)

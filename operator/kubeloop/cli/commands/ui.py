@@ -4,15 +4,17 @@ import asyncio
 import threading
 import webbrowser
 
-from kubeloop.cli.connection import Place
+from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import say
 from kubeloop.ui.server import serving
 
 
-async def serve_dashboard(place: Place, port: int, open_browser: bool) -> None:
-    async with place.site() as site:
-        await site.workflows(everywhere=False)  # so that no cluster, or no rights, is said in the terminal
-        async with serving(site, port, "this machine" if place.local else place.context or "cluster") as guard:
+async def serve_dashboard(connection: ConnectionOptions, port: int, open_browser: bool) -> None:
+    async with connection.client() as client:
+        await client.workflows(everywhere=False)  # so that no cluster, or no rights, is said in the terminal
+        async with serving(
+            client, port, "this machine" if connection.local else connection.context or "cluster"
+        ) as guard:
             say(f"The dashboard is at {guard.link}")
             say("Whoever has this link acts as you. Ctrl-C stops it.")
             if open_browser:

@@ -12,7 +12,7 @@ from kubeloop.cli.output.terminal import counted, indented, rough_duration, say
 from kubeloop.client.reader import RunReader
 from kubeloop.engine.state.model import LoopState
 from kubeloop.engine.state.results import length_of
-from kubeloop.engine.state.view import View
+from kubeloop.engine.state.view import NodeView
 from kubeloop.reconcile.backend import Object
 
 _RATE_WINDOW_SECONDS = 60.0
@@ -50,7 +50,7 @@ class Rates:
         return (done - samples[0][1]) / (now - samples[0][0]) if now > samples[0][0] else 0.0
 
 
-def detail(path: str, view: View, rates: Rates) -> str:
+def detail(path: str, view: NodeView, rates: Rates) -> str:
     loop, ended = view.loop, view.outcome
     words = []
     if loop is not None and loop.items is None:

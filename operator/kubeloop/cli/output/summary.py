@@ -1,10 +1,10 @@
 """What is said once a run is at rest: how it ended, which items failed and why, and what to type next."""
 
 from kubeloop.api.constants import Phase, Reason
-from kubeloop.cli.connection import Place
+from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import FAILED, INVALID, SUCCEEDED, indented, say, warn
 from kubeloop.client import control
-from kubeloop.client.interface import Site
+from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.edited_steps import succeeded_before_edit
 from kubeloop.engine.lifecycle import can_retry
 from kubeloop.engine.times import read_time
@@ -20,23 +20,25 @@ def exit_code(workflow: Object) -> int:
     return SUCCEEDED if stalled is None else INVALID if stalled["reason"] == Reason.INVALID_SPEC else FAILED
 
 
-async def report_end(site: Site, place: Place, workflow: Object, retry_command: str) -> int:
+async def report_end(
+    client: WorkflowClient, connection: ConnectionOptions, workflow: Object, retry_command: str
+) -> int:
     name, status = workflow["metadata"]["name"], workflow["status"]
     if not control.condition(workflow, "Finished"):
         warn(status["message"], "error")
         return exit_code(workflow)
     seconds = read_time(status["finishedAt"]) - read_time(status["startedAt"])
     say(f"{name}: {status['phase']}" + (f" after {show_duration(seconds)}" if seconds else ""))
-    errors = await report_failures(site, place, workflow)
+    errors = await report_failures(client, connection, workflow)
     if status["phase"] == Phase.FAILED and not any(status["message"].startswith(error) for error in errors):
         say(indented(status["message"]))
     for output, value in status.get("outputs", {}).items():
         say(indented(f"{output}: {dumps(value)}"))
     if any(field.startswith("outputs") for field in status.get("clipped", ())):
-        say(f"All outputs: {place.command('results', name)}")
+        say(f"All outputs: {connection.command('results', name)}")
     if errors or status["phase"] == Phase.FAILED:
-        say(f"To read the logs:          {place.command('logs', name, '--failed')}")
-    if (run := (await control.reader_of(site, workflow)).state.run) and can_retry(run):
+        say(f"To read the logs:          {connection.command('logs', name, '--failed')}")
+    if (run := (await control.reader_of(client, workflow)).state.run) and can_retry(run):
         say(f"To retry what is not done: {retry_command}")
     if run and (edited := succeeded_before_edit(run)):
         say(f"Not run since being edited: {', '.join(edited)}")
@@ -45,9 +47,9 @@ async def report_end(site: Site, place: Place, workflow: Object, retry_command: 
     return exit_code(workflow)
 
 
-async def report_failures(site: Site, place: Place, workflow: Object) -> list[str]:
+async def report_failures(client: WorkflowClient, connection: ConnectionOptions, workflow: Object) -> list[str]:
     """Each failed step, and the first failed items of each loop. Returns their errors."""
-    reader, errors = await control.reader_of(site, workflow), []
+    reader, errors = await control.reader_of(client, workflow), []
     for path, view in reader.steps().items():
         if view.loop is not None and (count := view.loop.failed.count):
             shown = await reader.first_failures(view, _FAILURES_SHOWN)
@@ -60,7 +62,7 @@ async def report_failures(site: Site, place: Place, workflow: Object) -> list[st
             if view.outcome is not None and view.phase is Phase.FAILED and view.loop.tolerated:
                 say(indented(f"{count:,} items failed, and {view.loop.tolerated:,} may"))
             if count > len(shown):
-                everything = place.command("results", workflow["metadata"]["name"], path, "--failed")
+                everything = connection.command("results", workflow["metadata"]["name"], path, "--failed")
                 say(indented(f"and {count - len(shown):,} more: {everything}"))
         elif view.group is None and view.phase is Phase.FAILED and view.outcome is not None:
             errors.append(view.outcome.error)

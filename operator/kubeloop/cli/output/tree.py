@@ -13,7 +13,7 @@ from kubeloop.api.constants import INTERRUPTION_STATUSES, Phase
 from kubeloop.cli.output.progress import Rates, detail
 from kubeloop.client.reader import RunReader
 from kubeloop.engine.state.model import LoopState
-from kubeloop.engine.state.view import View, view_of
+from kubeloop.engine.state.view import NodeView, view_of
 from kubeloop.engine.times import show_time
 from kubeloop.formats.display import printable
 from kubeloop.reconcile.backend import Object
@@ -43,7 +43,7 @@ def tree_of(workflow: Object, reader: RunReader, rates: Rates) -> RenderableType
     return Group(tree, Text(printable(message), "yellow")) if message else tree
 
 
-def _add(parent: Tree, name: str, path: str, view: View, rates: Rates) -> None:
+def _add(parent: Tree, name: str, path: str, view: NodeView, rates: Rates) -> None:
     glyph, colour = _LOOKS[view.phase]
     label = Text.assemble((glyph, colour), f" {name}  ", no_wrap=True, overflow="ellipsis")
     if view.loop is not None and view.loop.items is not None and view.loop.items.count:

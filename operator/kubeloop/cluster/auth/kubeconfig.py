@@ -16,7 +16,7 @@ from yarl import URL
 
 from kubeloop.formats import yaml_reader
 from kubeloop.formats.text import TextError
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 
 _SERVICE_ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f]")
@@ -24,7 +24,7 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f]")
 T = TypeVar("T")
 
 
-class Unusable(Trouble):
+class Unusable(TransientError):
     """Names the field at fault and says what to do. `Login` adds the name of the file."""
 
 

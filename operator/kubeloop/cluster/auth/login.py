@@ -18,7 +18,7 @@ from kubeloop.cluster.auth.kubeconfig import Context, Unusable, pod_context, rea
 from kubeloop.cluster.auth.tls import build_tls
 from kubeloop.cluster.http.connector import build_connector
 from kubeloop.cluster.http.proxies import choose_proxy
-from kubeloop.reconcile.backend import Trouble
+from kubeloop.reconcile.backend import TransientError
 
 _RENEWAL_PAUSE_SECONDS = 1
 
@@ -120,7 +120,7 @@ class Login:
                 if refused or context.user.auth_provider:  # the user may have logged in again
                     context = self._read_user_again()
                 await self._log_in(context)
-        except Trouble as error:
+        except TransientError as error:
             # Files can be caught in the middle of a rotation, and what they held before may still be good.
             return str(error) if refused or not context.user.has_own_credentials else None
         finally:
@@ -145,7 +145,7 @@ class Login:
         if self._in_cluster:
             return pod_context()
         if not (paths := self._target.paths):
-            raise Trouble(
+            raise TransientError(
                 f"there is no kubeconfig at {self._target.files}. "
                 "Name one with --kubeconfig, or use --local to run without a cluster"
             )
@@ -157,4 +157,4 @@ class Login:
             yield
         except Unusable as error:
             source = "this pod's service account" if self._in_cluster else self._target.files
-            raise Trouble(f"cannot use {source}: {error}") from error
+            raise TransientError(f"cannot use {source}: {error}") from error

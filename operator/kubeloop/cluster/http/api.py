@@ -13,7 +13,7 @@ from urllib.parse import quote
 import aiohttp
 
 from kubeloop.api.constants import API_VERSION, FIELD_MANAGER
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 
 MERGE_PATCH = "application/merge-patch+json"
 JSON_PATCH = "application/json-patch+json"
@@ -49,7 +49,7 @@ EVENTS = Resource("v1", "events")
 LEASES = Resource("coordination.k8s.io/v1", "leases")
 
 
-class ApiError(Trouble):
+class ApiError(TransientError):
     """`code` is 0 if no reply came, in which case a write may or may not have landed."""
 
     def __init__(self, code: int, reason: str, message: str, fields: Sequence[str] = ()) -> None:
@@ -117,11 +117,11 @@ class Http:
 
 async def wait_when_busy(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
     """A middleware for commands. The API server asks for a pause when it is busy, or has just been given a CRD."""
-    patience = _BUSY_SECONDS
+    start_timeout = _BUSY_SECONDS
     while True:
         response = await send(request)
         pause = response.headers.get("Retry-After", "")
-        if response.status != 429 or not pause.isdecimal() or (patience := patience - max(int(pause), 1)) < 0:
+        if response.status != 429 or not pause.isdecimal() or (start_timeout := start_timeout - max(int(pause), 1)) < 0:
             return response
         response.release()
         await asyncio.sleep(int(pause))

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 
 from kubeloop.cluster.http.api import version_of
-from kubeloop.cluster.jobs.cached_job import SeenJob, SeenPod, Track
+from kubeloop.cluster.jobs.cached_job import CachedJob, JobInfo, PodInfo
 from kubeloop.cluster.jobs.pod_status import (
     has_collector,
     has_exited,
@@ -20,21 +20,21 @@ from kubeloop.reconcile.backend import Object
 JOB_NAME_LABEL = "batch.kubernetes.io/job-name"
 
 
-class Tracks:
-    def __init__(self, workflow_uid: str, clock: Callable[[], float], patience: float) -> None:
-        self._uid, self._clock, self._patience = workflow_uid, clock, patience
-        self.open: dict[str, Track] = {}
-        self.recorded: dict[str, Track] = {}
+class JobCache:
+    def __init__(self, workflow_uid: str, clock: Callable[[], float], start_timeout: float) -> None:
+        self._uid, self._clock, self._patience = workflow_uid, clock, start_timeout
+        self.open: dict[str, CachedJob] = {}
+        self.recorded: dict[str, CachedJob] = {}
         self.last_exit_at = 0.0
         self.exits: deque[float] = deque(maxlen=100)  # when each was seen, until a pass takes them
 
-    def get(self, name: str) -> Track:
+    def get(self, name: str) -> CachedJob:
         track = self.open.get(name) or self.recorded.get(name)
         if track is None:
-            track = self.open[name] = Track(name, self._clock())
+            track = self.open[name] = CachedJob(name, self._clock())
         return track
 
-    def reopen(self, name: str) -> Track:
+    def reopen(self, name: str) -> CachedJob:
         track = self.open[name] = self.get(name)
         self.recorded.pop(name, None)
         track.recorded_at = None
@@ -43,7 +43,7 @@ class Tracks:
     def observations(self) -> dict[str, Observation]:
         return {name: seen for name, track in self.open.items() if (seen := track.observation()) is not None}
 
-    def see_job(self, job: Object, *, gone: bool = False) -> bool:
+    def on_job(self, job: Object, *, gone: bool = False) -> bool:
         """Each `see` returns whether the reconciler has anything new to look at."""
         metadata = job["metadata"]
         known = self.open.get(metadata["name"]) or self.recorded.get(metadata["name"])
@@ -58,7 +58,7 @@ class Tracks:
         track.refusal, track.confirmed = None, track.confirmed and old is not None
         return self._has_changed(track, before) or known is None
 
-    def see_pod(self, pod: Object, *, gone: bool = False, listed: bool = False) -> bool:
+    def on_pod(self, pod: Object, *, gone: bool = False, listed: bool = False) -> bool:
         """`listed` is for a watch that starts again. It passes on its list one pod at a time, in no order of events."""
         metadata = pod["metadata"]
         name = metadata.get("labels", {}).get(JOB_NAME_LABEL)
@@ -69,7 +69,7 @@ class Tracks:
         was_final = old is not None and old.is_final
         if old is None:
             owner, reading = controller_of(pod), read_pod(pod, self._patience)
-            track.pods[metadata["uid"]] = SeenPod(metadata["name"], owner, version_of(pod), reading)
+            track.pods[metadata["uid"]] = PodInfo(metadata["name"], owner, version_of(pod), reading)
             track.hint = ""
         known = track.pods[metadata["uid"]]
         if not known.gone and version_of(pod) >= known.version:
@@ -78,7 +78,7 @@ class Tracks:
         track.may_lack_pods |= listed and known.is_final and not was_final
         return self._has_changed(track, before)
 
-    def _update(self, track: Track, known: SeenPod, pod: Object, *, is_new: bool) -> None:
+    def _update(self, track: CachedJob, known: PodInfo, pod: Object, *, is_new: bool) -> None:
         # How it ended is final: deleting a pod afterwards does not undo its work.
         if not (is_new or known.is_final):
             before, known.reading = known.reading, read_pod(pod, self._patience)
@@ -101,18 +101,18 @@ class Tracks:
         known.phase, known.has_sidecars = pod.get("status", {}).get("phase", ""), len(spec.get("containers", ())) > 1
         known.is_stopping |= "deletionTimestamp" in pod["metadata"] or was_stopped(pod)
 
-    def _has_changed(self, track: Track, before: object) -> bool:
+    def _has_changed(self, track: CachedJob, before: object) -> bool:
         if track.recorded_at is not None:
             self._slim(track)
         return track.standing() != before
 
-    def census(self, names: Iterable[str]) -> list[tuple[Track, str]]:
+    def known_uids(self, names: Iterable[str]) -> list[tuple[CachedJob, str]]:
         """The UIDs believed to exist before a live read begins. Those that the read lacks have gone."""
         tracks = [self.get(name) for name in names]
         return [(track, uid) for track in tracks for uid in (*track.pods, *([track.job.uid] if track.job else []))]
 
-    def mark_gone(self, census: list[tuple[Track, str]], present: set[str]) -> None:
-        for track, uid in census:
+    def mark_gone(self, known_uids: list[tuple[CachedJob, str]], present: set[str]) -> None:
+        for track, uid in known_uids:
             if uid not in present and (
                 seen := track.job if track.job and track.job.uid == uid else track.pods.get(uid)
             ):
@@ -132,19 +132,19 @@ class Tracks:
                 for pod in track.pods.values():
                     pod.reports = {at: report for at, report in pod.reports.items() if at > key}
 
-    def _slim(self, track: Track) -> None:
+    def _slim(self, track: CachedJob) -> None:
         track.slim()
         if track.job is not None and track.job.gone:
             self.recorded.pop(track.name, None)
 
 
-def _read_job(job: Object, gone: bool) -> SeenJob:
+def _read_job(job: Object, gone: bool) -> JobInfo:
     metadata, spec = job["metadata"], job.get("spec", {})
     annotations, conditions = metadata.get("annotations") or {}, job.get("status", {}).get("conditions") or ()
     holding = {condition["type"]: condition for condition in conditions if condition["status"] == "True"}
     failure = holding.get("Failed") or holding.get("FailureTarget") or {}
     queue = (metadata.get("labels") or {}).get(QUEUE_LABEL, "")
-    return SeenJob(
+    return JobInfo(
         uid=metadata["uid"],
         version=version_of(job),
         created=metadata["creationTimestamp"],

@@ -10,13 +10,13 @@ from dataclasses import dataclass, field, replace
 
 from kubeloop.api.constants import Reason
 from kubeloop.cluster.jobs.result_codec import InLog
-from kubeloop.engine.facts import Observation, Report, Stage
+from kubeloop.engine.facts import Observation, PackReport, Stage
 
 _FINAL = (Stage.ENDED, Stage.LOST)
 
 
 @dataclass(slots=True)
-class SeenJob:
+class JobInfo:
     uid: str
     version: int
     created: str
@@ -49,7 +49,7 @@ class SeenJob:
 
 
 @dataclass(slots=True)
-class SeenPod:
+class PodInfo:
     name: str
     job_uid: str | None
     version: int
@@ -68,7 +68,7 @@ class SeenPod:
     ended_at: float = 0.0  # when we first saw it final
     unreadable_since: float | None = None  # when a read of its log first failed
     # The rest is for a pack.
-    reports: dict[tuple[int, int], Report] = field(default_factory=dict)  # those that the stored state lacks
+    reports: dict[tuple[int, int], PackReport] = field(default_factory=dict)  # those that the stored state lacks
     heard_at: float | None = None  # while its log is followed: when lines last came, by the event loop
     is_ending: bool = False  # its last report has come
     is_closed: bool = False  # no report follows in its log
@@ -98,20 +98,20 @@ class SeenPod:
         return seen.stage is Stage.ENDED and seen.exit_code == 0
 
 
-def _precedence(pod: SeenPod) -> tuple[bool, bool, bool]:
+def _precedence(pod: PodInfo) -> tuple[bool, bool, bool]:
     """One that succeeded, then a live one, then one that failed, then one that was lost or whose result was."""
     lacks_result = isinstance(pod.reading, Observation) and pod.reading.reason == Reason.OUTPUT_LOST
     return lacks_result or not pod.succeeded, not pod.is_live, lacks_result or pod.stage is Stage.LOST
 
 
 @dataclass(slots=True)
-class Track:
+class CachedJob:
     """One Job's name, and all that goes by it."""
 
     name: str
     known_since: float
-    job: SeenJob | None = None
-    pods: dict[str, SeenPod] = field(default_factory=dict)
+    job: JobInfo | None = None
+    pods: dict[str, PodInfo] = field(default_factory=dict)
     refusal: Observation | None = None  # why it has not been created
     create_may_land: bool = False  # a create got no clear reply, or a former leader may have sent one
     name_refusals: int = 0  # of our tries to take its name before such a create does
@@ -127,12 +127,12 @@ class Track:
     taken: tuple[int, int] = (-1, 0)  # of a pack: the newest report that the stored state holds
 
     @property
-    def own_pods(self) -> list[SeenPod]:
+    def own_pods(self) -> list[PodInfo]:
         """A pod is believed only if it is the Job's own."""
         return [pod for pod in self.pods.values() if self.job is not None and pod.job_uid == self.job.uid]
 
     @property
-    def pod(self) -> SeenPod | None:
+    def pod(self) -> PodInfo | None:
         """The one that speaks for the Job."""
         pods = [pod for pod in self.own_pods if not pod.gone or pod.is_final]
         return pods[0] if len(pods) == 1 else min(pods, key=_precedence, default=None)
@@ -159,7 +159,7 @@ class Track:
         return pod.stage is Stage.ENDED or ((pod.is_ending or pod.awaits_collector) and pod.is_live)
 
     @property
-    def is_in_doubt(self) -> bool:
+    def needs_live_read(self) -> bool:
         """Whether a live read must list its pods, since absence from a cache proves nothing."""
         if self.may_lack_pods and self.job is not None:
             return True
@@ -189,7 +189,7 @@ class Track:
         return pod.is_stranded and pod.is_live and pod.is_active
 
     @property
-    def lingering_pods(self) -> list[SeenPod]:
+    def lingering_pods(self) -> list[PodInfo]:
         """Those that would run on, since nothing else will end them."""
         if self.recorded_at is None and not self.awaits_job_end:
             # The kubelet stops the collector only when all ordinary containers have ended, injected ones included.
@@ -197,7 +197,7 @@ class Track:
         is_over = self.job is not None and self.job.is_over
         return [pod for pod in self.own_pods if pod.is_active and (pod.has_sidecars if pod.is_final else is_over)]
 
-    def add_reports(self, pod: SeenPod, reports: Iterable[Report]) -> None:
+    def add_reports(self, pod: PodInfo, reports: Iterable[PackReport]) -> None:
         """A repeat fills a gap. It has no last lines, so it replaces only a report whose output was cut."""
         for report in reports:
             pod.is_ending |= report.seen is None
@@ -221,7 +221,7 @@ class Track:
         chores = self.must_be_stopped, self.is_stranded, bool(self.lingering_pods), self.job and self.job.is_over
         if self.recorded_at is not None:
             return chores
-        return chores, self._of_job(), self.is_in_doubt, self.pod and self.pod.is_final
+        return chores, self._of_job(), self.needs_live_read, self.pod and self.pod.is_final
 
     def observation(self) -> Observation | None:
         seen = self._of_job()
@@ -253,7 +253,7 @@ class Track:
             return replace(seen, message=self.hint)
         return seen
 
-    def _while_unread(self, pod: SeenPod) -> Observation:
+    def _while_unread(self, pod: PodInfo) -> Observation:
         return Observation(Stage.RUNNING, self.hint, unread_since=pod.ended_at)
 
     def _without_job(self) -> Observation | None:
@@ -266,7 +266,7 @@ class Track:
         why = f"its Job was deleted: waiting for pod {stray.name} to stop"
         return Observation(Stage.RUNNING, why, unresponsive=stray.reading.unresponsive)
 
-    def _without_pod(self, job: SeenJob, lost: SeenPod | None) -> Observation:
+    def _without_pod(self, job: JobInfo, lost: PodInfo | None) -> Observation:
         if not job.is_over and (lost is None or job.may_resume):
             return Observation(Stage.PENDING, _why_queued(job), queued=job.suspended or lost is not None)
         if self.awaits_last_lines or not (job.is_over and self.confirmed):
@@ -284,7 +284,7 @@ class Track:
         return Observation(Stage.LOST, why, last_lines=self.last_lines)
 
 
-def _why_queued(job: SeenJob) -> str:
+def _why_queued(job: JobInfo) -> str:
     if job.suspended and job.queue:
         return f"queued: waiting for Kueue to admit its Job from the queue {job.queue}"
     return "queued: its Job is suspended" if job.suspended else ""

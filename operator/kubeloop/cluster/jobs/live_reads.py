@@ -12,14 +12,14 @@ from typing import Any
 
 from kubeloop.cluster.http.api import CLAIMS, EVENTS, JOBS, MERGE_PATCH, PODS, Api, ApiError
 from kubeloop.cluster.http.api_errors import waits_for_quota, why_it_waits
-from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL, Tracks
-from kubeloop.cluster.jobs.cached_job import SeenPod, Track
+from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL, JobCache
+from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
 from kubeloop.cluster.jobs.log_reader import follow_reports, read_rest, read_result
 from kubeloop.cluster.jobs.result_codec import InLog
 from kubeloop.cluster.ownership import NUDGED, selector_for
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Observation, Stage
-from kubeloop.reconcile.backend import Trouble
+from kubeloop.reconcile.backend import TransientError
 
 log = logging.getLogger("kubeloop")
 
@@ -35,14 +35,14 @@ _RETRY_SECONDS = 1.0
 _UNREADABLE_SECONDS = 300.0
 
 
-class Errands:
+class BackgroundTasks:
     """Background work, at most one of a kind for each Job."""
 
     def __init__(self, wake: Callable[[], None]) -> None:
         self.wake = wake
         self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
 
-    def start(self, kind: str, track: Track | None, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    def start(self, kind: str, track: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
         key = (kind, track.name if track else "")
         if key not in self._tasks:
             self._tasks[key] = asyncio.create_task(self._run(key, track, work))
@@ -55,12 +55,12 @@ class Errands:
             task.cancel()
 
     async def _run(
-        self, key: tuple[str, str], track: Track | None, work: Callable[[], Coroutine[Any, Any, None]]
+        self, key: tuple[str, str], track: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]
     ) -> None:
         try:
             await work()
         except Exception as error:
-            log.warning("cannot %s: %s", key[0], error, exc_info=not isinstance(error, Trouble))
+            log.warning("cannot %s: %s", key[0], error, exc_info=not isinstance(error, TransientError))
             if track is not None:
                 track.hint = f"cannot {key[0]}: {error}"
                 self.wake()
@@ -70,36 +70,40 @@ class Errands:
         self.wake()
 
 
-class Reads:
-    def __init__(self, api: Api, owner: Identity, tracks: Tracks, errands: Errands, clock: Callable[[], float]) -> None:
-        self._api, self._owner, self._tracks, self._errands, self._clock = api, owner, tracks, errands, clock
+class LiveReads:
+    def __init__(
+        self, api: Api, owner: Identity, tracks: JobCache, tasks: BackgroundTasks, clock: Callable[[], float]
+    ) -> None:
+        self._api, self._owner, self._tracks, self._tasks, self._clock = api, owner, tracks, tasks, clock
         self._listed_at = self._explained_at = clock()
 
-    def begin(self, live: set[str], unaccounted: list[Track]) -> None:
+    def begin(self, live: set[str], unaccounted: list[CachedJob]) -> None:
         """Starts what the live Jobs need."""
         tracks = [track for name in sorted(live) if (track := self._tracks.open.get(name))]
-        for track in (*unaccounted, *(track for track in tracks if track.is_in_doubt)):
-            self._errands.start("find its pod", track, partial(self._confirm, track))
+        for track in (*unaccounted, *(track for track in tracks if track.needs_live_read)):
+            self._tasks.start("find its pod", track, partial(self._confirm, track))
         for track in tracks:
             if (pod := track.pod) is None:
                 continue
             if pod.may_be_evicted:
-                self._errands.start("look for an eviction", track, partial(self._look_for_eviction, pod))
+                self._tasks.start("look for an eviction", track, partial(self._look_for_eviction, pod))
             elif track.has_unread_reports:
                 kind, work = ("read its results", read_rest) if pod.is_final else ("follow its results", follow_reports)
-                self._read_log(kind, track, pod, partial(work, self._api, self._owner, track, pod, self._errands.wake))
+                self._read_log(kind, track, pod, partial(work, self._api, self._owner, track, pod, self._tasks.wake))
             elif isinstance(pod.reading, InLog):
                 self._read_log("read its output", track, pod, partial(read_result, self._api, self._owner, pod))
         now = self._clock()
         if live and now >= self._listed_at + RELIST_SECONDS:
-            self._errands.start("list Jobs", None, self.relist)
+            self._tasks.start("list Jobs", None, self.relist)
         if now >= self._explained_at + _SLOW_START_SECONDS:
             slow = [track for track in self._unexplained(tracks) if now - track.known_since >= _SLOW_START_SECONDS]
             for track in sorted(slow, key=lambda track: track.known_since)[:_EXPLAINED_AT_ONCE]:
                 self._explained_at = now
-                self._errands.start("read its Events", track, partial(self._explain, track))
+                self._tasks.start("read its Events", track, partial(self._explain, track))
 
-    def _read_log(self, kind: str, track: Track, pod: SeenPod, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    def _read_log(
+        self, kind: str, track: CachedJob, pod: PodInfo, work: Callable[[], Coroutine[Any, Any, None]]
+    ) -> None:
         async def read() -> None:
             try:
                 await work()
@@ -113,7 +117,7 @@ class Reads:
                 if isinstance(pod.reading, InLog):
                     pod.reading = pod.reading.lost(f"its log could not be read for 5 minutes: {error}")
 
-        self._errands.start(kind, track, read)
+        self._tasks.start(kind, track, read)
 
     def next_in(self, live: set[str]) -> float | None:
         if not live:
@@ -123,19 +127,19 @@ class Reads:
         return max(min([*times, self._listed_at + RELIST_SECONDS]) - self._clock(), 0.5)
 
     @staticmethod
-    def _unexplained(tracks: list[Track]) -> list[Track]:
+    def _unexplained(tracks: list[CachedJob]) -> list[CachedJob]:
         seen = ((track, track.observation()) for track in tracks)
         pending = ((track, now.message) for track, now in seen if now and now.stage is Stage.PENDING)
         return [track for track, why in pending if why == track.hint or (track.pod and track.pod.claims)]
 
     async def relist(self) -> None:
-        census, present = self._tracks.census(list(self._tracks.open)), set()
+        known_uids, present = self._tracks.known_uids(list(self._tracks.open)), set()
         incomplete = [track for track in self._tracks.open.values() if track.may_lack_pods]
-        for resource, see in ((JOBS, self._tracks.see_job), (PODS, self._tracks.see_pod)):
+        for resource, see in ((JOBS, self._tracks.on_job), (PODS, self._tracks.on_pod)):
             async for found in self._api.each(resource.path(self._owner.namespace), selector_for(self._owner)):
                 present.add(found["metadata"]["uid"])
                 see(found)
-        self._tracks.mark_gone(census, present)
+        self._tracks.mark_gone(known_uids, present)
         for track in incomplete:
             track.may_lack_pods = False
         self._listed_at = self._clock()
@@ -146,27 +150,27 @@ class Reads:
             with contextlib.suppress(ApiError):
                 await read_result(self._api, self._owner, pod)
 
-    async def _confirm(self, track: Track) -> None:
+    async def _confirm(self, track: CachedJob) -> None:
         namespace = self._owner.namespace
-        census, present = self._tracks.census([track.name]), set()
+        known_uids, present = self._tracks.known_uids([track.name]), set()
         if job := await self._api.get(JOBS.path(namespace, track.name)):
             present.add(job["metadata"]["uid"])
-            self._tracks.see_job(job)
-        self._tracks.mark_gone([entry for entry in census if entry[1] not in track.pods], present)
+            self._tracks.on_job(job)
+        self._tracks.mark_gone([entry for entry in known_uids if entry[1] not in track.pods], present)
         is_over, was_incomplete = track.job is None or track.job.is_over, track.may_lack_pods
         async for pod in self._api.each(PODS.path(namespace), {"labelSelector": f"{JOB_NAME_LABEL}={track.name}"}):
             present.add(pod["metadata"]["uid"])
-            self._tracks.see_pod(pod)
-        self._tracks.mark_gone(census, present)
+            self._tracks.on_pod(pod)
+        self._tracks.mark_gone(known_uids, present)
         track.confirmed = is_over
         track.may_lack_pods &= not was_incomplete
 
-    async def _look_for_eviction(self, pod: SeenPod) -> None:
+    async def _look_for_eviction(self, pod: PodInfo) -> None:
         if (why := await self._newest_event(f"involvedObject.name={pod.name},reason=Evicted")) is not None:
             pod.reading = Observation(Stage.LOST, f"its pod was evicted: {why}")
         pod.may_be_evicted = False
 
-    async def _explain(self, track: Track) -> None:
+    async def _explain(self, track: CachedJob) -> None:
         """A refused pod shows only in its Job's Events, and a volume that will not mount only in the pod's."""
         pod = track.pod
         name = pod.name if pod else track.name

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from kubeloop.client.log_selection import lines_of
 from kubeloop.cluster.http.api import Api, ApiError
 from kubeloop.cluster.jobs.builder import MAIN
-from kubeloop.cluster.jobs.cached_job import SeenPod, Track
+from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
 from kubeloop.cluster.jobs.result_codec import InLog, read_frame
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Observation, Stage
@@ -20,7 +20,7 @@ _SLOW_SECONDS = 5
 _TRIES = 3
 
 
-async def read_result(api: Api, owner: Identity, pod: SeenPod) -> None:
+async def read_result(api: Api, owner: Identity, pod: PodInfo) -> None:
     if not isinstance(expected := pod.reading, InLog):
         return  # It came in the termination message, or has been recorded since this was asked for.
     for attempt in range(_TRIES):
@@ -40,7 +40,7 @@ async def read_result(api: Api, owner: Identity, pod: SeenPod) -> None:
     pod.reading = seen
 
 
-async def follow_reports(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
+async def follow_reports(api: Api, owner: Identity, track: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
     try:
         with contextlib.suppress(ApiError):
             await _read(api, owner, track, pod, wake, follow=True)
@@ -50,7 +50,7 @@ async def follow_reports(api: Api, owner: Identity, track: Track, pod: SeenPod, 
         await asyncio.sleep(1)
 
 
-async def read_rest(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
+async def read_rest(api: Api, owner: Identity, track: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
     def explain() -> None:
         track.hint = "its pack has ended, and its results are being read from a long log"
         wake()
@@ -72,7 +72,9 @@ async def read_rest(api: Api, owner: Identity, track: Track, pod: SeenPod, wake:
     pod.drained = True
 
 
-async def _read_newest_file(api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None]) -> None:
+async def _read_newest_file(
+    api: Api, owner: Identity, track: CachedJob, pod: PodInfo, wake: Callable[[], None]
+) -> None:
     ended_in_order = isinstance(pod.reading, InLog) or bool(pod.reading.reports)
     # The container's exit can be reported just before its last lines reach the log.
     for attempt in range(_TRIES if ended_in_order else 1):
@@ -87,7 +89,7 @@ async def _read_newest_file(api: Api, owner: Identity, track: Track, pod: SeenPo
 
 
 async def _read(
-    api: Api, owner: Identity, track: Track, pod: SeenPod, wake: Callable[[], None], *, follow: bool
+    api: Api, owner: Identity, track: CachedJob, pod: PodInfo, wake: Callable[[], None], *, follow: bool
 ) -> None:
     log, loop, wake_at = PackLog(track.name), asyncio.get_running_loop(), 0.0
     silence, query = _RECONNECT_SECONDS if follow else 60, {"container": MAIN, "follow": str(follow).lower()}

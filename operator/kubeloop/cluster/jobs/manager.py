@@ -17,14 +17,14 @@ from kubeloop.cluster.http.api_errors import (
     why_it_waits,
 )
 from kubeloop.cluster.jobs.builder import DEFAULT_HELPER_IMAGE, Claim, build_claim, build_job, for_one_container
-from kubeloop.cluster.jobs.cache import Tracks
-from kubeloop.cluster.jobs.cached_job import Track
-from kubeloop.cluster.jobs.live_reads import Errands
+from kubeloop.cluster.jobs.cache import JobCache
+from kubeloop.cluster.jobs.cached_job import CachedJob
+from kubeloop.cluster.jobs.live_reads import BackgroundTasks
 from kubeloop.cluster.ownership import NameTaken, create_owned
 from kubeloop.cluster.pages import Pages, lay_out
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Launch, Observation, Stage
-from kubeloop.reconcile.backend import Object, Trouble
+from kubeloop.reconcile.backend import Object, TransientError
 
 log = logging.getLogger("kubeloop")
 
@@ -37,22 +37,22 @@ _TOO_LARGE = "its Job is larger than Kubernetes stores (1.5 MiB by default): pas
 @dataclass(frozen=True)
 class JobOptions:
     helper_image: str = DEFAULT_HELPER_IMAGE
-    start_patience: float = 300  # how long a bad image or config may be mended before the attempt fails
+    start_timeout: float = 300  # how long a bad image or config may be mended before the attempt fails
     grace: float = 30  # two lease durations: by then a former leader has stopped acting on what it knew
 
 
-class Jobs:
+class JobManager:
     def __init__(
         self,
         api: Api,
         owner: Identity,
-        tracks: Tracks,
+        tracks: JobCache,
         pages: Pages,
-        errands: Errands,
+        tasks: BackgroundTasks,
         options: JobOptions,
         clock: Callable[[], float],
     ) -> None:
-        self._api, self._owner, self._tracks, self._pages, self._errands = api, owner, tracks, pages, errands
+        self._api, self._owner, self._tracks, self._pages, self._tasks = api, owner, tracks, pages, tasks
         self._options, self._clock = options, clock
         self._claim: tuple[Workspace, Claim] | None = None
         self._refused_until: float | None = None
@@ -63,7 +63,7 @@ class Jobs:
             track = self._tracks.reopen(launch.job)
             try:
                 await self._create(launch, on_send)
-            except Trouble as error:
+            except TransientError as error:
                 if is_too_large(error):
                     track.refusal = Observation(Stage.INVALID, _TOO_LARGE)
                     continue
@@ -90,14 +90,14 @@ class Jobs:
         job = build_job(self._owner, launch, files, claim, self._options.helper_image)
         log.debug("creating a Job", extra={"step": launch.path, "job": launch.job, "run": launch.run})
         on_send()
-        self._tracks.see_job(await create_owned(self._api, JOBS, self._owner, job))
+        self._tracks.on_job(await create_owned(self._api, JOBS, self._owner, job))
 
     async def _claim_for(self, workspace: Workspace) -> Claim:
         if self._claim is None or self._claim[0] is not workspace:
             if workspace.claim_name is None:
                 found = await self._own_claim(workspace)
             elif not (found := await self._api.get(CLAIMS.path(self._owner.namespace, workspace.claim_name)) or {}):
-                raise Trouble(f"the workspace's PersistentVolumeClaim {workspace.claim_name} does not exist")
+                raise TransientError(f"the workspace's PersistentVolumeClaim {workspace.claim_name} does not exist")
             modes = set(found["spec"]["accessModes"])
             is_shared = "ReadWriteMany" in modes or modes == {"ReadOnlyMany"}
             self._claim = workspace, Claim(found["metadata"]["name"], one_node=not is_shared)
@@ -111,15 +111,17 @@ class Jobs:
             found = taken.found["metadata"]
             was_ours = (found.get("labels") or {}).get(WORKFLOW_LABEL) == claim["metadata"]["labels"][WORKFLOW_LABEL]
             if was_ours and (found.get("ownerReferences") or found.get("deletionTimestamp")):
-                raise Trouble(f"the claim {found['name']} of an earlier Workflow of this name has yet to go") from None
+                raise TransientError(
+                    f"the claim {found['name']} of an earlier Workflow of this name has yet to go"
+                ) from None
             if was_ours:  # A restore has dropped its owner, and its data is what the run needs.
                 return taken.found
-            raise Trouble(
+            raise TransientError(
                 f"the PersistentVolumeClaim {found['name']} exists, and is not this Workflow's. To use it, cancel and "
                 f"set workspace to {{claimName: {found['name']}}}. To leave it alone, give the Workflow another name"
             ) from None
 
-    def tidy(self, keep: KeepJobs | None) -> float | None:
+    def collect_garbage(self, keep: KeepJobs | None) -> float | None:
         """Deletes recorded Jobs past `keep`, and lets refused ones be asked for again. Returns when to come back."""
         now, due = self._clock(), []
         waits = [seen.message for track in self._tracks.open.values() if (seen := track.observation())]
@@ -130,8 +132,8 @@ class Jobs:
             is_urgent = quota_is_full and not track.create_may_land
             if not is_urgent and track.recorded_at + self._options.grace > now:
                 due.append(track.recorded_at + self._options.grace - now)
-            elif self._errands.count("delete it") < _DELETES_AT_ONCE:
-                self._errands.start("delete it", track, partial(self._delete, track))
+            elif self._tasks.count("delete it") < _DELETES_AT_ONCE:
+                self._tasks.start("delete it", track, partial(self._delete, track))
         if self._refused_until is not None:
             due.append(max(0, self._refused_until - now))
             if self._refused_until <= now:
@@ -140,7 +142,7 @@ class Jobs:
                     track.refusal = None
         return min(due, default=None)
 
-    def _surplus(self, keep: KeepJobs | None) -> list[Track]:
+    def _surplus(self, keep: KeepJobs | None) -> list[CachedJob]:
         tracks = sorted(
             self._tracks.recorded.values(), key=lambda t: (t.recorded_at, t.job and t.job.created), reverse=True
         )
@@ -152,7 +154,7 @@ class Jobs:
                 surplus.append(track)
         return surplus[::-1]
 
-    async def _delete(self, track: Track) -> None:
+    async def _delete(self, track: CachedJob) -> None:
         if track.job is not None and track.recorded_at is not None:
             await self._api.delete(JOBS.path(self._owner.namespace, track.name), track.job.uid)
             self._tracks.recorded.pop(track.name, None)

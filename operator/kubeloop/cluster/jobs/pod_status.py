@@ -51,7 +51,7 @@ _NO_SHELL = (
 )
 
 
-def read_pod(pod: Object, patience: float) -> Observation | InLog:
+def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
     status = pod.get("status", {})
     main = _state_of(pod, "containerStatuses", MAIN)
     conditions = {condition["type"]: condition for condition in status.get("conditions", ())}
@@ -84,7 +84,7 @@ def read_pod(pod: Object, patience: float) -> Observation | InLog:
     if taken:
         why = f"waiting for its pod{f' on node {node}' if node else ''} to be removed"
         return Observation(stage, why, unresponsive=overdue)
-    return _pending(status, conditions, patience)
+    return _pending(status, conditions, start_timeout)
 
 
 def was_stopped(pod: Object) -> bool:
@@ -198,7 +198,7 @@ def _failed_early(status: Object) -> Observation:
     return Observation(Stage.LOST, status.get("message") or "its node lost track of the container")
 
 
-def _pending(status: Object, conditions: dict[str, Object], patience: float) -> Observation:
+def _pending(status: Object, conditions: dict[str, Object], start_timeout: float) -> Observation:
     if (scheduled := conditions.get("PodScheduled", {})).get("status") == "False":
         return Observation(Stage.PENDING, f"waiting for a node: {scheduled.get('message') or scheduled.get('reason')}")
     for container in (*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ())):
@@ -206,8 +206,8 @@ def _pending(status: Object, conditions: dict[str, Object], patience: float) -> 
         reason = waiting.get("reason", "")
         if reason not in _ON_ITS_WAY:
             who = "" if container["name"] == MAIN else f" container {container['name']}"
-            limit = 0 if reason in _HOPELESS else patience if reason in _MENDABLE else None
+            limit = 0 if reason in _HOPELESS else start_timeout if reason in _MENDABLE else None
             return Observation(
-                Stage.PENDING, f"cannot start{who}: {reason}: {waiting.get('message', '')}", patience=limit
+                Stage.PENDING, f"cannot start{who}: {reason}: {waiting.get('message', '')}", start_timeout=limit
             )
     return Observation(Stage.PENDING)

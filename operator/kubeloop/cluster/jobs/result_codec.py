@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from kubeloop.client.log_selection import lines_of
 from kubeloop.cluster.jobs.builder import MAIN
-from kubeloop.engine.facts import Observation, Report, Stage
+from kubeloop.engine.facts import Observation, PackReport, Stage
 from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.failures import CUT, FRAME_LINE, from_base64, output_lost, runner_error
 
@@ -57,7 +57,7 @@ def read_message(message: str, exit_code: int) -> Observation | InLog | None:
     found = _MESSAGE.fullmatch(message)
     if not (message and found and (found[1] or exit_code == 0)):
         return None
-    reports = (Report(int(found[1]), 0, int(found[2])),) if found[1] else ()
+    reports = (PackReport(int(found[1]), 0, int(found[2])),) if found[1] else ()
     ended = Observation(Stage.ENDED, exit_code=exit_code, reports=reports, warning=CUT if found[3] else "")
     if found[4] is None:
         return ended

@@ -11,8 +11,8 @@ from kubeloop.api.kinds import TemplateSpec
 from kubeloop.engine import snapshots
 from kubeloop.engine.context import StepError
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state.model import CallState, Outcome, Stored
-from kubeloop.engine.variables import names_in
+from kubeloop.engine.state.model import CallState, Outcome, ValueRef
+from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.interpolation import render, render_text, why_null
 from kubeloop.expressions.lazy import whole
@@ -31,7 +31,7 @@ class Template:
 
 
 @dataclass(frozen=True)
-class Call:
+class CallNode:
     template: str
     params: dict[str, Any] | None  # None passes on the caller's own, which are data
     compile: Callable[[str], Template]
@@ -40,20 +40,20 @@ class Call:
         try:
             state = state or CallState(self._name(scope))
             if state.params is None:
-                snapshots.pin(scope.sweep, [(snapshots.TEMPLATE, state.template)])
+                snapshots.take(scope.ctx, [(snapshots.TEMPLATE, state.template)])
                 state.params = self._params(state.template, scope)
-        except snapshots.Absent as absent:
+        except snapshots.ObjectNotFound as absent:
             assert state is not None
             return wait_for(absent, scope) or state
         except InputError as error:
             return scope.failed(error)
-        template, params = self._pinned(state.template, scope), scope.sweep.values.load(state.params)
+        template, params = self._pinned(state.template, scope), scope.ctx.values.load(state.params)
         inside = replace(
             scope,
             calls=(*scope.calls, state.template),
             params=params,
             defaults=(*scope.defaults, (template.spec, params)),
-            edits=(),
+            param_overrides=(),
             steps=(),
             extras={},
             reviewed={},
@@ -65,7 +65,7 @@ class Call:
         return state
 
     def _name(self, scope: Scope) -> str:
-        name = render_text(self.template, names_in(scope))
+        name = render_text(self.template, variables_in(scope))
         if not OBJECT_NAME.fullmatch(name):
             raise InputError(f"the template {name[:300]!r} {NOT_AN_OBJECT_NAME}")
         if len(scope.calls) >= MAX_CALL_DEPTH:
@@ -74,35 +74,35 @@ class Call:
         return name
 
     def _pinned(self, name: str, scope: Scope) -> Template:
-        return scope.sweep.values.parsed(snapshots.pinned(scope.sweep, (snapshots.TEMPLATE, name)), self.compile)
+        return scope.ctx.values.parsed(snapshots.get(scope.ctx, (snapshots.TEMPLATE, name)), self.compile)
 
-    def _params(self, name: str, scope: Scope) -> Stored:
+    def _params(self, name: str, scope: Scope) -> ValueRef:
         if self.params is None:
             given = dict(scope.params)
         else:
             unreviewed = {key: value for key, value in self.params.items() if key not in scope.reviewed}
-            given = render(unreviewed, names_in(scope)) | dict(scope.reviewed)
+            given = render(unreviewed, variables_in(scope)) | dict(scope.reviewed)
         parameters = self._pinned(name, scope).spec.parameters or {}
         # A null counts as not given, which is a surprise where a step was meant to give the value.
         nulls = {
             key: f"{key} is null{cause}"
             for key, written in (self.params or {}).items()
-            if given[key] is None and (cause := why_null(written, names_in(scope)))
+            if given[key] is None and (cause := why_null(written, variables_in(scope)))
         }
         if problems := parameter_problems(parameters, given):
             raise InputError(bad_parameters(name, [*problems, *nulls.values()]))
         for key, why in nulls.items():
             scope.warn(f"the parameter {key} takes its default:", why)
         try:
-            params = whole(with_defaults(parameters, given, names_in(replace(scope, extras={}))["workflow"]))
+            params = whole(with_defaults(parameters, given, variables_in(replace(scope, extras={}))["workflow"]))
         except InputError as error:
             raise InputError(bad_parameters(name, [str(error)])) from None
-        return scope.sweep.store(params, _INLINE_PARAMS)
+        return scope.ctx.store(params, _INLINE_PARAMS)
 
 
-def wait_for(absent: snapshots.Absent, scope: Scope) -> Outcome | None:
+def wait_for(absent: snapshots.ObjectNotFound, scope: Scope) -> Outcome | None:
     if scope.stop:
         return scope.cancelled()
     scope.note(f"waiting: {absent}")
-    scope.sweep.wake(scope.sweep.now + snapshots.POLL_SECONDS)
+    scope.ctx.wake(scope.ctx.now + snapshots.POLL_SECONDS)
     return None

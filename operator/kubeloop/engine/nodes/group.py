@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.engine import param_overrides
-from kubeloop.engine.scope import Node, Scope, ended_well
+from kubeloop.engine.scope import Node, Scope, unblocks_dependents
 from kubeloop.engine.state.model import Checkpoint, Checkpoints, GroupState, Outcome, Stop, add_checkpoint, summary_of
 from kubeloop.errors import InputError
 from kubeloop.spec.graph import Order
@@ -15,14 +15,19 @@ SIBLING_FAILED = Stop(Reason.SIBLING_FAILED)
 
 
 @dataclass(frozen=True)
-class Member:
+class GroupStep:
     node: Node
     tolerated: bool = False  # its failure does not fail the group
 
 
-class Group:
+class GroupNode:
     def __init__(
-        self, members: dict[str, Member], order: Order, on_failure: str = "cancel", levels: bool = False, cap: int = 0
+        self,
+        members: dict[str, GroupStep],
+        order: Order,
+        on_failure: str = "cancel",
+        levels: bool = False,
+        cap: int = 0,
     ) -> None:
         self.members, self.order, self.on_failure, self.cap = members, order, on_failure, cap
         self.levels = order.levels() if levels else []
@@ -42,7 +47,7 @@ class Group:
         if all(isinstance(state.children.get(name), Outcome) for name in self.names):
             return self._outcome(state, scope)
         if state.failing and (failure := self._failure(state)):
-            scope.sweep.requests.failures.append(failure.error)
+            scope.ctx.actions.failures.append(failure.error)
         return state
 
     def _scope_for(self, name: str, state: GroupState, scope: Scope) -> Scope:
@@ -52,18 +57,20 @@ class Group:
         child = replace(
             scope.child(name),
             step=name,
-            step_started_at=state.since.get(name, scope.sweep.now),
+            step_started_at=state.start_times.get(name, scope.ctx.now),
             steps=(*scope.steps, (state.children, upstream)),
-            edits=param_overrides.merge(scope.edits, *(need.edits for need in ended if isinstance(need, Outcome))),
+            param_overrides=param_overrides.merge(
+                scope.param_overrides, *(need.param_overrides for need in ended if isinstance(need, Outcome))
+            ),
             stop=scope.stop or (SIBLING_FAILED if state.failing and self.on_failure == "cancel" else None),
         )
-        keep = scope.keep and upstream.issubset(state.kept)
+        keep = scope.keep and upstream.issubset(state.reused_steps)
         past = earlier if isinstance(earlier, Outcome) else None
         return child.after(past, keep, tolerated=self.members[name].tolerated)
 
     def _consider(self, name: str, state: GroupState, scope: Scope) -> None:
         needs = [(state.children.get(need), self.members[need].tolerated) for need in self.order.needs[name]]
-        ended = [ended_well(need, tolerated) for need, tolerated in needs if isinstance(need, Outcome)]
+        ended = [unblocks_dependents(need, tolerated) for need, tolerated in needs if isinstance(need, Outcome)]
         ready = len(ended) == len(needs) and (not self.levels or self.order.level[name] == state.level)
         halted = scope.stop is not None or (state.failing and self.on_failure != "finish")
         if not (ready or halted or scope.keep or not all(ended)):
@@ -71,7 +78,7 @@ class Group:
         child = self._scope_for(name, state, scope)
         if kept := child.kept(tolerated=self.members[name].tolerated):
             state.children[name] = kept
-            state.kept.append(name)
+            state.reused_steps.append(name)
         elif not all(ended) or halted:
             state.children[name] = child.skipped(Reason.UPSTREAM_FAILED)
         elif ready and self._has_room(state, scope):
@@ -84,18 +91,18 @@ class Group:
     def _advance_child(self, name: str, state: GroupState, scope: Scope) -> None:
         member = self.members[name]
         try:
-            param_overrides.refuse_conflicts(scope.edits)
+            param_overrides.refuse_conflicts(scope.param_overrides)
         except InputError as error:
             state.children[name] = scope.failed(error)
         else:
             state.children[name] = member.node.advance(state.children.get(name), scope)
-        child, now = state.children[name], round(scope.sweep.now, 2)
-        state.since.setdefault(name, now)
+        child, now = state.children[name], round(scope.ctx.now, 2)
+        state.start_times.setdefault(name, now)
         if isinstance(child, Outcome):
-            child = state.children[name] = replace(child, times=(state.since.pop(name), now))
+            child = state.children[name] = replace(child, times=(state.start_times.pop(name), now))
         if isinstance(child, Outcome) and child.phase is Phase.FAILED and not (member.tolerated or state.failing):
             state.failing = True
-            scope.sweep.sweep_again()
+            scope.ctx.reevaluate()
 
     def _close_levels(self, state: GroupState, scope: Scope) -> None:
         for level in self.levels[state.level :]:
@@ -106,7 +113,7 @@ class Group:
                 phases = [child.phase for child in ended]
                 succeeded, failed = phases.count(Phase.SUCCEEDED), phases.count(Phase.FAILED)
                 state.checkpoints = state.checkpoints or Checkpoints()
-                checkpoint = Checkpoint(scope.sweep.now, succeeded, failed, level=state.level, steps=level)
+                checkpoint = Checkpoint(scope.ctx.now, succeeded, failed, level=state.level, steps=level)
                 add_checkpoint(state.checkpoints, checkpoint)
             state.level += 1
 
@@ -119,7 +126,9 @@ class Group:
 
     def _outcome(self, state: GroupState, scope: Scope) -> Outcome:
         ended = {name: child for name in self.members if isinstance(child := state.children[name], Outcome)}
-        unwell = [child for name, child in ended.items() if not ended_well(child, self.members[name].tolerated)]
+        unwell = [
+            child for name, child in ended.items() if not unblocks_dependents(child, self.members[name].tolerated)
+        ]
         if failure := self._failure(state):
             outcome = summary_of(failure)
         elif unwell:
@@ -127,6 +136,6 @@ class Group:
         else:
             outcome = Outcome(Phase.SUCCEEDED)
         outcome.group = GroupState(dict(ended), checkpoints=state.checkpoints)
-        outcome.blemished = any(child.blemished for child in ended.values())
-        outcome.edits = list(param_overrides.merge((), *(child.edits for child in ended.values())))
+        outcome.has_tolerated_failures = any(child.has_tolerated_failures for child in ended.values())
+        outcome.param_overrides = list(param_overrides.merge((), *(child.param_overrides for child in ended.values())))
         return outcome

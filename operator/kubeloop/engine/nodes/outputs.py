@@ -6,29 +6,29 @@ from typing import Any
 from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase
-from kubeloop.engine.nodes.finally_ import reveal_run
+from kubeloop.engine.nodes.finally_ import expose_run
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state.model import Live, Outcome
-from kubeloop.engine.variables import names_in
+from kubeloop.engine.state.model import LiveState, Outcome
+from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.interpolation import render
 
 
 @dataclass(frozen=True)
-class Outputs:
+class OutputsNode:
     written: dict[str, Any]
     inner: Node
 
-    def advance(self, state: Live | None, scope: Scope) -> Live | Outcome:
+    def advance(self, state: LiveState | None, scope: Scope) -> LiveState | Outcome:
         result = self.inner.advance(state, scope)
         if not isinstance(result, Outcome):
             return result
-        outcome = replace(result, output="null", edits=[])  # edits stay within their call
+        outcome = replace(result, output="null", param_overrides=[])  # edits stay within their call
         if result.phase is Phase.SUCCEEDED:
             try:
-                outcome.output = scope.sweep.store(render(self.written, names_in(reveal_run(scope, result))))
-                scope.sweep.check_budget()
+                outcome.output = scope.ctx.store(render(self.written, variables_in(expose_run(scope, result))))
+                scope.ctx.check_storage_budget()
             except InputError as error:
-                failure = scope.side("outputs").failure(error)
+                failure = scope.hook_scope("outputs").failure(error)
                 return replace(outcome, phase=failure.phase, reason=failure.reason, error=failure.error, output="null")
         return outcome

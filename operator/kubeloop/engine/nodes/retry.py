@@ -10,7 +10,7 @@ from kubeloop.api.constants import Phase, Reason
 from kubeloop.engine.scope import Node, Scope
 from kubeloop.engine.state.model import Outcome, RetryState
 from kubeloop.engine.times import show_time
-from kubeloop.engine.variables import names_in, seconds_in
+from kubeloop.engine.variables import seconds_in, variables_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.interpolation import render_integer
 
@@ -22,7 +22,7 @@ def delay_after(attempt: int, policy: steps.Retry, scope: Scope) -> float:
 
 
 def limit_of(policy: steps.Retry, scope: Scope) -> int:
-    return render_integer(policy.limit, names_in(scope), "retry.limit", least=0)
+    return render_integer(policy.limit, variables_in(scope), "retry.limit", least=0)
 
 
 def is_retried(outcome: Outcome, attempt: int, policy: steps.Retry, scope: Scope) -> bool:
@@ -34,7 +34,7 @@ def is_retried(outcome: Outcome, attempt: int, policy: steps.Retry, scope: Scope
 
 
 @dataclass(frozen=True)
-class Retry:
+class RetryNode:
     policy: steps.Retry
     inner: Node
 
@@ -44,14 +44,14 @@ class Retry:
                 limit_of(self.policy, scope)  # A bad limit must not wait for the first failure to show.
             except InputError as error:
                 return scope.failed(error)
-        state, sweep = state or RetryState(), scope.sweep
+        state, ctx = state or RetryState(), scope.ctx
         attempt = replace(scope, address=f"{scope.address}/#{state.attempt}", attempt=state.attempt)
         if state.last is not None:
             attempt = attempt.after(state.last, keep=False)
             if state.next_try_at is not None:
                 if scope.stop:
                     return replace(state.last, phase=Phase.CANCELLED, reason=scope.stop.reason)
-                if not (sweep.is_due(state.next_try_at) and sweep.spend()):
+                if not (ctx.is_due(state.next_try_at) and ctx.consume_budget()):
                     tries = f"attempt {state.attempt} of {limit_of(self.policy, scope) + 1}"
                     scope.note(f"{tries} starts at {show_time(state.next_try_at)}, after {state.last.error}")
                     return state
@@ -67,5 +67,5 @@ class Retry:
             delay = delay_after(state.attempt, self.policy, scope)
         except InputError as error:
             return replace(result, error=f"{result.error}; and it cannot be retried: {error}")
-        sweep.sweep_again()
-        return RetryState(attempt=state.attempt + 1, last=result, next_try_at=sweep.now + delay)
+        ctx.reevaluate()
+        return RetryState(attempt=state.attempt + 1, last=result, next_try_at=ctx.now + delay)

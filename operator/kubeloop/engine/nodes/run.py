@@ -10,10 +10,10 @@ from kubeloop.engine.context import StepError
 from kubeloop.engine.facts import Launch, Observation, Stage
 from kubeloop.engine.launches import build_launch, job_name, output_paths, successes_before
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.state.model import Outcome, ProgramState
+from kubeloop.engine.state.model import JobState, Outcome
 from kubeloop.engine.state.values import INLINE_BYTES
 from kubeloop.engine.times import show_time
-from kubeloop.engine.variables import names_in
+from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
 from kubeloop.formats.lists import read_output
 from kubeloop.formats.output_files import OutputTooLarge, read_files
@@ -29,39 +29,39 @@ _LAST_READ_SECONDS = 2.0
 _OUTPUT_LOST = "it ran, but its result is lost: its pod was removed or its log rotated unread"
 
 
-def program(run: Run) -> "Job":
-    return Job(partial(build_launch, run, run.container()), partial(outcome_of, run), run.max_lost_pods)
+def run_node(run: Run) -> "RunNode":
+    return RunNode(partial(build_launch, run, run.container()), partial(outcome_of, run), run.max_lost_pods)
 
 
 @dataclass(frozen=True)
-class Job:
+class RunNode:
     launch: Callable[[str, Scope], Launch]  # from the Job's name
     ended: Callable[[Observation, Scope], Outcome]
     max_lost_pods: int
 
-    def advance(self, state: ProgramState | None, scope: Scope) -> ProgramState | Outcome:
-        state = state or ProgramState(job_name(scope, lost=0))
-        seen = scope.sweep.facts.jobs.get(state.job)
+    def advance(self, state: JobState | None, scope: Scope) -> JobState | Outcome:
+        state = state or JobState(job_name(scope, lost=0))
+        seen = scope.ctx.facts.jobs.get(state.job)
         try:
             ended = self._start(state, seen, scope) if _is_absent(seen) else self._follow(state, seen, scope)
         except InputError as error:
-            scope.sweep.release_slot(state.job)
+            scope.ctx.release_slot(state.job)
             return scope.failed(error)
         if ended is not None:
             return ended
-        sweep, seen = scope.sweep, scope.sweep.facts.jobs.get(state.job)
-        sweep.requests.live.add(state.job)
+        ctx, seen = scope.ctx, scope.ctx.facts.jobs.get(state.job)
+        ctx.actions.live.add(state.job)
         if seen is not None and seen.stage is Stage.RUNNING:
-            sweep.programs_running += 1
+            ctx.jobs_running += 1
         elif state.lost or (seen is not None and seen.queued):
-            sweep.programs_queued += 1
+            ctx.jobs_queued += 1
         return state
 
-    def _start(self, state: ProgramState, refusal: Observation | None, scope: Scope) -> Outcome | None:
-        sweep = scope.sweep
+    def _start(self, state: JobState, refusal: Observation | None, scope: Scope) -> Outcome | None:
+        ctx = scope.ctx
         state.may_exist |= refusal is not None
         if state.seen or (state.may_exist and scope.stop):
-            sweep.requests.unaccounted.append(state.job)
+            ctx.actions.unaccounted.append(state.job)
             if refusal is not None:
                 scope.note(refusal.message)
         elif scope.stop:
@@ -70,26 +70,24 @@ class Job:
             scope.note(refusal.message)
         elif scope.suspended:
             pass
-        elif state.restart_at is not None and not sweep.is_due(state.restart_at):
+        elif state.restart_at is not None and not ctx.is_due(state.restart_at):
             scope.note(f"starts again at {show_time(state.restart_at)}: {_losses(state.lost, state.lost_because)}")
-        elif not sweep.has_slot_for(state.job):
-            sweep.requests.queued = True
-            scope.note(f"waiting for a Job slot: maxJobs is {sweep.max_jobs}")
+        elif not ctx.has_slot_for(state.job):
+            ctx.actions.queued = True
+            scope.note(f"waiting for a Job slot: maxJobs is {ctx.max_jobs}")
         else:
-            sweep.requests.launches.append(self.launch(state.job, scope))
-            sweep.take_slot(state.job)
+            ctx.actions.launches.append(self.launch(state.job, scope))
+            ctx.take_slot(state.job)
             state.may_exist = True
         return None
 
-    def _follow(self, state: ProgramState, seen: Observation | None, scope: Scope) -> Outcome | None:
+    def _follow(self, state: JobState, seen: Observation | None, scope: Scope) -> Outcome | None:
         assert seen is not None
         if seen.stage is Stage.INVALID:
             raise StepError(Reason.CANNOT_START, seen.message, retryable=False)
         if seen.stage in (Stage.RUNNING, Stage.ENDED):  # a short program may never be seen running
             for timer in scope.timers:
-                timer.deadline = timer.deadline or scope.sweep.now + (
-                    timer.seconds if timer.left is None else timer.left
-                )
+                timer.deadline = timer.deadline or scope.ctx.now + (timer.seconds if timer.left is None else timer.left)
         if seen.stage is Stage.ENDED:
             outcome = self.ended(seen, scope)
             if outcome.reason != Reason.OUTPUT_LOST:
@@ -98,21 +96,19 @@ class Job:
         if seen.stage is Stage.LOST:
             return self._lose(state, seen.message, scope, seen.last_lines)
         state.seen = True
-        if state.verdict is None:
-            state.verdict = self._verdict(state, seen, scope)
+        if state.stop_outcome is None:
+            state.stop_outcome = self._stop_outcome(state, seen, scope)
         is_cancelled = scope.stop is not None and (scope.stop.force or scope.stop.reason == Reason.CANCELLED)
-        if is_cancelled and seen.unread_since and scope.sweep.is_due(seen.unread_since + _LAST_READ_SECONDS):
-            scope.sweep.warn(
-                scope.located("it had ended, but its result was given up unread when the run was cancelled")
-            )
+        if is_cancelled and seen.unread_since and scope.ctx.is_due(seen.unread_since + _LAST_READ_SECONDS):
+            scope.ctx.warn(scope.located("it had ended, but its result was given up unread when the run was cancelled"))
             return self._lose(state, _OUTPUT_LOST, scope)
-        silent = seen.unresponsive if seen.unresponsive and scope.sweep.is_due(seen.unresponsive.since) else None
+        silent = seen.unresponsive if seen.unresponsive and scope.ctx.is_due(seen.unresponsive.since) else None
         if silent is not None and _gives_up(silent.since, scope):
             why = f"node {silent.node} is not responding"
-            scope.sweep.warn(scope.located(f"{why}, so its pod was given up, and may still be running there"))
+            scope.ctx.warn(scope.located(f"{why}, so its pod was given up, and may still be running there"))
             return self._lose(state, why, scope)
-        if state.verdict is not None:
-            scope.sweep.requests.stops.append(state.job)
+        if state.stop_outcome is not None:
+            scope.ctx.actions.stops.append(state.job)
             if silent is not None:
                 scope.note(f"{seen.message}. Cancelling twice gives it up, and skips any `finally`")
             else:
@@ -121,37 +117,37 @@ class Job:
             scope.note(seen.message)
         return None
 
-    def _verdict(self, state: ProgramState, seen: Observation, scope: Scope) -> Outcome | None:
+    def _stop_outcome(self, state: JobState, seen: Observation, scope: Scope) -> Outcome | None:
         """The outcome, if the Job must be stopped."""
-        sweep = scope.sweep
+        ctx = scope.ctx
         if scope.stop:
             return Outcome(Phase.CANCELLED, scope.stop.reason)
-        if seen.patience is None:
+        if seen.start_timeout is None:
             state.blocked_since = None
             return None
-        state.blocked_since = state.blocked_since or sweep.now
-        if not sweep.is_due(state.blocked_since + seen.patience):
+        state.blocked_since = state.blocked_since or ctx.now
+        if not ctx.is_due(state.blocked_since + seen.start_timeout):
             return None
-        waited = f" (gave up after {show_duration(seen.patience)})" if seen.patience else ""
+        waited = f" (gave up after {show_duration(seen.start_timeout)})" if seen.start_timeout else ""
         return scope.failure(StepError(Reason.CANNOT_START, f"{seen.message}{waited}"))
 
     def _lose(
-        self, state: ProgramState, why: str, scope: Scope, last_lines: str = "", reason: Reason = Reason.POD_LOST
+        self, state: JobState, why: str, scope: Scope, last_lines: str = "", reason: Reason = Reason.POD_LOST
     ) -> Outcome | None:
-        if state.verdict is not None or scope.stop:
-            outcome = state.verdict or Outcome(Phase.CANCELLED, scope.cancelled().reason)
+        if state.stop_outcome is not None or scope.stop:
+            outcome = state.stop_outcome or Outcome(Phase.CANCELLED, scope.cancelled().reason)
             outcome.successes = successes_before(scope)
             if last_lines and outcome.phase is Phase.CANCELLED:
                 outcome.error = scope.located(f"stopped: {last_lines}")
             return outcome
         if state.lost >= self.max_lost_pods:
             raise StepError(reason, f"{_losses(state.lost + 1, why)} (maxLostPods is {self.max_lost_pods})")
-        if state.lost and scope.sweep.within.settings.backs_off:
-            state.restart_at = scope.sweep.now + min(_FIRST_BACKOFF * 2 ** min(state.lost - 1, 10), _LONGEST_BACKOFF)
+        if state.lost and scope.ctx.decision_ctx.settings.backs_off:
+            state.restart_at = scope.ctx.now + min(_FIRST_BACKOFF * 2 ** min(state.lost - 1, 10), _LONGEST_BACKOFF)
         state.lost += 1
         state.job, state.lost_because = job_name(scope, state.lost), why[:_MAX_CAUSE]
         state.seen, state.may_exist, state.blocked_since = False, False, None
-        scope.sweep.sweep_again()
+        scope.ctx.reevaluate()
         return None
 
 
@@ -160,8 +156,8 @@ def _is_absent(seen: Observation | None) -> bool:
 
 
 def _gives_up(silent_since: float, scope: Scope) -> bool:
-    timeout = scope.sweep.within.settings.unresponsive_node_timeout
-    return bool(scope.stop and scope.stop.force) or (timeout is not None and scope.sweep.is_due(silent_since + timeout))
+    timeout = scope.ctx.decision_ctx.settings.unresponsive_node_timeout
+    return bool(scope.stop and scope.stop.force) or (timeout is not None and scope.ctx.is_due(silent_since + timeout))
 
 
 def _losses(count: int, why: str) -> str:
@@ -170,7 +166,7 @@ def _losses(count: int, why: str) -> str:
 
 def outcome_of(run: Run, seen: Observation, scope: Scope) -> Outcome:
     """For a program that ended by itself."""
-    sweep = scope.sweep
+    ctx = scope.ctx
     outcome = Outcome(Phase.SUCCEEDED)
     try:
         if seen.reason or seen.exit_code:
@@ -178,12 +174,12 @@ def outcome_of(run: Run, seen: Observation, scope: Scope) -> Outcome:
             words = (seen.message or code, seen.last_lines)
             raise StepError(Reason(seen.reason or Reason.EXIT_CODE), ": ".join(filter(None, words)))
         if seen.warning:
-            sweep.warn(scope.located(seen.warning))
+            ctx.warn(scope.located(seen.warning))
         if run.has_output:
             inline = INLINE_BYTES if scope.iteration is None else _INLINE_IN_LOOP
-            outcome.output = sweep.store(_read(seen.stdout, run, scope), inline)
+            outcome.output = ctx.store(_read(seen.stdout, run, scope), inline)
             if outcome.output.startswith("@"):
-                sweep.check_budget()
+                ctx.check_storage_budget()
     except InputError as error:
         outcome = scope.failure(error)
     outcome.exit_code = seen.exit_code
@@ -197,7 +193,7 @@ def _read(result: bytes | None, run: Run, scope: Scope) -> object:
     try:
         if run.output is not None:
             return read_output(result, run.output)
-        return read_files(result, run.outputs or {}, output_paths(run, names_in(scope)))
+        return read_files(result, run.outputs or {}, output_paths(run, variables_in(scope)))
     except OutputTooLarge as error:
         raise StepError(Reason.LIMIT, str(error)) from None
     except InputError as error:

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state.model import Outcome, Stop, TimerState
+from kubeloop.engine.state.model import Outcome, Stop, TimeoutState
 from kubeloop.engine.variables import seconds_in
 from kubeloop.errors import InputError
 from kubeloop.spec.durations import show_duration
@@ -19,27 +19,27 @@ def timed_out(seconds: float, last_words: str = "") -> str:
 
 
 @dataclass(frozen=True)
-class Timeout:
+class TimeoutNode:
     duration: str
     inner: Node
     from_first_program: bool = False  # else from when the node starts
     is_one_program: bool = False  # a new pod does all the work again, so it gets all the time again
 
-    def advance(self, state: TimerState | None, scope: Scope) -> TimerState | Outcome:
-        sweep = scope.sweep
+    def advance(self, state: TimeoutState | None, scope: Scope) -> TimeoutState | Outcome:
+        ctx = scope.ctx
         if state is None:
             try:
-                state = TimerState(seconds_in(scope, self.duration))
+                state = TimeoutState(seconds_in(scope, self.duration))
             except InputError as error:
                 return scope.failed(error)
             if not self.from_first_program:
-                state.deadline = sweep.now + state.seconds
+                state.deadline = ctx.now + state.seconds
         inside = replace(
             scope,
             timers=(*scope.timers, state) if state.deadline is None else scope.timers,
             stop=scope.stop or (_TIMED_OUT if state.expired else None),
         )
-        running, queued = sweep.programs_running, sweep.programs_queued
+        running, queued = ctx.jobs_running, ctx.jobs_queued
         # What has ended by now has ended in time, however late we look.
         result = self.inner.advance(state.inner, inside)
         if isinstance(result, Outcome):
@@ -50,13 +50,13 @@ class Timeout:
             return result
         state.inner = result
         if state.expired:
-            sweep.requests.failures.append(scope.located(timed_out(state.seconds)))
+            ctx.actions.failures.append(scope.located(timed_out(state.seconds)))
         elif state.deadline is None or scope.stop:
             pass
-        elif self.from_first_program and sweep.programs_queued > queued and sweep.programs_running == running:
-            state.left = None if self.is_one_program else max(state.deadline - sweep.now, 0)
+        elif self.from_first_program and ctx.jobs_queued > queued and ctx.jobs_running == running:
+            state.left = None if self.is_one_program else max(state.deadline - ctx.now, 0)
             state.deadline = None
-        elif sweep.is_due(state.deadline):
+        elif ctx.is_due(state.deadline):
             state.expired = True
-            sweep.sweep_again()
+            ctx.reevaluate()
         return state

@@ -12,9 +12,9 @@ from kubeloop.api.constants import Phase, Reason
 from kubeloop.engine import answers, param_overrides
 from kubeloop.engine.context import StepError
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state.model import Answered, Closed, Edit, Outcome, Question, WaitState
+from kubeloop.engine.state.model import AnswerRecord, ClosedQuestion, Outcome, ParamOverride, Question, WaitState
 from kubeloop.engine.times import show_time
-from kubeloop.engine.variables import names_in, params_in, seconds_in
+from kubeloop.engine.variables import params_in, seconds_in, variables_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.interpolation import reads, render, render_text
 
@@ -23,7 +23,7 @@ _MAX_KEY = 253
 
 
 @dataclass(frozen=True)
-class Wait:
+class WaitNode:
     spec: steps.Wait
     inputs: Mapping[str, Any]  # of the action, as written
     inner: Node | None
@@ -45,25 +45,25 @@ class Wait:
         return state
 
     def _begin(self, scope: Scope) -> WaitState:
-        sweep, spec = scope.sweep, self.spec
+        ctx, spec = scope.ctx, self.spec
         earlier = scope.past.answer if scope.past else None
-        if earlier is not None and not (earlier.rejected and earlier.epoch < sweep.run.epoch):
+        if earlier is not None and not (earlier.rejected and earlier.resume_count < ctx.run.resume_count):
             return WaitState(released=True, answer=earlier)
         limit = spec.duration or spec.timeout
-        state = WaitState(deadline=None if limit is None else sweep.now + seconds_in(scope, limit))
+        state = WaitState(deadline=None if limit is None else ctx.now + seconds_in(scope, limit))
         if spec.for_ is not None:
             state.question = question = self._question(spec.for_, scope)
-            if question.key in sweep.run.open_keys:
+            if question.key in ctx.run.open_keys:
                 raise InputError(
-                    f"the key {question.key!r} is already open at {sweep.run.open_keys[question.key]}: "
+                    f"the key {question.key!r} is already open at {ctx.run.open_keys[question.key]}: "
                     "give each wait its own, such as by putting the index in it"
                 )
             if question.key:
-                sweep.run.open_keys[question.key] = scope.path
+                ctx.run.open_keys[question.key] = scope.path
         return state
 
     def _question(self, kind: str, scope: Scope) -> Question:
-        sweep, spec, names = scope.sweep, self.spec, names_in(scope)
+        ctx, spec, names = scope.ctx, self.spec, variables_in(scope)
         editable, data = spec.editable, None
         if spec.data is not None:
             data = render(spec.data, names)
@@ -79,51 +79,53 @@ class Wait:
         index = "" if scope.iteration is None else scope.iteration["index"]
         words = re.sub("[^a-z0-9]+", "-", f"wait-{scope.step[:30]}-{index}".lower()).strip("-").removeprefix("wait-")
         return Question(
-            id=f"{words}-{sweep.digest(scope.address)[:10]}",
+            id=f"{words}-{ctx.digest(scope.address)[:10]}",
             step=scope.path,
             kind=kind,
-            opened_at=sweep.now,
+            opened_at=ctx.now,
             prompt=render_text(spec.prompt or "", names),
             key=key,
-            data=None if data is None else sweep.store(data),
-            schema=None if spec.schema_ is None else sweep.store(spec.schema_, inline=256),
+            data=None if data is None else ctx.store(data),
+            schema=None if spec.schema_ is None else ctx.store(spec.schema_, inline=256),
             editable=editable,
         )
 
     def _poll(self, state: WaitState, scope: Scope) -> bool:
-        sweep, question = scope.sweep, state.question
+        ctx, question = scope.ctx, state.question
         if question is None:
             assert state.deadline is not None
-            if sweep.is_due(state.deadline):
+            if ctx.is_due(state.deadline):
                 return True
             scope.note(f"sleeping until {show_time(state.deadline)}")
             return False
         if scope.stop:
             return False
         answer = answers.take(question, state.deadline, scope)
-        if answer is None and state.deadline is not None and sweep.is_due(state.deadline):
+        if answer is None and state.deadline is not None and ctx.is_due(state.deadline):
             answer = self._on_timeout(question, scope)
         if answer is None:
-            sweep.requests.questions.append(question)
+            ctx.actions.questions.append(question)
             return False
         self._close(state, answer, scope)
         return True
 
-    def _on_timeout(self, question: Question, scope: Scope) -> Answered:
-        sweep = scope.sweep
+    def _on_timeout(self, question: Question, scope: Scope) -> AnswerRecord:
+        ctx = scope.ctx
         if self.spec.default is None:
-            return Answered(rejected=True, comment="no answer came in time", epoch=sweep.run.epoch)
-        data = render(self.spec.default, names_in(scope))
+            return AnswerRecord(rejected=True, comment="no answer came in time", resume_count=ctx.run.resume_count)
+        data = render(self.spec.default, variables_in(scope))
         if problem := answers.problem_with(data, question, scope):
             raise InputError(f"no answer came in time, and the wait's default does not fit: {problem}")
-        return Answered(data=sweep.store(data), comment="no answer came in time: the default", epoch=sweep.run.epoch)
+        return AnswerRecord(
+            data=ctx.store(data), comment="no answer came in time: the default", resume_count=ctx.run.resume_count
+        )
 
-    def _close(self, state: WaitState, answer: Answered | None, scope: Scope) -> None:
-        run, question = scope.sweep.run, state.question
+    def _close(self, state: WaitState, answer: AnswerRecord | None, scope: Scope) -> None:
+        run, question = scope.ctx.run, state.question
         if question is not None:
             run.open_keys.pop(question.key, None)
-            shown = answer or Answered(rejected=True, comment="the step ended before an answer came")
-            run.closed = [Closed(question, replace(shown, data="null")), *run.closed][:_CLOSED_SHOWN]
+            shown = answer or AnswerRecord(rejected=True, comment="the step ended before an answer came")
+            run.closed = [ClosedQuestion(question, replace(shown, data="null")), *run.closed][:_CLOSED_SHOWN]
             state.question, state.answer = None, answer
 
     def _act(self, state: WaitState, scope: Scope) -> WaitState | Outcome:
@@ -139,20 +141,26 @@ class Wait:
         else:
             result = self.inner.advance(state.inner, inside)
         if isinstance(result, Outcome):
-            return replace(result, answer=answer, edits=list(param_overrides.merge(tuple(own_edits), result.edits)))
+            return replace(
+                result,
+                answer=answer,
+                param_overrides=list(param_overrides.merge(tuple(own_edits), result.param_overrides)),
+            )
         state.inner = result
         return state
 
-    def _answered(self, answer: Answered, scope: Scope) -> tuple[Scope, list[Edit]]:
-        data = scope.sweep.values.load(answer.data)
+    def _answered(self, answer: AnswerRecord, scope: Scope) -> tuple[Scope, list[ParamOverride]]:
+        data = scope.ctx.values.load(answer.data)
         own_edits = [
-            Edit(name, scope.sweep.store(value), scope.path, param_overrides.replaced_by_next(scope.edits, name))
+            ParamOverride(
+                name, scope.ctx.store(value), scope.path, param_overrides.replaced_by_next(scope.param_overrides, name)
+            )
             for name, value in (data if data and self.spec.for_ == "state-edit" else {}).items()
         ]
         inside = replace(
             scope,
             extras={**scope.extras, "answer": {"data": data, "by": answer.by, "comment": answer.comment}},
             reviewed=data if data and self.spec.for_ == "input-review" else {},
-            edits=param_overrides.merge(scope.edits, own_edits),
+            param_overrides=param_overrides.merge(scope.param_overrides, own_edits),
         )
         return inside, own_edits

@@ -4,23 +4,23 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from kubeloop.engine.state.model import Indexes
+from kubeloop.engine.state.model import IndexSet
 
 MAX_RANGES = 128
 
 
-def add(indexes: Indexes, index: int) -> None:
+def add(indexes: IndexSet, index: int) -> None:
     indexes.count += 1
     _flip(indexes, index)
 
 
-def remove(indexes: Indexes, index: int) -> None:
+def remove(indexes: IndexSet, index: int) -> None:
     indexes.count -= 1
     _flip(indexes, index)
 
 
-def of(members: Iterable[int]) -> Indexes:
-    indexes = Indexes()
+def of(members: Iterable[int]) -> IndexSet:
+    indexes = IndexSet()
     for index in sorted(members):
         add(indexes, index)
     return indexes
@@ -41,7 +41,7 @@ def members_of(bounds: list[int]) -> Iterator[int]:
     return chain.from_iterable(map(range, bounds[::2], bounds[1::2]))
 
 
-def show(indexes: Indexes) -> str:
+def show(indexes: IndexSet) -> str:
     return ",".join(map(show_span, indexes.bounds[::2], indexes.bounds[1::2]))
 
 
@@ -49,7 +49,7 @@ def show_span(start: int, stop: int) -> str:
     return str(start) if stop == start + 1 else f"{start}-{stop - 1}"
 
 
-def _flip(indexes: Indexes, index: int) -> None:
+def _flip(indexes: IndexSet, index: int) -> None:
     if indexes.clipped_at is not None and index >= indexes.clipped_at:
         return
     bounds = indexes.bounds

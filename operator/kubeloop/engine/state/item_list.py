@@ -4,15 +4,15 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from typing import Any
 
-from kubeloop.engine.state.model import Items
-from kubeloop.engine.state.values import Values
+from kubeloop.engine.state.model import ItemList
+from kubeloop.engine.state.values import ValueStore
 from kubeloop.formats.json_codec import dumps
 from kubeloop.spec.loop_sources import combination
 
 CHUNK_BYTES = 256 * 1024
 
 
-def item_at(items: Items, index: int, values: Values) -> Any:
+def item_at(items: ItemList, index: int, values: ValueStore) -> Any:
     if items.range is not None:
         return items.range[0] + index * items.range[1]
     if items.axes is not None:
@@ -21,11 +21,11 @@ def item_at(items: Items, index: int, values: Values) -> Any:
     return values.load(items.chunks[chunk])[index - (items.ends[chunk - 1] if chunk else 0)]
 
 
-def require_items(items: Items, start: int, stop: int, values: Values) -> None:
+def require_items(items: ItemList, start: int, stop: int, values: ValueStore) -> None:
     values.require(items.chunks[bisect_right(items.ends, start) : bisect_right(items.ends, stop - 1) + 1])
 
 
-def append(items: Items, more: Iterable[Any], values: Values, run: int) -> None:
+def append(items: ItemList, more: Iterable[Any], values: ValueStore, run: int) -> None:
     chunk: list[str] = []
     size = 0
 

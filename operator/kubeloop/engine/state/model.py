@@ -1,9 +1,13 @@
-"""The stored state of a Workflow. Field names, defaults and tags here are the stored format.
+"""The stored state of a Workflow, which the operator keeps in `status.state`.
 
-Any change, even a new field with a default, needs a new FORMAT: an older release must refuse what it would misread.
+The fields, their defaults and their tags are the stored format. Any change, even a new field with a default, needs a
+new FORMAT, because an older release must refuse a state that it would misread.
 
-A node of the plan is None before it starts, a live state while it runs, and an Outcome once it has ended. The tree
-holds live nodes and the outcomes of their siblings; a loop moves each finished item into a Table.
+The state is a tree with the same shape as the tree of nodes. A node's entry is None before the node starts, a
+LiveState while it runs, and an Outcome once it has ended. A loop moves each finished item out of the tree and into a
+ResultLog, so the state stays small however long the list is.
+
+Fields marked "resume" are read and written only by engine/resume.py, which explains them.
 """
 
 from __future__ import annotations
@@ -17,295 +21,358 @@ from kubeloop.api.constants import Phase
 
 FORMAT = 2
 
-Stored = str
-"""A value as JSON text, or `@` and the name of the page that holds it."""
+ValueRef = str
+"""A JSON value in the state: either its JSON text, or `@` followed by the name of the page that holds it."""
+
+# The fields whose key in the stored JSON differs from their Python name. These keys can never change.
+_STORED_KEYS = {
+    "after_batch_has_tolerated_failures": "blemished_after",
+    "break_hit": "broke",
+    "break_hit_previously": "broke_earlier",
+    "carried_outcome": "earlier",
+    "failed_finally": "failed_cleanup",
+    "finally_outcomes": "cleanups",
+    "finally_state": "cleanup",
+    "has_parallel_field": "flagged",
+    "has_tolerated_failures": "blemished",
+    "inner_is_reused": "kept",
+    "invalidated": "stale",
+    "items_with_tolerated_failures": "blemished",
+    "list_changed_in_rerun": "list_round",
+    "next_iteration_at": "next_pass_at",
+    "param_overrides": "edits",
+    "previous_cursor": "reached",
+    "previous_outcome": "past",
+    "ran_this_time": "touched",
+    "rerun_count": "round",
+    "resume_count": "epoch",
+    "retry_tolerated": "mending",
+    "reusable_since_rerun": "kept_since",
+    "reused_steps": "kept",
+    "single_action": "bare",
+    "snapshots": "pins",
+    "spec_hash": "content",
+    "start_times": "since",
+    "stop_outcome": "verdict",
+    "structure_hash": "shape",
+    "tolerated_failures_in_finally": "blemished_cleanup",
+    "uncounted_iterations": "passes_before",
+    "where_results": "verdicts",
+}
 
 
-class Part(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True, tag_field="is"):
+class Untagged(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True, rename=_STORED_KEYS):
     pass
 
 
-class Plain(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
-    pass
+class Tagged(Untagged, tag_field="is"):
+    """A node's entry in the tree. The tag tells the decoder which kind of entry it is."""
 
 
 class Stop(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True, frozen=True):
+    """An order to stop all work below some node."""
+
     reason: str
-    force: bool = False  # stops `finally` steps too
+    force: bool = False  # A second cancel sets this, and stops `finally` steps too.
 
 
-class Answered(Plain):
+class AnswerRecord(Untagged):
+    """How a wait was decided: by an Answer, or by the wait's timeout."""
+
     rejected: bool = False
-    data: Stored = "null"
+    data: ValueRef = "null"
     by: str = ""
     comment: str = ""
-    epoch: int = 0
+    resume_count: int = 0  # The run's resume_count when the wait was decided.
 
 
-class Edit(Plain):
+class ParamOverride(Untagged):
+    """A parameter that a `state-edit` answer has set."""
+
     name: str
-    value: Stored
-    by: str  # the path of the step that was answered
-    replaces: list[str] = []  # earlier edits of the name that this step had seen
+    value: ValueRef
+    by: str  # The path of the step that was answered.
+    replaces: list[str] = []  # The paths of the upstream steps that had set the same parameter.
 
 
-class Outcome(Part, tag="ended"):
+class Outcome(Tagged, tag="ended"):
+    """How a node ended."""
+
     phase: Phase
     reason: str = ""
     error: str = ""
     exit_code: int | None = None
     attempts: int = 1
-    output: Stored | None = None  # if None, it is derived from `group` or `loop`
+    output: ValueRef | None = None  # If this is None, the output is derived from `group` or `loop`.
     group: GroupState | None = None
     loop: LoopState | None = None
-    cleanups: dict[str, Outcome] = {}
-    answer: Answered | None = None
-    edits: list[Edit] = []
-    times: tuple[float, float] | None = None  # of a step: its start and its end
-    retryable: bool = True  # False if Kubernetes would refuse the next attempt's Job as well
-    # The rest serves whatever runs this node again.
-    successes: int = 0  # of its program; part of KUBELOOP_KEY
-    blemished: bool = False  # an item somewhere within it failed
-    failed_cleanup: str = ""  # it succeeded, and then this cleanup did not
-    blemished_cleanup: str = ""  # the only such item is in this cleanup
-    earlier: Outcome | None = None  # it did not get to run this time, so this still holds what it has done
-    stale: bool = False  # what `earlier` has done must be done again
+    finally_outcomes: dict[str, Outcome] = {}  # By the owner of the `finally`: step, template or workflow.
+    answer: AnswerRecord | None = None
+    param_overrides: list[ParamOverride] = []
+    times: tuple[float, float] | None = None  # When a step started and when it ended.
+    retryable: bool = True  # False if Kubernetes would refuse the next attempt's Job as well.
+    # Resume.
+    successes: int = 0
+    has_tolerated_failures: bool = False
+    failed_finally: str = ""
+    tolerated_failures_in_finally: str = ""
+    carried_outcome: Outcome | None = None
+    invalidated: bool = False
 
 
-class Checkpoint(Plain):
+class Checkpoint(Untagged):
+    """A batch of a loop, or a level of a list of steps, that has ended."""
+
     at: float
     succeeded: int = 0
     failed: int = 0
     batch: int | None = None
-    span: tuple[int, int] | None = None
+    span: tuple[int, int] | None = None  # The batch's first index, and the index after its last.
     level: int | None = None
     steps: list[str] = []
 
 
-class Checkpoints(Plain):
+class Checkpoints(Untagged):
     count: int = 0
     newest: list[Checkpoint] = []
 
 
-class ProgramState(Part, tag="program"):
+class JobState(Tagged, tag="program"):
+    """The Job of one attempt of a `run`. After a lost pod, a Job with a new name takes its place."""
+
     job: str
-    lost: int = 0
-    seen: bool = False
-    may_exist: bool = False  # its create has been asked for
+    lost: int = 0  # How many pods this attempt has lost.
+    seen: bool = False  # The Job has been observed, so it must not be created again.
+    may_exist: bool = False  # The Job's create has been asked for, and may have reached the API server.
     lost_because: str = ""
-    restart_at: float | None = None  # after a lost pod
-    blocked_since: float | None = None
-    verdict: Outcome | None = None  # how it will have ended, once its Job has stopped
+    restart_at: float | None = None  # When the backoff after a lost pod ends.
+    blocked_since: float | None = None  # Since when the pod has been unable to start.
+    stop_outcome: Outcome | None = None  # While the Job is being stopped, the outcome that the node will then have.
 
 
-class PackJob(Plain):
-    program: ProgramState | None = None
-    until: int = 0  # it holds the pack's items below this index
-    taken: tuple[int, int] = (-1, 0)  # the index and attempt of its newest report
-    next: int = 0  # the lowest index that it may still report on
-    failures: int = 0
-    finished: bool = False
-    pod: str = ""  # whose reports have been taken
-    lost_results: bool = False  # some items ran, and must run again since their results cannot be read
+class PackJob(Untagged):
+    """The current Job of a pack, and how many of its reports have been recorded."""
+
+    program: JobState | None = None
+    until: int = 0  # The Job runs the pack's items below this index.
+    taken: tuple[int, int] = (-1, 0)  # The index and the attempt of the newest recorded report.
+    next: int = 0  # The lowest index on which the Job may still report.
+    failures: int = 0  # The count of failed attempts in the newest recorded report.
+    finished: bool = False  # The Job has reported that it will run no more items.
+    pod: str = ""  # The pod whose reports have been recorded.
+    lost_results: bool = False  # Some items ran, and must run again because their results cannot be read.
 
 
-class PackState(Part, tag="pack"):
+class PackState(Tagged, tag="pack"):
     first: int
-    todo: list[int]  # start, stop, start, stop...
+    todo: list[int]  # The items with no result yet, as ranges: start, stop, start, stop...
     job: PackJob | None = None
-    jobs: int = 0
-    attempts: dict[int, int] = {}  # the next, for each item that is to be retried
+    jobs: int = 0  # How many of the pack's Jobs have ended.
+    attempts: dict[int, int] = {}  # The number of the next attempt, for each item that will be retried.
     next_try_at: float = 0
 
 
-class GroupState(Part, tag="steps"):
-    children: dict[str, Live | Outcome] = {}
-    since: dict[str, float] = {}  # when each live child started
-    kept: list[str] = []  # from before a resume
-    failing: bool = False
+class GroupState(Tagged, tag="steps"):
+    children: dict[str, LiveState | Outcome] = {}
+    start_times: dict[str, float] = {}  # When each running child started.
+    reused_steps: list[str] = []  # Resume.
+    failing: bool = False  # A step has failed, and its failure is not tolerated.
     level: int = 0
     checkpoints: Checkpoints | None = None
 
 
-class Items(Plain):
+class ItemList(Untagged):
+    """The list of a forEach. It is frozen (copied into the state) before the first item starts."""
+
     count: int = 0
     frozen: bool = False
-    range: tuple[int, int] | None = None  # start and step
-    axes: Stored | None = None
-    chunks: list[Stored] = []
-    ends: list[int] = []  # the index after each chunk
-    scanned: int = 0  # of the source, while it is being frozen
-    verdicts: str = ""  # of `where`, a 0 or a 1 for each item from `scanned` on that it has been tested on
-    source: Stored | None = None  # what an expression gave, while it is being frozen
-    flagged: bool = False  # some item has a `parallel` field
+    range: tuple[int, int] | None = None  # The start and the step of a `range`.
+    axes: ValueRef | None = None  # The axes of a `matrix`.
+    chunks: list[ValueRef] = []  # The items of any other list.
+    ends: list[int] = []  # The index after each chunk.
+    # A long list takes several decisions to freeze. The next three fields hold the progress.
+    scanned: int = 0  # How many items of the source have been copied or filtered out.
+    where_results: str = ""  # A 0 or a 1 for each item, from `scanned` on, that `where` has been tested on.
+    source: ValueRef | None = None  # The list that an expression gave.
+    has_parallel_field: bool = False  # At least one item has a `parallel` field.
 
 
-class Segment(Plain, array_like=True):
-    page: Stored
+class Segment(Untagged, array_like=True):
+    """A page of a ResultLog, with the lowest and the highest item index in it."""
+
+    page: ValueRef
     low: int
     high: int
-    height: int = 0  # 0 holds records; any other holds segments
+    height: int = 0  # A page of height 0 holds records. Any other holds further segments.
 
 
-class Table(Plain):
+class ResultLog(Untagged):
     segments: list[Segment] = []
-    tail: dict[int, str] = {}
+    tail: dict[int, str] = {}  # The newest records as JSON text, by index, until they fill a page.
     tail_bytes: int = 0
 
 
-class Record(Plain):
+class Record(Untagged):
+    """The result of one item, or of one afterBatch."""
+
     outcome: Outcome
-    round: int = 0
-    slot: tuple[int, int] | None = None  # the batch's number and its first index; None for a lone item
-    times: tuple[float, float] | None = None  # its start and its end
+    rerun_count: int = 0  # Resume.
+    slot: tuple[int, int] | None = None  # The number and the first index of its batch. None for a sequential item.
+    times: tuple[float, float] | None = None  # When it started and when it ended.
 
 
-class Indexes(Plain):
+class IndexSet(Untagged):
     count: int = 0
-    bounds: list[int] = []  # start, stop, start, stop...
-    clipped_at: int | None = None  # nothing is listed from here on
+    bounds: list[int] = []  # Ranges: start, stop, start, stop...
+    clipped_at: int | None = None  # Members from this index on are counted, but not listed.
 
 
-class Batch(Plain):
+class Batch(Untagged):
+    """The items that may run together. A sequential item is a batch of one, with no number."""
+
     start: int
-    number: int | None = None  # None for a lone item
+    number: int | None = None
     succeeded: int = 0
     failed: int = 0
-    touched: bool = False  # some item ran in this round
-    closing: bool = False  # its items have ended
-    after: Live | None = None
+    ran_this_time: bool = False  # At least one item has run, and was not reused from before a resume.
+    closing: bool = False  # All of its items have ended.
+    after: LiveState | None = None  # Its afterBatch steps.
 
 
-class LoopState(Part, tag="loop"):
-    items: Items | None = None  # None for a `while`
-    bare: bool = False  # the body is one action, not a list of steps
-    cursor: int = 0  # the next item to admit
-    live: dict[int, Live] = {}  # a pack goes by the item that it has reached
-    since: dict[int, float] = {}  # when each of those started
+class LoopState(Tagged, tag="loop"):
+    items: ItemList | None = None  # A `while` has none.
+    single_action: bool = False  # The body is one action, not a list of steps.
+    cursor: int = 0  # The index of the next item to admit.
+    live: dict[int, LiveState] = {}  # The items in flight. A pack is listed under its first item with no result.
+    start_times: dict[int, float] = {}  # When each item in flight started.
     batch: Batch | None = None
     batches: int = 0
-    records: Table = msgspec.field(default_factory=Table)
-    after_records: Table = msgspec.field(default_factory=Table)
-    succeeded: Indexes = msgspec.field(default_factory=Indexes)
-    failed: Indexes = msgspec.field(default_factory=Indexes)
+    records: ResultLog = msgspec.field(default_factory=ResultLog)
+    after_records: ResultLog = msgspec.field(default_factory=ResultLog)  # By the first index of the batch.
+    succeeded: IndexSet = msgspec.field(default_factory=IndexSet)
+    failed: IndexSet = msgspec.field(default_factory=IndexSet)
     cancelled: int = 0
-    blemished: int = 0
-    blemished_after: bool = False  # an item within some afterBatch failed
+    items_with_tolerated_failures: int = 0  # Resume.
+    after_batch_has_tolerated_failures: bool = False  # Resume.
     checkpoints: Checkpoints = msgspec.field(default_factory=Checkpoints)
-    tolerated: int | None = 0  # None is any number
-    limit: tuple[int | str, int] = (0, 0)  # maxConcurrent as written, and its value
-    pack_size: int = 0  # what an expression in itemsPerJob gave
-    next_pass_at: float | None = None
-    failure: Outcome | None = None
-    aborted: bool = False  # the failure is the loop's own, so onFailure does not apply
-    interrupted: bool = False
-    broke: bool = False
-    exhausted: bool = False
-    # Each resume or outer retry is a new round over the same table.
-    round: int = 0
-    kept_since: int = 0  # successes from this round on still hold
-    list_round: int = 0  # when the list last changed
-    reached: int = 0  # how far earlier rounds got
-    broke_earlier: bool = False
-    passes_before: int = 0  # those that no longer count against maxIterations
+    tolerated: int | None = 0  # How many items may fail. None means any number.
+    limit: tuple[int | str, int] = (0, 0)  # maxConcurrent as it was written, and the number that it gave.
+    pack_size: int = 0  # The number that an expression in itemsPerJob gave.
+    next_iteration_at: float | None = None  # When the `interval` of a `while` ends.
+    failure: Outcome | None = None  # The failure that the loop will end with.
+    aborted: bool = False  # The loop itself failed, not an item, so onFailure does not apply.
+    interrupted: bool = False  # An item or an afterBatch was cancelled.
+    break_hit: bool = False  # breakWhen was true.
+    exhausted: bool = False  # The condition of a `while` was false.
+    # Resume.
+    rerun_count: int = 0
+    reusable_since_rerun: int = 0
+    list_changed_in_rerun: int = 0
+    previous_cursor: int = 0
+    break_hit_previously: bool = False
+    uncounted_iterations: int = 0
 
 
-class RetryState(Part, tag="retry"):
-    inner: Live | None = None
+class RetryState(Tagged, tag="retry"):
+    inner: LiveState | None = None
     attempt: int = 1
-    last: Outcome | None = None
+    last: Outcome | None = None  # How the attempt before this one ended.
     next_try_at: float | None = None
 
 
-class TimerState(Part, tag="timer"):
+class TimeoutState(Tagged, tag="timer"):
     seconds: float
-    inner: Live | None = None
-    deadline: float | None = None
+    inner: LiveState | None = None
+    deadline: float | None = None  # None until a container starts, and while all Jobs are queued.
     expired: bool = False
-    left: float | None = None  # the seconds that remain, while it is paused
+    left: float | None = None  # The seconds that remain, while the timeout is paused.
 
 
-class CleanupState(Part, tag="finally"):
-    inner: Live | Outcome | None = None
-    cleanup: Live | None = None
-    kept: bool = False
+class FinallyState(Tagged, tag="finally"):
+    inner: LiveState | Outcome | None = None
+    finally_state: LiveState | None = None
+    inner_is_reused: bool = False  # Resume.
 
 
-class Question(Plain):
+class Question(Untagged):
+    """What a `wait` asks of a person. Status shows it under `interruptions`."""
+
     id: str
     step: str
     kind: str
     opened_at: float
     prompt: str = ""
     key: str = ""
-    data: Stored | None = None
-    schema: Stored | None = None
+    data: ValueRef | None = None
+    schema: ValueRef | None = None
     editable: list[str] | None = None
 
 
-class WaitState(Part, tag="wait"):
-    question: Question | None = None  # while it is open
+class WaitState(Tagged, tag="wait"):
+    question: Question | None = None  # Set only while the wait is open.
     deadline: float | None = None
     released: bool = False
-    answer: Answered | None = None
-    inner: Live | None = None
+    answer: AnswerRecord | None = None
+    inner: LiveState | None = None
 
 
-class CallState(Part, tag="call"):
+class CallState(Tagged, tag="call"):
     template: str
-    params: Stored | None = None  # None until the template is pinned
-    inner: Live | None = None
+    params: ValueRef | None = None  # None until the run has a snapshot of the template.
+    inner: LiveState | None = None
 
 
-Live = (
-    ProgramState | PackState | GroupState | LoopState | RetryState | TimerState | CleanupState | WaitState | CallState
+LiveState = (
+    JobState | PackState | GroupState | LoopState | RetryState | TimeoutState | FinallyState | WaitState | CallState
 )
 
 
-class Closed(Plain):
+class ClosedQuestion(Untagged):
     question: Question
-    answer: Answered
+    answer: AnswerRecord
 
 
-class Run(Plain):
+class RunState(Untagged):
+    """One run of a Workflow. A restart begins a new run; a resume goes on with this one."""
+
     number: int
     generation: int
-    spec: Stored
-    content: str  # digests of the spec; see language/changes.py
-    shape: str
+    spec: ValueRef  # The run's own copy of the spec, which later edits do not change.
+    spec_hash: str  # spec/diff.py explains both hashes.
+    structure_hash: str
     started_at: float
     finished_at: float | None = None
-    begun: bool = False  # all that it names is pinned
-    pins: dict[str, Stored] = {}
-    names: list[str] = []  # of the top-level steps
-    root: Live | Outcome | None = None
+    begun: bool = False  # Every template and ConfigMap that the spec names has a snapshot.
+    snapshots: dict[str, ValueRef] = {}
+    names: list[str] = []  # The names of the top-level steps.
+    root: LiveState | Outcome | None = None
     stop: Stop | None = None
-    epoch: int = 0  # how often it has been resumed
-    past: Outcome | None = None  # how it ended before this resume
-    mending: bool = False  # this resume also reruns tolerated items
-    live_items: int = 0
-    queued: bool = False  # some program is waiting for a Job slot
-    open_keys: dict[str, str] = {}
-    closed: list[Closed] = []
+    resume_count: int = 0
+    previous_outcome: Outcome | None = None  # Resume.
+    retry_tolerated: bool = False  # Resume.
+    live_items: int = 0  # The items in flight, over all loops.
+    queued: bool = False  # Some Job is waiting for a slot under maxJobs.
+    open_keys: dict[str, str] = {}  # The path of each open wait that has a `key`, by that key.
+    closed: list[ClosedQuestion] = []  # The newest, for status.
     warnings: list[str] = []
-    outputs: Stored = "{}"  # those that are small enough for status
-    large_outputs: list[str] = []
+    outputs: ValueRef = "{}"  # The outputs that are small enough for status.
+    large_outputs: list[str] = []  # The names of the others.
     stored_bytes: int = 0
-    params: Stored = "{}"  # those from `paramsFrom`
-    edited_steps: dict[str, str] = {}  # not launched since a fix changed them: by path, the digest of what last ran
-    resume_warnings: list[str] = []  # these hold only until the next resume
-    uid: str = ""  # of the Workflow in which it began, so that its idempotency keys outlast a restore
+    params: ValueRef = "{}"  # The parameters from `paramsFrom`.
+    edited_steps: dict[str, str] = {}  # By path, the hash of what last ran, for steps not run since they were edited.
+    resume_warnings: list[str] = []  # Warnings that the next resume clears.
+    uid: str = ""  # The Workflow's UID when the run began, so that idempotency keys stay the same after a restore.
 
 
-class Controls(Plain):
-    """What an edit changes at once."""
+class Controls(Untagged):
+    """The fields of the spec that take effect in mid-run, as soon as they are edited."""
 
     suspend: bool = False
     max_jobs: int | None = None
-    limits: dict[str, int | str] = {}  # maxConcurrent, by the step's place
+    limits: dict[str, int | str] = {}  # maxConcurrent, by the loop's place in the spec.
 
 
-class PastRun(Plain):
+class PastRun(Untagged):
     run: int
     generation: int
     phase: Phase
@@ -315,33 +382,35 @@ class PastRun(Plain):
 
 
 class Verdict(msgspec.Struct, forbid_unknown_fields=True, frozen=True):
+    """The status that an Answer gets."""
+
     phase: str
     message: str
 
 
-class State(Plain):
-    run: Run | None = None
+class State(Untagged):
+    run: RunState | None = None
     controls: Controls = msgspec.field(default_factory=Controls)
-    handled: dict[str, list[str]] = {}
-    restart: bool = False  # asked for, and not yet begun
-    declined: str = ""  # the content digest of an edit that starts no run by itself
+    handled: dict[str, list[str]] = {}  # The newest values of each control annotation that have been acted on.
+    restart: bool = False  # A restart has been asked for, and the new run has not started yet.
+    declined: str = ""  # The spec_hash of an edit that must not start a run by itself.
     history: list[PastRun] = []
-    verdicts: dict[str, Verdict] = {}  # by an Answer's UID, until its own status shows it
-    uid: str = ""  # of the Workflow that stored this. Format 1 lacks it
-    restored: bool = False  # from a backup without status, and no run has been asked for since
+    verdicts: dict[str, Verdict] = {}  # By the Answer's UID, until the Answer's own status shows it.
+    uid: str = ""  # The UID of the Workflow that stored this state. Format 1 lacks it.
+    restored: bool = False  # The Workflow came from a backup without status, and no run has been asked for since.
 
 
 _encode = msgspec.json.Encoder().encode
-_decode_state, _decode_node = msgspec.json.Decoder(State).decode, msgspec.json.Decoder(Live | Outcome).decode
+_decode_state, _decode_node = msgspec.json.Decoder(State).decode, msgspec.json.Decoder(LiveState | Outcome).decode
 
 
 def copy_of(state: State) -> State:
-    """Steps that have ended never change, so they are shared. A pass then costs no more late in a run than early."""
+    """A deep copy, except that outcomes are shared. They never change, and copying them would slow a long run down."""
     if (run := state.run) is None:
         return _decode_state(_encode(state))
-    copy = _decode_state(_encode(replace(state, run=replace(run, root=None, past=None))))
+    copy = _decode_state(_encode(replace(state, run=replace(run, root=None, previous_outcome=None))))
     assert copy.run is not None
-    copy.run.root, copy.run.past = _copy_of_node(run.root), run.past
+    copy.run.root, copy.run.previous_outcome = _copy_of_node(run.root), run.previous_outcome
     return copy
 
 
@@ -351,7 +420,7 @@ def _copy_of_node(node: Any) -> Any:
     if isinstance(node, GroupState):
         children = {name: _copy_of_node(child) for name, child in node.children.items()}
         return replace(_decode_node(_encode(replace(node, children={}))), children=children)
-    if isinstance(node, RetryState | TimerState | CleanupState | WaitState | CallState):
+    if isinstance(node, RetryState | TimeoutState | FinallyState | WaitState | CallState):
         return replace(_decode_node(_encode(replace(node, inner=None))), inner=_copy_of_node(node.inner))
     return _decode_node(_encode(node))
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 
 import msgspec
 
-from kubeloop.engine.state.model import Record, Segment, Table
-from kubeloop.engine.state.values import INLINE_BYTES, Values
+from kubeloop.engine.state.model import Record, ResultLog, Segment
+from kubeloop.engine.state.values import INLINE_BYTES, ValueStore
 
 TAIL_BYTES = 64 * 1024
 ROW = 24
@@ -20,7 +20,7 @@ _read_records = msgspec.json.Decoder(dict[int, msgspec.Raw]).decode
 _read_segments = msgspec.json.Decoder(list[Segment]).decode
 
 
-def add(table: Table, index: int, record: Record, values: Values, run: int) -> None:
+def add(table: ResultLog, index: int, record: Record, values: ValueStore, run: int) -> None:
     table.tail[index] = text = _encode(record).decode()
     table.tail_bytes += len(text)
     if table.tail_bytes > TAIL_BYTES:
@@ -29,7 +29,7 @@ def add(table: Table, index: int, record: Record, values: Values, run: int) -> N
             _seal_segments(table, ROW, values, run)
 
 
-def close(table: Table, values: Values, run: int) -> None:
+def close(table: ResultLog, values: ValueStore, run: int) -> None:
     """Leaves at most one reference, for a loop that has ended."""
     if table.tail_bytes > INLINE_BYTES or (table.tail and table.segments):
         _seal_tail(table, values, run)
@@ -37,7 +37,7 @@ def close(table: Table, values: Values, run: int) -> None:
         _seal_segments(table, len(table.segments), values, run)
 
 
-def get(table: Table, index: int, values: Values) -> Record | None:
+def get(table: ResultLog, index: int, values: ValueStore) -> Record | None:
     text: str | msgspec.Raw | None = table.tail.get(index)
     if text is None:
         pages = _pages(table.segments, index, index, values)
@@ -45,7 +45,7 @@ def get(table: Table, index: int, values: Values) -> Record | None:
     return None if text is None else _read_record(text)
 
 
-def between(table: Table, start: int, stop: int, values: Values) -> dict[int, Record]:
+def between(table: ResultLog, start: int, stop: int, values: ValueStore) -> dict[int, Record]:
     found: dict[int, str | msgspec.Raw] = {}
     pages: list[Mapping[int, str | msgspec.Raw]] = [table.tail, *_pages(table.segments, start, stop - 1, values)]
     for records in pages:
@@ -56,7 +56,7 @@ def between(table: Table, start: int, stop: int, values: Values) -> dict[int, Re
     return {index: _read_record(text) for index, text in found.items()}
 
 
-def _pages(segments: list[Segment], low: int, high: int, values: Values) -> Iterator[dict[int, msgspec.Raw]]:
+def _pages(segments: list[Segment], low: int, high: int, values: ValueStore) -> Iterator[dict[int, msgspec.Raw]]:
     """The pages of records that may hold these indexes, newest first."""
     overlapping = [segment for segment in reversed(segments) if segment.low <= high and low <= segment.high]
     values.require(segment.page for segment in overlapping)
@@ -67,13 +67,13 @@ def _pages(segments: list[Segment], low: int, high: int, values: Values) -> Iter
             yield values.parsed(segment.page, _read_records)
 
 
-def _seal_tail(table: Table, values: Values, run: int) -> None:
+def _seal_tail(table: ResultLog, values: ValueStore, run: int) -> None:
     text = "{" + ",".join(f'"{index}":{record}' for index, record in sorted(table.tail.items())) + "}"
     table.segments.append(Segment(values.put(text, run, inline=0), min(table.tail), max(table.tail)))
     table.tail, table.tail_bytes = {}, 0
 
 
-def _seal_segments(table: Table, count: int, values: Values, run: int) -> None:
+def _seal_segments(table: ResultLog, count: int, values: ValueStore, run: int) -> None:
     row = table.segments[-count:]
     page = values.put(_encode(row).decode(), run, inline=0)
     low, high = min(segment.low for segment in row), max(segment.high for segment in row)

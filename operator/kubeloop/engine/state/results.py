@@ -10,7 +10,7 @@ from kubeloop.api.constants import Phase, Reason
 from kubeloop.engine.state import result_log
 from kubeloop.engine.state.item_list import item_at, require_items
 from kubeloop.engine.state.model import LoopState, Outcome, PackState, Record
-from kubeloop.engine.state.values import Values
+from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.times import show_times
 from kubeloop.errors import InputError
 from kubeloop.expressions.lazy import Lazy, LazyList, whole
@@ -19,7 +19,7 @@ from kubeloop.limits import MAX_ITEMS
 
 
 def length_of(loop: LoopState) -> int:
-    return loop.items.count if loop.items else max(loop.cursor, loop.reached)
+    return loop.items.count if loop.items else max(loop.cursor, loop.previous_cursor)
 
 
 def running_in(loop: LoopState) -> list[int]:
@@ -27,14 +27,16 @@ def running_in(loop: LoopState) -> list[int]:
     return [index for index, member in loop.live.items() if not isinstance(member, PackState) or member.todo]
 
 
-def holds(record: Record | None, loop: LoopState) -> bool:
+def is_current(record: Record | None, loop: LoopState) -> bool:
     """Whether the record is the item's present result, and not only the past of a coming one."""
     if record is None:
         return False
-    return record.round == loop.round or (record.round >= loop.kept_since and record.outcome.phase is Phase.SUCCEEDED)
+    return record.rerun_count == loop.rerun_count or (
+        record.rerun_count >= loop.reusable_since_rerun and record.outcome.phase is Phase.SUCCEEDED
+    )
 
 
-def output_of(outcome: Outcome, values: Values) -> Any:
+def output_of(outcome: Outcome, values: ValueStore) -> Any:
     if outcome.output is not None:
         return values.load(outcome.output)
     if outcome.loop is not None:
@@ -45,25 +47,27 @@ def output_of(outcome: Outcome, values: Values) -> Any:
     return None
 
 
-def _outputs_of(loop: LoopState, values: Values, start: int, stop: int) -> list[Any]:
+def _outputs_of(loop: LoopState, values: ValueStore, start: int, stop: int) -> list[Any]:
     _check_length(stop - start)
     records = records_of(loop, start, stop, values)
     return [item_output(records.get(index), values) for index in range(start, stop)]
 
 
-def item_output(record: Record | None, values: Values) -> Any:
+def item_output(record: Record | None, values: ValueStore) -> Any:
     if record is None or record.outcome.phase is not Phase.SUCCEEDED:
         return None
     return whole(output_of(record.outcome, values))
 
 
-def records_of(loop: LoopState, start: int, stop: int, values: Values) -> dict[int, Record]:
-    records = {index: r for index, r in result_log.between(loop.records, start, stop, values).items() if holds(r, loop)}
+def records_of(loop: LoopState, start: int, stop: int, values: ValueStore) -> dict[int, Record]:
+    records = {
+        index: r for index, r in result_log.between(loop.records, start, stop, values).items() if is_current(r, loop)
+    }
     values.require(output for record in records.values() if (output := record.outcome.output) and output[0] == "@")
     return records
 
 
-def step_state(name: str, outcome: Outcome, values: Values) -> Lazy:
+def step_state(name: str, outcome: Outcome, values: ValueStore) -> Lazy:
     """`steps.NAME`."""
     loop = outcome.loop
 
@@ -94,17 +98,17 @@ def step_state(name: str, outcome: Outcome, values: Values) -> Lazy:
     return Lazy(STEP_FIELDS + LOOP_FIELDS if may_be_loop else STEP_FIELDS, read)
 
 
-def results_of(loop: LoopState, start: int, stop: int, values: Values, *, ended: bool) -> list[dict[str, Any]]:
+def results_of(loop: LoopState, start: int, stop: int, values: ValueStore, *, ended: bool) -> list[dict[str, Any]]:
     _check_length(stop - start)
     if loop.items:
         require_items(loop.items, start, stop, values)
     records, in_flight = records_of(loop, start, stop, values), set(running_in(loop))
-    unstarted = Outcome(Phase.SKIPPED, Reason.BREAK if loop.broke else Reason.UPSTREAM_FAILED, attempts=0)
+    unstarted = Outcome(Phase.SKIPPED, Reason.BREAK if loop.break_hit else Reason.UPSTREAM_FAILED, attempts=0)
     pending, running = Outcome(Phase.PENDING, attempts=0), Outcome(Phase.RUNNING)
 
     def result_at(index: int) -> Lazy:
         if index in in_flight:
-            return result_of(loop, index, running, (loop.since.get(index), None), values)
+            return result_of(loop, index, running, (loop.start_times.get(index), None), values)
         record = records.get(index) or Record(unstarted if ended else pending)
         return result_of(loop, index, record.outcome, record.times or (None, None), values)
 
@@ -112,7 +116,7 @@ def results_of(loop: LoopState, start: int, stop: int, values: Values, *, ended:
 
 
 def result_of(
-    loop: LoopState, index: int, outcome: Outcome, times: tuple[float | None, float | None], values: Values
+    loop: LoopState, index: int, outcome: Outcome, times: tuple[float | None, float | None], values: ValueStore
 ) -> Lazy:
     """An entry of `results`."""
 
@@ -143,7 +147,7 @@ def _check_length(count: int) -> None:
         )
 
 
-def _states(loop_name: str, loop: LoopState, values: Values) -> Lazy:
+def _states(loop_name: str, loop: LoopState, values: ValueStore) -> Lazy:
     states: dict[str, Outcome] = {}
     for index, record in sorted(records_of(loop, 0, length_of(loop), values).items()):
         for name, outcome in _body_steps(loop_name, loop, replace(record.outcome, times=record.times)):
@@ -155,7 +159,7 @@ def _states(loop_name: str, loop: LoopState, values: Values) -> Lazy:
 
 
 def _body_steps(loop_name: str, loop: LoopState, item: Outcome) -> Iterator[tuple[str, Outcome]]:
-    if loop.bare:
+    if loop.single_action:
         yield loop_name, item
     elif item.group is not None:
         yield from ((name, child) for name, child in item.group.children.items() if isinstance(child, Outcome))

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from kubeloop.engine.facts import Need
-from kubeloop.engine.state.model import Stored
+from kubeloop.engine.facts import FetchRequired
+from kubeloop.engine.state.model import ValueRef
 from kubeloop.formats.json_codec import dumps
 from kubeloop.limits import MIB
 
@@ -47,15 +47,15 @@ def unpack(name: str, blob: bytes) -> bytes:
     return content
 
 
-class Values:
+class ValueStore:
     def __init__(self) -> None:
         self.unsaved: dict[str, bytes] = {}
         self.saved: set[str] = set()
-        self._cache: OrderedDict[Stored, _Entry] = OrderedDict()
+        self._cache: OrderedDict[ValueRef, _Entry] = OrderedDict()
         self._size = 0
         self._pass = 0
 
-    def put(self, text: str, run: int, inline: int = INLINE_BYTES) -> Stored:
+    def put(self, text: str, run: int, inline: int = INLINE_BYTES) -> ValueRef:
         if len(text) <= inline:
             return text
         content = text.encode()
@@ -66,14 +66,14 @@ class Values:
             self._remember(f"@{name}", text, used_in=-1)
         return f"@{name}"
 
-    def store(self, value: Any, run: int, inline: int = INLINE_BYTES) -> Stored:
+    def store(self, value: Any, run: int, inline: int = INLINE_BYTES) -> ValueRef:
         return self.put(dumps(value), run, inline)
 
-    def load(self, stored: Stored) -> Any:
+    def load(self, stored: ValueRef) -> Any:
         """The value. It is shared, so the caller must not change it."""
         return self.parsed(stored, json.loads)
 
-    def parsed(self, stored: Stored, parse: Callable[[str], T]) -> T:
+    def parsed(self, stored: ValueRef, parse: Callable[[str], T]) -> T:
         self.require([stored])
         entry = self._cache[stored]
         if parse not in entry.parsed:
@@ -81,7 +81,7 @@ class Values:
         value: T = entry.parsed[parse]
         return value
 
-    def require(self, wanted: Iterable[Stored]) -> None:
+    def require(self, wanted: Iterable[ValueRef]) -> None:
         absent = []
         for stored in wanted:
             if entry := self._cache.get(stored):
@@ -94,12 +94,12 @@ class Values:
             else:
                 absent.append(stored[1:])
         if absent:
-            raise Need(pages=absent)
+            raise FetchRequired(pages=absent)
 
     def supply(self, name: str, blob: bytes) -> None:
         self._remember(f"@{name}", unpack(name, blob).decode(), self._pass)
 
-    def end_pass(self, keep_bytes: int = _CACHE_BYTES) -> None:
+    def trim_cache(self, keep_bytes: int = _CACHE_BYTES) -> None:
         if self._size > keep_bytes:
             for stored in [stored for stored, entry in self._cache.items() if entry.used_in != self._pass]:
                 self._size -= len(self._cache.pop(stored).text) + 200
@@ -107,7 +107,7 @@ class Values:
                     break
         self._pass += 1
 
-    def _remember(self, stored: Stored, text: str, used_in: int) -> None:
+    def _remember(self, stored: ValueRef, text: str, used_in: int) -> None:
         if stored not in self._cache:
             self._cache[stored] = _Entry(text, used_in)
             self._size += len(text) + 200

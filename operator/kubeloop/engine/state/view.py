@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 from kubeloop.api.constants import Phase
 from kubeloop.engine.state.model import (
-    CleanupState,
+    FinallyState,
     GroupState,
-    Live,
+    JobState,
+    LiveState,
     LoopState,
     Outcome,
     PackState,
-    ProgramState,
     Question,
     RetryState,
     WaitState,
@@ -19,11 +19,11 @@ from kubeloop.engine.state.model import (
 
 
 @dataclass
-class View:
+class NodeView:
     outcome: Outcome | None = None
     group: GroupState | None = None
     loop: LoopState | None = None
-    cleanups: list[Live | Outcome] = field(default_factory=list)
+    finally_outcomes: list[LiveState | Outcome] = field(default_factory=list)
     question: Question | None = None
     sleeps_until: float | None = None  # for a sleep, or the pause before a retry
     attempt: int = 1
@@ -42,15 +42,19 @@ class View:
     def times(self) -> tuple[float | None, float | None]:
         return self.outcome.times or (None, None) if self.outcome else (self.started_at, None)
 
-    def children(self, *, ended_leaves: bool = True) -> Iterator[tuple[str, "View"]]:
+    def children(self, *, ended_leaves: bool = True) -> Iterator[tuple[str, "NodeView"]]:
         """Its nested steps, then its `finally` steps as finally.NAME."""
         for name, child in self.group.children.items() if self.group else ():
-            if not ended_leaves and type(child) is Outcome and not (child.group or child.loop or child.cleanups):
+            if (
+                not ended_leaves
+                and type(child) is Outcome
+                and not (child.group or child.loop or child.finally_outcomes)
+            ):
                 continue
             view = view_of(child)
-            view.started_at = self.group.since.get(name) if self.group else None
+            view.started_at = self.group.start_times.get(name) if self.group else None
             yield name, view
-        for cleanup in self.cleanups:
+        for cleanup in self.finally_outcomes:
             yield from ((f"finally.{name}", child) for name, child in view_of(cleanup).children())
 
     def questions(self) -> Iterator[Question]:
@@ -65,19 +69,19 @@ class View:
                 yield from view_of(node).questions()
 
 
-def view_of(node: Live | Outcome | None) -> View:
+def view_of(node: LiveState | Outcome | None) -> NodeView:
     if isinstance(node, Outcome):
-        return View(node, node.group, node.loop, list(node.cleanups.values()), attempt=node.attempts)
-    view = View(started=node is not None)
-    while node is not None and not isinstance(node, ProgramState | PackState):
+        return NodeView(node, node.group, node.loop, list(node.finally_outcomes.values()), attempt=node.attempts)
+    view = NodeView(started=node is not None)
+    while node is not None and not isinstance(node, JobState | PackState):
         if isinstance(node, GroupState | LoopState | Outcome):
-            ended = view_of(node) if isinstance(node, Outcome) else View()
+            ended = view_of(node) if isinstance(node, Outcome) else NodeView()
             view.group = node if isinstance(node, GroupState) else ended.group
             view.loop = node if isinstance(node, LoopState) else ended.loop
-            view.cleanups += ended.cleanups
+            view.finally_outcomes += ended.finally_outcomes
             break
-        if isinstance(node, CleanupState) and node.cleanup is not None:
-            view.cleanups.append(node.cleanup)
+        if isinstance(node, FinallyState) and node.finally_state is not None:
+            view.finally_outcomes.append(node.finally_state)
         elif isinstance(node, WaitState):
             view.question = node.question
             view.sleeps_until = None if node.question or node.released else node.deadline
@@ -87,14 +91,14 @@ def view_of(node: Live | Outcome | None) -> View:
     return view
 
 
-def programs_in(node: Live | Outcome | None) -> Iterator[ProgramState]:
+def jobs_in(node: LiveState | Outcome | None) -> Iterator[JobState]:
     """Every `run` that has started and not ended, at any depth."""
     if node is None or isinstance(node, Outcome):
         return
-    if isinstance(node, ProgramState):
+    if isinstance(node, JobState):
         yield node
         return
-    children: list[Live | Outcome | None]
+    children: list[LiveState | Outcome | None]
     if isinstance(node, PackState):
         children = [node.job.program if node.job else None]
     elif isinstance(node, GroupState):
@@ -102,19 +106,19 @@ def programs_in(node: Live | Outcome | None) -> Iterator[ProgramState]:
     elif isinstance(node, LoopState):
         children = [*node.live.values(), node.batch.after if node.batch else None]
     else:
-        children = [node.inner, node.cleanup if isinstance(node, CleanupState) else None]
+        children = [node.inner, node.finally_state if isinstance(node, FinallyState) else None]
     for child in children:
-        yield from programs_in(child)
+        yield from jobs_in(child)
 
 
-def walk(view: View, path: str = "") -> Iterator[tuple[str, View]]:
+def walk(view: NodeView, path: str = "") -> Iterator[tuple[str, NodeView]]:
     """Every step that is in no loop, by dotted path."""
     for name, child in view.children():
         yield path + name, child
         yield from walk(child, f"{path}{name}.")
 
 
-def loops_in(view: View, path: str = "") -> Iterator[tuple[str, View]]:
+def loops_in(view: NodeView, path: str = "") -> Iterator[tuple[str, NodeView]]:
     """Every loop that is in no other loop, by dotted path."""
     for name, child in view.children(ended_leaves=False):
         if child.loop is not None:

@@ -7,13 +7,13 @@ from typing import Any
 from kubeloop.api.constants import ENDED, INTERRUPTION_STATUSES, Phase, Reason
 from kubeloop.engine import edited_steps, restore
 from kubeloop.engine.answers import status_after
-from kubeloop.engine.context import Requests
+from kubeloop.engine.context import Actions
 from kubeloop.engine.desired import Spec
 from kubeloop.engine.lifecycle import end_message, survives_api_server
 from kubeloop.engine.state import index_set
-from kubeloop.engine.state.model import Answered, Checkpoints, LoopState, Outcome, Question, Run, State
+from kubeloop.engine.state.model import AnswerRecord, Checkpoints, LoopState, Outcome, Question, RunState, State
 from kubeloop.engine.state.results import length_of, running_in
-from kubeloop.engine.state.view import View, loops_in, view_of
+from kubeloop.engine.state.view import NodeView, loops_in, view_of
 from kubeloop.engine.status.truncate import clip
 from kubeloop.engine.times import show_time, show_times
 from kubeloop.formats.display import printable
@@ -30,20 +30,20 @@ class Headline:
     stalled: str = ""  # the reason, if it cannot go on by itself
 
 
-def headline(state: State, requests: Requests, spec: Spec) -> Headline:
+def headline(state: State, actions: Actions, spec: Spec) -> Headline:
     run = state.run
     if spec.problem and (run is None or not run.begun or run.finished_at is not None):
         return Headline(Phase.PENDING, spec.problem, Reason.INVALID_SPEC)
     if run is None:
         return Headline(Phase.PENDING, restore.WITHOUT_STATUS, Reason.RESTORED)
-    if requests.invalid:
-        return Headline(Phase.PENDING, requests.invalid, Reason.INVALID_SPEC)
+    if actions.invalid:
+        return Headline(Phase.PENDING, actions.invalid, Reason.INVALID_SPEC)
     if isinstance(ended := run.root, Outcome):
         well = ended.phase is Phase.SUCCEEDED
         return Headline(ended.phase, _tolerated(run) if well else end_message(ended), "" if well else ended.reason)
-    open_waits = [f"{q.step}: {INTERRUPTION_STATUSES[q.kind][0]} ({q.id})" for q in requests.questions[:1]]
-    reasons = [*requests.failures[:1], *requests.notes[:1], *open_waits]
-    unsaid = len(requests.notes[1:]) + len(requests.questions[1:])
+    open_waits = [f"{q.step}: {INTERRUPTION_STATUSES[q.kind][0]} ({q.id})" for q in actions.questions[:1]]
+    reasons = [*actions.failures[:1], *actions.notes[:1], *open_waits]
+    unsaid = len(actions.notes[1:]) + len(actions.questions[1:])
     message = "; ".join(reasons) + (f" (and {unsaid} more)" if unsaid else "")
     if run.stop is not None:
         return Headline(
@@ -54,14 +54,14 @@ def headline(state: State, requests: Requests, spec: Spec) -> Headline:
     return Headline(Phase.PENDING if not run.begun else Phase.WAITING if open_waits else Phase.RUNNING, message)
 
 
-def build_status(state: State, requests: Requests, spec: Spec, previous: Status, now: float) -> Status:
-    head, run = headline(state, requests, spec), state.run
+def build_status(state: State, actions: Actions, spec: Spec, previous: Status, now: float) -> Status:
+    head, run = headline(state, actions, spec), state.run
     status: Status = {"observedGeneration": spec.generation, "phase": head.phase.value}
     status["message"] = printable(head.message)
     clipped: list[str] = []
     not_rerun = "" if run is None else edited_steps.describe(edited_steps.succeeded_before_edit(run))
     if run is not None:
-        status |= _run_status(run, requests.questions, clipped)
+        status |= _run_status(run, actions.questions, clipped)
         warnings = filter(None, (not_rerun, *run.resume_warnings, *run.warnings))
         status["warnings"] = [printable(warning)[:500] for warning in warnings]
     status["conditions"] = conditions(head, _outdated(state, spec, not_rerun), spec.generation, previous, now)
@@ -97,13 +97,13 @@ def conditions(
     return [
         {
             "type": name,
-            "status": str(holds),
+            "status": str(is_true),
             "reason": why,
             "message": text,
             "observedGeneration": generation,
-            "lastTransitionTime": since.get((name, str(holds)), show_time(now)),
+            "lastTransitionTime": since.get((name, str(is_true)), show_time(now)),
         }
-        for name, holds, why, text in wanted
+        for name, is_true, why, text in wanted
     ]
 
 
@@ -118,14 +118,14 @@ def _outdated(state: State, spec: Spec, not_rerun: str) -> tuple[str, str] | Non
     return Reason.EDIT_HELD, "the edit has not run: restart the Workflow to run it"
 
 
-def _tolerated(run: Run) -> str:
+def _tolerated(run: RunState) -> str:
     failures = [(path, view.loop.failed.count) for path, view in loops_in(view_of(run.root)) if view.loop]
     return "; ".join(f"{path}: {count} failed, tolerated" for path, count in failures if count)
 
 
-def _run_status(run: Run, questions: list[Question], clipped: list[str]) -> Status:
+def _run_status(run: RunState, questions: list[Question], clipped: list[str]) -> Status:
     root = view_of(run.root)
-    top = {name: View(started=False) for name in run.names} | dict(root.children())
+    top = {name: NodeView(started=False) for name in run.names} | dict(root.children())
     shown = top | dict(loops_in(root))
     steps = {path: _step(view, f"steps.{path}", clipped) for path, view in shown.items()}
     counts = [step["items"] for step in steps.values() if "items" in step]
@@ -138,7 +138,7 @@ def _run_status(run: Run, questions: list[Question], clipped: list[str]) -> Stat
     clipped += (f"outputs.{name}" for name in run.large_outputs)
     if len(questions) > _OPEN_SHOWN:
         clipped.append("interruptions")
-    entries: list[tuple[Question, Answered | None]] = [(question, None) for question in questions[:_OPEN_SHOWN]]
+    entries: list[tuple[Question, AnswerRecord | None]] = [(question, None) for question in questions[:_OPEN_SHOWN]]
     entries += [(closed.question, closed.answer) for closed in run.closed]
     interruptions = [interruption(question, answer) for question, answer in entries]
     for at, (question, _) in enumerate(entries):
@@ -160,7 +160,7 @@ def _run_status(run: Run, questions: list[Question], clipped: list[str]) -> Stat
     }
 
 
-def interruption(question: Question, answer: Answered | None = None) -> Status:
+def interruption(question: Question, answer: AnswerRecord | None = None) -> Status:
     entry = {
         "id": question.id,
         "step": question.step,
@@ -173,7 +173,7 @@ def interruption(question: Question, answer: Answered | None = None) -> Status:
     return _without_empty(entry) | ({"by": answer.by, "comment": printable(answer.comment)} if answer else {})
 
 
-def _step(view: View, field: str, clipped: list[str]) -> Status:
+def _step(view: NodeView, field: str, clipped: list[str]) -> Status:
     step: Status = {"phase": view.phase.value, "attempts": view.attempt if view.attempt > 1 else None}
     step |= show_times(*view.times)
     if view.outcome is not None:

@@ -30,7 +30,7 @@ _WHERE_NAMES_LIVE = {
 
 
 @dataclass(frozen=True)
-class Sight:
+class ValidationContext:
     path: FieldPath
     params: frozenset[str]
     roots: frozenset[str] = frozenset({"params", "workflow", "steps", "attempt"})

@@ -10,7 +10,7 @@ from kubeloop.expressions.interpolation import is_dynamic
 from kubeloop.spec.external_refs import params_from, walk
 from kubeloop.spec.parameters import matches, value_problems
 from kubeloop.spec.validation.comparisons import of_parameter_from, of_parameters
-from kubeloop.spec.validation.context import Sight
+from kubeloop.spec.validation.context import ValidationContext
 from kubeloop.spec.validation.loops import check_config_map, check_object_name
 from kubeloop.spec.validation.run import QUANTITY, check_env, check_pod, check_resources
 from kubeloop.spec.validation.schema import parse
@@ -31,99 +31,99 @@ class Checked(Generic[D]):
 
 def check_workflow(raw: Any) -> Checked[WorkflowSpec]:
     spec = parse(WorkflowSpec, raw)
-    sight = Sight(("spec",), frozenset(spec.params or ()).union(spec.params_from or ()))
+    ctx = ValidationContext(("spec",), frozenset(spec.params or ()).union(spec.params_from or ()))
     edited = {name for _, step in walk(spec) if step.wait for name in step.wait.editable or ()}
     params = {name: of_parameter_from(source) for name, source in params_from(spec).items()} | (spec.params or {})
-    sight = sight.knowing("params", [{name: value for name, value in params.items() if name not in edited}])
+    ctx = ctx.knowing("params", [{name: value for name, value in params.items() if name not in edited}])
     for name, source in (spec.params_from or {}).items():
-        here = sight.at("paramsFrom", name, "configMap")
+        here = ctx.at("paramsFrom", name, "configMap")
         check_config_map(source.config_map, here)
         if is_dynamic([source.config_map.name, source.config_map.key]):
             here.refuse("takes no expressions")
     if (spec.steps is None) == (spec.template is None):
-        sight.refuse("give exactly one of `steps` and `template`")
+        ctx.refuse("give exactly one of `steps` and `template`")
     elif spec.template is not None:
         if is_dynamic(spec.template):
-            sight.at("template").refuse(
-                "must be a plain name: to choose a template by an expression, use a `call` step"
-            )
-        check_object_name(spec.template, sight.at("template"))
+            ctx.at("template").refuse("must be a plain name: to choose a template by an expression, use a `call` step")
+        check_object_name(spec.template, ctx.at("template"))
         for field in sorted(spec.raw().keys() & {"outputs", "defaults", "levels", "maxParallelSteps", "onFailure"}):
-            sight.at(field).refuse("belongs with `steps`: set it in the template")
-    sight.at("timeout").duration(spec.timeout)
+            ctx.at(field).refuse("belongs with `steps`: set it in the template")
+    ctx.at("timeout").duration(spec.timeout)
     if spec.workspace is not None:
-        _check_workspace(spec.workspace, sight.at("workspace"))
-    return _check_definition(spec, sight)
+        _check_workspace(spec.workspace, ctx.at("workspace"))
+    return _check_definition(spec, ctx)
 
 
 def check_template(raw: Any) -> Checked[TemplateSpec]:
     spec = parse(TemplateSpec, raw)
-    sight = Sight(("spec",), frozenset(spec.parameters or ())).knowing("params", of_parameters(spec.parameters or {}))
+    ctx = ValidationContext(("spec",), frozenset(spec.parameters or ())).knowing(
+        "params", of_parameters(spec.parameters or {})
+    )
     if spec.steps is None:
-        sight.at("steps").refuse("is required")
+        ctx.at("steps").refuse("is required")
     for name, parameter in (spec.parameters or {}).items():
-        _check_parameter(parameter, sight.at("parameters", name))
-    return _check_definition(spec, sight)
+        _check_parameter(parameter, ctx.at("parameters", name))
+    return _check_definition(spec, ctx)
 
 
-def _check_definition(spec: D, sight: Sight) -> Checked[D]:
-    sight.at("image").value(spec.image)
-    check_pod(spec.pod, sight.at("pod"))
+def _check_definition(spec: D, ctx: ValidationContext) -> Checked[D]:
+    ctx.at("image").value(spec.image)
+    check_pod(spec.pod, ctx.at("pod"))
     if spec.defaults is not None:
-        _check_defaults(spec.defaults, sight.at("defaults"))
-    check_steps(spec.steps, sight.at("steps"))
-    afterwards = replace(sight, steps={step.name: step for step in spec.steps or ()})
+        _check_defaults(spec.defaults, ctx.at("defaults"))
+    check_steps(spec.steps, ctx.at("steps"))
+    afterwards = replace(ctx, steps={step.name: step for step in spec.steps or ()})
     afterwards.at("outputs").value(spec.outputs)
     check_steps(spec.finally_, replace(afterwards, run_has_ended=True).at("finally"))
-    _warn_of_slips(spec.raw(), sight)
-    if sight.problems:
-        raise InvalidSpec([*sight.problems, *sight.new_run_problems])
-    return Checked(spec, sight.warnings, sight.new_run_problems)
+    _warn_of_slips(spec.raw(), ctx)
+    if ctx.problems:
+        raise InvalidSpec([*ctx.problems, *ctx.new_run_problems])
+    return Checked(spec, ctx.warnings, ctx.new_run_problems)
 
 
-def _check_defaults(defaults: Defaults, sight: Sight) -> None:
-    check_retry(defaults.retry, sight.at("retry"))
-    sight.at("timeout").duration(defaults.timeout)
-    check_env(defaults.env, sight.at("env"))
-    check_resources(defaults.resources, sight.at("resources"))
-    sight.value({field: value for field, value in defaults.raw().items() if field not in ("retry", "timeout")})
+def _check_defaults(defaults: Defaults, ctx: ValidationContext) -> None:
+    check_retry(defaults.retry, ctx.at("retry"))
+    ctx.at("timeout").duration(defaults.timeout)
+    check_env(defaults.env, ctx.at("env"))
+    check_resources(defaults.resources, ctx.at("resources"))
+    ctx.value({field: value for field, value in defaults.raw().items() if field not in ("retry", "timeout")})
 
 
-def _warn_of_slips(value: Any, sight: Sight) -> None:
+def _warn_of_slips(value: Any, ctx: ValidationContext) -> None:
     """Valid, and yet rarely meant. Only the first entry of a list of data is looked at, since it may be long."""
     if isinstance(value, dict):
         for key, entry in value.items():
             if key in ("true", "false"):
-                sight.at(key).warn(
+                ctx.at(key).warn(
                     f"YAML reads the keys y, n, yes, no, on and off as booleans: if this {key} was one, quote it"
                 )
-            _warn_of_slips(entry, sight.at(key))
+            _warn_of_slips(entry, ctx.at(key))
     elif isinstance(value, list):
-        for at, entry in enumerate(value[:1] if {"params", "items"} & set(sight.path) else value):
-            _warn_of_slips(entry, sight.at(at))
-    elif isinstance(value, str) and "run" in sight.path and (found := _ARGO_TAG.search(value)):
-        sight.warn(f"{found[0]} stays as it is: expressions are written <% item %>, and reach a script through `env`")
+        for at, entry in enumerate(value[:1] if {"params", "items"} & set(ctx.path) else value):
+            _warn_of_slips(entry, ctx.at(at))
+    elif isinstance(value, str) and "run" in ctx.path and (found := _ARGO_TAG.search(value)):
+        ctx.warn(f"{found[0]} stays as it is: expressions are written <% item %>, and reach a script through `env`")
 
 
-def _check_workspace(workspace: Workspace, sight: Sight) -> None:
+def _check_workspace(workspace: Workspace, ctx: ValidationContext) -> None:
     if is_dynamic(workspace.raw()):
-        sight.refuse("takes no expressions")
+        ctx.refuse("takes no expressions")
     elif workspace.claim_name is not None:
-        check_object_name(workspace.claim_name, sight.at("claimName"))
+        check_object_name(workspace.claim_name, ctx.at("claimName"))
         for field in sorted(workspace.raw().keys() - {"claimName"}):
-            sight.at(field).refuse("is for a claim that the Workflow owns: leave it out, or leave out claimName")
+            ctx.at(field).refuse("is for a claim that the Workflow owns: leave it out, or leave out claimName")
     elif workspace.size is None:
-        sight.refuse("give `claimName` for an existing claim, or `size` for a new one")
+        ctx.refuse("give `claimName` for an existing claim, or `size` for a new one")
     elif not QUANTITY.fullmatch(str(workspace.size)):
-        sight.at("size").refuse(f"{workspace.size!r} is not a quantity: write it like 1Gi")
+        ctx.at("size").refuse(f"{workspace.size!r} is not a quantity: write it like 1Gi")
 
 
-def _check_parameter(parameter: Parameter, sight: Sight) -> None:
-    before = len(sight.problems)
+def _check_parameter(parameter: Parameter, ctx: ValidationContext) -> None:
+    before = len(ctx.problems)
     if (pattern := parameter.pattern) is not None:
-        sight.at("pattern").attempt(lambda: matches(pattern, ""))
+        ctx.at("pattern").attempt(lambda: matches(pattern, ""))
     if is_dynamic(parameter.default):
-        replace(sight, roots=frozenset({"params", "workflow"})).at("default").value(parameter.default)
-    elif parameter.default is not None and len(sight.problems) == before:
+        replace(ctx, roots=frozenset({"params", "workflow"})).at("default").value(parameter.default)
+    elif parameter.default is not None and len(ctx.problems) == before:
         for problem in value_problems(parameter, parameter.default):
-            sight.at("default").refuse(problem)
+            ctx.at("default").refuse(problem)

@@ -11,7 +11,7 @@ from kubeloop.expressions.interpolation import is_dynamic
 from kubeloop.formats.lists import FORMATS, check_settings, format_for
 from kubeloop.limits import MAX_ITEMS, MAX_RANGE
 from kubeloop.spec.validation import comparisons
-from kubeloop.spec.validation.context import Sight
+from kubeloop.spec.validation.context import ValidationContext
 from kubeloop.spec.validation.packs import check_packing
 
 PERCENTAGE = re.compile(r"(100|[0-9]{1,2}(\.[0-9]{1,6})?)%")
@@ -28,25 +28,25 @@ _ONLY_FOR = {
 }
 
 
-def check_object_name(name: str, sight: Sight) -> None:
+def check_object_name(name: str, ctx: ValidationContext) -> None:
     if not is_dynamic(name) and not OBJECT_NAME.fullmatch(name):
-        sight.refuse(f"{name!r} {NOT_AN_OBJECT_NAME}")
+        ctx.refuse(f"{name!r} {NOT_AN_OBJECT_NAME}")
 
 
-def check_loop(step: Step, written: dict[str, Any], sight: Sight) -> Sight:
+def check_loop(step: Step, written: dict[str, Any], ctx: ValidationContext) -> ValidationContext:
     """Returns what the step's body sees."""
     is_a = {"forEach loops": step.for_each is not None, "while loops": step.while_ is not None, "loops": step.is_loop}
     for kind, fields in _ONLY_FOR.items():
         for field in fields:
             if not is_a[kind] and written.get(field) not in (None, False):
-                sight.at(field).refuse(f"{field} is only valid on {kind}")
+                ctx.at(field).refuse(f"{field} is only valid on {kind}")
     if step.parallel_items and step.for_each is None:
-        sight.at("parallelItems").refuse(PARALLEL_ITEMS_WITHOUT_LOOP)
+        ctx.at("parallelItems").refuse(PARALLEL_ITEMS_WITHOUT_LOOP)
     if isinstance(step.max_concurrent, int) and step.max_concurrent < 0:
-        sight.at("maxConcurrent").refuse(NEGATIVE_LIMIT)
+        ctx.at("maxConcurrent").refuse(NEGATIVE_LIMIT)
     if not step.is_loop:
-        return sight
-    body = sight.seeing("index", "iteration", "item")
+        return ctx
+    body = ctx.seeing("index", "iteration", "item")
     if step.for_each is None:
         body = replace(body, roots=body.roots - {"item"})
         body.at("while").condition(step.while_)
@@ -54,56 +54,56 @@ def check_loop(step: Step, written: dict[str, Any], sight: Sight) -> Sight:
         body.at("maxIterations").integer(step.max_iterations, least=1)
     else:
         if step.while_ is not None:
-            sight.at("while").refuse("give `forEach` or `while`, not both")
-        item = _check_source(step.for_each, sight.at("forEach"))
+            ctx.at("while").refuse("give `forEach` or `while`, not both")
+        item = _check_source(step.for_each, ctx.at("forEach"))
         body = body.knowing("item", item)
-        _check_length(step, step.for_each, sight.at("forEach"))
-        _check_batching(step, step.for_each, sight)
+        _check_length(step, step.for_each, ctx.at("forEach"))
+        _check_batching(step, step.for_each, ctx)
         if step.items_per_job is not None:
-            check_packing(step, sight)
+            check_packing(step, ctx)
     body.seeing("result").knowing("result", comparisons.of_result(step)).at("breakWhen").condition(step.break_when)
-    _check_tolerance(step, sight)
+    _check_tolerance(step, ctx)
     return body
 
 
-def _check_source(source: ForEach, sight: Sight) -> comparisons.Samples:
+def _check_source(source: ForEach, ctx: ValidationContext) -> comparisons.Samples:
     """Returns samples of its items."""
-    before = len(sight.problems)
+    before = len(ctx.problems)
     if sum(given is not None for given in (source.items, source.range, source.matrix, source.config_map)) != 1:
-        sight.refuse("give exactly one of items, range, matrix and configMap")
-    sight.at("items").value_of_type(source.items, "a list")
+        ctx.refuse("give exactly one of items, range, matrix and configMap")
+    ctx.at("items").value_of_type(source.items, "a list")
     if source.range:
         for bound, value in source.range.raw().items():
-            sight.at("range", bound).value_of_type(value, "an integer")
+            ctx.at("range", bound).value_of_type(value, "an integer")
         if source.range.step == 0:
-            sight.at("range", "step").refuse("must not be 0")
+            ctx.at("range", "step").refuse("must not be 0")
     if isinstance(source.matrix, dict):
         if not source.matrix:
-            sight.at("matrix").refuse("must not be empty: give each name a list")
+            ctx.at("matrix").refuse("must not be empty: give each name a list")
         for name, axis in source.matrix.items():
-            sight.at("matrix", name).value_of_type(axis if isinstance(axis, list | str) else "", "a list")
+            ctx.at("matrix", name).value_of_type(axis if isinstance(axis, list | str) else "", "a list")
     else:
-        sight.at("matrix").value_of_type(source.matrix, "a map of lists")
+        ctx.at("matrix").value_of_type(source.matrix, "a map of lists")
     if found := source.config_map:
-        sight.at("configMap").value({"name": found.name, "key": found.key})
-        check_config_map(found, sight.at("configMap"))
+        ctx.at("configMap").value({"name": found.name, "key": found.key})
+        check_config_map(found, ctx.at("configMap"))
         if not (found.format or is_dynamic(found.key) or format_for(found.key)):
-            sight.at("configMap", "format").refuse(f"the key's extension names no format: give {', '.join(FORMATS)}")
-    item = comparisons.of_item(source, sight.known) if len(sight.problems) == before else None
-    sight.seeing("item").knowing("item", item).at("where").condition(source.where)
+            ctx.at("configMap", "format").refuse(f"the key's extension names no format: give {', '.join(FORMATS)}")
+    item = comparisons.of_item(source, ctx.known) if len(ctx.problems) == before else None
+    ctx.seeing("item").knowing("item", item).at("where").condition(source.where)
     return item
 
 
-def check_config_map(source: ConfigMapSource, sight: Sight) -> None:
-    check_object_name(source.name, sight.at("name"))
+def check_config_map(source: ConfigMapSource, ctx: ValidationContext) -> None:
+    check_object_name(source.name, ctx.at("name"))
     for field in sorted(source.raw().keys() - {"name", "key"}):
         if is_dynamic(source.raw()[field]):
-            sight.at(field).refuse("takes no expression")
+            ctx.at(field).refuse("takes no expression")
     if source.format or not is_dynamic(source.key):
-        sight.attempt(lambda: check_settings(source, source.format or format_for(source.key)))
+        ctx.attempt(lambda: check_settings(source, source.format or format_for(source.key)))
 
 
-def _check_length(step: Step, source: ForEach, sight: Sight) -> None:
+def _check_length(step: Step, source: ForEach, ctx: ValidationContext) -> None:
     count, limit = 0, MAX_ITEMS if source.where or step.parallel_items else MAX_RANGE
     match source:
         case ForEach(range=Range(start=int(start), stop=int(stop), step=int(stride))) if stride:
@@ -111,48 +111,48 @@ def _check_length(step: Step, source: ForEach, sight: Sight) -> None:
         case ForEach(matrix=dict(axes)):
             count = math.prod(len(axis) if isinstance(axis, list) else 1 for axis in axes.values())
     if count > limit:
-        sight.refuse_new_runs(too_many_items(count, limit))
+        ctx.refuse_new_runs(too_many_items(count, limit))
 
 
 def too_many_items(count: int, limit: int) -> str:
     return f"{count:,} items are more than the limit of {limit:,}: split them over loops"
 
 
-def _check_batching(step: Step, source: ForEach, sight: Sight) -> None:
+def _check_batching(step: Step, source: ForEach, ctx: ValidationContext) -> None:
     if step.parallel and step.parallel_items:
-        sight.at("parallelItems").refuse(
+        ctx.at("parallelItems").refuse(
             "give `parallel` (all items form one batch) or `parallelItems` (each item's own field decides), not both"
         )
     if step.max_concurrent is not None and not (step.parallel or step.parallel_items):
-        sight.at("maxConcurrent").refuse(
+        ctx.at("maxConcurrent").refuse(
             "maxConcurrent only limits, and these items run singly: add `parallel: true` or `parallelItems: true`"
         )
-    sight.at("maxConcurrent").value_of_type(step.max_concurrent, "an integer")
+    ctx.at("maxConcurrent").value_of_type(step.max_concurrent, "an integer")
     if step.parallel_items and isinstance(source.items, list):
         flags = {at: item["parallel"] for at, item in enumerate(source.items) if has_parallel_field(item)}
         for at, flag in flags.items():
             if not isinstance(flag, bool | None) and not is_dynamic(flag):
-                sight.at("forEach", "items", at, "parallel").refuse("must be true or false, without quotes")
+                ctx.at("forEach", "items", at, "parallel").refuse("must be true or false, without quotes")
         if source.items and not flags and not is_dynamic(source.items):
-            sight.at("parallelItems").warn(NO_PARALLEL_FIELD)
+            ctx.at("parallelItems").warn(NO_PARALLEL_FIELD)
 
 
 def has_parallel_field(item: Any) -> bool:
     return isinstance(item, dict) and "parallel" in item
 
 
-def _check_tolerance(step: Step, sight: Sight) -> None:
+def _check_tolerance(step: Step, ctx: ValidationContext) -> None:
     if step.continue_on_error and (step.tolerate is not None or step.on_failure):
-        sight.at("continueOnError").refuse(
+        ctx.at("continueOnError").refuse(
             'on a loop it means tolerate: "100%", so it cannot stand beside `tolerate` or `onFailure`. '
             "To go on after a failed loop, nest the loop in a step that has continueOnError"
         )
     if is_dynamic(step.tolerate):
-        sight.at("tolerate").value(step.tolerate)
+        ctx.at("tolerate").value(step.tolerate)
     elif step.tolerate is not None and not is_tolerance(step.tolerate):
-        sight.at("tolerate").refuse('must be a count such as 3, or a share such as "10%"')
+        ctx.at("tolerate").refuse('must be a count such as 3, or a share such as "10%"')
     elif step.while_ is not None and isinstance(step.tolerate, str) and step.tolerate != "100%":
-        sight.at("tolerate").refuse("a `while` has no length to take a share of: give a count")
+        ctx.at("tolerate").refuse("a `while` has no length to take a share of: give a count")
 
 
 def is_tolerance(value: Any) -> bool:

@@ -9,13 +9,13 @@ from kubeloop.api.steps import MAX_ITEMS_PER_JOB, Step
 from kubeloop.errors import FieldPath, InputError
 from kubeloop.expressions.cel import Expression
 from kubeloop.expressions.interpolation import dynamic_strings, split
-from kubeloop.spec.validation.context import Sight
+from kubeloop.spec.validation.context import ValidationContext
 
 _SAME_FOR_ALL = (("iteration", "parent"), ("iteration", "length"), ("iteration", "previous"))
 
 
-def check_packing(step: Step, sight: Sight) -> None:
-    here = sight.at("itemsPerJob")
+def check_packing(step: Step, ctx: ValidationContext) -> None:
+    here = ctx.at("itemsPerJob")
     here.integer(step.items_per_job, least=1, most=MAX_ITEMS_PER_JOB)
     if step.wait is not None:
         here.refuse("cannot be used with `wait`, since a pack cannot pause: put the wait in a step before the loop")
@@ -28,7 +28,7 @@ def check_packing(step: Step, sight: Sight) -> None:
         here.warn("each item is a batch of its own, so none is packed: add `parallel: true` and `maxConcurrent: 1`")
     for path in _varying({**step.run.container(), "pod": step.run.pod}):
         if not _may_vary(path, step.run):
-            sight.at("run", *path).refuse(
+            ctx.at("run", *path).refuse(
                 "differs from item to item, and with itemsPerJob they share a container: only command, args, files, "
                 "outputs and the values of env (named with letters, digits and _) may"
             )

@@ -14,7 +14,7 @@ from kubeloop.expressions.references import ROOTS
 from kubeloop.formats.output_files import NEEDS_A_VOLUME, check_path, is_in_a_volume
 from kubeloop.limits import MAX_ARGUMENT_BYTES
 from kubeloop.spec import pod_settings
-from kubeloop.spec.validation.context import Sight
+from kubeloop.spec.validation.context import ValidationContext
 
 CONTAINER_FIELDS = {field.alias or name for name, field in Run.model_fields.items()}
 FILE_NAME = re.compile(r"(?!\.\.|\.\Z)[-._A-Za-z0-9]{1,200}")
@@ -25,40 +25,40 @@ _OUR_EXPRESSION = re.compile(rf"<%(?![=#@!-])(?:(?!%>|<%).){{0,500}}?(?<![\w.@$]
 _OUR_VARIABLES = re.compile(r"KUBELOOP_(WORKFLOW|STEP|ATTEMPT|KEY|FILES|WORKSPACE)|LOOP_(INDEX|ITEM|ITEM_FILE)")
 
 
-def check_run(run: Run, sight: Sight) -> None:
+def check_run(run: Run, ctx: ValidationContext) -> None:
     if run.script is not None:
-        _check_script(run.script, sight.at("script"))
+        _check_script(run.script, ctx.at("script"))
         if run.command:
-            sight.at("command").refuse(
+            ctx.at("command").refuse(
                 "give `script` or `command`, not both. To choose the script's interpreter, start it with a line such "
                 "as #!/usr/bin/env python3"
             )
     elif not run.command:
         why = "needs `script` or `command`, since an image's own entrypoint cannot be wrapped"
         if run.output:
-            sight.at("output").refuse(f"{why}. If it writes its result to a file, use `outputs`")
+            ctx.at("output").refuse(f"{why}. If it writes its result to a file, use `outputs`")
         if run.inject_shell:
-            sight.at("injectShell").refuse(why)
+            ctx.at("injectShell").refuse(why)
     if run.command == []:
-        sight.at("command").refuse("must not be empty: add an entry, or leave the field out")
+        ctx.at("command").refuse("must not be empty: add an entry, or leave the field out")
     container = run.container()
     for field in ("command", "args"):
         if isinstance(container.get(field), str):
-            sight.at(field).value_of_type(container.pop(field), "a list such as [echo, hello]")
-    _check_outputs(run, sight.at("outputs"))
-    check_env(run.env, sight.at("env"))
+            ctx.at(field).value_of_type(container.pop(field), "a list such as [echo, hello]")
+    _check_outputs(run, ctx.at("outputs"))
+    check_env(run.env, ctx.at("env"))
     for name in run.files or ():
         if not FILE_NAME.fullmatch(name):
-            sight.at("files", name).refuse("a file's name is made of letters, digits, `-`, `_` and `.`")
-    check_resources(run.resources, sight.at("resources"))
-    sight.value(container | {"files": run.files})
-    check_pod(run.pod, sight.at("pod"))
+            ctx.at("files", name).refuse("a file's name is made of letters, digits, `-`, `_` and `.`")
+    check_resources(run.resources, ctx.at("resources"))
+    ctx.value(container | {"files": run.files})
+    check_pod(run.pod, ctx.at("pod"))
 
 
-def check_env(env: list[EnvVar] | None, sight: Sight) -> None:
+def check_env(env: list[EnvVar] | None, ctx: ValidationContext) -> None:
     seen = set()
     for at, variable in enumerate(env or ()):
-        here = sight.at(at)
+        here = ctx.at(at)
         if _OUR_VARIABLES.fullmatch(variable.name):
             here.at("name").refuse(f"kubeloop sets {variable.name}: choose another name")
         elif variable.name in seen:
@@ -70,10 +70,10 @@ def check_env(env: list[EnvVar] | None, sight: Sight) -> None:
         seen.add(variable.name)
 
 
-def check_resources(resources: Resources | None, sight: Sight) -> None:
+def check_resources(resources: Resources | None, ctx: ValidationContext) -> None:
     for path, amount in amounts_in(resources.raw() if resources else {}):
         if not is_dynamic(amount):
-            sight.at(*path).attempt(partial(check_quantity, amount))
+            ctx.at(*path).attempt(partial(check_quantity, amount))
 
 
 def amounts_in(resources: Any) -> Iterator[tuple[tuple[str, str], Any]]:
@@ -89,16 +89,16 @@ def check_quantity(amount: Any) -> None:
         raise InputError(f"{amount!r} is not a quantity: write it like {example}")
 
 
-def _check_outputs(run: Run, sight: Sight) -> None:
+def _check_outputs(run: Run, ctx: ValidationContext) -> None:
     if run.outputs and run.output:
-        sight.refuse("give `output` (stdout) or `outputs` (files), not both")
+        ctx.refuse("give `output` (stdout) or `outputs` (files), not both")
     container = run.container()
     is_wrapped = run.script is not None or bool(run.command)
     has_fixed_mounts = not any(dynamic_strings([container.get("volumeMounts"), run.working_dir]))
     for name, output in (run.outputs or {}).items():
-        here = sight.at(name, "path")
+        here = ctx.at(name, "path")
         if not name or is_dynamic(name):
-            sight.at(name).refuse("an output's name is plain text, and not empty")
+            ctx.at(name).refuse("an output's name is plain text, and not empty")
         here.value(output.path)
         if not is_dynamic(output.path):
             here.attempt(partial(check_path, output.path))
@@ -107,24 +107,24 @@ def _check_outputs(run: Run, sight: Sight) -> None:
                 here.refuse(NEEDS_A_VOLUME)
 
 
-def _check_script(script: str, sight: Sight) -> None:
+def _check_script(script: str, ctx: ValidationContext) -> None:
     if found := _OUR_EXPRESSION.search(script):
         # A script that reads `attempt` was valid before that became one of our names.
-        (sight.warn if found[1] == "attempt" else sight.refuse)(
+        (ctx.warn if found[1] == "attempt" else ctx.refuse)(
             f"a script is never interpolated, so {found[0]} would stay as it is: "
             f'pass it through `env`, as in env: [{{name: VALUE, value: "{found[0]}"}}], and read "$VALUE"'
         )
     if len(script.encode()) > MAX_ARGUMENT_BYTES:
-        sight.refuse(f"is longer than {MAX_ARGUMENT_BYTES // 1024} KiB: put it in `files` or in the image")
+        ctx.refuse(f"is longer than {MAX_ARGUMENT_BYTES // 1024} KiB: put it in `files` or in the image")
     if found := re.search(r"^[^'\"#\n]*\xa0", script, re.MULTILINE):
-        sight.warn(f"its line {script.count(chr(10), 0, found.end()) + 1} has {NO_BREAK_SPACE}")
+        ctx.warn(f"its line {script.count(chr(10), 0, found.end()) + 1} has {NO_BREAK_SPACE}")
     if "\r\n" in script.partition("\n")[0] + "\n":
-        sight.refuse("has Windows line endings, which a shell reads as part of each command: save it with LF")
+        ctx.refuse("has Windows line endings, which a shell reads as part of each command: save it with LF")
 
 
-def check_pod(pod: dict[str, Any] | None, sight: Sight) -> None:
+def check_pod(pod: dict[str, Any] | None, ctx: ValidationContext) -> None:
     for field, value in (pod or {}).items():
-        here = sight.at(field)
+        here = ctx.at(field)
         if field in pod_settings.REFUSED:
             here.refuse(f"cannot be set: {pod_settings.REFUSED[field]}")
         elif field in CONTAINER_FIELDS - pod_settings.FIELDS:

@@ -7,7 +7,7 @@ from kubeloop.api.steps import Retry, Step
 from kubeloop.expressions.cel import suggest
 from kubeloop.limits import MAX_STEP_DEPTH
 from kubeloop.spec.graph import Cycle, needs_of, order_of
-from kubeloop.spec.validation.context import Sight
+from kubeloop.spec.validation.context import ValidationContext
 from kubeloop.spec.validation.loops import check_loop, check_object_name
 from kubeloop.spec.validation.run import check_run
 from kubeloop.spec.validation.waits import check_wait
@@ -15,63 +15,63 @@ from kubeloop.spec.validation.waits import check_wait
 _NAME = re.compile(r"(?!.*__)[-A-Za-z0-9_]+")
 
 
-def check_steps(steps: list[Step] | None, sight: Sight) -> None:
+def check_steps(steps: list[Step] | None, ctx: ValidationContext) -> None:
     if not steps:
         return
-    if sight.depth >= MAX_STEP_DEPTH:
-        sight.refuse(f"steps nest at most {MAX_STEP_DEPTH} deep: move the inner ones to a template")
+    if ctx.depth >= MAX_STEP_DEPTH:
+        ctx.refuse(f"steps nest at most {MAX_STEP_DEPTH} deep: move the inner ones to a template")
         return
     by_name = {step.name: step for step in steps}
-    upstream = _upstream(steps, sight)
+    upstream = _upstream(steps, ctx)
     for at, step in enumerate(steps):
-        here = sight.at(at)
+        here = ctx.at(at)
         if not _NAME.fullmatch(step.name):
             here.at("name").refuse(f"{step.name!r} is not a step name: use letters, digits, `-` and single `_`")
         seen = {name: by_name[name] for name in upstream.get(step.name, by_name)}
-        inner = replace(here, steps={**sight.steps, **seen}, hidden=sight.hidden.union(by_name), depth=sight.depth + 1)
+        inner = replace(here, steps={**ctx.steps, **seen}, hidden=ctx.hidden.union(by_name), depth=ctx.depth + 1)
         _check_step(step, inner)
 
 
-def _upstream(steps: list[Step], sight: Sight) -> dict[str, frozenset[str]]:
+def _upstream(steps: list[Step], ctx: ValidationContext) -> dict[str, frozenset[str]]:
     """What each step needs, directly or not. Empty if the graph is broken, so that one fault is reported once."""
-    before = len(sight.problems)
+    before = len(ctx.problems)
     names = [step.name for step in steps]
     for at, step in enumerate(steps):
         if step.name in names[:at]:
-            sight.at(at, "name").refuse(f"another step here is named {step.name}: rename one")
+            ctx.at(at, "name").refuse(f"another step here is named {step.name}: rename one")
         for position, need in enumerate(step.needs or ()):
             if need not in names:
-                sight.at(at, "needs", position).refuse(f"there is no sibling named {need}{suggest(need, names)}")
-    if len(sight.problems) == before:
+                ctx.at(at, "needs", position).refuse(f"there is no sibling named {need}{suggest(need, names)}")
+    if len(ctx.problems) == before:
         try:
             return order_of(needs_of(steps)).upstream
         except Cycle as cycle:
-            sight.at(names.index(cycle.names[0]), "needs").refuse(
+            ctx.at(names.index(cycle.names[0]), "needs").refuse(
                 f"these steps need each other: {cycle}. A step without `needs` needs the step above it"
             )
     return {}
 
 
-def _check_step(step: Step, sight: Sight) -> None:
+def _check_step(step: Step, ctx: ValidationContext) -> None:
     fields = type(step).model_fields
     written = {fields[name].alias or name: getattr(step, name) for name in step.model_fields_set}
     actions = [action for action in ("run", "steps", "call") if action in written]
     if len(actions) > 1:
-        sight.refuse(f"has {' and '.join(actions)}, but a step has one action: split it, or nest them under `steps`")
+        ctx.refuse(f"has {' and '.join(actions)}, but a step has one action: split it, or nest them under `steps`")
     elif not actions and not step.wait:
-        sight.refuse("has no action: give it run, steps, call or wait")
+        ctx.refuse("has no action: give it run, steps, call or wait")
     for field in ("levels", "maxParallelSteps"):
         if written.get(field) and not step.steps:
-            sight.at(field).refuse(f"{field} is only valid on a step with nested `steps`")
+            ctx.at(field).refuse(f"{field} is only valid on a step with nested `steps`")
     if step.on_failure and not (step.steps or step.is_loop):
-        sight.at("onFailure").refuse("onFailure is only valid on a loop, or on a step with nested `steps`")
+        ctx.at("onFailure").refuse("onFailure is only valid on a loop, or on a step with nested `steps`")
     for field in ("retry", "timeout"):
         if field in written and not actions:
-            sight.at(field).refuse(f"{field} covers the action, and this step has none. A wait has its own `timeout`")
-    sight.at("when").condition(step.when)
-    sight.at("totalTimeout").duration(step.total_timeout)
+            ctx.at(field).refuse(f"{field} covers the action, and this step has none. A wait has its own `timeout`")
+    ctx.at("when").condition(step.when)
+    ctx.at("totalTimeout").duration(step.total_timeout)
 
-    body = check_loop(step, written, sight)
+    body = check_loop(step, written, ctx)
     if step.wait:
         check_wait(step, step.wait, body.at("wait"))
         body = body.seeing("answer") if step.wait.for_ else body
@@ -83,12 +83,12 @@ def _check_step(step: Step, sight: Sight) -> None:
         check_object_name(step.call.template, body.at("call", "template"))
         body.at("call").value(step.call.raw())
     check_steps(step.steps, body.at("steps"))
-    check_steps(step.after_batch, sight.seeing("batch").at("afterBatch"))
-    check_steps(step.finally_, replace(sight, steps={**sight.steps, step.name: step}).at("finally"))
+    check_steps(step.after_batch, ctx.seeing("batch").at("afterBatch"))
+    check_steps(step.finally_, replace(ctx, steps={**ctx.steps, step.name: step}).at("finally"))
 
 
-def check_retry(retry: Retry | None, sight: Sight) -> None:
+def check_retry(retry: Retry | None, ctx: ValidationContext) -> None:
     if retry is not None:
-        sight.at("limit").integer(retry.limit, least=0)
-        sight.at("delay").duration(retry.delay)
-        sight.at("maxDelay").duration(retry.max_delay)
+        ctx.at("limit").integer(retry.limit, least=0)
+        ctx.at("delay").duration(retry.delay)
+        ctx.at("maxDelay").duration(retry.max_delay)

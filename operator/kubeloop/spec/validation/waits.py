@@ -4,7 +4,7 @@ from kubeloop.api.steps import Step, Wait
 from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import suggest
 from kubeloop.expressions.interpolation import is_dynamic
-from kubeloop.spec.validation.context import Sight
+from kubeloop.spec.validation.context import ValidationContext
 
 
 def inputs_of(step: Step) -> dict[str, object]:
@@ -14,41 +14,41 @@ def inputs_of(step: Step) -> dict[str, object]:
     return {entry.name: entry.value for entry in (step.run.env if step.run else None) or () if entry.value is not None}
 
 
-def check_wait(step: Step, wait: Wait, sight: Sight) -> None:
+def check_wait(step: Step, wait: Wait, ctx: ValidationContext) -> None:
     if (wait.for_ is None) == (wait.duration is None):
-        sight.refuse("give exactly one of `for` and `duration`")
+        ctx.refuse("give exactly one of `for` and `duration`")
         return
     if wait.duration is not None:
-        sight.at("duration").duration(wait.duration)
+        ctx.at("duration").duration(wait.duration)
         for field in wait.raw().keys() - {"duration"}:
-            sight.at(field).refuse("is only valid with `for`: a `duration` only sleeps")
+            ctx.at(field).refuse("is only valid with `for`: a `duration` only sleeps")
         return
-    sight.value({"prompt": wait.prompt, "data": wait.data, "key": wait.key, "default": wait.default})
-    sight.at("timeout").duration(wait.timeout)
+    ctx.value({"prompt": wait.prompt, "data": wait.data, "key": wait.key, "default": wait.default})
+    ctx.at("timeout").duration(wait.timeout)
     if wait.default is not None and wait.timeout is None:
-        sight.at("default").refuse("is what a timeout supplies: add `timeout`")
+        ctx.at("default").refuse("is what a timeout supplies: add `timeout`")
     if (schema := wait.schema_) is not None:
-        before = len(sight.problems)
-        sight.at("schema").attempt(lambda: sandbox.check_schema(schema))
-        if len(sight.problems) == before and wait.default is not None and not is_dynamic(wait.default):
-            sight.at("default").attempt(lambda: sandbox.fit_schema(schema, wait.default))
-    _check_editable(step, wait, sight)
+        before = len(ctx.problems)
+        ctx.at("schema").attempt(lambda: sandbox.check_schema(schema))
+        if len(ctx.problems) == before and wait.default is not None and not is_dynamic(wait.default):
+            ctx.at("default").attempt(lambda: sandbox.fit_schema(schema, wait.default))
+    _check_editable(step, wait, ctx)
 
 
-def _check_editable(step: Step, wait: Wait, sight: Sight) -> None:
+def _check_editable(step: Step, wait: Wait, ctx: ValidationContext) -> None:
     if wait.for_ == "input-review":
         known = frozenset(inputs_of(step))
         if not known:
-            sight.at("for").refuse("input-review needs inputs to review: `env` values in a run, or a call's `params`")
+            ctx.at("for").refuse("input-review needs inputs to review: `env` values in a run, or a call's `params`")
     elif wait.for_ == "state-edit":
-        known = sight.params
+        known = ctx.params
         if not wait.editable:
-            sight.at("editable").refuse("state-edit needs the names of the params that an answer may set")
+            ctx.at("editable").refuse("state-edit needs the names of the params that an answer may set")
     else:
         if wait.editable is not None:
-            sight.at("editable").refuse("is only valid with input-review and state-edit")
+            ctx.at("editable").refuse("is only valid with input-review and state-edit")
         return
     for at, name in enumerate(wait.editable or ()):
         if name not in known:
             what = "parameter" if wait.for_ == "state-edit" else "input"
-            sight.at("editable", at).refuse(f"there is no {what} {name}{suggest(name, known)}")
+            ctx.at("editable", at).refuse(f"there is no {what} {name}{suggest(name, known)}")

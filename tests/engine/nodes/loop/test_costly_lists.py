@@ -29,18 +29,18 @@ def test_a_timeout_and_a_cancel_interrupt_where(out_of_time):
     loop = job("t", forEach={"range": {"stop": 1000}, "where": "item % 2 == 0"})
     timed, cancelled = Stepped(loop, timeout="2s"), Stepped(loop)
     for flow in (timed, cancelled):
-        assert (flow.turn(), flow.message) == (True, "t: testing `where` on 1,000 items")
+        assert (flow.reconcile(), flow.message) == (True, "t: testing `where` on 1,000 items")
     timed.now += 2
     cancelled.annotate("cancel")
     for flow in (timed, cancelled):
-        flow.turn()
+        flow.reconcile()
     assert (timed.message, cancelled.phase) == ("timed out after 2s", "Cancelled")
 
 
 def test_a_computed_list_is_filtered_whole_across_restarts(out_of_time):
     source = {"items": "<% params.ports.map(name, name) %>", "where": "params.ports[item] % 2 == 0"}
     flow = Stepped(job("t", forEach=source, parallel=True), params={"ports": {f"h{n}": n for n in range(95)}})
-    while flow.turn():
+    while flow.reconcile():
         flow.crash()
     items = [launch.variables["LOOP_ITEM"] for launch in flow.launches]
     assert sorted(items) == sorted(f"h{n}" for n in range(0, 95, 2))

@@ -84,7 +84,7 @@ def test_over_a_thousand_loops_with_full_windows_let_the_engine_rest():
     run = Driver(
         *(nest(name, inner, inner | {"name": "c", "needs": []}, **each(260), parallel=True, needs=[]) for name in "xy")
     )
-    assert (len(run.waiting), run.requests.wake_at) == (1040, None)
+    assert (len(run.waiting), run.actions.wake_at) == (1040, None)
 
 
 @pytest.mark.parametrize(

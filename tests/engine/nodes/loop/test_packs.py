@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from kubeloop.engine.facts import Observation, Report, Settings, Stage
+from kubeloop.engine.facts import Observation, PackReport, Settings, Stage
 from kubeloop.engine.nodes.loop import packs
 from kubeloop.errors import InvalidSpec
 from kubeloop.spec.validation import check_workflow
@@ -21,7 +21,7 @@ def reports(first, *codes, attempt=1, failures=0):
     made = []
     for index, code in enumerate(codes, first):
         failures += bool(code)
-        made.append(Report(index, attempt, failures, exited(code, index * 10)))
+        made.append(PackReport(index, attempt, failures, exited(code, index * 10)))
     return tuple(made)
 
 
@@ -30,7 +30,7 @@ def running(*some):
 
 
 def finished(*some):
-    end = Report(some[-1].index + 1, 0, some[-1].failures)
+    end = PackReport(some[-1].index + 1, 0, some[-1].failures)
     return Observation(Stage.ENDED, exit_code=int(bool(end.failures)), reports=(*some, end))
 
 
@@ -89,17 +89,17 @@ def test_the_job_retries_by_itself():
     flow = Driver(packed(1, retry={"limit": 2, "delay": "2s"}, timeout="<% string(index + 5) + 's' %>"))
     (item,) = flow.launch("t[0-0]").pack.items
     assert (item.timeout, item.delays) == (5, [2, 4])
-    late = Report(0, 1, 1, Observation(Stage.ENDED, reason="Timeout"), again=True)
+    late = PackReport(0, 1, 1, Observation(Stage.ENDED, reason="Timeout"), again=True)
     flow.observe("t[0-0]", finished(late, *reports(0, 0, attempt=2, failures=1)))
     assert (flow.phase, flow.read("t", "results")[0]["attempts"], len(flow.launches)) == ("Succeeded", 2, 1)
 
 
 def test_a_failure_that_the_job_cannot_see_is_retried_in_another():
     flow = Driver(packed(2, retry={"limit": 1, "delay": "5s"}))
-    flow.observe("t[0-1]", finished(Report(0, 1, 0, printed(b"{")), *reports(1, 0)))
+    flow.observe("t[0-1]", finished(PackReport(0, 1, 0, printed(b"{")), *reports(1, 0)))
     assert (flow.running, "next attempt starts" in flow.message) == ([], True)
     assert held_by(flow.sleep(5), "t[0-0]") == [(0, 2)]
-    flow.observe("t[0-0]", finished(Report(0, 2, 0, printed(b"{"))))
+    flow.observe("t[0-0]", finished(PackReport(0, 2, 0, printed(b"{"))))
     assert (flow.phase, flow.phases["t"]) == ("Failed", "Failed/InvalidOutput")
 
 
@@ -124,7 +124,7 @@ def test_a_pod_that_is_always_lost_fails_one_item():
         (None, finished(*reports(2, 0, failures=1)), [0, 1]),
         ("json", finished(*reports(2, 0)), [0, 1]),
         (None, Observation(Stage.ENDED, exit_code=0), []),
-        (None, Observation(Stage.ENDED, exit_code=1, reports=(*reports(0, 0), Report(3, 0, 1))), [1, 2]),
+        (None, Observation(Stage.ENDED, exit_code=1, reports=(*reports(0, 0), PackReport(3, 0, 1))), [1, 2]),
     ],
     ids=[
         "nothing failed in the gap",
@@ -144,7 +144,7 @@ def test_items_whose_results_are_lost_run_again_and_never_pass_by_a_guess(output
 
 def test_a_result_that_is_always_lost_fails_its_item_at_the_limit():
     flow = Driver(packed(2, run={"maxLostPods": 2}))
-    flow.finish(lambda launch: Observation(Stage.ENDED, exit_code=0, reports=(Report(2, 0, 0),)))
+    flow.finish(lambda launch: Observation(Stage.ENDED, exit_code=0, reports=(PackReport(2, 0, 0),)))
     assert (flow.phases["t"], phases(flow), len(flow.launches)) == ("Failed/OutputLost", "FaSk", 3)
 
 
@@ -162,7 +162,7 @@ def test_a_second_pod_of_a_pack_is_stopped_and_not_believed():
 
 @pytest.mark.parametrize(
     "cut",
-    [reports(2, 0), (Report(1, 1, 0, Observation(Stage.ENDED, exit_code=0)), *reports(2, 0))],
+    [reports(2, 0), (PackReport(1, 1, 0, Observation(Stage.ENDED, exit_code=0)), *reports(2, 0))],
     ids=["gap", "frame"],
 )
 def test_a_result_that_was_rotated_away_is_waited_for_while_the_pack_runs(cut):

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state.model import Live, Outcome
+from kubeloop.engine.state.model import LiveState, Outcome
 
 
-class Window(Protocol):
+class LoopWindow(Protocol):
     """The loop, as its members see it."""
 
     scope: Scope
@@ -23,21 +23,21 @@ class Window(Protocol):
         """How many more items may fail before that. None is any number."""
 
 
-class Members(Protocol):
-    def begin(self, indexes: list[int], window: Window) -> Live | None: ...
+class ItemExecutor(Protocol):
+    def begin(self, indexes: list[int], window: LoopWindow) -> LiveState | None: ...
 
-    def advance(self, index: int, state: Any, window: Window) -> tuple[int, Live] | None:
+    def advance(self, index: int, state: Any, window: LoopWindow) -> tuple[int, LiveState] | None:
         """Records the items that have ended. Returns the one that it has reached, and its state; None at its end."""
 
 
 @dataclass(frozen=True)
-class Singly:
+class SingleItemExecutor:
     body: Node
 
-    def begin(self, indexes: list[int], window: Window) -> None:
+    def begin(self, indexes: list[int], window: LoopWindow) -> None:
         return None
 
-    def advance(self, index: int, state: Live | None, window: Window) -> tuple[int, Live] | None:
+    def advance(self, index: int, state: LiveState | None, window: LoopWindow) -> tuple[int, LiveState] | None:
         scope = window.scope_for(index)
         result = self.body.advance(state, scope)
         if not isinstance(result, Outcome):

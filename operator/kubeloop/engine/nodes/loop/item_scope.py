@@ -4,18 +4,18 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from kubeloop.engine.nodes.loop.start import still_stands
+from kubeloop.engine.nodes.loop.start import is_reusable
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state import result_log
 from kubeloop.engine.state.item_list import item_at
 from kubeloop.engine.state.model import LoopState, Stop
-from kubeloop.engine.state.results import holds, item_output
+from kubeloop.engine.state.results import is_current, item_output
 from kubeloop.expressions.lazy import Lazy
 from kubeloop.expressions.variable_fields import FIELDS
 
 
 def item_scope(loop: LoopState, index: int, outer: Scope, stop: Stop | None) -> Scope:
-    sweep = outer.sweep
+    ctx = outer.ctx
     length = loop.items.count if loop.items else -1
     batch_start = loop.batch.start if loop.batch else index
 
@@ -26,19 +26,19 @@ def item_scope(loop: LoopState, index: int, outer: Scope, stop: Stop | None) -> 
             case "length":
                 return length
             case "item":
-                return item_at(loop.items, index, sweep.values) if loop.items else None
+                return item_at(loop.items, index, ctx.values) if loop.items else None
             case "previous":
-                record = result_log.get(loop.records, batch_start - 1, sweep.values) if batch_start else None
-                return item_output(record, sweep.values) if holds(record, loop) else None
+                record = result_log.get(loop.records, batch_start - 1, ctx.values) if batch_start else None
+                return item_output(record, ctx.values) if is_current(record, loop) else None
         return {"number": index + 1, "first": index == 0, "last": index == length - 1, "parent": outer.iteration}[field]
 
     scope = replace(
         outer,
         address=f"{outer.address}/[{index}]",
-        key=f"{outer.key}/{loop.list_round}[{index}]",
+        key=f"{outer.key}/{loop.list_changed_in_rerun}[{index}]",
         path=f"{outer.path}[{index}]",
         iteration=Lazy(FIELDS["iteration"], read),
         stop=stop,
     )
-    record = result_log.get(loop.records, index, sweep.values) if loop.round else None
-    return scope.after(record.outcome if record else None, keep=still_stands(record, loop))
+    record = result_log.get(loop.records, index, ctx.values) if loop.rerun_count else None
+    return scope.after(record.outcome if record else None, keep=is_reusable(record, loop))

@@ -15,15 +15,24 @@ from kubeloop.engine.context import StepError
 from kubeloop.engine.nodes.call import wait_for
 from kubeloop.engine.nodes.group import SIBLING_FAILED
 from kubeloop.engine.nodes.loop import start
-from kubeloop.engine.nodes.loop.executor import Members
+from kubeloop.engine.nodes.loop.executor import ItemExecutor
 from kubeloop.engine.nodes.loop.item_scope import item_scope
 from kubeloop.engine.scope import Node, Scope
 from kubeloop.engine.state import index_set, result_log
 from kubeloop.engine.state.item_list import item_at
-from kubeloop.engine.state.model import Batch, Checkpoint, Live, LoopState, Outcome, Record, add_checkpoint, summary_of
+from kubeloop.engine.state.model import (
+    Batch,
+    Checkpoint,
+    LiveState,
+    LoopState,
+    Outcome,
+    Record,
+    add_checkpoint,
+    summary_of,
+)
 from kubeloop.engine.state.results import result_of, results_of
 from kubeloop.engine.times import show_time
-from kubeloop.engine.variables import names_in, seconds_in
+from kubeloop.engine.variables import seconds_in, variables_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.cel import expression
 from kubeloop.expressions.interpolation import render_integer
@@ -36,11 +45,11 @@ DEFAULT_MAX_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
-class Loop:
+class LoopNode:
     step: Step
     place: str | None  # where a live edit of maxConcurrent is found; None in a template
-    singly: Members
-    packs: Members | None
+    singly: ItemExecutor
+    packs: ItemExecutor | None
     after_batch: Node | None
 
     def advance(self, state: LoopState | None, scope: Scope) -> LoopState | Outcome:
@@ -51,22 +60,22 @@ class Loop:
                     return scope.cancelled()
                 if not start.prepare(state, self.step, scope):
                     return state
-        except snapshots.Absent as absent:
+        except snapshots.ObjectNotFound as absent:
             assert state is not None
             return wait_for(absent, scope) or state
         except InputError as error:
             return scope.failed(error)
-        return _Turn(self, state, scope).take()
+        return _LoopEvaluation(self, state, scope).take()
 
 
-class _Turn:
-    def __init__(self, loop: Loop, state: LoopState, scope: Scope) -> None:
-        self.loop, self.step, self.state, self.scope, self.sweep = loop, loop.step, state, scope, scope.sweep
+class _LoopEvaluation:
+    def __init__(self, loop: LoopNode, state: LoopState, scope: Scope) -> None:
+        self.loop, self.step, self.state, self.scope, self.ctx = loop, loop.step, state, scope, scope.ctx
         self.on_failure = loop.step.on_failure or "cancel"
-        self.members = loop.packs if loop.packs and scope.sweep.within.settings.packs else loop.singly
+        self.members = loop.packs if loop.packs and scope.ctx.decision_ctx.settings.packs else loop.singly
         self.pack_size = self.step.items_per_job if isinstance(self.step.items_per_job, int) else state.pack_size
         self.gathered: list[int] = []  # for the next member
-        self.now = self.began = round(scope.sweep.now, 2)  # `began`: when the member whose turn it is started
+        self.now = self.began = round(scope.ctx.now, 2)  # `began`: when the member whose turn it is started
 
     def take(self) -> LoopState | Outcome:
         state = self.state
@@ -78,7 +87,7 @@ class _Turn:
         if state.batch is None and self._is_over():
             return self._outcome()
         if state.failure is not None:
-            self.sweep.requests.failures.append(state.failure.error)
+            self.ctx.actions.failures.append(state.failure.error)
         return state
 
     def _move(self) -> bool:
@@ -104,7 +113,7 @@ class _Turn:
         state = self.state
         if state.exhausted or (state.items is not None and state.cursor >= state.items.count):
             return True
-        broke = state.broke or (state.broke_earlier and state.cursor >= state.reached)
+        broke = state.break_hit or (state.break_hit_previously and state.cursor >= state.previous_cursor)
         return self.is_failing() or broke or self.scope.stop is not None
 
     def is_failing(self) -> bool:
@@ -113,34 +122,34 @@ class _Turn:
 
     def _is_parallel(self) -> bool:
         if self.step.parallel_items and self.state.items is not None:
-            return is_flagged(item_at(self.state.items, self.state.cursor, self.sweep.values))
+            return is_flagged(item_at(self.state.items, self.state.cursor, self.ctx.values))
         return self.step.parallel
 
     def _admit(self) -> bool:
-        state, sweep, index = self.state, self.sweep, self.state.cursor
+        state, ctx, index = self.state, self.ctx, self.state.cursor
         scope = self.scope_for(index)
         kept = scope.kept()
         joins = bool(self.gathered) and not kept
         if not (kept or joins):
             if not self._has_room():
                 return False
-            if state.items is None and index >= state.reached and not self._pass_is_due(scope):
+            if state.items is None and index >= state.previous_cursor and not self._iteration_is_due(scope):
                 return state.exhausted
-            sweep.check_budget()
-        if not (joins or sweep.spend()):
+            ctx.check_storage_budget()
+        if not (joins or ctx.consume_budget()):
             return False
         if state.batch is None:
             parallel = self._is_parallel()
             state.batch = Batch(index, state.batches if parallel else None)
             state.batches += parallel
-        state.cursor, state.next_pass_at = index + 1, None
+        state.cursor, state.next_iteration_at = index + 1, None
         if kept:
             state.batch.succeeded += 1
             return True
         if scope.keep and scope.past is not None and scope.past.phase is Phase.SUCCEEDED:
             index_set.remove(state.succeeded, index)  # it runs again for the failed items within it
-            state.blemished -= 1
-        state.batch.touched = True
+            state.items_with_tolerated_failures -= 1
+        state.batch.ran_this_time = True
         self.gathered.append(index)
         if self.members is self.loop.singly or len(self.gathered) == self.pack_size:
             self._start_gathered()
@@ -149,29 +158,29 @@ class _Turn:
     def _start_gathered(self) -> bool:
         gathered, self.gathered = self.gathered, []
         if gathered:
-            self.sweep.run.live_items += 1
+            self.ctx.run.live_items += 1
             self._advance_member(gathered[0], self.members.begin(gathered, self))
         return bool(gathered)
 
     def _has_room(self) -> bool:
-        state, sweep = self.state, self.sweep
+        state, ctx = self.state, self.ctx
         limit = self._limit()
         if self.pack_size and self.members is self.loop.singly and state.items:
             limit = min(limit or MAX_LIVE_ITEMS, -(-state.items.count // self.pack_size))  # one for each pack
         if self.scope.suspended or 0 < limit <= len(state.live):
             return False
         # A loop may always have one item, or outer items could fill the run and wait on inner ones for ever.
-        if state.live and (sweep.free_slots <= 0 or sweep.run.queued):
-            self.scope.note(f"more items wait for a Job slot: maxJobs is {sweep.max_jobs}")
+        if state.live and (ctx.free_slots <= 0 or ctx.run.queued):
+            self.scope.note(f"more items wait for a Job slot: maxJobs is {ctx.max_jobs}")
             return False
-        if state.live and sweep.run.live_items >= MAX_LIVE_ITEMS:
+        if state.live and ctx.run.live_items >= MAX_LIVE_ITEMS:
             self.scope.note(f"more items wait their turn: a run has at most {MAX_LIVE_ITEMS} in flight")
             return False
         return True
 
     def _limit(self) -> int:
         pinned = self.step.max_concurrent or 0
-        written = self.sweep.controls.limits.get(self.loop.place or "", pinned)
+        written = self.ctx.controls.limits.get(self.loop.place or "", pinned)
         if written != self.state.limit[0]:
             try:
                 limit = self._limit_from(written)
@@ -179,32 +188,32 @@ class _Turn:
                 if written == pinned:
                     raise
                 # The edit may read params or steps that only the next run will have.
-                self.sweep.warn(self.scope.located(f"the edit of maxConcurrent is ignored in this run: {error}"))
+                self.ctx.warn(self.scope.located(f"the edit of maxConcurrent is ignored in this run: {error}"))
                 limit = self.state.limit[1] or self._limit_from(pinned)
             self.state.limit = (written, limit)
         return self.state.limit[1]
 
     def _limit_from(self, written: int | str) -> int:
-        return min(render_integer(written, names_in(self.scope), "maxConcurrent", least=0), MAX_LIVE_ITEMS)
+        return min(render_integer(written, variables_in(self.scope), "maxConcurrent", least=0), MAX_LIVE_ITEMS)
 
-    def _pass_is_due(self, scope: Scope) -> bool:
-        state, step, sweep = self.state, self.step, self.sweep
-        if state.next_pass_at is None:
+    def _iteration_is_due(self, scope: Scope) -> bool:
+        state, step, ctx = self.state, self.step, self.ctx
+        if state.next_iteration_at is None:
             assert step.while_ is not None
-            if not expression(step.while_).test(names_in(scope)):
+            if not expression(step.while_).test(variables_in(scope)):
                 state.exhausted = True
                 return False
             limit = render_integer(
-                step.max_iterations or DEFAULT_MAX_ITERATIONS, names_in(scope), "maxIterations", least=1
+                step.max_iterations or DEFAULT_MAX_ITERATIONS, variables_in(scope), "maxIterations", least=1
             )
-            if state.cursor - state.passes_before >= limit:
+            if state.cursor - state.uncounted_iterations >= limit:
                 advice = "raise maxIterations, or end the loop in its condition"
                 raise StepError(Reason.MAX_ITERATIONS, f"`{step.while_}` is still true after {limit} passes: {advice}")
             if step.interval is None or state.cursor == 0:
                 return True
-            state.next_pass_at = sweep.now + seconds_in(scope, step.interval)
-        if not sweep.is_due(state.next_pass_at):
-            self.scope.note(f"pass {state.cursor + 1} starts at {show_time(state.next_pass_at)}")
+            state.next_iteration_at = ctx.now + seconds_in(scope, step.interval)
+        if not ctx.is_due(state.next_iteration_at):
+            self.scope.note(f"pass {state.cursor + 1} starts at {show_time(state.next_iteration_at)}")
             return False
         return True
 
@@ -217,30 +226,30 @@ class _Turn:
         tolerated = None if self.on_failure == "finish" else self.state.tolerated
         return None if tolerated is None else max(0, tolerated - self.state.failed.count)
 
-    def _advance_member(self, index: int, member: Live | None) -> None:
-        self.began = self.state.since.setdefault(index, self.now)
+    def _advance_member(self, index: int, member: LiveState | None) -> None:
+        self.began = self.state.start_times.setdefault(index, self.now)
         reached = self.members.advance(index, member, self)
         if reached is None or reached[0] != index:
             self.state.live.pop(index, None)
-            del self.state.since[index]
+            del self.state.start_times[index]
         if reached is None:
-            self.sweep.run.live_items -= 1
+            self.ctx.run.live_items -= 1
         else:
             self.state.live[reached[0]] = reached[1]
-            self.state.since.setdefault(reached[0], self.now)
+            self.state.start_times.setdefault(reached[0], self.now)
 
     def record(self, index: int, outcome: Outcome, scope: Scope) -> None:
-        state, sweep, batch = self.state, self.sweep, self.state.batch
+        state, ctx, batch = self.state, self.ctx, self.state.batch
         assert batch is not None
         slot = None if batch.number is None else (batch.number, batch.start)
         times = (self.began, self.now)
-        record = Record(outcome, state.round, slot, times)
+        record = Record(outcome, state.rerun_count, slot, times)
         self.began = self.now  # the next item of a pack did not overlap this one
-        result_log.add(state.records, index, record, sweep.values, sweep.run.number)
+        result_log.add(state.records, index, record, ctx.values, ctx.run.number)
         if outcome.phase is Phase.SUCCEEDED:
             index_set.add(state.succeeded, index)
             batch.succeeded += 1
-            state.blemished += outcome.blemished
+            state.items_with_tolerated_failures += outcome.has_tolerated_failures
         elif outcome.phase is Phase.FAILED:
             index_set.add(state.failed, index)
             batch.failed += 1
@@ -250,12 +259,12 @@ class _Turn:
             state.cancelled += 1
             state.interrupted = True
             return
-        if self.step.break_when is not None and not (state.broke or self.is_failing()):
+        if self.step.break_when is not None and not (state.break_hit or self.is_failing()):
             seeing = replace(
-                scope, extras={**scope.extras, "result": result_of(state, index, outcome, times, sweep.values)}
+                scope, extras={**scope.extras, "result": result_of(state, index, outcome, times, ctx.values)}
             )
             try:
-                state.broke = expression(self.step.break_when).test(names_in(seeing))
+                state.break_hit = expression(self.step.break_when).test(variables_in(seeing))
             except InputError as error:
                 self._fail(scope.failure(error), aborted=True)
 
@@ -263,10 +272,10 @@ class _Turn:
         state = self.state
         if state.failure is None or (aborted and not state.aborted):
             state.failure, state.aborted = state.failure or summary_of(cause), aborted
-            self.sweep.sweep_again()
+            self.ctx.reevaluate()
 
     def _after_batch(self, batch: Batch) -> bool:
-        state, sweep = self.state, self.sweep
+        state, ctx = self.state, self.ctx
         if self.loop.after_batch is not None:
             scope = self._after_batch_scope(batch)
             result = scope.kept() or self.loop.after_batch.advance(batch.after, scope)
@@ -274,40 +283,40 @@ class _Turn:
                 batch.after = result
                 return False
             result_log.add(
-                state.after_records, batch.start, Record(result, state.round), sweep.values, sweep.run.number
+                state.after_records, batch.start, Record(result, state.rerun_count), ctx.values, ctx.run.number
             )
             state.interrupted |= result.phase is Phase.CANCELLED
-            state.blemished_after |= result.blemished
+            state.after_batch_has_tolerated_failures |= result.has_tolerated_failures
             if result.phase is Phase.FAILED:
                 self._fail(result, aborted=True)
-        if batch.touched:
+        if batch.ran_this_time:
             span = (batch.start, state.cursor)
-            checkpoint = Checkpoint(sweep.now, batch.succeeded, batch.failed, batch.number, span)
-            add_checkpoint(state.checkpoints, checkpoint, again=batch.start < state.reached)
+            checkpoint = Checkpoint(ctx.now, batch.succeeded, batch.failed, batch.number, span)
+            add_checkpoint(state.checkpoints, checkpoint, again=batch.start < state.previous_cursor)
         state.batch = None
         return True
 
     def _after_batch_scope(self, batch: Batch) -> Scope:
-        state, values = self.state, self.sweep.values
+        state, values = self.state, self.ctx.values
 
         def read(field: str) -> Any:
             return (
                 batch.number if field == "index" else results_of(state, batch.start, state.cursor, values, ended=True)
             )
 
-        side = self.scope.side("afterBatch")
+        side = self.scope.hook_scope("afterBatch")
         # Each batch has its own address, which is that of its last item.
         address = f"{self.scope.address}/[{state.cursor - 1}]/!afterBatch"
-        key = f"{side.key}/{state.list_round}[{batch.start}]"
+        key = f"{side.key}/{state.list_changed_in_rerun}[{batch.start}]"
         side = replace(side, address=address, key=key, extras={**side.extras, "batch": Lazy(FIELDS["batch"], read)})
-        record = result_log.get(state.after_records, batch.start, values) if state.round else None
-        keep = not batch.touched and start.still_stands(record, state)
+        record = result_log.get(state.after_records, batch.start, values) if state.rerun_count else None
+        keep = not batch.ran_this_time and start.is_reusable(record, state)
         return side.after(record.outcome if record else None, keep)
 
     def _outcome(self) -> Outcome:
-        state, sweep = self.state, self.sweep
-        state.broke |= state.broke_earlier and state.cursor >= state.reached
-        complete = state.exhausted or state.broke or (state.items is not None and state.cursor >= state.items.count)
+        state, ctx = self.state, self.ctx
+        state.break_hit |= state.break_hit_previously and state.cursor >= state.previous_cursor
+        complete = state.exhausted or state.break_hit or (state.items is not None and state.cursor >= state.items.count)
         if state.failure is not None:
             outcome = summary_of(state.failure)
             if state.failed.count == 1 and self.step.tolerate and state.tolerated == 0:
@@ -320,7 +329,10 @@ class _Turn:
         else:
             outcome = Outcome(Phase.SUCCEEDED)
         for records in (state.records, state.after_records):
-            result_log.close(records, sweep.values, sweep.run.number)
+            result_log.close(records, ctx.values, ctx.run.number)
         state.failure = None
-        outcome.loop, outcome.blemished = state, bool(state.failed.count or state.blemished or state.blemished_after)
+        outcome.loop, outcome.has_tolerated_failures = (
+            state,
+            bool(state.failed.count or state.items_with_tolerated_failures or state.after_batch_has_tolerated_failures),
+        )
         return outcome

@@ -12,15 +12,15 @@ from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.steps import Step
-from kubeloop.engine.facts import Launch, Observation, Pack, Packed, Report, Stage
+from kubeloop.engine.facts import Launch, Observation, Pack, PackItem, PackReport, Stage
 from kubeloop.engine.launches import build_launch
-from kubeloop.engine.nodes.loop.executor import Window
+from kubeloop.engine.nodes.loop.executor import LoopWindow
 from kubeloop.engine.nodes.retry import delay_after, is_retried, limit_of
-from kubeloop.engine.nodes.run import Job, outcome_of
+from kubeloop.engine.nodes.run import RunNode, outcome_of
 from kubeloop.engine.nodes.timeout import timed_out
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state.index_set import bounds_of, members_of
-from kubeloop.engine.state.model import Outcome, PackJob, PackState, ProgramState
+from kubeloop.engine.state.model import JobState, Outcome, PackJob, PackState
 from kubeloop.engine.times import show_time
 from kubeloop.engine.variables import seconds_in
 from kubeloop.errors import InputError
@@ -32,47 +32,47 @@ _SUCCEEDED = Observation(Stage.ENDED, exit_code=0)
 _UNKNOWN = Observation(Stage.ENDED, reason=Reason.OUTPUT_LOST)
 
 
-class Packs:
+class PackExecutor:
     def __init__(self, step: Step) -> None:
         assert step.run is not None and step.items_per_job is not None
         self.step, self.run, self.container = step, step.run, step.run.container()
         paths = [output.path for output in (step.run.outputs or {}).values()]
         self.reads_attempt = reads([self.container, step.run.files, step.run.pod, paths, step.timeout], "attempt")
 
-    def begin(self, indexes: list[int], window: Window) -> PackState:
-        window.scope.sweep.spend(len(indexes))
+    def begin(self, indexes: list[int], window: LoopWindow) -> PackState:
+        window.scope.ctx.consume_budget(len(indexes))
         return PackState(indexes[0], bounds_of(indexes))
 
-    def advance(self, index: int, state: PackState, window: Window) -> tuple[int, PackState] | None:
-        if not _Pack(self, state, window).advance():
+    def advance(self, index: int, state: PackState, window: LoopWindow) -> tuple[int, PackState] | None:
+        if not _PackEvaluation(self, state, window).advance():
             return None
         return state.todo[0] if state.todo else index, state
 
 
-class _Pack:
-    def __init__(self, packs: Packs, state: PackState, window: Window) -> None:
-        self.packs, self.step, self.state, self.window, self.sweep = (
+class _PackEvaluation:
+    def __init__(self, packs: PackExecutor, state: PackState, window: LoopWindow) -> None:
+        self.packs, self.step, self.state, self.window, self.ctx = (
             packs,
             packs.step,
             state,
             window,
-            window.scope.sweep,
+            window.scope.ctx,
         )
 
     def advance(self) -> bool:
-        state, sweep = self.state, self.sweep
+        state, ctx = self.state, self.ctx
         if state.job is None:
             if not self.window.scope.stop and not self._may_start():
                 return not self.window.is_failing()
             state.job = PackJob()
         job = state.job
-        seen = sweep.facts.jobs.get(job.program.job) if job.program else None
+        seen = ctx.facts.jobs.get(job.program.job) if job.program else None
         name = job.program.job if job.program else None
         if name is not None and seen is not None and job.pod and seen.pod not in ("", job.pod):
             # A second pod of the Job starts from the first item again, so it is stopped and nothing of it is taken.
             if not seen.stage.holds_slot:
                 return self._end(job, None)
-            sweep.requests.stops.append(name)
+            ctx.actions.stops.append(name)
         elif seen is not None and seen.reports:
             job.pod = seen.pod
             self._take(job, seen.reports, more_may_come=seen.stage.holds_slot)
@@ -80,21 +80,21 @@ class _Pack:
         made_progress = job.taken[0] >= 0 and not job.lost_results
         if seen is not None and seen.stage is Stage.LOST and made_progress and limit and not self._scope().stop:
             return self._end(job, None)  # This loss does not count against maxLostPods.
-        result = Job(self._launch, self._ended, limit).advance(job.program, self._scope())
+        result = RunNode(self._launch, self._ended, limit).advance(job.program, self._scope())
         if isinstance(result, Outcome):
             return self._end(job, result)
-        assert isinstance(result, ProgramState)
+        assert isinstance(result, JobState)
         job.program = result
         if name is not None and name != result.job:
             state.job = PackJob(result)
         else:
-            sweep.requests.taken[result.job] = job.taken
+            ctx.actions.taken[result.job] = job.taken
         return True
 
     def _may_start(self) -> bool:
         if self.window.is_failing():
             return False
-        if not self.sweep.is_due(self.state.next_try_at):
+        if not self.ctx.is_due(self.state.next_try_at):
             self._scope().note(f"its next attempt starts at {show_time(self.state.next_try_at)}")
             return False
         return True
@@ -108,7 +108,7 @@ class _Pack:
     def _launch(self, name: str, scope: Scope) -> Launch:
         job, room = self.state.job, MAX_PACK_BYTES
         assert job is not None
-        items: list[Packed] = []
+        items: list[PackItem] = []
         # A Job cannot change its container, so then each attempt needs a Job of its own.
         layers = [[definition.image, definition.pod] for definition, _ in scope.defaults]
         reads_attempt = self.packs.reads_attempt or reads(layers, "attempt")
@@ -131,12 +131,12 @@ class _Pack:
         pack = Pack(items, codes, self.window.spare_failures())
         return changed(items[0].launch, address=scope.address, path=path, pack=pack)
 
-    def _packed(self, index: int, name: str, most_retries: int) -> Packed:
+    def _packed(self, index: int, name: str, most_retries: int) -> PackItem:
         retry, attempt = self.step.retry, self.state.attempts.get(index, 1)
         scope = self.window.scope_for(index)
         tries = range(attempt, min(limit_of(retry, scope) + 1, attempt + most_retries)) if retry else ()
         scope = replace(scope, attempt=attempt) if retry else scope
-        return Packed(
+        return PackItem(
             index,
             attempt,
             build_launch(self.packs.run, self.packs.container, name, scope),
@@ -144,7 +144,7 @@ class _Pack:
             delays=[delay_after(failed, retry, scope) for failed in tries] if retry else [],
         )
 
-    def _take(self, job: PackJob, reports: tuple[Report, ...], *, more_may_come: bool) -> None:
+    def _take(self, job: PackJob, reports: tuple[PackReport, ...], *, more_may_come: bool) -> None:
         fresh = reports[bisect_right(reports, job.taken, key=lambda report: report.key) :]
         if not fresh:
             return
@@ -165,7 +165,7 @@ class _Pack:
             job.next = report.index if report.again or job.finished else report.index + 1
         self.state.todo = bounds_of(sorted(todo))
 
-    def _missing(self, todo: set[int], job: PackJob, report: Report, *, all_well: bool) -> int | None:
+    def _missing(self, todo: set[int], job: PackJob, report: PackReport, *, all_well: bool) -> int | None:
         """The first item whose result would be lost by taking this report. A pack repeats them all at its end."""
         wants_output = self.packs.run.has_output
         gap = [index for index in todo if job.next <= index < report.index] if report.index > job.next else []
@@ -193,7 +193,7 @@ class _Pack:
         state, retry = self.state, self.step.retry
         try:
             if retry is not None and is_retried(outcome, attempt, retry, scope):
-                state.next_try_at = self.sweep.now + delay_after(attempt, retry, scope)
+                state.next_try_at = self.ctx.now + delay_after(attempt, retry, scope)
                 state.attempts[index] = attempt + 1
                 return
         except InputError as error:
@@ -225,8 +225,8 @@ class _Pack:
             cause = outcome.error.partition(": ")[2]
             for index in reached if outcome.reason == Reason.CANNOT_START else reached[:1]:
                 scope = self.window.scope_for(index)
-                own = replace(outcome, error=scope.located(cause) if cause else "", earlier=scope.past)
-                own.stale = scope.past is not None and not scope.keep
+                own = replace(outcome, error=scope.located(cause) if cause else "", carried_outcome=scope.past)
+                own.invalidated = scope.past is not None and not scope.keep
                 self._settle(todo, index, state.attempts.get(index, 1), own, scope)
                 if self.window.is_failing():
                     break
@@ -234,7 +234,7 @@ class _Pack:
         state.next_try_at = state.next_try_at if state.attempts else 0
         if not todo or self.window.is_failing() or (outcome is not None and outcome.phase is Phase.CANCELLED):
             return False
-        self.sweep.sweep_again()
+        self.ctx.reevaluate()
         return True
 
 

@@ -6,11 +6,11 @@ from typing import Any
 from kubeloop.api.constants import Reason
 from kubeloop.api.steps import ForEach
 from kubeloop.engine import snapshots
-from kubeloop.engine.context import WORK_PER_PASS, StepError
+from kubeloop.engine.context import WORK_PER_DECISION, StepError
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state import item_list as stored_items
-from kubeloop.engine.state.model import Items
-from kubeloop.engine.variables import names_in
+from kubeloop.engine.state.model import ItemList
+from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.cel import expression, type_name
 from kubeloop.expressions.interpolation import expressions_in, why_null
@@ -22,57 +22,57 @@ from kubeloop.spec.validation.loops import NO_PARALLEL_FIELD, has_parallel_field
 SLICE = 20_000
 
 
-def freeze(items: Items, for_each: ForEach, by_flag: bool, scope: Scope) -> None:
+def freeze(items: ItemList, for_each: ForEach, by_flag: bool, scope: Scope) -> None:
     """Goes on freezing. A long list takes several passes, and is done when `items.frozen` is set."""
-    sweep = scope.sweep
-    if not sweep.spend():
+    ctx = scope.ctx
+    if not ctx.consume_budget():
         return
     if items.source is None:
-        source = source_of(for_each, names_in(scope), partial(snapshots.read_config_map, sweep, read=read_list))
+        source = source_of(for_each, variables_in(scope), partial(snapshots.read_config_map, ctx, read=read_list))
     else:
-        source = source_from(sweep.values.load(items.source))
+        source = source_from(ctx.values.load(items.source))
     if (source.range or source.axes) and for_each.where is None and not by_flag:
         _check_length(source.count, MAX_RANGE)
         items.count, items.range = source.count, source.range
-        items.axes = sweep.store(source.axes) if source.axes else None
+        items.axes = ctx.store(source.axes) if source.axes else None
     else:
         _check_length(source.count, MAX_ITEMS)
         some = [source.at(index) for index in range(items.scanned, min(items.scanned + SLICE, source.count))]
         if (kept := _filtered(some, items, for_each.where, scope)) is not None:
             if by_flag:
-                items.flagged |= _check_flags(kept, items.count)
-            if None in kept and (cause := why_null(for_each.items, names_in(scope))):
+                items.has_parallel_field |= _check_flags(kept, items.count)
+            if None in kept and (cause := why_null(for_each.items, variables_in(scope))):
                 scope.warn(
                     "its list has null items,", f"{cause.removeprefix(', ')}: `where: item != null` leaves them out"
                 )
-            stored_items.append(items, kept, sweep.values, sweep.run.number)
-            items.scanned, items.verdicts = items.scanned + len(some), ""
-            sweep.check_budget()
+            stored_items.append(items, kept, ctx.values, ctx.run.number)
+            items.scanned, items.where_results = items.scanned + len(some), ""
+            ctx.check_storage_budget()
         if items.scanned < source.count:
             written = [for_each.items, for_each.matrix]
             if items.source is None and not all(found.is_path for found in expressions_in(written)):
                 # CEL may give the keys of a map in another order next time.
-                items.source = sweep.store(source.axes or source.listed)
+                items.source = ctx.store(source.axes or source.listed)
             if for_each.where is not None:
                 scope.note(f"testing `where` on {source.count:,} items")
-            sweep.spend(WORK_PER_PASS)
-            sweep.wake(sweep.now)
+            ctx.consume_budget(WORK_PER_DECISION)
+            ctx.wake(ctx.now)
             return
-    if by_flag and items.count and not items.flagged:
-        sweep.warn(scope.located(NO_PARALLEL_FIELD))
+    if by_flag and items.count and not items.has_parallel_field:
+        ctx.warn(scope.located(NO_PARALLEL_FIELD))
     items.frozen, items.source = True, None
 
 
-def _filtered(some: list[Any], items: Items, where: str | None, scope: Scope) -> list[Any] | None:
+def _filtered(some: list[Any], items: ItemList, where: str | None, scope: Scope) -> list[Any] | None:
     """None if the time for this pass runs out. The verdicts so far are kept, so that chunks end alike at any speed."""
     if where is None:
         return some
-    while (done := len(items.verdicts)) < len(some):
-        verdicts = expression(where).test_some(some[done:], names_in(scope), items.scanned + done)
-        items.verdicts += "".join("01"[verdict] for verdict in verdicts)
-        if len(items.verdicts) < len(some) and scope.sweep.facts.is_overdue():
+    while (done := len(items.where_results)) < len(some):
+        verdicts = expression(where).test_some(some[done:], variables_in(scope), items.scanned + done)
+        items.where_results += "".join("01"[verdict] for verdict in verdicts)
+        if len(items.where_results) < len(some) and scope.ctx.facts.is_overdue():
             return None
-    return [item for item, verdict in zip(some, items.verdicts, strict=True) if verdict == "1"]
+    return [item for item, verdict in zip(some, items.where_results, strict=True) if verdict == "1"]
 
 
 def _check_length(count: int, limit: int) -> None:
