@@ -27,7 +27,7 @@ from tests.simulation.world import World
 FIXTURES = Path(__file__).parent / "fixtures"
 FLOW = FIXTURES / "format-1" / "flow.yaml"
 # The fields of each format. An older release would drop or misread a new one, so any change needs a new number.
-DIGESTS = {2: "ef9965ff2caa"}
+DIGESTS = {2: "1ba7e3a7970a"}
 ANSWER = {
     "apiVersion": API_VERSION,
     "kind": "Answer",
@@ -71,10 +71,30 @@ def fixture(request):
     return FIXTURES / f"format-{request.param}"
 
 
+def digest_of_format():
+    """Of the stored keys, types, defaults and tags. Python's class names are not stored, so they become numbers."""
+    roots, structs = msgspec.json.schema_components([State, Record], ref_template="{name}")
+    names = []
+
+    def without_names(part):
+        if isinstance(part, list):
+            return [without_names(each) for each in part]
+        if not isinstance(part, dict):
+            return part
+        if "$ref" in part and part["$ref"] not in names:
+            names.append(part["$ref"])
+        numbered = {"$ref": names.index(part["$ref"])} if "$ref" in part else {}
+        kept = sorted(key for key in part if key not in ("title", "description", "discriminator"))
+        return {key: without_names(part[key]) for key in kept} | numbered
+
+    without_names(list(roots))
+    described = [without_names(structs[name]) for name in names]  # `names` grows as this goes.
+    assert len(described) == len(structs)
+    return hashlib.sha256(json.dumps(described).encode()).hexdigest()[:12]
+
+
 def test_the_format_has_not_changed_under_its_number():
-    _, structs = msgspec.json.schema_components([State, Record])
-    fields = {name: {k: v for k, v in each.items() if k != "description"} for name, each in structs.items()}
-    assert hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()[:12] == DIGESTS[FORMAT]
+    assert digest_of_format() == DIGESTS[FORMAT]
 
 
 def test_a_finished_workflow_of_format_1_is_not_rewritten():

@@ -14,6 +14,7 @@ from pathlib import Path
 from e2e.bench.figures import compare
 from e2e.harness.programs import KUBELOOP, ROOT
 from e2e.harness.specs import workflow
+from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import expression
 from kubeloop.formats.lists import read_list
 from kubeloop.spec.validation import check_workflow
@@ -63,7 +64,7 @@ def growth(runs):
         {f"{name}, {n:,} rows": partial(read_list, make(n).encode(), name) for n in (10_000, 100_000)}
         for name, make in inputs.items()
     ]
-    for work in [*works, {f"checking {n} steps": partial(check_workflow, chain(n)) for n in (25, 250)}]:
+    for work in [*works, {f"checking {n} steps": partial(check_workflow, chain(n), sandbox) for n in (25, 250)}]:
         compare(
             {name: [1000 * each for each in timeit.repeat(do, number=1, repeat=runs)] for name, do in work.items()},
             "ms",

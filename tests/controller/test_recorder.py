@@ -9,7 +9,7 @@ import pytest
 from kubeloop.controller.events import events_between
 from kubeloop.controller.health import why_not_ready, why_stuck
 from kubeloop.controller.logs import JsonFormatter
-from kubeloop.engine.facts import Observation, Stage
+from kubeloop.engine.facts import Blocker, Observation, Stage
 from tests.engine.driver import Driver, failing
 
 LOOP = {"name": "t", "forEach": {"range": {"stop": 50}}, "run": {"script": "work"}}
@@ -18,14 +18,14 @@ LOOP = {"name": "t", "forEach": {"range": {"stop": 50}}, "run": {"script": "work
 def reasons(flow, change):
     before = flow.status
     change(flow)
-    return [event.reason for event in events_between(before, flow.status)]
+    return [event.reason for event in events_between(before, flow.status, flow.headline.is_blocked)]
 
 
 def test_events_follow_the_run_and_not_its_items():
     flow = Driver(LOOP)
-    assert [event.reason for event in events_between({}, flow.status)] == ["Started"]
+    assert [event.reason for event in events_between({}, flow.status, False)] == ["Started"]
     assert reasons(flow, lambda f: f.end("t[0]")) == []
-    no_node = Observation(Stage.PENDING, "waiting for a node: none fits")
+    no_node = Observation(Stage.PENDING, "waiting for a node: none fits", blocker=Blocker.OTHER)
     assert reasons(flow, lambda f: f.observe("t[1]", no_node)) == ["Blocked"]
     assert reasons(flow, lambda f: f.end("t[1]").edit(suspend=True)) == ["Suspended"]
     assert reasons(flow, lambda f: f.edit(suspend=False)) == ["Resumed"]
@@ -48,7 +48,7 @@ def test_a_log_line_is_one_line_and_leaves_out_an_error_s_text():
 
 
 @pytest.mark.parametrize(
-    ("tried_at", "pass_began_at", "error", "why"),
+    ("tried_at", "reconcile_began_at", "error", "why"),
     [
         (1990, 1990, None, None),
         (1000, None, None, "the Lease has not been tried for too long"),

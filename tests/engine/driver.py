@@ -7,13 +7,15 @@ from dataclasses import replace
 
 import msgspec
 
+from kubeloop.engine.actions import Launch
 from kubeloop.engine.decide import decide
 from kubeloop.engine.desired import Desired, Identity, Spec
-from kubeloop.engine.facts import Answer, Facts, FetchRequired, Launch, Missing, Observation, Settings, Stage
+from kubeloop.engine.facts import Answer, Facts, FetchRequired, Missing, Observation, Settings, Stage
 from kubeloop.engine.state.results import step_state
 from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.state.view import jobs_in, view_of, walk
 from kubeloop.engine.status.build import build_status, headline
+from kubeloop.expressions import sandbox
 from kubeloop.expressions.kubelet_expansion import expand
 from kubeloop.expressions.lazy import whole
 from kubeloop.reconcile.state_codec import decode_state, encode_state
@@ -60,7 +62,7 @@ class Driver:
 
     def __init__(self, *steps, templates=None, config_maps=None, settings=None, tokens=None, uid="uid", **spec):
         self.raw = {"image": "busybox", "steps": list(steps) or None} | spec
-        self.spec, self.tokens = Spec(self.raw, 1), tokens or {}
+        self.spec, self.tokens = Spec(self.raw, 1, sandbox), tokens or {}
         self.identity, self.settings = Identity("flow", "default", uid), settings or Settings()
         self.templates, self.config_maps = templates or {}, config_maps or {}
         self.now = START
@@ -128,7 +130,7 @@ class Driver:
 
     def edit(self, *steps, **fields):
         self.raw = self.raw | ({"steps": list(steps)} if steps else {}) | fields
-        self.spec = Spec(self.raw, self.spec.generation + 1)
+        self.spec = Spec(self.raw, self.spec.generation + 1, sandbox)
         return self.settle()
 
     def annotate(self, *verbs: str, **tokens: str):
@@ -152,6 +154,10 @@ class Driver:
     @property
     def message(self) -> str:
         return self.status.get("message", "")
+
+    @property
+    def headline(self):
+        return headline(self.state, self.actions, self.spec)
 
     @property
     def running(self) -> list[str]:
@@ -238,7 +244,7 @@ class Driver:
         desired = Desired(self.identity, self.spec, self.tokens)
         before = msgspec.json.encode(self.state)
         try:
-            return decide(desired, self.state, facts, self.values, self.settings, self.now)
+            return decide(desired, self.state, facts, self.values, self.settings, sandbox, self.now)
         finally:
             assert msgspec.json.encode(self.state) == before, "decide changed the state that it was given"
 

@@ -22,7 +22,7 @@ def test_the_success_is_kept_and_named_until_the_step_runs_again():
     flow = Driver(job("lint"), job("build"), job("deploy"), job("docs", needs=[]), onFailure="finish")
     flow.finish(failing("deploy"))
     flow.edit(job("lint"), job("build", run=FIXED), job("deploy", run=FIXED), job("docs", needs=[])).finish()
-    assert (flow.is_current("Ready"), flow.ran.count("build")) == (True, 1)
+    assert (flow.holds("Ready"), flow.ran.count("build")) == (True, 1)
     assert outdated(flow) == ("SucceededBeforeEdit", "build was")
     assert flow.status["warnings"][0].startswith("build was edited after it ran")
 

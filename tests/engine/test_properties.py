@@ -7,7 +7,8 @@ from random import Random
 
 import pytest
 
-from kubeloop.engine.facts import Launch, Observation, Stage
+from kubeloop.engine.actions import Launch
+from kubeloop.engine.facts import Observation, Stage
 from tests.engine.driver import Driver, exited
 from tests.engine.generator import NOT_INTERPRETED, Generator
 from tests.engine.interpreter import Interpreter, needs_of

@@ -8,13 +8,24 @@ import pytest
 from kubeloop.errors import InputError
 from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import ExpressionError, expression
+from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.lazy import Lazy
 
-NAMES = {
-    "item": {"name": "é😀", "list": [1, 2.5, None], "a-b": True, "nul": "a\0b", "wide": 2**70, "deep": {"k": ["\0"]}},
-    "index": 1,
-    "params": {"key": "name", "map": {"b": 1, "a": 2}},
-}
+NAMES = Variables(
+    {
+        "item": {
+            "name": "é😀",
+            "list": [1, 2.5, None],
+            "a-b": True,
+            "nul": "a\0b",
+            "wide": 2**70,
+            "deep": {"k": ["\0"]},
+        },
+        "index": 1,
+        "params": {"key": "name", "map": {"b": 1, "a": 2}},
+    },
+    sandbox,
+)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +110,7 @@ def test_a_condition_must_be_true_or_false():
     with pytest.raises(ExpressionError, match="it gives an integer"):
         expression("index").test(NAMES)
     with pytest.raises(ExpressionError, match="it gives null"):
-        expression("item").select([True, None], {})
+        expression("item").select([True, None], Variables({}, sandbox))
 
 
 @pytest.mark.parametrize(
@@ -114,7 +125,9 @@ def test_a_condition_must_be_true_or_false():
 )
 def test_only_what_is_named_is_loaded(source, read):
     loaded = set()
-    expression(source).evaluate({"steps": Lazy(("a", "b", "c"), lambda name: loaded.add(name) or {"x": 1})})
+    expression(source).evaluate(
+        Variables({"steps": Lazy(("a", "b", "c"), lambda name: loaded.add(name) or {"x": 1})}, sandbox)
+    )
     assert loaded == set(read)
 
 
@@ -126,7 +139,7 @@ def test_lazy_is_a_mapping():
 def test_select_passes_the_length_at_which_cel_stops():
     assert expression("item % 5000 == index").select(list(range(10_002)), NAMES) == [1, 5001, 10_001]
     with pytest.raises(ExpressionError, match="on item 1507 of the list"):
-        expression("1 / item == 1").select([1] * 1507 + [0], {})
+        expression("1 / item == 1").select([1] * 1507 + [0], Variables({}, sandbox))
 
 
 def doubled(times: int) -> str:
@@ -140,7 +153,7 @@ def doubled(times: int) -> str:
     ("limit", "value", "work"),
     [
         ("EXPRESSION_SECONDS", 0.2, lambda: sandbox.fit_schema({"pattern": "(a+)+b"}, "a" * 50)),
-        ("EXPRESSION_MEMORY_BYTES", 300 * 2**20, lambda: expression(doubled(32)).evaluate({})),
+        ("EXPRESSION_MEMORY_BYTES", 300 * 2**20, lambda: expression(doubled(32)).evaluate(Variables({}, sandbox))),
     ],
     ids=["time", "memory"],
 )
@@ -151,7 +164,7 @@ def test_costly_work_is_refused_and_the_next_is_served(monkeypatch, limit, value
     try:
         with pytest.raises(InputError, match="do this work in a step"):
             work()
-        assert expression(doubled(8)).evaluate({}) == 256
+        assert expression(doubled(8)).evaluate(Variables({}, sandbox)) == 256
     finally:
         own.close()
 
@@ -173,7 +186,7 @@ def test_a_schema_cannot_name_another_document():
 )
 def test_macros_take_ten_thousand_entries(source, expected):
     params = {"rows": [{"name": f"host-{n}", "n": n} for n in range(10_000)], "tail": "x"}
-    assert expression(source).evaluate({"params": params}) == expected
+    assert expression(source).evaluate(Variables({"params": params}, sandbox)) == expected
 
 
 def test_the_sandbox_may_be_killed_while_it_works(monkeypatch):

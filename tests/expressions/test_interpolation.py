@@ -7,13 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kubeloop.errors import InputError
+from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import Expression
+from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.interpolation import is_dynamic, reads, render, split
 from kubeloop.expressions.kubelet_expansion import escape, expand, for_kubelet, size_of
 from kubeloop.expressions.references import tokens_of
 from tests.seeded import seeded
 
-NAMES = {"item": {"b": [1, None], "a": "é"}, "index": 0, "params": {"p": "<% index %>"}}
+NAMES = Variables({"item": {"b": [1, None], "a": "é"}, "index": 0, "params": {"p": "<% index %>"}}, sandbox)
 
 
 def made_of(*pieces: str):
@@ -81,7 +83,7 @@ def test_splitting_loses_nothing_but_the_marks_and_space(text):
 @given(st.lists(st.tuples(TRICKY.filter(lambda text: "<%" not in text), TRICKY), max_size=3))
 def test_any_text_can_be_written_in_an_expression(pairs):
     written = "".join(f"{plain}<% {json.dumps(quoted, ensure_ascii=False)} %>" for plain, quoted in pairs)
-    assert render(written, {}) == "".join(plain + quoted for plain, quoted in pairs)
+    assert render(written, Variables({}, sandbox)) == "".join(plain + quoted for plain, quoted in pairs)
 
 
 @pytest.mark.parametrize(
@@ -89,13 +91,13 @@ def test_any_text_can_be_written_in_an_expression(pairs):
     [("$(X)", "x"), ("$(Y)", "$(Y)"), ("$$(X)", "$(X)"), ("$$", "$"), ("$X $", "$X $"), ("$(date +%s)", "$(date +%s)")],
 )
 def test_what_the_author_wrote_keeps_the_meaning_that_kubernetes_gives_it(written, seen):
-    assert expand(for_kubelet(written, {}), {"X": "x"}) == seen
+    assert expand(for_kubelet(written, Variables({}, sandbox)), {"X": "x"}) == seen
 
 
 @seeded
 @given(DOLLARS, DOLLARS, DOLLARS)
 def test_data_passes_the_kubelet_unchanged_whatever_is_beside_it(before, data, after):
     known = {"X": "x"}
-    sent = for_kubelet(f"{before}<% item %>{after}", {"item": data})
+    sent = for_kubelet(f"{before}<% item %>{after}", Variables({"item": data}, sandbox))
     assert expand(sent, known) == expand(before, known) + data + expand(after, known)
     assert size_of(escape(data)) == len(data.encode())

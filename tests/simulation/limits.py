@@ -13,7 +13,7 @@ _ITEM = re.compile(r"/\[(\d+)\]")
 
 class _Span(NamedTuple):
     who: object
-    turn: tuple  # the first index of its batch, and whether it is that batch's afterBatch
+    batch: tuple  # the first index of its batch, and whether it is that batch's afterBatch
     start: float
     end: float
 
@@ -31,19 +31,17 @@ def check_limits(started, packs, steps, user):
     for address, members in _by_loop(each for each in timely if not each.is_twin).items():
         name, flights, containers = address.rpartition("/")[2], [], []
         for (index, is_after_batch), launches in members.items():
-            turn = (batch_of(steps[name], index), is_after_batch)
+            batch = (batch_of(steps[name], index), is_after_batch)
             # A pack has the slot, not its items: one whose result is lost waits for its turn in the next Job.
             if not all(each.is_packed for each in launches):
-                flights.append(_span(index, turn, launches))
-            containers += [_span(index, turn, [launch]) for launch in launches]
+                flights.append(_span(index, batch, launches))
+            containers += [_span(index, batch, [launch]) for launch in launches]
         for spans in (flights, containers):
             if (most := _most_at_once(spans)) > user.most_items[name]:
                 raise Violation(f"limit: {most} items of {address} were in flight, and {user.most_items[name]} may be")
             for earlier, later in permutations(spans, 2):
-                if earlier.reconcile < later.reconcile and earlier.end > later.start:
-                    raise Violation(
-                        f"limit: in {address}, {later.reconcile} began before {earlier.reconcile} had ended"
-                    )
+                if earlier.batch < later.batch and earlier.end > later.start:
+                    raise Violation(f"limit: in {address}, {later.batch} began before {earlier.batch} had ended")
 
 
 def check_needs(started, lists):
@@ -87,9 +85,9 @@ def _by_loop(launches):
     return loops
 
 
-def _span(who, turn, launches):
+def _span(who, batch, launches):
     containers = [launch.container for launch in launches]
-    return _Span(who, turn, containers[0].started_at, max(each.ended_at or math.inf for each in containers))
+    return _Span(who, batch, containers[0].started_at, max(each.ended_at or math.inf for each in containers))
 
 
 def _most_at_once(spans):

@@ -9,6 +9,7 @@ from kubeloop.cluster.jobs.cached_job import CachedJob
 from kubeloop.cluster.jobs.pod_status import read_pod
 from kubeloop.cluster.jobs.stopper import JobStopper
 from kubeloop.controller.lease import Lease
+from kubeloop.engine import context
 from kubeloop.engine.facts import Stage
 from kubeloop.reconcile.reconciler import Reconciler
 from tests.simulation import workflows
@@ -93,7 +94,8 @@ def writes_do_not_check_the_lease(patch):
     patch(Lease, "check", lambda self: None)
 
 
-def takeover_does_not_list_jobs(patch):
+def takeover_counts_only_the_jobs_in_its_cache(patch):
+    """Two things prevent this, and either is enough: the list at takeover, and the slots kept for absent Jobs."""
     load = ClusterBackend.load
 
     async def load_from_caches(self):
@@ -104,10 +106,11 @@ def takeover_does_not_list_jobs(patch):
         return await load(self)
 
     patch(ClusterBackend, "load", load_from_caches)
+    patch(context, "jobs_in", lambda root: ())
 
 
 @pytest.mark.parametrize(
-    ("break_rule", "shape", "weather", "kinds"),
+    ("break_rule", "shape", "fault_rates", "kinds"),
     [
         (jobs_are_deleted_before_their_end_is_stored, workflows.window, FaultRates(crash=0.15), "repeat"),
         (jobs_start_before_the_state_is_stored, workflows.chain, FaultRates(crash=0.3, lost_pod=0.4), "order"),
@@ -119,7 +122,7 @@ def takeover_does_not_list_jobs(patch):
         (status_is_written_without_its_version, workflows.window, FaultRates(freeze=0.1), "record repeat"),
         (writes_do_not_check_the_lease, workflows.window, FaultRates(freeze=0.1), "leaders"),
         (
-            takeover_does_not_list_jobs,
+            takeover_counts_only_the_jobs_in_its_cache,
             workflows.window,
             FaultRates(crash=0.15, lag=0.5, long_program=0.5),
             "repeat limit",

@@ -2,6 +2,7 @@
 
 import pytest
 
+from kubeloop.expressions import sandbox
 from kubeloop.spec.validation import check_workflow
 
 PARAMS = {"dryRun": "true", "count": 3, "limit": "all", "rows": [{"on": "true"}], "mixed": [1, "a"], "none": None}
@@ -23,7 +24,8 @@ SOURCES = {
 def test_a_parameter_from_a_config_map(key, condition, count):
     spec = {"paramsFrom": {"p": {"configMap": {"name": "c", "key": key}}}}
     assert (
-        len(check_workflow(spec | {"steps": [{"name": "a", "run": RUN, "when": condition}]}).new_run_problems) == count
+        len(check_workflow(spec | {"steps": [{"name": "a", "run": RUN, "when": condition}]}, sandbox).new_run_problems)
+        == count
     )
 
 
@@ -31,7 +33,7 @@ def problems(condition, source="json", *before):
     steps = [{"name": kind, "run": RUN | {"output": kind}} for kind in ("text", "lines", "json")]
     steps += [{"name": "loop", "run": RUN, "forEach": {"items": [1]}}, *before]
     steps.append({"name": "t", "run": RUN, "forEach": SOURCES[source] | {"where": condition}})
-    return [problem.message for problem in check_workflow({"steps": steps, "params": PARAMS}).new_run_problems]
+    return [problem.message for problem in check_workflow({"steps": steps, "params": PARAMS}, sandbox).new_run_problems]
 
 
 @pytest.mark.parametrize(

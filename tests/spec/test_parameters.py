@@ -1,6 +1,7 @@
 import pytest
 
 from kubeloop.api.kinds import Parameter
+from kubeloop.expressions import sandbox
 from kubeloop.spec.parameters import UNKNOWN, parameter_problems, with_defaults
 
 
@@ -33,9 +34,11 @@ from kubeloop.spec.parameters import UNKNOWN, parameter_problems, with_defaults
     ids=lambda value: str(value)[:30] if value is not UNKNOWN else "unknown",
 )
 def test_a_value(declared, value, problems):
-    assert parameter_problems({"p": Parameter.model_validate(declared)}, {"p": value}) == [f"p {x}" for x in problems]
+    assert parameter_problems({"p": Parameter.model_validate(declared)}, {"p": value}, sandbox) == [
+        f"p {x}" for x in problems
+    ]
 
 
 def test_defaults_fill_only_what_is_absent_or_null():
     parameters = dict.fromkeys("abc", Parameter.model_validate({"default": 5}))
-    assert with_defaults(parameters, {"a": 0, "b": None}, {}) == {"a": 0, "b": 5, "c": 5}
+    assert with_defaults(parameters, {"a": 0, "b": None}, {}, sandbox) == {"a": 0, "b": 5, "c": 5}

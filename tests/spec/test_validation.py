@@ -3,6 +3,7 @@
 import pytest
 
 from kubeloop.errors import InvalidSpec, show_path
+from kubeloop.expressions import sandbox
 from kubeloop.spec import external_refs
 from kubeloop.spec.validation import check_template, check_workflow
 
@@ -36,7 +37,7 @@ def wait(kind: str | None = "approval", **fields) -> dict:
 
 def problems(check, spec) -> list[tuple[str, str]]:
     with pytest.raises(InvalidSpec) as raised:
-        check(spec)
+        check(spec, sandbox)
     return [(show_path(problem.path), problem.message) for problem in raised.value.problems]
 
 
@@ -221,7 +222,7 @@ def test_steps_nest_twenty_deep():
 )
 def test_a_good_step(fields):
     spec = {"params": {"p": 1}, "steps": [step() | fields], "workspace": {"size": "1Gi"}}
-    assert check_workflow(spec).warnings == []
+    assert check_workflow(spec, sandbox).warnings == []
 
 
 @pytest.mark.parametrize(
@@ -229,15 +230,15 @@ def test_a_good_step(fields):
     [(EACH | {"parallelItems": True}, "no item has a `parallel` field"), (reading("steps.first.output"), "run.output")],
 )
 def test_warnings(fields, words):
-    [warning] = check_workflow({"steps": [step("first"), step() | fields]}).warnings
+    [warning] = check_workflow({"steps": [step("first"), step() | fields]}, sandbox).warnings
     assert words in str(warning)
 
 
 def test_an_image_may_come_from_any_layer():
     calls = [{"name": name, "call": {"template": name}} for name in ("bare", "own", "unknown")]
     templates = {"bare": {"steps": [step(), calls[0]]}, "own": {"image": "i", "steps": [step()]}}
-    parsed = {name: check_template(raw).spec for name, raw in templates.items()}
-    spec = check_workflow({"steps": [*calls, step(**run(image="i"))]}).spec
+    parsed = {name: check_template(raw, sandbox).spec for name, raw in templates.items()}
+    spec = check_workflow({"steps": [*calls, step(**run(image="i"))]}, sandbox).spec
     assert [(name, show_path(problem.path)) for name, problem in external_refs.missing_images(spec, parsed.get)] == [
         ("bare", "spec.steps[0].run")
     ]

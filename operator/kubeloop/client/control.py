@@ -9,8 +9,8 @@ from typing import Any
 from kubeloop.api.constants import TOKENS, Reason, token_annotation
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.client.reader import RunReader
-from kubeloop.engine.edited_steps import without_step
 from kubeloop.engine.lifecycle import survives_api_server
+from kubeloop.engine.resume import invalidate_step
 from kubeloop.engine.state.model import Outcome
 from kubeloop.engine.times import show_time
 from kubeloop.errors import InputError
@@ -74,7 +74,7 @@ async def check_steps_to_retry(client: WorkflowClient, workflow: Object, steps: 
     if run is None or not isinstance(run.root, Outcome):
         raise InputError(f"{workflow['metadata']['name']} has not ended: wait for it or cancel it, then retry the step")
     for step in steps:
-        without_step(run.root, step)
+        invalidate_step(run.root, step)
 
 
 def held_edit(workflow: Object) -> str | None:

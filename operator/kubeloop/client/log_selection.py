@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from kubeloop.api.constants import Phase
 from kubeloop.client.interface import Program, WorkflowClient
 from kubeloop.client.reader import RunReader
+from kubeloop.engine.address import LocatedMessage, PackPath, item_path, without_indexes
 from kubeloop.programs.pack_log import PackLog
 from kubeloop.reconcile.backend import Object
 
-_INDEX = re.compile(r"\[[0-9]+\]")
 _ROTATED = b"(the kubelet has rotated this log, so its start is gone)"
 
 
@@ -22,14 +22,14 @@ class Selection:
 
     def _has_step(self, path: str) -> bool:
         return self.step is None or any(
-            re.search(rf"(^|\.){re.escape(self.step)}($|[.\[])", form) for form in (path, _INDEX.sub("", path))
+            re.search(rf"(^|\.){re.escape(self.step)}($|[.\[])", form) for form in (path, without_indexes(path))
         )
 
     def _has(self, path: str) -> bool:
         return self._has_step(path) and (self.item is None or f"[{self.item}]" in path)
 
     def names_one(self, path: str) -> bool:
-        return path == (self.step if self.item is None else f"{self.step}[{self.item}]")
+        return path == (self.step if self.item is None else item_path(self.step or "", self.item))
 
     async def programs(self, client: WorkflowClient, workflow: Object) -> list[Program]:
         run = workflow.get("status", {}).get("run")
@@ -39,8 +39,8 @@ class Selection:
     def _may_hold(self, program: Program) -> bool:
         if not program.pack:
             return self._has(program.path) and (program.failed or not self.failed)
-        loop, (first, last) = program.path.rpartition("[")[0], _span(program)
-        return self._has(f"{loop}[{min(max(self.item or 0, first), last)}]")
+        loop, first, last = PackPath.parse(program.path)
+        return self._has(item_path(loop, min(max(self.item or 0, first), last)))
 
     async def lines(
         self, client: WorkflowClient, workflow: Object, program: Program, follow: bool
@@ -52,18 +52,18 @@ class Selection:
                 if lines:
                     yield program.path, lines
             return
-        log, loop = PackLog(program.pack), program.path.rpartition("[")[0]
+        log, pack = PackLog(program.pack), PackPath.parse(program.path)
         held: list[bytes] = []  # until it is known whether the attempt failed
         whole_from: int | None = None  # the first item of which no line can be missing
         async for lines in chunks:
             for text, report in map(log.read, lines):
                 if whole_from is None:
                     whole_from = log.index if report is None else report.index + 1
-                    if whole_from is not None and whole_from > max(_span(program)[0], self.item or 0):
+                    if whole_from is not None and whole_from > max(pack.first, self.item or 0):
                         yield program.path, [_ROTATED]
                 held += [] if text is None else [text]
                 has_failed = report is not None and report.seen is not None and report.seen.exit_code != 0
-                path = program.path if log.index is None else f"{loop}[{log.index}]"
+                path = program.path if log.index is None else item_path(pack.loop, log.index)
                 if held and (has_failed or not self.failed) and self._has(path):
                     yield path, held
                 if report is not None or not self.failed:
@@ -76,18 +76,13 @@ class Selection:
             if view.loop is not None and view.loop.failed.count:
                 start, stop = (0, None) if self.item is None else (self.item, self.item + 1)
                 async for result in reader.results(view, start, stop):
-                    item = f"{path}[{result['index']}]"
+                    item = item_path(path, result["index"])
                     if result["phase"] == Phase.FAILED and item not in logged:
-                        where, _, error = result["error"].partition(": ")
+                        where, error = LocatedMessage.parse(result["error"])
                         if self._has(where):
                             yield where, error
             elif view.outcome and view.outcome.error and not view.group and path not in logged and self._has(path):
-                yield path, view.outcome.error.partition(": ")[2]
-
-
-def _span(pack: Program) -> tuple[int, int]:
-    first, last = pack.path[:-1].rpartition("[")[2].split("-")
-    return int(first), int(last)
+                yield path, LocatedMessage.parse(view.outcome.error).text
 
 
 async def lines_of(chunks: AsyncIterator[bytes], *, only_whole: bool = False) -> AsyncIterator[list[bytes]]:

@@ -15,7 +15,7 @@ from kubeloop.cluster.jobs.manager import JobManager, JobOptions
 from kubeloop.cluster.jobs.stopper import JobStopper
 from kubeloop.cluster.ownership import identity_of
 from kubeloop.cluster.pages import Pages, read_page
-from kubeloop.engine.context import Actions
+from kubeloop.engine.actions import Actions
 from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation
 from kubeloop.engine.snapshots import TEMPLATE
 from kubeloop.engine.state.model import Verdict
@@ -38,7 +38,6 @@ class ClusterBackend:
         clock: Callable[[], float],
     ) -> None:
         self.workflow, self.owner, self.woken = workflow, identity_of(workflow), asyncio.Event()
-        self.on_status: Callable[[Object, Object], None] = lambda old, new: None
         self.on_handover: Callable[[float], None] = lambda seconds: None
         self._api, self._tracks, self._answer_cache, self._clock = api, tracks, answer_cache, clock
         self._exits: list[float] = []  # those that this pass has seen
@@ -153,8 +152,7 @@ class ClusterBackend:
                     raise StateConflict from error
             else:
                 self._version, self._ours = max(self._version, version_of(written)), {state}
-                old, self._status = self._status, status
-                self.on_status(old, status)
+                self._status = status
                 return
 
     async def reply(self, answer: Answer, verdict: Verdict) -> None:

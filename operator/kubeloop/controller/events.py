@@ -10,7 +10,6 @@ from kubeloop.engine.times import show_time
 from kubeloop.reconcile.backend import Object
 
 _MAX_MESSAGE = 1000
-_BLOCKED = ("waiting: ", "waiting for quota", "waiting for a node", "cannot ", "trying again: ", "is not responding")
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class WorkflowEvent:
     recurs: bool = False  # each item of a loop may cause it again
 
 
-def events_between(old: Object, new: Object) -> Iterator[WorkflowEvent]:
+def events_between(old: Object, new: Object, is_blocked: bool) -> Iterator[WorkflowEvent]:
     run, phase, message = new.get("run"), new.get("phase"), new.get("message", "")
     is_new_run = run != old.get("run")
     if is_new_run:
@@ -37,7 +36,7 @@ def events_between(old: Object, new: Object) -> Iterator[WorkflowEvent]:
             yield WorkflowEvent(stalled["reason"], message, is_warning=True)
     elif phase in (Phase.SUSPENDED, Phase.WAITING) and phase != old.get("phase"):
         yield WorkflowEvent(phase, message, recurs=phase == Phase.WAITING)
-    elif message != old.get("message") and any(sign in message for sign in _BLOCKED):
+    elif message != old.get("message") and is_blocked:
         yield WorkflowEvent("Blocked", message, is_warning=True, recurs=True)
     if (held := condition({"status": new}, "Outdated")) and not condition({"status": old}, "Outdated"):
         yield WorkflowEvent(held["reason"], held["message"])

@@ -26,14 +26,14 @@ class Recorder:
         self._metrics.handover.observe(seconds)
         log.debug("hand-over", extra={"seconds": round(seconds, 5)})
 
-    def status_written(self, old: Object, new: Object) -> None:
+    def status_written(self, old: Object, new: Object, is_blocked: bool) -> None:
         # Messages may quote values, so the log gets only names, phases and reasons.
         before = old.get("steps", {}) if old.get("run") == new.get("run") else {}
         for path, step in new.get("steps", {}).items():
             if step["phase"] != before.get(path, {}).get("phase", "Pending"):
                 fields = {"step": path, "run": new["run"]} | {k: step[k] for k in ("phase", "reason") if k in step}
                 log.info("step changed", extra=fields)
-        for event in events_between(old, new):
+        for event in events_between(old, new, is_blocked):
             if event.recurs and time.monotonic() < self._quiet_until.get(event.reason, 0):
                 continue
             self._quiet_until[event.reason] = time.monotonic() + _RECURRING_SECONDS

@@ -70,7 +70,7 @@ class Workers:
             reconciler = Reconciler(backend, self._settings, self._clock, WRITE_INTERVAL)
             if self._metrics is not None:
                 signals = Recorder(self._api, backend.owner, self._metrics)
-                backend.on_status, backend.on_handover = signals.status_written, signals.handed_over
+                reconciler.on_status, backend.on_handover = signals.status_written, signals.handed_over
                 reconciler.on_reconcile = self._metrics.passes.observe
             worker = Worker(backend, reconciler, asyncio.create_task(self._work(backend, reconciler)))
             self.by_uid[metadata["uid"]] = self._by_name[metadata["namespace"], metadata["name"]] = worker

@@ -9,7 +9,6 @@ from kubeloop.engine.facts import Answer
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state.model import AnswerRecord, Question, State, Verdict
 from kubeloop.errors import InputError
-from kubeloop.expressions import sandbox
 from kubeloop.spec.parameters import value_problems
 
 _MAX_MESSAGE = 1000
@@ -51,11 +50,15 @@ def problem_with(data: Any, question: Question, scope: Scope) -> str | None:
             return f"not editable: {', '.join(others)}. Editable: {', '.join(question.editable)}"
         if question.kind == "state-edit" and isinstance(template := scope.defaults[-1][0], TemplateSpec):
             declared = [(name, each) for name, each in (template.parameters or {}).items() if name in data]
-            if problems := [f"{name} {why}" for name, each in declared for why in value_problems(each, data[name])]:
+            if problems := [
+                f"{name} {why}"
+                for name, each in declared
+                for why in value_problems(each, data[name], scope.ctx.evaluator)
+            ]:
                 return "; ".join(problems)
     if question.schema is not None:
         try:
-            sandbox.fit_schema(scope.ctx.values.load(question.schema), data)
+            scope.ctx.evaluator.fit_schema(scope.ctx.values.load(question.schema), data)
         except InputError as error:
             return f"the data does not fit the schema: {error}"
     return None

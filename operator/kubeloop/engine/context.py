@@ -6,12 +6,14 @@ from typing import Any
 
 from kubeloop.api.constants import Reason
 from kubeloop.api.kinds import Workspace
+from kubeloop.engine.actions import Actions
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Answer, Facts, Launch, Settings
-from kubeloop.engine.state.model import Controls, Question, RunState, ValueRef, Verdict
+from kubeloop.engine.facts import Answer, Facts, Settings
+from kubeloop.engine.state.model import Controls, RunState, ValueRef, Verdict
 from kubeloop.engine.state.values import INLINE_BYTES, ValueStore
 from kubeloop.engine.state.view import jobs_in
 from kubeloop.errors import InputError
+from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.limits import MIB
 
 WORK_PER_DECISION = 1000  # items admitted; then other Workflows get their turn
@@ -25,23 +27,6 @@ class StepError(InputError):
 
 
 @dataclass
-class Actions:
-    """Asked for afresh by every sweep, for as long as it is wanted."""
-
-    launches: list[Launch] = field(default_factory=list)
-    stops: list[str] = field(default_factory=list)
-    live: set[str] = field(default_factory=set)  # the Jobs that the state names
-    unaccounted: list[str] = field(default_factory=list)  # once seen and now absent: needs a live read
-    taken: dict[str, tuple[int, int]] = field(default_factory=dict)  # each pack's newest report that the state holds
-    notes: list[str] = field(default_factory=list)  # why something waits
-    failures: list[str] = field(default_factory=list)  # what the run is already bound to fail of
-    questions: list[Question] = field(default_factory=list)  # the open waits
-    invalid: str = ""  # why the run cannot begin
-    wake_at: float | None = None
-    queued: bool = False
-
-
-@dataclass
 class DecisionContext:
     """What lasts over all the sweeps of one decision."""
 
@@ -49,6 +34,7 @@ class DecisionContext:
     settings: Settings
     facts: Facts
     values: ValueStore
+    evaluator: Evaluator
     verdicts: dict[str, Verdict]
     now: float
     work: int = WORK_PER_DECISION
@@ -65,11 +51,15 @@ class EvalContext:
     ) -> None:
         self.decision_ctx, self.run, self.controls, self.workspace = decision_ctx, run, controls, workspace
         self.facts, self.values, self.now = decision_ctx.facts, decision_ctx.values, decision_ctx.now
+        self.identity, self.settings, self.evaluator = (
+            decision_ctx.identity,
+            decision_ctx.settings,
+            decision_ctx.evaluator,
+        )
         self.actions = Actions()
         self.settled = True
         self.jobs_running = self.jobs_queued = 0  # among the nodes that have had their turn
-        settings = decision_ctx.settings
-        self.max_jobs = min(controls.max_jobs or settings.default_max_jobs, settings.max_jobs_ceiling)
+        self.max_jobs = min(controls.max_jobs or self.settings.default_max_jobs, self.settings.max_jobs_ceiling)
         jobs = decision_ctx.facts.jobs
         self._unused_slots = self.max_jobs - sum(seen.stage.holds_slot for seen in jobs.values())
         # A Job whose create was asked for keeps its slot while it is absent: a former leader's create may still land.
@@ -121,7 +111,7 @@ class EvalContext:
         return self.values.store(value, self.run.number, inline)
 
     def check_storage_budget(self) -> None:
-        budget = self.decision_ctx.settings.storage_budget
+        budget = self.settings.storage_budget
         if self.run.stored_bytes + sum(map(len, self.values.unsaved.values())) > budget:
             raise StepError(
                 Reason.LIMIT,
@@ -131,5 +121,5 @@ class EvalContext:
 
     def digest(self, *parts: object) -> str:
         """Unique to these parts, in this run of this Workflow object."""
-        text = "\n".join(map(str, (self.run.uid or self.decision_ctx.identity.uid, self.run.number, *parts)))
+        text = "\n".join(map(str, (self.run.uid or self.identity.uid, self.run.number, *parts)))
         return hashlib.sha256(text.encode()).hexdigest()

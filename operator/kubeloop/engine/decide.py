@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass
 
-from kubeloop.engine import answers, lifecycle, restore, snapshots
+from kubeloop.engine import answers, lifecycle, restore, resume, snapshots
+from kubeloop.engine.actions import Actions
+from kubeloop.engine.address import Address
 from kubeloop.engine.compiler import compile_workflow
-from kubeloop.engine.context import Actions, DecisionContext, EvalContext
+from kubeloop.engine.context import DecisionContext, EvalContext
 from kubeloop.engine.desired import Desired
 from kubeloop.engine.facts import Answer, Facts, Settings
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state.model import Outcome, RunState, State, Verdict, copy_of
 from kubeloop.engine.state.values import ValueStore
 from kubeloop.errors import InputError
+from kubeloop.expressions.evaluator import Evaluator
 
 
 @dataclass(frozen=True)
@@ -21,11 +24,20 @@ class Decision:
 
 
 def decide(
-    desired: Desired, state: State, facts: Facts, values: ValueStore, settings: Settings, now: float
+    desired: Desired,
+    state: State,
+    facts: Facts,
+    values: ValueStore,
+    settings: Settings,
+    evaluator: Evaluator,
+    now: float,
 ) -> Decision:
-    """Leaves `state` as it was. Raises Need if a page or an object must be fetched first."""
+    """Returns the next state and the actions to take. The given `state` is not changed.
+
+    It raises FetchRequired if a page or a Kubernetes object must be read first. The caller reads it and calls again.
+    """
     state = copy_of(state)
-    decision_ctx = DecisionContext(desired.identity, settings, facts, values, dict(state.verdicts), now)
+    decision_ctx = DecisionContext(desired.identity, settings, facts, values, evaluator, dict(state.verdicts), now)
     state.controls = desired.spec.controls(state.controls)
     restore.hold_if_restored(state, desired, decision_ctx)
     lifecycle.take_tokens(state, desired, decision_ctx)
@@ -43,6 +55,7 @@ def decide(
 
 def _advance(state: State, run: RunState, desired: Desired, decision_ctx: DecisionContext) -> Actions:
     plan = decision_ctx.values.parsed(run.spec, compile_workflow)
+    address = Address.of_run(run.number, run.resume_count)
     while True:
         ctx = EvalContext(decision_ctx, run, state.controls, plan.spec.workspace)
         if (state.controls.max_jobs or 0) > ctx.max_jobs:
@@ -51,7 +64,7 @@ def _advance(state: State, run: RunState, desired: Desired, decision_ctx: Decisi
             try:
                 lifecycle.snapshot_and_check(plan, ctx)
             except snapshots.ObjectNotFound as absent:
-                Scope(ctx, address="").note(f"waiting: {absent}")
+                Scope(ctx, address).note(f"waiting: {absent}", is_blocked=True)
             except InputError as error:
                 ctx.actions.invalid = str(error)
             if not run.begun:
@@ -60,12 +73,13 @@ def _advance(state: State, run: RunState, desired: Desired, decision_ctx: Decisi
         params = decision_ctx.values.load(run.params) | (plan.spec.params or {})
         scope = Scope(
             ctx,
-            address=f"{run.number}.{run.resume_count}",
+            address,
             params=params,
             defaults=((plan.spec, params),),
             stop=run.stop,
             suspended=state.controls.suspend,
-        ).after(run.previous_outcome, keep=run.previous_outcome is not None)
+            previous=resume.previous_of(run),
+        )
         run.root = plan.root.advance(run.root, scope) if run.begun else scope.cancelled()
         if isinstance(run.root, Outcome):
             lifecycle.finish(state, run, run.root, desired.spec, decision_ctx)

@@ -6,6 +6,7 @@ from typing import Any
 from kubeloop.api.kinds import KeepJobs, WorkflowSpec
 from kubeloop.engine.state.model import Controls
 from kubeloop.errors import InvalidSpec
+from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.spec import diff
 from kubeloop.spec.validation import check_workflow
 
@@ -18,7 +19,7 @@ class Identity:
 
 
 class Spec:
-    def __init__(self, raw: dict[str, Any], generation: int) -> None:
+    def __init__(self, raw: dict[str, Any], generation: int, evaluator: Evaluator) -> None:
         self.raw, self.generation = raw, generation
         self.spec_hash, self.structure_hash = diff.spec_hash(raw), diff.structure_hash(raw)
         self.valid: WorkflowSpec | None = None
@@ -26,7 +27,7 @@ class Spec:
         self.warnings: list[str] = []
         self._limits: dict[str, int | str] = {}
         try:
-            checked = check_workflow(raw)
+            checked = check_workflow(raw, evaluator)
         except InvalidSpec as error:
             self.problem = str(error)
         else:

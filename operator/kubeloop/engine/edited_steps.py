@@ -4,18 +4,14 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from msgspec.structs import replace
-
-from kubeloop.api.constants import Phase, Reason
+from kubeloop.api.constants import Phase
 from kubeloop.api.kinds import Definition, WorkflowSpec
 from kubeloop.api.steps import Graph, Step
 from kubeloop.engine import snapshots
 from kubeloop.engine.compiler import compile_template, compile_workflow
 from kubeloop.engine.context import EvalContext
-from kubeloop.engine.state.model import Outcome, RunState
+from kubeloop.engine.state.model import RunState
 from kubeloop.engine.state.view import NodeView, view_of
-from kubeloop.errors import InputError
-from kubeloop.expressions.cel import suggest
 from kubeloop.spec.diff import digest
 
 # Templates that call one another can spell out more steps than any run would reach.
@@ -79,26 +75,3 @@ def describe(steps: dict[str, str]) -> str:
     if len(steps) == 1:
         return f"{names} was edited after it ran, and has not run since: `retry --step` or a restart runs it again"
     return f"{names} were edited after they ran, and have not run since: `retry --step` or a restart runs them again"
-
-
-def without_step(ended: Outcome, path: str) -> Outcome:
-    """The outcome of a run, changed so that a resume does not keep this step, and so none that depends on it."""
-
-    def marked(outer: Outcome, names: list[str], trail: str) -> Outcome:
-        if not names:
-            return Outcome(Phase.SKIPPED, Reason.UPSTREAM_FAILED, attempts=0, carried_outcome=outer, invalidated=True)
-        if outer.loop is not None:
-            raise InputError(
-                f"{path} is within the loop {trail}, whose items are kept or run again whole: name the loop"
-            )
-        if outer.group is None and outer.phase is not Phase.SUCCEEDED and outer.exit_code is None:
-            return outer  # Nothing within it has run.
-        children = outer.group.children if outer.group else {}
-        if outer.group is None or not isinstance(child := children.get(names[0]), Outcome):
-            advice = suggest(names[0], children) or ": a step within another goes by its path, such as outer.inner"
-            raise InputError(f"there is no step {path}{advice}")
-        inner = {names[0]: marked(child, names[1:], f"{trail}.{names[0]}".lstrip("."))}
-        group = replace(outer.group, children=children | inner)
-        return replace(outer, phase=Phase.CANCELLED, reason=Reason.CANCELLED, failed_finally="", group=group)
-
-    return marked(ended, path.split("."), "")

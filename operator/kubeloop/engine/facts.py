@@ -6,7 +6,6 @@ from enum import Enum, auto
 from typing import Any
 
 from kubeloop.api.constants import Reason
-from kubeloop.api.kinds import Workspace
 from kubeloop.limits import MIB
 
 
@@ -34,6 +33,14 @@ class Stage(Enum):
         return self in (Stage.REFUSED, Stage.PENDING, Stage.RUNNING)
 
 
+class Blocker(Enum):
+    """The kind of fault that keeps a Job from starting or from ending."""
+
+    RESOURCE_QUOTA = auto()  # A ResourceQuota on processors, memory or the like.
+    OBJECT_QUOTA = auto()  # A ResourceQuota on the number of Jobs or pods, which deleting finished Jobs relieves.
+    OTHER = auto()  # An unschedulable pod, an image that cannot be pulled, a node that does not respond, and so on.
+
+
 @dataclass(frozen=True)
 class Unresponsive:
     """A pod's node does not say what has become of it."""
@@ -57,6 +64,11 @@ class Observation:
     unresponsive: Unresponsive | None = None
     unread_since: float | None = None  # its program ended then, and its result is still being read
     warning: str = ""
+    blocker: Blocker | None = None  # Set if `message` names a fault that someone may have to fix.
+
+    @property
+    def is_blocked(self) -> bool:
+        return self.blocker is not None
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,42 +133,3 @@ class Facts:
     objects: Mapping[ObjectKey, Any] = field(default_factory=dict)
     looks_restored: bool = False  # for a state that cannot tell by itself
     is_overdue: Callable[[], bool] = lambda: False  # this decision has taken long, so it should admit no more
-
-
-@dataclass(frozen=True)
-class Launch:
-    """One program to start. In `container`, `command`, `args` and `env` values are as the kubelet reads them."""
-
-    job: str
-    run: int
-    address: str
-    path: str
-    step: str
-    index: int | None
-    container: dict[str, Any]
-    pod: dict[str, Any]
-    variables: dict[str, str]
-    files: dict[str, bytes]
-    item_file: str | None  # which of the files is $LOOP_ITEM_FILE
-    script: str | None
-    keeps_output: bool  # its stdout
-    inject_shell: bool
-    workspace: Workspace | None
-    output_paths: tuple[str, ...] = ()  # in the order of their names
-    pack: "Pack | None" = None  # then all else here is its first item's
-
-
-@dataclass(frozen=True)
-class PackItem:
-    index: int
-    attempt: int
-    launch: Launch
-    timeout: float | None
-    delays: list[float]  # one for each further attempt that it may have
-
-
-@dataclass(frozen=True)
-class Pack:
-    items: list[PackItem]
-    exit_codes: list[int] | None  # those that are retried
-    spare_failures: int | None

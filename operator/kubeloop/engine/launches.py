@@ -8,12 +8,12 @@ from msgspec.structs import replace
 
 from kubeloop.api.constants import Reason
 from kubeloop.api.run import Run
+from kubeloop.engine.actions import Launch
 from kubeloop.engine.context import StepError
-from kubeloop.engine.facts import Launch
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
-from kubeloop.expressions.cel import Variables
+from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.interpolation import as_text, render, render_list, render_text, why_null
 from kubeloop.expressions.kubelet_expansion import escape, for_kubelet, size_of
 from kubeloop.formats.output_files import NEEDS_A_VOLUME, check_path, is_in_a_volume
@@ -28,12 +28,8 @@ ITEM_FILE = ".loop-item"
 def job_name(scope: Scope, lost: int) -> str:
     """The same after a restart, so that a second create is a no-op. It leaves room for a Pod's suffix."""
     index = "" if scope.iteration is None else str(scope.iteration["index"])
-    words = f"{scope.ctx.decision_ctx.identity.name[:20]}-{scope.step[:13]}-{index}".lower()
-    return f"{re.sub('[^a-z0-9]+', '-', words).strip('-')}-{scope.ctx.digest(scope.address, lost)[:12]}"
-
-
-def successes_before(scope: Scope) -> int:
-    return scope.past.successes if scope.past else 0
+    words = f"{scope.ctx.identity.name[:20]}-{scope.step[:13]}-{index}".lower()
+    return f"{re.sub('[^a-z0-9]+', '-', words).strip('-')}-{scope.ctx.digest(scope.address.id, lost)[:12]}"
 
 
 def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> Launch:
@@ -51,20 +47,20 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
             )
             image = image if definition.image is None else render_text(definition.image, outer)
             pod = pod_settings.merge(pod, _pod(definition.pod, outer))
-    if not container.setdefault("image", image) and ctx.decision_ctx.settings.needs_images:
+    if not container.setdefault("image", image) and ctx.settings.needs_images:
         raise InputError(NO_IMAGE)
 
     paths = output_paths(run, names)
-    if run.script is None and not run.command and ctx.decision_ctx.settings.needs_images:
+    if run.script is None and not run.command and ctx.settings.needs_images:
         for name, path in paths.items():
             if not is_in_a_volume(path, container, has_workspace=ctx.workspace is not None):
                 raise InputError(f"its output {name} ({path}) cannot be read: {NEEDS_A_VOLUME}")
     files = {name: render_text(value, names).encode() for name, value in (run.files or {}).items()}
     variables = {
-        "KUBELOOP_WORKFLOW": ctx.decision_ctx.identity.name,
+        "KUBELOOP_WORKFLOW": ctx.identity.name,
         "KUBELOOP_STEP": scope.step,
         "KUBELOOP_ATTEMPT": str(scope.attempt),
-        "KUBELOOP_KEY": ctx.digest(scope.key, successes_before(scope))[:32],
+        "KUBELOOP_KEY": ctx.digest(scope.address.key, scope.previous.successes)[:32],
     }
     item_file = None
     if scope.iteration is not None:
@@ -84,7 +80,7 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
     return Launch(
         job=job,
         run=ctx.run.number,
-        address=scope.address,
+        address=scope.address.id,
         path=scope.path,
         step=scope.step,
         index=None if scope.iteration is None else scope.iteration["index"],

@@ -2,17 +2,18 @@
 
 import json
 from collections.abc import Callable
-from functools import partial
+from functools import cache
 from typing import Any
 
 from kubeloop.api.constants import TOKENS, Phase, Reason
 from kubeloop.api.kinds import Definition, TemplateSpec, WorkflowSpec
-from kubeloop.engine import edited_steps, restore, snapshots
+from kubeloop.engine import edited_steps, restore, resume, snapshots
 from kubeloop.engine.compiler import Plan
 from kubeloop.engine.context import DecisionContext, EvalContext
 from kubeloop.engine.desired import Desired, Spec
 from kubeloop.engine.state.model import Controls, Outcome, PastRun, RunState, State, Stop
 from kubeloop.errors import InputError, InvalidSpec, Problem
+from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.formats.json_codec import dumps
 from kubeloop.formats.lists import read_parameter
 from kubeloop.spec import external_refs
@@ -42,10 +43,10 @@ def take_tokens(state: State, desired: Desired, decision_ctx: DecisionContext) -
         if state.run.finished_at is None:
             state.run.stop = state.run.stop or Stop(Reason.RESTARTED)
     elif isinstance(ended := state.run.root, Outcome):
-        retry_tolerated = "retry" in fresh and can_retry(state.run)
+        retry_tolerated = "retry" in fresh and resume.can_retry(state.run)
         try:
             for path in steps_named_by(desired.tokens["retry-step"]) if "retry-step" in fresh else ():
-                ended = edited_steps.without_step(ended, path)
+                ended = resume.invalidate_step(ended, path)
         except InputError as error:
             EvalContext(decision_ctx, state.run, state.controls).warn(f"retry-step is ignored: {error}", of_resume=True)
             return
@@ -56,10 +57,6 @@ def take_tokens(state: State, desired: Desired, decision_ctx: DecisionContext) -
 def steps_named_by(token: str) -> list[str]:
     """The value of the retry-step annotation is STEP[,STEP...]:TOKEN."""
     return [name.strip() for name in token.partition(":")[0].split(",")]
-
-
-def can_retry(run: RunState) -> bool:
-    return isinstance(run.root, Outcome) and (run.root.phase is not Phase.SUCCEEDED or run.root.has_tolerated_failures)
 
 
 def start_if_due(state: State, spec: Spec, decision_ctx: DecisionContext) -> bool:
@@ -113,7 +110,7 @@ def _start(state: State, spec: Spec, number: int, decision_ctx: DecisionContext)
 def _resume(
     state: State,
     run: RunState,
-    past: Outcome,
+    ended: Outcome,
     spec: Spec,
     decision_ctx: DecisionContext,
     *,
@@ -131,13 +128,8 @@ def _resume(
     if asked:
         snapshots.refresh(ctx)
     edited_steps.note_edits(run, before, edited_steps.digests(ctx))
-    run.previous_outcome, run.root, run.stop, run.finished_at, run.resume_warnings = past, None, None, None, []
-    run.resume_count, run.retry_tolerated, run.outputs, run.large_outputs = (
-        run.resume_count + 1,
-        retry_tolerated,
-        "{}",
-        [],
-    )
+    resume.begin(run, ended, retry_tolerated=retry_tolerated)
+    run.stop, run.finished_at, run.resume_warnings, run.outputs, run.large_outputs = None, None, [], "{}", []
     state.declined = ""
 
 
@@ -153,18 +145,22 @@ def snapshot_and_check(plan: Plan, ctx: EvalContext) -> None:
     found = [
         (name, problem)
         for name, spec in ((None, plan.spec), *((name, template_named(name)) for name in names))
-        for problem in external_refs.call_problems(spec, template_named)
+        for problem in external_refs.call_problems(spec, template_named, ctx.evaluator)
     ]
-    found += ((None, problem) for problem in ctx.values.parsed(run.spec, _new_run_problems))
+    found += (
+        (None, problem) for problem in ctx.values.parsed(run.spec, _new_run_checker(check_workflow, ctx.evaluator))
+    )
     for name in names:
-        problems = ctx.values.parsed(snapshots.get(ctx, (snapshots.TEMPLATE, name)), _new_run_problems_of_template)
+        problems = ctx.values.parsed(
+            snapshots.get(ctx, (snapshots.TEMPLATE, name)), _new_run_checker(check_template, ctx.evaluator)
+        )
         found += ((name, problem) for problem in problems)
     top = template_named(plan.spec.template) if plan.spec.template else plan.spec
     try:
         run.params = ctx.store(_params_from(plan.spec, top, ctx))
     except InputError as error:
         found.append((None, Problem(("spec", "paramsFrom"), str(error))))
-    if ctx.decision_ctx.settings.needs_images:
+    if ctx.settings.needs_images:
         found += external_refs.missing_images(plan.spec, template_named)
     if found:
         run.snapshots = {}
@@ -174,14 +170,19 @@ def snapshot_and_check(plan: Plan, ctx: EvalContext) -> None:
         run.started_at = ctx.now
 
 
-def _new_run_problems(text: str, check: Callable[[Any], Checked[Any]] = check_workflow) -> list[Problem]:
-    try:
-        return check(json.loads(text)).new_run_problems
-    except InvalidSpec:
-        return []  # It was valid when it was pinned, and rules added since then do not apply to it.
+@cache
+def _new_run_checker(
+    check: Callable[[Any, Evaluator], Checked[Any]], evaluator: Evaluator
+) -> Callable[[str], list[Problem]]:
+    """Returns the same function each time, because ValueStore caches a result by the function that computed it."""
 
+    def new_run_problems(text: str) -> list[Problem]:
+        try:
+            return check(json.loads(text), evaluator).new_run_problems
+        except InvalidSpec:
+            return []  # The spec was valid when the run copied it, and rules added since then do not apply to it.
 
-_new_run_problems_of_template = partial(_new_run_problems, check=check_template)
+    return new_run_problems
 
 
 def _params_from(spec: WorkflowSpec, top: Definition, ctx: EvalContext) -> dict[str, Any]:
@@ -199,7 +200,8 @@ def finish(state: State, run: RunState, ended: Outcome, spec: Spec, decision_ctx
         if ended.phase is not Phase.SUCCEEDED:
             ended.phase, ended.reason = Phase.CANCELLED, run.stop.reason
         state.declined = spec.spec_hash  # cancelling never starts a run
-    run.root, run.previous_outcome, run.finished_at = ended, None, decision_ctx.now
+    run.root, run.finished_at = ended, decision_ctx.now
+    resume.end(run)
     _choose_outputs_to_show(run, decision_ctx.values.load(ended.output or "null") or {})
     past = PastRun(run.number, run.generation, ended.phase, run.started_at, decision_ctx.now, end_message(ended)[:300])
     state.history = [*(old for old in state.history if old.run != run.number), past][-_HISTORY:]

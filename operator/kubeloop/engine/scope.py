@@ -1,16 +1,15 @@
 """The interface between nodes.
 
-A node is built once from the spec and holds no state. On each sweep its parent calls `advance` with the node's own
-state and a Scope, and keeps what comes back: a live state, or an Outcome. A node changes what its children see only
-by handing them another Scope, so modifiers compose without knowing of each other.
+A node is built once from the spec and holds no state. In each evaluation of the tree, the parent calls the node's
+`advance` with that node's part of the state and with a Scope. The parent stores what comes back: a live state if the
+node is still running, or an Outcome if it has ended.
 
-To run a node again (a retry, a resume) is to start it with `past` set to its last Outcome. With `keep`, what
-succeeded there stands; without, all runs again and the past supplies only answers and idempotency keys.
+A node affects its children only by handing them a changed Scope. For example, `timeout` sets `stop` when its time is
+up. That is why the modifiers can be combined without knowing about each other.
 """
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -19,112 +18,86 @@ from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.kinds import Definition
+from kubeloop.engine.actions import Note
+from kubeloop.engine.address import Address, LocatedMessage, without_indexes
 from kubeloop.engine.context import EvalContext, StepError
+from kubeloop.engine.resume import Previous
 from kubeloop.engine.state.model import LiveState, Outcome, ParamOverride, Stop, TimeoutState
 from kubeloop.errors import InputError
 from kubeloop.expressions.cel import ExpressionError
 
-_MAX_ERROR = 2000
-
 
 class Node(Protocol):
     def advance(self, state: Any, scope: Scope) -> LiveState | Outcome:
-        """`state` is None at the start, and from then on whatever this method last returned."""
+        """`state` is None on the first call. After that it is the live state that this method last returned."""
 
 
 class Scope(msgspec.Struct, frozen=True):
+    """What a node inherits from the nodes above it."""
+
     ctx: EvalContext
     # Where the node is.
-    address: str  # unique to one attempt in one epoch; Jobs are named by it
-    key: str = ""  # the same for all attempts and epochs
-    path: str = ""  # for people: deploy[2].ship
+    address: Address
     step: str = ""
     step_started_at: float = 0
     attempt: int = 1
-    calls: tuple[str, ...] = ()
-    # What its expressions see.
+    calls: tuple[str, ...] = ()  # The templates that were called on the way here.
+    # What its expressions can read.
     params: Mapping[str, Any] = {}
     param_overrides: tuple[ParamOverride, ...] = ()
-    steps: tuple[tuple[Mapping[str, Any], frozenset[str]], ...] = ()  # outcomes and the names in sight, innermost last
+    # For each enclosing list of steps, outermost first: the outcomes by name, and the names that may be read.
+    steps: tuple[tuple[Mapping[str, Any], frozenset[str]], ...] = ()
     iteration: Mapping[str, Any] | None = None
-    extras: Mapping[str, Any] = {}  # batch, result, answer, and how the workflow ended
-    # What its programs inherit.
-    defaults: tuple[tuple[Definition, Mapping[str, Any]], ...] = ()  # each with the params that it reads
-    reviewed: Mapping[str, Any] = {}  # inputs that an answer has replaced
-    timers: tuple[TimeoutState, ...] = ()  # those that wait for a program to start
+    extras: Mapping[str, Any] = {}  # `batch`, `result`, `answer`, and the fields of `workflow` that say how it ended.
+    # What its Jobs inherit.
+    # The Workflow and each called template, for their `image` and `pod`, each with the params that those fields read.
+    defaults: tuple[tuple[Definition, Mapping[str, Any]], ...] = ()
+    reviewed: Mapping[str, Any] = {}  # Inputs that an `input-review` answer has replaced.
+    timers: tuple[TimeoutState, ...] = ()  # The timeouts that start when a container below this node does.
     # What it may do.
     stop: Stop | None = None
+    timed_out_path: str | None = None  # The innermost enclosing step whose timeout has expired.
     suspended: bool = False
-    past: Outcome | None = None
-    keep: bool = False
+    previous: Previous = Previous()
 
-    def child(self, name: str) -> Scope:
-        path = f"{self.path}.{name}" if self.path else name
-        return replace(self, address=f"{self.address}/{name}", key=f"{self.key}/{name}", path=path)
-
-    def hook_scope(self, name: str, prefix: str = "") -> Scope:
-        """For `finally` and `afterBatch`, whose addresses must differ from those of a step with that name."""
-        part = f"!{prefix}{name}"
-        return replace(self.child(name), address=f"{self.address}/{part}", key=f"{self.key}/{part}", timers=())
-
-    def after(self, past: Outcome | None, keep: bool, *, tolerated: bool = False) -> Scope:
-        while (
-            past is not None
-            and past.carried_outcome is not None
-            and not (keep and unblocks_dependents(past, tolerated))
-        ):
-            keep = keep and not past.invalidated
-            past = replace(past.carried_outcome, answer=past.answer or past.carried_outcome.answer)
-        return self if past is self.past and keep == self.keep else replace(self, past=past, keep=keep)
-
-    def kept(self, *, tolerated: bool = False) -> Outcome | None:
-        """The past outcome, if it stands."""
-        past = self.past
-        if past is None or not self.keep or (past.has_tolerated_failures and self.ctx.run.retry_tolerated):
-            return None
-        return past if unblocks_dependents(past, tolerated) else None
+    @property
+    def path(self) -> str:
+        return self.address.path
 
     @property
     def step_path(self) -> str:
-        """The path without indexes, which is the same for all items of a loop."""
-        return re.sub(r"\[[0-9]+\]", "", self.path)
+        return without_indexes(self.path)
+
+    def hook_scope(self, address: Address, previous: Previous) -> Scope:
+        """For `finally` and `afterBatch` steps. Their containers do not start the timeouts of enclosing steps."""
+        return replace(self, address=address, previous=previous, timers=())
 
     def warn(self, subject: str, detail: str) -> None:
-        """Once for all items of a loop."""
+        """Adds a warning to status. It is shown once, however many items of a loop give it."""
         self.ctx.warn(f"{self.step_path}: {subject}" if self.path else subject, detail)
 
-    def note(self, why: str) -> None:
-        self.ctx.actions.notes.append(self.located(why))
+    def note(self, why: str, *, is_blocked: bool = False) -> None:
+        """Says in status why this node is waiting."""
+        self.ctx.actions.notes.append(Note(self.located(why), is_blocked))
 
     def located(self, message: str) -> str:
-        text = f"{self.path}: {message}" if self.path else message
-        return text if len(text) <= _MAX_ERROR else f"{text[:_MAX_ERROR]}... ({len(text) - _MAX_ERROR} more characters)"
-
-    # Ends that do no work of their own, and so carry the past along.
-
-    def skipped(self, reason: Reason) -> Outcome:
-        return self._unrun(Outcome(Phase.SKIPPED, reason, attempts=0))
-
-    def cancelled(self) -> Outcome:
-        return self._unrun(Outcome(Phase.CANCELLED, self.stop.reason if self.stop else Reason.CANCELLED, attempts=0))
-
-    def failed(self, error: InputError) -> Outcome:
-        return self._unrun(self.failure(error))
+        return str(LocatedMessage(self.path, message))
 
     def failure(self, error: InputError) -> Outcome:
+        """The outcome of a node that did its work, and failed."""
         if isinstance(error, StepError):
             return Outcome(Phase.FAILED, error.reason, self.located(str(error)), retryable=error.retryable)
         reason = Reason.EXPRESSION if isinstance(error, ExpressionError) else Reason.INVALID_INPUT
         return Outcome(Phase.FAILED, reason, self.located(str(error)))
 
-    def _unrun(self, outcome: Outcome) -> Outcome:
-        if self.past is not None:
-            outcome.carried_outcome, outcome.invalidated = self.past, not self.keep
-        return outcome
+    # The next three are for a node that ends without doing its work. They keep its previous outcome for a later resume.
 
+    def skipped(self, reason: Reason) -> Outcome:
+        return self.previous.carry(Outcome(Phase.SKIPPED, reason, attempts=0))
 
-def unblocks_dependents(outcome: Outcome, tolerated: bool = False) -> bool:
-    """Whether dependants may go on."""
-    if outcome.phase is Phase.FAILED:
-        return tolerated
-    return outcome.phase is Phase.SUCCEEDED or outcome.reason == Reason.WHEN
+    def cancelled(self) -> Outcome:
+        reason = self.stop.reason if self.stop else Reason.CANCELLED
+        return self.previous.carry(Outcome(Phase.CANCELLED, reason, attempts=0))
+
+    def failed(self, error: InputError) -> Outcome:
+        return self.previous.carry(self.failure(error))

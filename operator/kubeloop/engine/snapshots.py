@@ -43,7 +43,7 @@ def take(ctx: EvalContext, keys: list[ObjectKey]) -> None:
             if isinstance(found[key], Missing):
                 absent.append(found[key])
             elif key[0] == TEMPLATE:
-                named += keys_named_by(_checked(key[1], found[key], warnings))
+                named += keys_named_by(_checked(ctx, key[1], found[key], warnings))
         keys = named
     if absent:
         why = "; ".join(missing.why for missing in absent)
@@ -63,7 +63,7 @@ def refresh(ctx: EvalContext) -> None:
             continue
         try:
             if key[0] == TEMPLATE:
-                _checked(key[1], content, [])
+                _checked(ctx, key[1], content, [])
                 if structure_hash(content) != structure_hash(ctx.values.load(get(ctx, key))):
                     raise InputError(f"template {key[1]} has changed by more than a fix")
             _keep(ctx, key, content)
@@ -114,9 +114,9 @@ def _fetch(ctx: EvalContext, keys: list[ObjectKey]) -> dict[ObjectKey, Any]:
     return {key: ctx.facts.objects[key] for key in keys}
 
 
-def _checked(name: str, raw: Any, warnings: list[str]) -> TemplateSpec:
+def _checked(ctx: EvalContext, name: str, raw: Any, warnings: list[str]) -> TemplateSpec:
     try:
-        checked = check_template(raw)
+        checked = check_template(raw, ctx.evaluator)
     except InvalidSpec as error:
         raise InputError(f"template {name} is invalid: {error}") from None
     warnings += (f"template {name}: {warning}" for warning in checked.warnings)

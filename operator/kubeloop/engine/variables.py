@@ -6,14 +6,14 @@ from typing import Any
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state.results import step_state
 from kubeloop.engine.times import show_time
-from kubeloop.expressions.cel import RunNames
+from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.interpolation import render
 from kubeloop.expressions.lazy import Lazy
 from kubeloop.expressions.references import ROOTS
 from kubeloop.spec.durations import parse_duration
 
 
-def variables_in(scope: Scope) -> RunNames:
+def variables_in(scope: Scope) -> Variables:
     ctx = scope.ctx
 
     def read(root: str) -> Any:
@@ -25,7 +25,7 @@ def variables_in(scope: Scope) -> RunNames:
                 return Lazy(outcomes, lambda name: step_state(name, outcomes[name], ctx.values))
             case "workflow":
                 run = {"run": ctx.run.number, "startedAt": show_time(ctx.run.started_at)}
-                return vars(ctx.decision_ctx.identity) | run | scope.extras.get("workflow", {})
+                return vars(ctx.identity) | run | scope.extras.get("workflow", {})
             case "attempt":
                 return scope.attempt
             case "iteration":
@@ -34,7 +34,7 @@ def variables_in(scope: Scope) -> RunNames:
                 return scope.iteration[root] if scope.iteration else None
         return scope.extras.get(root)
 
-    return RunNames(ROOTS, read, scope.warn)
+    return Variables(Lazy(ROOTS, read), ctx.evaluator, scope.warn)
 
 
 def params_in(scope: Scope) -> Mapping[str, Any]:

@@ -2,13 +2,14 @@
 
 import difflib
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, lru_cache, partial
 from itertools import islice
 from typing import Any
 
 from kubeloop.errors import InputError
-from kubeloop.expressions import sandbox, syntax
+from kubeloop.expressions import syntax
+from kubeloop.expressions.evaluator import Evaluator, Variables
 from kubeloop.expressions.lazy import Lazy, LazyList, whole
 from kubeloop.expressions.nulls import causes_of_null
 from kubeloop.expressions.references import plain_path, references_in, tokens_of
@@ -16,8 +17,6 @@ from kubeloop.expressions.rewriting import Input, Rewritten, is_path, rewrite
 from kubeloop.expressions.syntax import Node
 from kubeloop.formats.json_codec import dumps
 from kubeloop.limits import MAX_EXPRESSION_CHARACTERS
-
-Variables = Mapping[str, Any]
 
 HOW_TO_CONVERT = "convert one side, as with string(...), int(...) or bool(...)"
 NO_BREAK_SPACE = "a no-break space (U+00A0), as copied from a web page: replace it with an ordinary space"
@@ -30,14 +29,6 @@ _HYPHENATED = re.compile(r"\b([A-Za-z_][\w.]*)\.([A-Za-z_]\w*(?:-\w+)+)", re.ASC
 class ExpressionError(InputError):
     def __init__(self, source: str, problem: object) -> None:
         super().__init__(f"the expression `{_shortened(source)}` failed: {problem}")
-
-
-class RunNames(Lazy):
-    """The names within a run, which has a status to warn in. It shows one warning for each subject."""
-
-    def __init__(self, keys: Collection[str], read: Callable[[str], Any], warn: Callable[[str, str], None]) -> None:
-        super().__init__(keys, read)
-        self.warn = warn
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
@@ -60,11 +51,11 @@ class Expression:
         self.tree = syntax.parse(source)
         self.is_path = self.tree is not None and is_path(self.tree)
 
-    def check(self) -> None:
+    def check(self, evaluator: Evaluator) -> None:
         if plain_path(self.tokens) is not None:
             return
         try:
-            sandbox.check_expression(self.source)
+            evaluator.check_expression(self.source)
         except InputError as error:
             why = str(error)
             if "\xa0" in self.tokens:
@@ -73,52 +64,54 @@ class Expression:
                 why += f'. A hyphen subtracts, so if {found[2]} is one key, write {found[1]}["{found[2]}"]'
             raise InputError(f"the expression `{_shortened(self.source)}` is not valid CEL: {why}") from None
 
-    def evaluate(self, names: Variables) -> Any:
+    def evaluate(self, variables: Variables) -> Any:
         try:
-            return self._value(names)
+            return self._value(variables)
         except InputError as error:
-            raise self._failure(error, names) from None
+            raise self._failure(error, variables) from None
 
-    def test(self, names: Variables) -> bool:
-        return self._truth(self.evaluate(names))
+    def test(self, variables: Variables) -> bool:
+        return self._truth(self.evaluate(variables))
 
-    def test_some(self, items: list[Any], names: Variables, first: int = 0) -> list[bool]:
+    def test_some(self, items: list[Any], variables: Variables, first: int = 0) -> list[bool]:
         """For as many of the items as take a moment, and one at least. `first` is the position of items[0]."""
         verdicts: list[bool] = []
         try:
             inputs = self._rewritten.inputs
             of_item = {name: each for name, each in inputs.items() if "item" in each.path.free_names()}
-            shared = self._look_up({name: inputs[name] for name in inputs.keys() - of_item.keys()}, names)
-            own = [self._look_up(of_item, _with_item(names, item)) for item in items[:_ITEMS_PER_REQUEST]]
-            values, problem = self._in_sandbox(shared, own, names)
+            shared = self._look_up({name: inputs[name] for name in inputs.keys() - of_item.keys()}, variables)
+            own = [self._look_up(of_item, _with_item(variables, item)) for item in items[:_ITEMS_PER_REQUEST]]
+            values, problem = self._run_cel(shared, own, variables)
             for value in values:
                 verdicts.append(self._truth(value))
             if problem is not None:
                 raise problem
         except InputError as error:
-            raise self._failure(error, names, f", on item {first + len(verdicts)} of the list") from None
+            raise self._failure(error, variables, f", on item {first + len(verdicts)} of the list") from None
         return verdicts
 
-    def select(self, items: list[Any], names: Variables) -> list[Any]:
+    def select(self, items: list[Any], variables: Variables) -> list[Any]:
         """The items for which this is true, however long that takes."""
         verdicts: list[bool] = []
         while (done := len(verdicts)) < len(items):
-            verdicts += self.test_some(items[done : done + _ITEMS_PER_REQUEST], names, done)
+            verdicts += self.test_some(items[done : done + _ITEMS_PER_REQUEST], variables, done)
         return [item for item, verdict in zip(items, verdicts, strict=True) if verdict]
 
-    def text(self, names: Variables) -> str:
+    def text(self, variables: Variables) -> str:
         """Its value as part of a text, where a null becomes a word that a program would take for a name."""
-        value = self.evaluate(names)
+        value = self.evaluate(variables)
         has_null = value is None or ("format" in self.tokens and isinstance(value, str) and "null" in value)
-        if has_null and isinstance(names, RunNames) and (cause := self.why_null(names)):
-            names.warn(f"`{_shortened(self.source)}` gives the text null,", f"since {cause}")
+        if has_null and variables.warn is not None and (cause := self.why_null(variables)):
+            variables.warn(f"`{_shortened(self.source)}` gives the text null,", f"since {cause}")
         return value if isinstance(value, str) else dumps(value)
 
-    def why_null(self, names: Variables) -> str:
+    def why_null(self, variables: Variables) -> str:
         """Names the steps and items that it reads the output of, and that have none since they did not succeed."""
         if self.tree is None:
             return ""
-        causes = causes_of_null(self.tree, partial(self._follow, names=names), partial(self._key, names=names))
+        causes = causes_of_null(
+            self.tree, partial(self._follow, variables=variables), partial(self._key, variables=variables)
+        )
         return "; ".join(dict.fromkeys(causes))
 
     @cached_property
@@ -134,16 +127,16 @@ class Expression:
             source = f"cel.bind({root}, _inputs.input_{root}_, {source}\n)"
         return Rewritten(source, source, {f"input_{root}_": Input(Node("name", root, (), 0, 0)) for root in roots})
 
-    def _value(self, names: Variables) -> Any:
+    def _value(self, variables: Variables) -> Any:
         if self.is_path and self.tree is not None:
-            return whole(self._follow(self.tree, names))
-        values, problem = self._in_sandbox(self._look_up(self._rewritten.inputs, names), [{}], names)
+            return whole(self._follow(self.tree, variables))
+        values, problem = self._run_cel(self._look_up(self._rewritten.inputs, variables), [{}], variables)
         if problem is not None:
             raise problem
         return values[0]
 
-    def _in_sandbox(
-        self, shared: dict[str, Any], own: list[dict[str, Any]], names: Variables
+    def _run_cel(
+        self, shared: dict[str, Any], own: list[dict[str, Any]], variables: Variables
     ) -> tuple[list[Any], InputError | None]:
         """An input that could not be looked up is left out. It is an error only if the expression gets to read it."""
 
@@ -152,52 +145,54 @@ class Expression:
 
         rewritten = self._rewritten
         sources = (rewritten.source, rewritten.with_inputs_only)
-        values, problem, mismatches = sandbox.evaluate(sources, rewritten.loops, usable(shared), [*map(usable, own)])
-        if isinstance(names, RunNames):
+        values, problem, mismatches = variables.evaluator.evaluate(
+            sources, rewritten.loops, usable(shared), [*map(usable, own)]
+        )
+        if variables.warn is not None:
             for number, (left, right) in mismatches.items():
                 subject = f"`{_shortened(rewritten.comparisons[number])}` compares"
-                names.warn(subject, f"{left} with {right}, which are never equal: {HOW_TO_CONVERT}")
+                variables.warn(subject, f"{left} with {right}, which are never equal: {HOW_TO_CONVERT}")
         if problem is None:
             return values, None
         lacking = (error for name, error in (shared | own[len(values)]).items() if name in problem)
         return values, next((error for error in lacking if isinstance(error, InputError)), InputError(problem))
 
-    def _look_up(self, inputs: dict[str, Input], names: Variables) -> dict[str, Any]:
+    def _look_up(self, inputs: dict[str, Input], variables: Variables) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for name, wanted in inputs.items():
             try:
-                found[name] = _used_as(wanted, self._follow(wanted.path, names))
+                found[name] = _used_as(wanted, self._follow(wanted.path, variables))
                 _refuse_what_cel_would_change(found[name])
             except InputError as error:
                 found[name] = error
         return found
 
-    def _follow(self, path: Node, names: Variables) -> Any:
+    def _follow(self, path: Node, variables: Variables) -> Any:
         trail = [path]
         while trail[-1].children:
             trail.append(trail[-1].children[0])
-        value: Any = names
+        value: Any = variables.roots
         for node in reversed(trail):
-            value = _entry(value, self._key(node, names))
+            value = _entry(value, self._key(node, variables))
         return value
 
-    def _key(self, node: Node, names: Variables) -> Any:
+    def _key(self, node: Node, variables: Variables) -> Any:
         if node.kind != "index":
             return node.word
         key = node.children[1]
         if key.kind == "number" and key.word.isdecimal() and len(key.word) < 19:
             return int(key.word)
-        return expression(key.text(self.source))._value(names) if key.plain_string is None else key.plain_string
+        return expression(key.text(self.source))._value(variables) if key.plain_string is None else key.plain_string
 
     def _truth(self, value: Any) -> bool:
         if not isinstance(value, bool):
             raise ExpressionError(self.source, f"it gives {type_name(value)}, and a condition must give true or false")
         return value
 
-    def _failure(self, error: InputError, names: Variables, where: str = "") -> ExpressionError:
+    def _failure(self, error: InputError, variables: Variables, where: str = "") -> ExpressionError:
         if isinstance(error, ExpressionError):
             return error
-        cause = self.why_null(names) if "null" in str(error) else ""
+        cause = self.why_null(variables) if "null" in str(error) else ""
         return ExpressionError(self.source, f"{error}{where}" + (f", since {cause}" if cause else ""))
 
 
@@ -210,8 +205,9 @@ def _shortened(source: str) -> str:
     return source if len(source) <= 200 else f"{source[:200]}..."
 
 
-def _with_item(names: Variables, item: Any) -> Variables:
-    return Lazy({*names, "item"}, lambda root: item if root == "item" else names[root])
+def _with_item(variables: Variables, item: Any) -> Variables:
+    roots = Lazy({*variables.roots, "item"}, lambda root: item if root == "item" else variables.roots[root])
+    return Variables(roots, variables.evaluator)
 
 
 def _entry(value: Any, key: Any) -> Any:

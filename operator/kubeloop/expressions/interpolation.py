@@ -6,7 +6,8 @@ from functools import lru_cache
 from typing import Any
 
 from kubeloop.errors import FieldPath, InputError
-from kubeloop.expressions.cel import Expression, Variables, expression, type_name
+from kubeloop.expressions.cel import Expression, expression, type_name
+from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.references import STRAY, STRING
 from kubeloop.formats.json_codec import dumps
 
@@ -52,9 +53,9 @@ def reads(value: Any, root: str) -> bool:
     return any(reference.root == root for found in expressions_in(value) for reference in found.references)
 
 
-def why_null(written: Any, names: Variables) -> str:
+def why_null(written: Any, variables: Variables) -> str:
     """The end of an error about a null: the steps that did not succeed, if that is the cause."""
-    causes = "; ".join(filter(None, (found.why_null(names) for found in expressions_in(written))))
+    causes = "; ".join(filter(None, (found.why_null(variables) for found in expressions_in(written))))
     return f", since {causes}" if causes else ""
 
 
@@ -62,41 +63,41 @@ def as_text(value: Any) -> str:
     return value if isinstance(value, str) else dumps(value)
 
 
-def render(value: Any, names: Variables) -> Any:
+def render(value: Any, variables: Variables) -> Any:
     """The value with its expressions replaced, once. A string that is one expression takes that value's type."""
     if isinstance(value, dict):
-        return {key: render(entry, names) for key, entry in value.items()}
+        return {key: render(entry, variables) for key, entry in value.items()}
     if isinstance(value, list):
-        return [render(entry, names) for entry in value]
+        return [render(entry, variables) for entry in value]
     if not isinstance(value, str) or OPEN not in value:
         return value
     first, *rest = split(value)
-    return first.evaluate(names) if isinstance(first, Expression) and not rest else render_text(value, names)
+    return first.evaluate(variables) if isinstance(first, Expression) and not rest else render_text(value, variables)
 
 
-def render_text(value: Any, names: Variables) -> str:
+def render_text(value: Any, variables: Variables) -> str:
     if not isinstance(value, str) or OPEN not in value:
-        return as_text(render(value, names))
-    return "".join(part.text(names) if isinstance(part, Expression) else part for part in split(value))
+        return as_text(render(value, variables))
+    return "".join(part.text(variables) if isinstance(part, Expression) else part for part in split(value))
 
 
-def render_integer(written: int | str, names: Variables, field: str, least: int | None = None) -> int:
-    value = render(written, names)
+def render_integer(written: int | str, variables: Variables, field: str, least: int | None = None) -> int:
+    value = render(written, variables)
     if type(value) is not int:
-        advice = why_null(written, names) if value is None else ": int(...) converts"
+        advice = why_null(written, variables) if value is None else ": int(...) converts"
         raise InputError(f"{field} must be an integer, and `{written}` gives {type_name(value)}{advice}")
     if least is not None and value < least:
         raise InputError(f"{field} must be >= {least}, and `{written}` gives {value}")
     return value
 
 
-def render_list(written: Any, names: Variables, field: str) -> list[Any]:
-    return as_list(render(written, names), field, written, names)
+def render_list(written: Any, variables: Variables, field: str) -> list[Any]:
+    return as_list(render(written, variables), field, written, variables)
 
 
-def as_list(value: Any, field: str, written: Any, names: Variables) -> list[Any]:
+def as_list(value: Any, field: str, written: Any, variables: Variables) -> list[Any]:
     if not isinstance(value, list):
         advice = ": for a step's stdout, use `output: lines` or `output: json`" if isinstance(value, str) else ""
-        cause = why_null(written, names) if value is None else advice
+        cause = why_null(written, variables) if value is None else advice
         raise InputError(f"{field} must be a list, and is {type_name(value)}{cause}")
     return value

@@ -8,7 +8,8 @@ import shlex
 from collections.abc import Container, Mapping
 from typing import Any
 
-from kubeloop.expressions.cel import Expression, Variables
+from kubeloop.expressions.cel import Expression
+from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.interpolation import OPEN, as_text, split
 
 _DOLLAR = re.compile(r"\$(?:\$|\(([-._A-Za-z0-9]+)\))?")

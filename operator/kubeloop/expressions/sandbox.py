@@ -14,14 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from kubeloop.errors import InputError
+from kubeloop.expressions.evaluator import Mismatches
 from kubeloop.expressions.references import ROOTS
 from kubeloop.limits import EXPRESSION_MEMORY_BYTES, EXPRESSION_SECONDS, MIB
 
 _TRIES = 3
 _OUT_OF_MEMORY = 3  # The child's exit code.
-
-Mismatches = dict[int, tuple[str, str]]
-"""The comparisons that met types which are never equal, by their numbers."""
 
 
 class TooCostly(InputError):

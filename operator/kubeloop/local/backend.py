@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from kubeloop.engine.context import Actions
+from kubeloop.engine.actions import Actions
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation, Settings, Stage
 from kubeloop.engine.snapshots import TEMPLATE

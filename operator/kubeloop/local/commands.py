@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from kubeloop.engine.actions import Launch
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Launch
 from kubeloop.errors import InputError
 from kubeloop.expressions.kubelet_expansion import expand
 from kubeloop.formats.output_files import WORKSPACE_FOLDER

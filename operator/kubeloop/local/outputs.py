@@ -7,7 +7,7 @@ import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kubeloop.engine.facts import Launch
+from kubeloop.engine.actions import Launch
 from kubeloop.formats.output_files import OUTPUT_FOLDER, absolute, is_under, join_files
 from kubeloop.limits import MAX_OUTPUT_BYTES
 

@@ -14,8 +14,9 @@ from functools import partial
 from pathlib import Path
 
 from kubeloop.api.constants import Reason
+from kubeloop.engine.actions import Launch
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Launch, Observation, Stage
+from kubeloop.engine.facts import Observation, Stage
 from kubeloop.errors import InputError
 from kubeloop.formats.display import last_lines
 from kubeloop.limits import MAX_OUTPUT_BYTES

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from kubeloop.api.kinds import KeepJobs
-from kubeloop.engine.context import Actions
+from kubeloop.engine.actions import Actions
 from kubeloop.engine.facts import Answer, ObjectKey, Observation
 from kubeloop.engine.state.model import Verdict
 

@@ -20,6 +20,7 @@ from kubeloop.engine.snapshots import POLL_SECONDS
 from kubeloop.engine.state.model import State
 from kubeloop.engine.state.values import DamagedState, ValueStore
 from kubeloop.engine.status.build import Headline, build_status, conditions, headline
+from kubeloop.expressions import sandbox
 from kubeloop.reconcile.backend import Backend, Object, Recorded, StateConflict, TransientError, WorkflowDeleted
 from kubeloop.reconcile.state_codec import NewerFormat, decode_state, encode_state, state_page, supply_pages
 
@@ -34,6 +35,7 @@ class Reconciler:
     def __init__(self, backend: Backend, settings: Settings, clock: Callable[[], float], write_interval: float) -> None:
         self.backend, self.settings, self.clock, self.write_interval = backend, settings, clock, write_interval
         self.status: Object = {}  # as last stored
+        self.on_status: Callable[[Object, Object, bool], None] = lambda old, new, is_blocked: None
         self.on_reconcile: Callable[[float], None] = lambda seconds: None
         self.reconcile_began_at: float | None = None  # on the monotonic clock
         self._spec: Spec | None = None
@@ -126,7 +128,9 @@ class Reconciler:
         workflow = self.backend.workflow
         metadata = workflow["metadata"]
         if self._spec is None or self._spec.generation != metadata["generation"]:
-            self._spec = await self.backend.run_blocking(lambda: Spec(workflow["spec"], metadata["generation"]))
+            self._spec = await self.backend.run_blocking(
+                lambda: Spec(workflow["spec"], metadata["generation"], sandbox)
+            )
         annotations = metadata.get("annotations") or {}
         tokens = {verb: annotations.get(token_annotation(verb), "") for verb in TOKENS}
         return Desired(Identity(metadata["name"], metadata["namespace"], metadata["uid"]), self._spec, tokens)
@@ -142,7 +146,7 @@ class Reconciler:
             facts = Facts(backend.jobs(), backend.answers(), self._objects, backend.looks_restored, is_overdue)
             try:
                 decision = await backend.run_blocking(
-                    partial(decide, desired, state, facts, self._values, self.settings, now)
+                    partial(decide, desired, state, facts, self._values, self.settings, sandbox, now)
                 )
             except FetchRequired as need:
                 await supply_pages(need.pages, self._values, backend.read_page)
@@ -183,16 +187,18 @@ class Reconciler:
             status["state"], pages = encode_state(state, previous)
             for name, blob in pages.items():
                 await self.backend.write_page(name, blob)
+        head = headline(state, decision.actions, spec)
         if status != self.status or self._in_doubt:
-            await self._send(status)
-        self.status, self._stored = status, (state, headline(state, decision.actions, spec), spec.generation)
+            await self._send(status, head.is_blocked)
+        self.status, self._stored = status, (state, head, spec.generation)
         self._stored_stops = {*decision.actions.stops, *decision.actions.unaccounted}
         self._changed_at, self._next_write_at = None, self.clock() + self.write_interval
 
-    async def _send(self, status: Object) -> None:
+    async def _send(self, status: Object, is_blocked: bool) -> None:
         self._in_doubt, self._stored = status, None
         await self.backend.write_status(status)
-        self._in_doubt, self.status = None, status
+        old, self._in_doubt, self.status = self.status, None, status
+        self.on_status(old, status, is_blocked)
 
     async def _report(self, message: str, stalled: str = "") -> None:
         """Says in status why nothing moves, and leaves the stored state as it is."""
@@ -205,7 +211,7 @@ class Reconciler:
             status |= {"phase": head.phase.value, "observedGeneration": generation}
             status["conditions"] = conditions(head, None, generation, self.status, self.clock())
         try:
-            await self._send(status)
+            await self._send(status, is_blocked=True)
         except StateConflict:
             self._forget()
         except TransientError:

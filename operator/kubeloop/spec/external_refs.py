@@ -7,6 +7,7 @@ from kubeloop.api.kinds import Definition, TemplateSpec, WorkflowSpec
 from kubeloop.api.lists import ConfigMapSource
 from kubeloop.api.steps import Graph, Step
 from kubeloop.errors import FieldPath, Problem
+from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.expressions.interpolation import is_dynamic
 from kubeloop.spec.parameters import UNKNOWN, parameter_problems
 
@@ -45,10 +46,12 @@ def params_from(spec: Definition) -> dict[str, ConfigMapSource]:
     return {name: source.config_map for name, source in sources if name not in (spec.params or {})}
 
 
-def call_problems(spec: Definition, template_named: Callable[[str], TemplateSpec | None]) -> Iterator[Problem]:
+def call_problems(
+    spec: Definition, template_named: Callable[[str], TemplateSpec | None], evaluator: Evaluator
+) -> Iterator[Problem]:
     for path, name, given in named_templates(spec):
         template = template_named(name)
-        if template is not None and (problems := parameter_problems(template.parameters or {}, given)):
+        if template is not None and (problems := parameter_problems(template.parameters or {}, given, evaluator)):
             yield Problem(path, bad_parameters(name, problems))
 
 

@@ -9,7 +9,8 @@ from typing import Any
 from kubeloop.api.lists import ConfigMapSource
 from kubeloop.api.steps import ForEach
 from kubeloop.errors import InputError
-from kubeloop.expressions.cel import Variables, type_name
+from kubeloop.expressions.cel import type_name
+from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.interpolation import as_list, render, render_integer, render_list, render_text, why_null
 from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 
@@ -26,30 +27,32 @@ class Source:
     listed: list[Any] | None = None
 
 
-def source_of(for_each: ForEach, names: Variables, read_config_map: ReadConfigMap) -> Source:
+def source_of(for_each: ForEach, variables: Variables, read_config_map: ReadConfigMap) -> Source:
     if bounds := for_each.range:
-        start, stop, step = (render_integer(getattr(bounds, f), names, f"range.{f}") for f in ("start", "stop", "step"))
+        start, stop, step = (
+            render_integer(getattr(bounds, f), variables, f"range.{f}") for f in ("start", "stop", "step")
+        )
         if step == 0:
             raise InputError("range.step must not be 0")
         if max(abs(start), abs(stop), abs(step)) >= 2**63:
             raise InputError("the bounds of a range must fit 64 bits")
         return Source(max(0, -((start - stop) // step)), lambda index: start + index * step, range=(start, step))
     if for_each.matrix is not None:
-        axes = render(for_each.matrix, names)
+        axes = render(for_each.matrix, variables)
         if not isinstance(axes, dict) or not axes:
-            kind = "empty" if axes == {} else type_name(axes) + why_null(for_each.matrix, names)
+            kind = "empty" if axes == {} else type_name(axes) + why_null(for_each.matrix, variables)
             raise InputError(f"matrix must be a map of lists, and is {kind}")
         for name, axis in axes.items():
-            as_list(axis, f"matrix.{name}", for_each.matrix, names)
+            as_list(axis, f"matrix.{name}", for_each.matrix, variables)
         return source_from(axes)
     if found := for_each.config_map:
-        name, key = render_text(found.name, names), render_text(found.key, names)
+        name, key = render_text(found.name, variables), render_text(found.key, variables)
         if not OBJECT_NAME.fullmatch(name):
             raise InputError(f"{name!r} {NOT_AN_OBJECT_NAME}")
         return source_from(
-            as_list(read_config_map(found.model_copy(update={"name": name, "key": key})), key, key, names)
+            as_list(read_config_map(found.model_copy(update={"name": name, "key": key})), key, key, variables)
         )
-    return source_from(render_list(for_each.items, names, "items"))
+    return source_from(render_list(for_each.items, variables, "items"))
 
 
 def source_from(value: list[Any] | dict[str, list[Any]]) -> Source:

@@ -5,8 +5,8 @@ from typing import Any
 
 from kubeloop.api.kinds import Parameter
 from kubeloop.errors import InputError
-from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import suggest, type_name
+from kubeloop.expressions.evaluator import Evaluator, Variables
 from kubeloop.expressions.interpolation import is_dynamic, render
 from kubeloop.expressions.lazy import Lazy
 from kubeloop.formats import json_codec, yaml_reader
@@ -25,7 +25,7 @@ UNKNOWN: Any = object()
 """Stands for a value that an expression will give later."""
 
 
-def parameter_problems(parameters: dict[str, Parameter], given: dict[str, Any]) -> list[str]:
+def parameter_problems(parameters: dict[str, Parameter], given: dict[str, Any], evaluator: Evaluator) -> list[str]:
     problems = [f"{name} is not a parameter{suggest(name, parameters)}" for name in given if name not in parameters]
     for name, parameter in parameters.items():
         value = given.get(name)
@@ -33,11 +33,11 @@ def parameter_problems(parameters: dict[str, Parameter], given: dict[str, Any]) 
             if parameter.default is None:
                 problems.append(f"{name} is required")
         elif value is not UNKNOWN:
-            problems += (f"{name} {problem}" for problem in value_problems(parameter, value))
+            problems += (f"{name} {problem}" for problem in value_problems(parameter, value, evaluator))
     return problems
 
 
-def with_defaults(parameters: dict[str, Parameter], given: dict[str, Any], workflow: Any) -> Lazy:
+def with_defaults(parameters: dict[str, Parameter], given: dict[str, Any], workflow: Any, evaluator: Evaluator) -> Lazy:
     """A default is evaluated when it is first read, so that one may build on another."""
     values = {name: value for name, value in given.items() if value is not None}
     pending: list[str] = []
@@ -48,10 +48,12 @@ def with_defaults(parameters: dict[str, Parameter], given: dict[str, Any], workf
         if name not in values:
             pending.append(name)
             try:
-                value = render(parameters[name].default, {"params": params, "workflow": workflow})
+                value = render(parameters[name].default, Variables({"params": params, "workflow": workflow}, evaluator))
             finally:
                 pending.pop()
-            if is_dynamic(parameters[name].default) and (problem := next(value_problems(parameters[name], value), "")):
+            if is_dynamic(parameters[name].default) and (
+                problem := next(value_problems(parameters[name], value, evaluator), "")
+            ):
                 raise InputError(f"the default of {name} {problem}")
             values[name] = value
         return values[name]
@@ -79,14 +81,14 @@ def from_text(text: str, declared_type: str | None, like: Any, notes: list[str])
     return value
 
 
-def value_problems(parameter: Parameter, value: Any) -> Iterator[str]:
+def value_problems(parameter: Parameter, value: Any, evaluator: Evaluator) -> Iterator[str]:
     if parameter.type and type(value) not in _TYPES[parameter.type]:
         advice = " (quote it)" if parameter.type == "string" and not isinstance(value, list | dict) else ""
         yield f"must be of type {parameter.type}, not {type_name(value)}{advice}"
         return
     if parameter.enum is not None and dumps(value) not in map(dumps, parameter.enum):
         yield f"must be one of {dumps(parameter.enum)}"
-    if parameter.pattern is not None and not (isinstance(value, str) and matches(parameter.pattern, value)):
+    if parameter.pattern is not None and not (isinstance(value, str) and matches(parameter.pattern, value, evaluator)):
         yield f"must match {parameter.pattern}"
     is_number = type(value) in _TYPES["number"]
     if parameter.minimum is not None and not (is_number and value >= parameter.minimum):
@@ -95,8 +97,8 @@ def value_problems(parameter: Parameter, value: Any) -> Iterator[str]:
         yield f"must be at most {parameter.maximum:.15g}"
 
 
-def matches(pattern: str, value: str) -> bool:
+def matches(pattern: str, value: str, evaluator: Evaluator) -> bool:
     try:
-        return "\0" not in value and sandbox.matches(pattern, value)
+        return "\0" not in value and evaluator.matches(pattern, value)
     except InputError as error:
         raise InputError(f"{pattern} is not a regular expression (RE2): {error}") from None

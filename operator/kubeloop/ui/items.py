@@ -13,9 +13,10 @@ import msgspec
 
 from kubeloop.api.constants import Phase
 from kubeloop.client.reader import RunReader
+from kubeloop.engine.resume import is_current
 from kubeloop.engine.state.item_list import item_at, require_items
 from kubeloop.engine.state.model import ItemList, LoopState, Record, Segment
-from kubeloop.engine.state.results import is_current, length_of, running_in
+from kubeloop.engine.state.results import length_of, running_in
 from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.state.view import view_of
 from kubeloop.reconcile.backend import Object

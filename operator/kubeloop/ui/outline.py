@@ -14,9 +14,10 @@ from kubeloop.api.kinds import TemplateSpec, WorkflowSpec
 from kubeloop.api.steps import Step
 from kubeloop.client.reader import RunReader
 from kubeloop.engine import snapshots
+from kubeloop.engine.resume import is_current
 from kubeloop.engine.state import result_log
 from kubeloop.engine.state.model import LoopState, Outcome
-from kubeloop.engine.state.results import is_current, length_of, running_in
+from kubeloop.engine.state.results import length_of, running_in
 from kubeloop.engine.state.view import NodeView, view_of
 from kubeloop.spec.graph import needs_of
 from kubeloop.spec.validation import parse

@@ -10,7 +10,7 @@ from kubeloop.api.steps import Step
 from kubeloop.client import control
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.client.reader import RunReader
-from kubeloop.engine.lifecycle import can_retry
+from kubeloop.engine.resume import can_retry
 from kubeloop.engine.state.results import length_of, running_in
 from kubeloop.engine.state.values import DamagedState
 from kubeloop.engine.state.view import NodeView, view_of

@@ -9,8 +9,8 @@ from kubeloop.api.kinds import Workspace
 from kubeloop.cluster.jobs.builder import Claim, build_claim, build_job
 from kubeloop.cluster.ownership import UID_LABEL, controller_of, label_value
 from kubeloop.cluster.pages import PART_BYTES, config_map_name, lay_out
+from kubeloop.engine.actions import Launch
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Launch
 from kubeloop.expressions.kubelet_expansion import expand
 
 OWNER = Identity("flow", "team", "0b5f6c3e-8f0a-4c57-9d3b-2f1e7a9c4d10")

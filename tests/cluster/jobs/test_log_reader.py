@@ -30,7 +30,7 @@ async def read_back(rotated_at, seconds_for_a_line):
     await asyncio.sleep(0.1)
     await read_rest(api, owner, track, pod, lambda: None)
     following.cancel()
-    assert (pod.drained, "being read from a long log" in track.hint) == (True, True)
+    assert (pod.drained, "being read from a long log" in track.hint.message) == (True, True)
     return [report.seen.stdout for _, report in sorted(pod.reports.items()) if report.seen]
 
 

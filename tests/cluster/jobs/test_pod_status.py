@@ -44,7 +44,7 @@ def table(names, cases):
 
 
 @table(
-    ("found", "words", "patience"),
+    ("found", "words", "start_timeout"),
     {
         "new": (pod(), "", None),
         "creating": (pod(waiting("ContainerCreating")), "", None),

@@ -6,7 +6,7 @@ from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import say, warn
 from kubeloop.client import control
 from kubeloop.client.interface import WorkflowClient
-from kubeloop.engine.lifecycle import can_retry
+from kubeloop.engine.resume import can_retry
 from kubeloop.errors import InputError
 from kubeloop.reconcile.backend import Object
 

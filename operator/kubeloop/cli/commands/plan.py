@@ -13,7 +13,9 @@ from kubeloop.cli.input.files import Inputs
 from kubeloop.cli.output.terminal import counted, say
 from kubeloop.engine.state.index_set import show_span
 from kubeloop.errors import InputError
+from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import expression
+from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.interpolation import as_text, render
 from kubeloop.formats.lists import Parsed, read_list, read_parameter
 from kubeloop.formats.manifests import Document
@@ -90,7 +92,7 @@ class _Planner:
         box.facts.append(f"calls {name}")
         if (template := self._inputs.template_named(name)) and name not in self._expanded:
             self._expanded.add(name)  # once, so that recursion ends
-            lazy = with_defaults(template.parameters or {}, _only_known(params), {})
+            lazy = with_defaults(template.parameters or {}, _only_known(params), {}, sandbox)
             known = {
                 key: _or_unknown(partial(lazy.__getitem__, key)) for key in lazy if params.get(key) is not _UNKNOWN
             }
@@ -102,13 +104,15 @@ class _Planner:
 
     def _add_loop(self, box: Box, step: Step, for_each: ForEach, params: dict[str, Any]) -> None:
         try:
-            source = source_of(for_each, {"params": params}, self._read_config_map)
+            source = source_of(for_each, Variables({"params": params}, sandbox), self._read_config_map)
             limit = MAX_ITEMS if for_each.where or step.parallel_items else MAX_RANGE
             if source.count > limit:
                 box.facts.append(f"{source.count:,} items, which is over the limit of {limit:,}")
                 return
             if for_each.where is not None:
-                kept = expression(for_each.where).select(list(map(source.at, range(source.count))), {"params": params})
+                kept = expression(for_each.where).select(
+                    list(map(source.at, range(source.count))), Variables({"params": params}, sandbox)
+                )
                 source = Source(len(kept), kept.__getitem__)
         except InputError:
             box.facts.append("items known at run time")
@@ -129,7 +133,10 @@ _UNKNOWN = object()
 
 
 def _known(written: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
-    return {name: _or_unknown(partial(render, value, {"params": params})) for name, value in written.items()}
+    return {
+        name: _or_unknown(partial(render, value, Variables({"params": params}, sandbox)))
+        for name, value in written.items()
+    }
 
 
 def _or_unknown(compute: Callable[[], Any]) -> Any:

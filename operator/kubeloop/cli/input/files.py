@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from kubeloop.cli.input.parameters import ParameterOptions, set_params
 from kubeloop.cli.output.terminal import counted, say, warn
 from kubeloop.engine.lifecycle import survives_api_server
 from kubeloop.errors import InputError, InvalidSpec, Problem
+from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import NO_BREAK_SPACE, suggest
 from kubeloop.formats.manifests import Document, read_manifests
 from kubeloop.formats.text import position, read_file
@@ -23,7 +25,10 @@ from kubeloop.spec.validation.masked_problems import hidden_problems
 
 _EXTENSIONS = (".yaml", ".yml", ".json")
 _MODELS: dict[str, type[Definition]] = {"Workflow": WorkflowSpec, "WorkflowTemplate": TemplateSpec}
-_CHECKS: dict[str, Callable[[Any], object]] = {"Workflow": check_workflow, "WorkflowTemplate": check_template}
+_CHECKS: dict[str, Callable[[Any], object]] = {
+    "Workflow": partial(check_workflow, evaluator=sandbox),
+    "WorkflowTemplate": partial(check_template, evaluator=sandbox),
+}
 _SPACE_IN_STRUCTURE = re.compile(r"^[- ]*(\w+:? *)?\xa0|[,:{\[]\xa0", re.MULTILINE)
 
 
@@ -165,10 +170,10 @@ def _check(document: Document, inputs: Inputs) -> None:
     checked: Checked[Any] | None = None
     try:
         if kind == "Workflow":
-            checked = check_workflow(raw)
+            checked = check_workflow(raw, sandbox)
             inputs.workflows.append((document, checked.spec))
         elif kind == "WorkflowTemplate":
-            checked = check_template(raw)
+            checked = check_template(raw, sandbox)
             inputs.templates[document.body["metadata"]["name"]] = (document, checked.spec)
         elif ((answer := parse(AnswerSpec, raw)).id is None) == (answer.key is None):
             raise InvalidSpec([Problem(("spec",), "give exactly one of id and key")])
@@ -185,7 +190,7 @@ def _check_links(inputs: Inputs, local: bool, complete: bool) -> None:
     objects = inputs.objects()
     definitions: list[tuple[Document, Definition]] = [*inputs.workflows, *inputs.templates.values(), *inputs.invalid]
     for document, spec in definitions:
-        inputs.refuse(document, external_refs.call_problems(spec, inputs.template_named))
+        inputs.refuse(document, external_refs.call_problems(spec, inputs.template_named, sandbox))
         for problem, is_error in list_problems(spec, objects, complete):
             (inputs.errors if is_error else inputs.warnings).extend(_located(document, [problem]))
         absent = [

@@ -6,7 +6,7 @@ from kubeloop.cli.output.terminal import FAILED, INVALID, SUCCEEDED, indented, s
 from kubeloop.client import control
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.edited_steps import succeeded_before_edit
-from kubeloop.engine.lifecycle import can_retry
+from kubeloop.engine.resume import can_retry
 from kubeloop.engine.times import read_time
 from kubeloop.formats.json_codec import dumps
 from kubeloop.reconcile.backend import Object

@@ -1,6 +1,9 @@
 """What a refusal by the API server means. Its text can quote the user's own words, so its Status decides."""
 
+from typing import NamedTuple
+
 from kubeloop.cluster.http.api import ApiError
+from kubeloop.engine.facts import Blocker, Observation, Stage
 from kubeloop.reconcile.backend import TransientError
 
 _TOO_LARGE = ("etcdserver: request is too large", "message larger than max")
@@ -8,7 +11,6 @@ _TOO_LARGE = ("etcdserver: request is too large", "message larger than max")
 # beside this label from the first try, and is refused for that.
 _STALE_UID_LABEL = "spec.template.metadata.labels[batch.kubernetes.io/controller-uid]"
 _QUOTA = "exceeded quota: "
-_WAITING_FOR_QUOTA = "waiting for quota: "
 
 
 def is_rejection(error: TransientError) -> bool:
@@ -29,7 +31,7 @@ def is_malformed(error: TransientError) -> bool:
     """An admission policy's denial can have the same codes, but names no field, and someone may lift it."""
     if not isinstance(error, ApiError) or str(error).startswith('admission webhook "'):
         return False
-    return error.code in (400, 413) or (error.code == 422 and bool(error.fields))
+    return error.code == 400 or (error.code == 422 and bool(error.fields))
 
 
 def is_over_quota(error: TransientError) -> bool:
@@ -37,10 +39,21 @@ def is_over_quota(error: TransientError) -> bool:
     return isinstance(error, ApiError) and error.code == 403 and _QUOTA in str(error)
 
 
-def why_it_waits(refusal: str) -> str:
+class WaitReason(NamedTuple):
+    message: str = ""
+    blocker: Blocker | None = None
+
+
+def why_it_waits(refusal: str) -> WaitReason:
+    """For the text of a refused create, or of a warning Event. In neither does a quota have a reason of its own."""
     _, is_quota, quota = refusal.partition(_QUOTA)
-    return _WAITING_FOR_QUOTA + quota if is_quota else f"waiting: {refusal.removeprefix('Error creating: ')}"
+    if not is_quota:
+        return WaitReason(f"waiting: {refusal.removeprefix('Error creating: ')}", Blocker.OTHER)
+    counts_objects = "count/jobs" in quota or "count/pods" in quota
+    return WaitReason(f"waiting for quota: {quota}", Blocker.OBJECT_QUOTA if counts_objects else Blocker.RESOURCE_QUOTA)
 
 
-def waits_for_quota(why: str) -> bool:
-    return why.startswith(_WAITING_FOR_QUOTA)
+def refused(error: TransientError) -> Observation:
+    """What the engine is told of a Job whose create has failed, and will be tried again."""
+    why = why_it_waits(str(error))
+    return Observation(Stage.REFUSED, why.message, blocker=why.blocker)

@@ -19,8 +19,8 @@ from kubeloop.cluster.ownership import (
 )
 from kubeloop.cluster.pages import FilePages, config_map_name
 from kubeloop.cluster.runner import collector_command, job_command, pack_command
+from kubeloop.engine.actions import Launch
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Launch
 from kubeloop.expressions.kubelet_expansion import escape
 from kubeloop.formats.output_files import (
     OUTPUT_FOLDER,

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 
 from kubeloop.cluster.http.api import version_of
+from kubeloop.cluster.http.api_errors import WaitReason
 from kubeloop.cluster.jobs.cached_job import CachedJob, JobInfo, PodInfo
 from kubeloop.cluster.jobs.pod_status import (
     has_collector,
@@ -70,7 +71,7 @@ class JobCache:
         if old is None:
             owner, reading = controller_of(pod), read_pod(pod, self._patience)
             track.pods[metadata["uid"]] = PodInfo(metadata["name"], owner, version_of(pod), reading)
-            track.hint = ""
+            track.hint = WaitReason()
         known = track.pods[metadata["uid"]]
         if not known.gone and version_of(pod) >= known.version:
             self._update(track, known, pod, is_new=old is None)
@@ -83,7 +84,7 @@ class JobCache:
         if not (is_new or known.is_final):
             before, known.reading = known.reading, read_pod(pod, self._patience)
             if known.reading != before:
-                track.hint = ""
+                track.hint = WaitReason()
             if known.is_final:
                 self.exits.append(self._clock())
         if known.is_final and not is_new:

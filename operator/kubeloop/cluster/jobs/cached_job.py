@@ -9,8 +9,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from kubeloop.api.constants import Reason
+from kubeloop.cluster.http.api_errors import WaitReason
 from kubeloop.cluster.jobs.result_codec import InLog
-from kubeloop.engine.facts import Observation, PackReport, Stage
+from kubeloop.engine.facts import Blocker, Observation, PackReport, Stage
 
 _FINAL = (Stage.ENDED, Stage.LOST)
 
@@ -117,7 +118,7 @@ class CachedJob:
     name_refusals: int = 0  # of our tries to take its name before such a create does
     confirmed: bool = False  # a live read, begun after the Job had ended or gone, has listed its pods
     may_lack_pods: bool = False  # a watch's list has shown a pod's end, and may have yet to show a second pod
-    hint: str = ""  # why it waits, from Events or from a read that failed
+    hint: WaitReason = field(default_factory=WaitReason)  # why it waits, from Events or from a read that failed
     last_lines: str = ""  # saved when it was stopped
     awaits_last_lines: bool = False
     stopped_because: str = ""  # if the run did not ask for that
@@ -240,21 +241,23 @@ class CachedJob:
             seen = self._without_pod(job, pod)
         elif pod.is_final and (twin := next((each for each in self.own_pods if each.is_live), None)):
             assert isinstance(twin.reading, Observation)
-            seen = replace(twin.reading, message=f"waiting for pod {twin.name}, its Job's second, to stop")
+            seen = replace(
+                twin.reading, message=f"waiting for pod {twin.name}, its Job's second, to stop", blocker=None
+            )
         elif pod.is_final and (self.may_lack_pods or pod.may_be_evicted):
             seen = Observation(Stage.RUNNING)
         elif pod.claims and pod.unbound:
-            seen = Observation(Stage.PENDING, pod.unbound)
+            seen = Observation(Stage.PENDING, pod.unbound, blocker=Blocker.OTHER)
         elif self.awaits_job_end:
             seen = Observation(Stage.PENDING, f"its program has ended: waiting for Job {self.name} to end", queued=True)
         else:
             seen = self._while_unread(pod) if isinstance(pod.reading, InLog) else pod.reading
-        if seen is not None and self.hint and not seen.message and seen.stage.holds_slot:
-            return replace(seen, message=self.hint)
+        if seen is not None and self.hint.message and not seen.message and seen.stage.holds_slot:
+            return replace(seen, message=self.hint.message, blocker=self.hint.blocker)
         return seen
 
     def _while_unread(self, pod: PodInfo) -> Observation:
-        return Observation(Stage.RUNNING, self.hint, unread_since=pod.ended_at)
+        return Observation(Stage.RUNNING, self.hint.message, unread_since=pod.ended_at, blocker=self.hint.blocker)
 
     def _without_job(self) -> Observation | None:
         stray = next((pod for pod in self.pods.values() if pod.is_live), None)

@@ -11,14 +11,14 @@ from functools import partial
 from typing import Any
 
 from kubeloop.cluster.http.api import CLAIMS, EVENTS, JOBS, MERGE_PATCH, PODS, Api, ApiError
-from kubeloop.cluster.http.api_errors import waits_for_quota, why_it_waits
+from kubeloop.cluster.http.api_errors import WaitReason, why_it_waits
 from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL, JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
 from kubeloop.cluster.jobs.log_reader import follow_reports, read_rest, read_result
 from kubeloop.cluster.jobs.result_codec import InLog
 from kubeloop.cluster.ownership import NUDGED, selector_for
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Observation, Stage
+from kubeloop.engine.facts import Blocker, Observation, Stage
 from kubeloop.reconcile.backend import TransientError
 
 log = logging.getLogger("kubeloop")
@@ -62,7 +62,7 @@ class BackgroundTasks:
         except Exception as error:
             log.warning("cannot %s: %s", key[0], error, exc_info=not isinstance(error, TransientError))
             if track is not None:
-                track.hint = f"cannot {key[0]}: {error}"
+                track.hint = WaitReason(f"cannot {key[0]}: {error}", Blocker.OTHER)
                 self.wake()
             await asyncio.sleep(_RETRY_SECONDS)
         finally:
@@ -130,7 +130,7 @@ class LiveReads:
     def _unexplained(tracks: list[CachedJob]) -> list[CachedJob]:
         seen = ((track, track.observation()) for track in tracks)
         pending = ((track, now.message) for track, now in seen if now and now.stage is Stage.PENDING)
-        return [track for track, why in pending if why == track.hint or (track.pod and track.pod.claims)]
+        return [track for track, why in pending if why == track.hint.message or (track.pod and track.pod.claims)]
 
     async def relist(self) -> None:
         known_uids, present = self._tracks.known_uids(list(self._tracks.open)), set()
@@ -181,7 +181,7 @@ class LiveReads:
             track.hint = why_it_waits(newest)
             if (
                 pod is None
-                and waits_for_quota(track.hint)
+                and track.hint.blocker in (Blocker.RESOURCE_QUOTA, Blocker.OBJECT_QUOTA)
                 and self._clock() < self._tracks.last_exit_at + _NUDGE_SECONDS
             ):
                 # The Job controller would wait up to a minute before it tried again. Any edit wakes it.
@@ -189,7 +189,7 @@ class LiveReads:
                 await self._api.write("PATCH", JOBS.path(self._owner.namespace, name), patch, MERGE_PATCH, brief=True)
         elif track.pod is pod and self._clock() > track.known_since + _UNUSUAL_SECONDS:
             slow = f"pod {name} to be scheduled, pull its image and start" if pod else f"Job {name} to be given a pod"
-            track.hint = f"waiting for {slow}"
+            track.hint = WaitReason(f"waiting for {slow}")
 
     async def _why_unbound(self, claims: tuple[str, ...]) -> str:
         """The scheduler says only that some claim is unbound. The cause is in the claim's own Events."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from kubeloop.client.log_selection import lines_of
 from kubeloop.cluster.http.api import Api, ApiError
+from kubeloop.cluster.http.api_errors import WaitReason
 from kubeloop.cluster.jobs.builder import MAIN
 from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
 from kubeloop.cluster.jobs.result_codec import InLog, read_frame
@@ -52,7 +53,7 @@ async def follow_reports(api: Api, owner: Identity, track: CachedJob, pod: PodIn
 
 async def read_rest(api: Api, owner: Identity, track: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
     def explain() -> None:
-        track.hint = "its pack has ended, and its results are being read from a long log"
+        track.hint = WaitReason("its pack has ended, and its results are being read from a long log")
         wake()
 
     loop = asyncio.get_running_loop()

@@ -13,8 +13,7 @@ from kubeloop.cluster.http.api_errors import (
     is_over_quota,
     is_rejection,
     is_too_large,
-    waits_for_quota,
-    why_it_waits,
+    refused,
 )
 from kubeloop.cluster.jobs.builder import DEFAULT_HELPER_IMAGE, Claim, build_claim, build_job, for_one_container
 from kubeloop.cluster.jobs.cache import JobCache
@@ -22,8 +21,9 @@ from kubeloop.cluster.jobs.cached_job import CachedJob
 from kubeloop.cluster.jobs.live_reads import BackgroundTasks
 from kubeloop.cluster.ownership import NameTaken, create_owned
 from kubeloop.cluster.pages import Pages, lay_out
+from kubeloop.engine.actions import Launch
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Launch, Observation, Stage
+from kubeloop.engine.facts import Blocker, Observation, Stage
 from kubeloop.reconcile.backend import Object, TransientError
 
 log = logging.getLogger("kubeloop")
@@ -71,12 +71,12 @@ class JobManager:
                     track.refusal = Observation(Stage.INVALID, f"Kubernetes refuses its Job: {error}")
                     continue
                 # The Job may exist after all. Its name is the same next time, so asking again is safe.
-                refusal = Observation(Stage.REFUSED, why_it_waits(str(error)))
+                refusal = refused(error)
                 is_unclear = isinstance(error, ApiError) and not is_rejection(error)
                 track.create_may_land |= is_unclear
                 concerns_all = is_unclear or is_over_quota(error)
-                for refused in launches[at:] if concerns_all else [launch]:
-                    self._tracks.reopen(refused.job).refusal = refusal
+                for waiting in launches[at:] if concerns_all else [launch]:
+                    self._tracks.reopen(waiting.job).refusal = refusal
                 self._refused_until = self._refused_until or self._clock() + _REFUSAL_SECONDS
                 if concerns_all:
                     return
@@ -124,8 +124,8 @@ class JobManager:
     def collect_garbage(self, keep: KeepJobs | None) -> float | None:
         """Deletes recorded Jobs past `keep`, and lets refused ones be asked for again. Returns when to come back."""
         now, due = self._clock(), []
-        waits = [seen.message for track in self._tracks.open.values() if (seen := track.observation())]
-        quota_is_full = any(waits_for_quota(why) and ("count/jobs" in why or "count/pods" in why) for why in waits)
+        observations = (track.observation() for track in self._tracks.open.values())
+        quota_is_full = any(seen is not None and seen.blocker is Blocker.OBJECT_QUOTA for seen in observations)
         for track in self._surplus(None if quota_is_full else keep) if keep else ():
             assert track.recorded_at is not None
             # Even under a full quota, a name stays taken for as long as a create of it may land.

@@ -9,7 +9,7 @@ from shlex import join, quote
 
 from kubeloop.cluster.pages import PART_BYTES
 from kubeloop.cluster.runner import interpreter_for
-from kubeloop.engine.facts import Launch, Pack
+from kubeloop.engine.actions import Launch, Pack
 from kubeloop.expressions.kubelet_expansion import for_shell
 from kubeloop.reconcile.backend import Object
 

@@ -12,7 +12,7 @@ from kubeloop.cluster.jobs.builder import COLLECTOR, MAIN
 from kubeloop.cluster.jobs.result_codec import InLog, read_message
 from kubeloop.cluster.ownership import INTERRUPTED, STOPPED
 from kubeloop.cluster.runner import is_runner
-from kubeloop.engine.facts import Observation, Stage, Unresponsive
+from kubeloop.engine.facts import Blocker, Observation, Stage, Unresponsive
 from kubeloop.engine.times import read_time
 from kubeloop.formats.display import last_lines
 from kubeloop.programs.failures import output_lost
@@ -75,7 +75,9 @@ def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
     # The kubelet always gives a reason for "not ready". The node controller, stepping in for it, gives none.
     if (ready := conditions.get("Ready", {})).get("status") == "False" and not ready.get("reason"):
         why = f"node {node} is not responding: the pod keeps its slot until removed"
-        return Observation(stage, why, unresponsive=Unresponsive(node, read_time(ready["lastTransitionTime"])))
+        return Observation(
+            stage, why, unresponsive=Unresponsive(node, read_time(ready["lastTransitionTime"])), blocker=Blocker.OTHER
+        )
     deadline = pod["metadata"].get("deletionTimestamp")
     overdue = Unresponsive(node, read_time(deadline) + _REPORT_SECONDS) if deadline and node else None
     if stage is Stage.RUNNING:
@@ -200,14 +202,14 @@ def _failed_early(status: Object) -> Observation:
 
 def _pending(status: Object, conditions: dict[str, Object], start_timeout: float) -> Observation:
     if (scheduled := conditions.get("PodScheduled", {})).get("status") == "False":
-        return Observation(Stage.PENDING, f"waiting for a node: {scheduled.get('message') or scheduled.get('reason')}")
+        why = f"waiting for a node: {scheduled.get('message') or scheduled.get('reason')}"
+        return Observation(Stage.PENDING, why, blocker=Blocker.OTHER)
     for container in (*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ())):
         waiting = container.get("state", {}).get("waiting", {})
         reason = waiting.get("reason", "")
         if reason not in _ON_ITS_WAY:
             who = "" if container["name"] == MAIN else f" container {container['name']}"
             limit = 0 if reason in _HOPELESS else start_timeout if reason in _MENDABLE else None
-            return Observation(
-                Stage.PENDING, f"cannot start{who}: {reason}: {waiting.get('message', '')}", start_timeout=limit
-            )
+            why = f"cannot start{who}: {reason}: {waiting.get('message', '')}"
+            return Observation(Stage.PENDING, why, start_timeout=limit, blocker=Blocker.OTHER)
     return Observation(Stage.PENDING)

@@ -5,7 +5,7 @@ import contextlib
 from functools import partial
 
 from kubeloop.cluster.http.api import JOBS, MERGE_PATCH, PODS, Api, ApiError
-from kubeloop.cluster.http.api_errors import is_rejection, why_it_waits
+from kubeloop.cluster.http.api_errors import is_rejection, refused
 from kubeloop.cluster.jobs.builder import MAIN, build_placeholder
 from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
@@ -161,7 +161,7 @@ class JobStopper:
             # this many no create is still on its way.
             track.name_refusals += error.code != 0
             if track.name_refusals < self._grace:
-                track.refusal = Observation(Stage.REFUSED, why_it_waits(str(error)))
+                track.refusal = refused(error)
                 raise
             track.create_may_land = False
 

@@ -9,7 +9,7 @@ from functools import cache
 from importlib.resources import files
 from shlex import join, quote
 
-from kubeloop.engine.facts import Launch
+from kubeloop.engine.actions import Launch
 from kubeloop.expressions.kubelet_expansion import escape
 from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.pack_log import mark_of

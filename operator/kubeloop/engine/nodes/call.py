@@ -89,12 +89,13 @@ class CallNode:
             for key, written in (self.params or {}).items()
             if given[key] is None and (cause := why_null(written, variables_in(scope)))
         }
-        if problems := parameter_problems(parameters, given):
+        if problems := parameter_problems(parameters, given, scope.ctx.evaluator):
             raise InputError(bad_parameters(name, [*problems, *nulls.values()]))
         for key, why in nulls.items():
             scope.warn(f"the parameter {key} takes its default:", why)
         try:
-            params = whole(with_defaults(parameters, given, variables_in(replace(scope, extras={}))["workflow"]))
+            workflow = variables_in(replace(scope, extras={})).roots["workflow"]
+            params = whole(with_defaults(parameters, given, workflow, scope.ctx.evaluator))
         except InputError as error:
             raise InputError(bad_parameters(name, [str(error)])) from None
         return scope.ctx.store(params, _INLINE_PARAMS)
@@ -103,6 +104,6 @@ class CallNode:
 def wait_for(absent: snapshots.ObjectNotFound, scope: Scope) -> Outcome | None:
     if scope.stop:
         return scope.cancelled()
-    scope.note(f"waiting: {absent}")
+    scope.note(f"waiting: {absent}", is_blocked=True)
     scope.ctx.wake(scope.ctx.now + snapshots.POLL_SECONDS)
     return None

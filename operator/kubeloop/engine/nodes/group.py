@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
-from kubeloop.engine import param_overrides
-from kubeloop.engine.scope import Node, Scope, unblocks_dependents
+from kubeloop.engine import param_overrides, resume
+from kubeloop.engine.scope import Node, Scope
 from kubeloop.engine.state.model import Checkpoint, Checkpoints, GroupState, Outcome, Stop, add_checkpoint, summary_of
 from kubeloop.errors import InputError
 from kubeloop.spec.graph import Order
@@ -52,10 +52,11 @@ class GroupNode:
 
     def _scope_for(self, name: str, state: GroupState, scope: Scope) -> Scope:
         upstream = self.order.upstream[name]
-        earlier = scope.past.group.children.get(name) if scope.past and scope.past.group else None
         ended = (state.children.get(need) for need in upstream)
-        child = replace(
-            scope.child(name),
+        return replace(
+            scope,
+            address=scope.address.step(name),
+            previous=scope.previous.for_step(name, upstream, state, tolerated=self.members[name].tolerated),
             step=name,
             step_started_at=state.start_times.get(name, scope.ctx.now),
             steps=(*scope.steps, (state.children, upstream)),
@@ -64,22 +65,18 @@ class GroupNode:
             ),
             stop=scope.stop or (SIBLING_FAILED if state.failing and self.on_failure == "cancel" else None),
         )
-        keep = scope.keep and upstream.issubset(state.reused_steps)
-        past = earlier if isinstance(earlier, Outcome) else None
-        return child.after(past, keep, tolerated=self.members[name].tolerated)
 
     def _consider(self, name: str, state: GroupState, scope: Scope) -> None:
         needs = [(state.children.get(need), self.members[need].tolerated) for need in self.order.needs[name]]
-        ended = [unblocks_dependents(need, tolerated) for need, tolerated in needs if isinstance(need, Outcome)]
+        ended = [need.unblocks_dependents(tolerated) for need, tolerated in needs if isinstance(need, Outcome)]
         ready = len(ended) == len(needs) and (not self.levels or self.order.level[name] == state.level)
         halted = scope.stop is not None or (state.failing and self.on_failure != "finish")
-        if not (ready or halted or scope.keep or not all(ended)):
+        if not (ready or halted or scope.previous.reuse_successes or not all(ended)):
             return
         child = self._scope_for(name, state, scope)
-        if kept := child.kept(tolerated=self.members[name].tolerated):
-            state.children[name] = kept
-            state.reused_steps.append(name)
-        elif not all(ended) or halted:
+        if resume.reuse_step(state, name, child.previous, tolerated=self.members[name].tolerated):
+            return
+        if not all(ended) or halted:
             state.children[name] = child.skipped(Reason.UPSTREAM_FAILED)
         elif ready and self._has_room(state, scope):
             self._advance_child(name, state, child)
@@ -126,9 +123,7 @@ class GroupNode:
 
     def _outcome(self, state: GroupState, scope: Scope) -> Outcome:
         ended = {name: child for name in self.members if isinstance(child := state.children[name], Outcome)}
-        unwell = [
-            child for name, child in ended.items() if not unblocks_dependents(child, self.members[name].tolerated)
-        ]
+        unwell = [child for name, child in ended.items() if not child.unblocks_dependents(self.members[name].tolerated)]
         if failure := self._failure(state):
             outcome = summary_of(failure)
         elif unwell:
@@ -136,6 +131,6 @@ class GroupNode:
         else:
             outcome = Outcome(Phase.SUCCEEDED)
         outcome.group = GroupState(dict(ended), checkpoints=state.checkpoints)
-        outcome.has_tolerated_failures = any(child.has_tolerated_failures for child in ended.values())
+        resume.record_group_end(outcome, ended.values())
         outcome.param_overrides = list(param_overrides.merge((), *(child.param_overrides for child in ended.values())))
         return outcome

@@ -29,6 +29,6 @@ class OutputsNode:
                 outcome.output = scope.ctx.store(render(self.written, variables_in(expose_run(scope, result))))
                 scope.ctx.check_storage_budget()
             except InputError as error:
-                failure = scope.hook_scope("outputs").failure(error)
+                failure = replace(scope, address=scope.address.hook("outputs")).failure(error)
                 return replace(outcome, phase=failure.phase, reason=failure.reason, error=failure.error, output="null")
         return outcome

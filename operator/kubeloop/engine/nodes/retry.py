@@ -45,9 +45,9 @@ class RetryNode:
             except InputError as error:
                 return scope.failed(error)
         state, ctx = state or RetryState(), scope.ctx
-        attempt = replace(scope, address=f"{scope.address}/#{state.attempt}", attempt=state.attempt)
+        attempt = replace(scope, address=scope.address.attempt(state.attempt), attempt=state.attempt)
         if state.last is not None:
-            attempt = attempt.after(state.last, keep=False)
+            attempt = replace(attempt, previous=scope.previous.for_next_attempt(state.last))
             if state.next_try_at is not None:
                 if scope.stop:
                     return replace(state.last, phase=Phase.CANCELLED, reason=scope.stop.reason)

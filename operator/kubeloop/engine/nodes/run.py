@@ -6,9 +6,10 @@ from functools import partial
 
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.run import Run
+from kubeloop.engine.actions import Launch
 from kubeloop.engine.context import StepError
-from kubeloop.engine.facts import Launch, Observation, Stage
-from kubeloop.engine.launches import build_launch, job_name, output_paths, successes_before
+from kubeloop.engine.facts import Observation, Stage
+from kubeloop.engine.launches import build_launch, job_name, output_paths
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state.model import JobState, Outcome
 from kubeloop.engine.state.values import INLINE_BYTES
@@ -63,11 +64,11 @@ class RunNode:
         if state.seen or (state.may_exist and scope.stop):
             ctx.actions.unaccounted.append(state.job)
             if refusal is not None:
-                scope.note(refusal.message)
+                scope.note(refusal.message, is_blocked=refusal.is_blocked)
         elif scope.stop:
             return scope.cancelled()
         elif refusal is not None:
-            scope.note(refusal.message)
+            scope.note(refusal.message, is_blocked=refusal.is_blocked)
         elif scope.suspended:
             pass
         elif state.restart_at is not None and not ctx.is_due(state.restart_at):
@@ -110,11 +111,12 @@ class RunNode:
         if state.stop_outcome is not None:
             scope.ctx.actions.stops.append(state.job)
             if silent is not None:
-                scope.note(f"{seen.message}. Cancelling twice gives it up, and skips any `finally`")
+                scope.note(f"{seen.message}. Cancelling twice gives it up, and skips any `finally`", is_blocked=True)
             else:
-                scope.note(seen.message if seen.stage is Stage.RUNNING and seen.message else "stopping")
+                says_why = seen.stage is Stage.RUNNING and seen.message != ""
+                scope.note(seen.message if says_why else "stopping", is_blocked=says_why and seen.is_blocked)
         elif seen.message:
-            scope.note(seen.message)
+            scope.note(seen.message, is_blocked=seen.is_blocked)
         return None
 
     def _stop_outcome(self, state: JobState, seen: Observation, scope: Scope) -> Outcome | None:
@@ -136,13 +138,14 @@ class RunNode:
     ) -> Outcome | None:
         if state.stop_outcome is not None or scope.stop:
             outcome = state.stop_outcome or Outcome(Phase.CANCELLED, scope.cancelled().reason)
-            outcome.successes = successes_before(scope)
             if last_lines and outcome.phase is Phase.CANCELLED:
-                outcome.error = scope.located(f"stopped: {last_lines}")
-            return outcome
+                # If this step's own timeout stopped the Job, the TimeoutNode puts its own words before these lines.
+                is_own_timeout = scope.timed_out_path == scope.path
+                outcome.error = last_lines if is_own_timeout else scope.located(f"stopped: {last_lines}")
+            return scope.previous.count_successes(outcome)
         if state.lost >= self.max_lost_pods:
             raise StepError(reason, f"{_losses(state.lost + 1, why)} (maxLostPods is {self.max_lost_pods})")
-        if state.lost and scope.ctx.decision_ctx.settings.backs_off:
+        if state.lost and scope.ctx.settings.backs_off:
             state.restart_at = scope.ctx.now + min(_FIRST_BACKOFF * 2 ** min(state.lost - 1, 10), _LONGEST_BACKOFF)
         state.lost += 1
         state.job, state.lost_because = job_name(scope, state.lost), why[:_MAX_CAUSE]
@@ -156,7 +159,7 @@ def _is_absent(seen: Observation | None) -> bool:
 
 
 def _gives_up(silent_since: float, scope: Scope) -> bool:
-    timeout = scope.ctx.decision_ctx.settings.unresponsive_node_timeout
+    timeout = scope.ctx.settings.unresponsive_node_timeout
     return bool(scope.stop and scope.stop.force) or (timeout is not None and scope.ctx.is_due(silent_since + timeout))
 
 
@@ -183,8 +186,7 @@ def outcome_of(run: Run, seen: Observation, scope: Scope) -> Outcome:
     except InputError as error:
         outcome = scope.failure(error)
     outcome.exit_code = seen.exit_code
-    outcome.successes = successes_before(scope) + (outcome.phase is Phase.SUCCEEDED)
-    return outcome
+    return scope.previous.count_successes(outcome)
 
 
 def _read(result: bytes | None, run: Run, scope: Scope) -> object:

@@ -38,14 +38,14 @@ class TimeoutNode:
             scope,
             timers=(*scope.timers, state) if state.deadline is None else scope.timers,
             stop=scope.stop or (_TIMED_OUT if state.expired else None),
+            timed_out_path=scope.path if state.expired else scope.timed_out_path,
         )
         running, queued = ctx.jobs_running, ctx.jobs_queued
         # What has ended by now has ended in time, however late we look.
         result = self.inner.advance(state.inner, inside)
         if isinstance(result, Outcome):
             if state.expired and result.phase is not Phase.SUCCEEDED:
-                last_words = result.error.removeprefix(f"{scope.path}: stopped: ")
-                why = scope.located(timed_out(state.seconds, last_words))
+                why = scope.located(timed_out(state.seconds, result.error))
                 return replace(result, phase=Phase.FAILED, reason=Reason.TIMEOUT, error=why, exit_code=None)
             return result
         state.inner = result

@@ -46,9 +46,8 @@ class WaitNode:
 
     def _begin(self, scope: Scope) -> WaitState:
         ctx, spec = scope.ctx, self.spec
-        earlier = scope.past.answer if scope.past else None
-        if earlier is not None and not (earlier.rejected and earlier.resume_count < ctx.run.resume_count):
-            return WaitState(released=True, answer=earlier)
+        if (answer := scope.previous.answer(ctx.run)) is not None:
+            return WaitState(released=True, answer=answer)
         limit = spec.duration or spec.timeout
         state = WaitState(deadline=None if limit is None else ctx.now + seconds_in(scope, limit))
         if spec.for_ is not None:
@@ -79,7 +78,7 @@ class WaitNode:
         index = "" if scope.iteration is None else scope.iteration["index"]
         words = re.sub("[^a-z0-9]+", "-", f"wait-{scope.step[:30]}-{index}".lower()).strip("-").removeprefix("wait-")
         return Question(
-            id=f"{words}-{ctx.digest(scope.address)[:10]}",
+            id=f"{words}-{ctx.digest(scope.address.id)[:10]}",
             step=scope.path,
             kind=kind,
             opened_at=ctx.now,

@@ -17,7 +17,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from kubeloop.api.constants import Phase
+from kubeloop.api.constants import Phase, Reason
 
 FORMAT = 2
 
@@ -38,7 +38,7 @@ _STORED_KEYS = {
     "inner_is_reused": "kept",
     "invalidated": "stale",
     "items_with_tolerated_failures": "blemished",
-    "list_changed_in_rerun": "list_round",
+    "list_version": "list_round",
     "next_iteration_at": "next_pass_at",
     "param_overrides": "edits",
     "previous_cursor": "reached",
@@ -118,6 +118,12 @@ class Outcome(Tagged, tag="ended"):
     tolerated_failures_in_finally: str = ""
     carried_outcome: Outcome | None = None
     invalidated: bool = False
+
+    def unblocks_dependents(self, tolerated: bool = False) -> bool:
+        """Whether the steps that need this one may start. `tolerated` is the step's continueOnError."""
+        if self.phase is Phase.FAILED:
+            return tolerated
+        return self.phase is Phase.SUCCEEDED or self.reason == Reason.WHEN
 
 
 class Checkpoint(Untagged):
@@ -216,7 +222,7 @@ class Record(Untagged):
     """The result of one item, or of one afterBatch."""
 
     outcome: Outcome
-    rerun_count: int = 0  # Resume.
+    rerun_count: int = 0  # The loop's rerun_count when this was recorded.
     slot: tuple[int, int] | None = None  # The number and the first index of its batch. None for a sequential item.
     times: tuple[float, float] | None = None  # When it started and when it ended.
 
@@ -264,10 +270,10 @@ class LoopState(Tagged, tag="loop"):
     interrupted: bool = False  # An item or an afterBatch was cancelled.
     break_hit: bool = False  # breakWhen was true.
     exhausted: bool = False  # The condition of a `while` was false.
+    rerun_count: int = 0  # How often a resume, or a retry of an enclosing step, has run this loop again.
+    reusable_since_rerun: int = 0  # Resume.
+    list_version: int = 0  # The rerun in which the list last changed. It is part of each item's idempotency key.
     # Resume.
-    rerun_count: int = 0
-    reusable_since_rerun: int = 0
-    list_changed_in_rerun: int = 0
     previous_cursor: int = 0
     break_hit_previously: bool = False
     uncounted_iterations: int = 0

@@ -7,6 +7,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
+from kubeloop.engine.resume import is_current, items_reached
 from kubeloop.engine.state import result_log
 from kubeloop.engine.state.item_list import item_at, require_items
 from kubeloop.engine.state.model import LoopState, Outcome, PackState, Record
@@ -19,21 +20,12 @@ from kubeloop.limits import MAX_ITEMS
 
 
 def length_of(loop: LoopState) -> int:
-    return loop.items.count if loop.items else max(loop.cursor, loop.previous_cursor)
+    return loop.items.count if loop.items else items_reached(loop)
 
 
 def running_in(loop: LoopState) -> list[int]:
     """A pack's Job outlives its last item by a moment."""
     return [index for index, member in loop.live.items() if not isinstance(member, PackState) or member.todo]
-
-
-def is_current(record: Record | None, loop: LoopState) -> bool:
-    """Whether the record is the item's present result, and not only the past of a coming one."""
-    if record is None:
-        return False
-    return record.rerun_count == loop.rerun_count or (
-        record.rerun_count >= loop.reusable_since_rerun and record.outcome.phase is Phase.SUCCEEDED
-    )
 
 
 def output_of(outcome: Outcome, values: ValueStore) -> Any:

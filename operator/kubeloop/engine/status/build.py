@@ -6,8 +6,8 @@ from typing import Any
 
 from kubeloop.api.constants import ENDED, INTERRUPTION_STATUSES, Phase, Reason
 from kubeloop.engine import edited_steps, restore
+from kubeloop.engine.actions import Actions
 from kubeloop.engine.answers import status_after
-from kubeloop.engine.context import Actions
 from kubeloop.engine.desired import Spec
 from kubeloop.engine.lifecycle import end_message, survives_api_server
 from kubeloop.engine.state import index_set
@@ -28,6 +28,7 @@ class Headline:
     phase: Phase
     message: str = ""
     stalled: str = ""  # the reason, if it cannot go on by itself
+    is_blocked: bool = False  # The message names a fault that someone may have to fix.
 
 
 def headline(state: State, actions: Actions, spec: Spec) -> Headline:
@@ -42,16 +43,17 @@ def headline(state: State, actions: Actions, spec: Spec) -> Headline:
         well = ended.phase is Phase.SUCCEEDED
         return Headline(ended.phase, _tolerated(run) if well else end_message(ended), "" if well else ended.reason)
     open_waits = [f"{q.step}: {INTERRUPTION_STATUSES[q.kind][0]} ({q.id})" for q in actions.questions[:1]]
-    reasons = [*actions.failures[:1], *actions.notes[:1], *open_waits]
+    reasons = [*actions.failures[:1], *(note.message for note in actions.notes[:1]), *open_waits]
     unsaid = len(actions.notes[1:]) + len(actions.questions[1:])
     message = "; ".join(reasons) + (f" (and {unsaid} more)" if unsaid else "")
+    phase = Phase.WAITING if open_waits else Phase.RUNNING
     if run.stop is not None:
-        return Headline(
-            Phase.WAITING if open_waits else Phase.RUNNING, "; ".join(filter(None, ("cancelling", message)))
-        )
-    if state.controls.suspend:
-        return Headline(Phase.SUSPENDED, "; ".join(filter(None, ("suspended: nothing starts", message))))
-    return Headline(Phase.PENDING if not run.begun else Phase.WAITING if open_waits else Phase.RUNNING, message)
+        message = "; ".join(filter(None, ("cancelling", message)))
+    elif state.controls.suspend:
+        phase, message = Phase.SUSPENDED, "; ".join(filter(None, ("suspended: nothing starts", message)))
+    elif not run.begun:
+        phase = Phase.PENDING
+    return Headline(phase, message, is_blocked=any(note.is_blocked for note in actions.notes[:1]))
 
 
 def build_status(state: State, actions: Actions, spec: Spec, previous: Status, now: float) -> Status:

@@ -9,6 +9,7 @@ from typing import Any, Self
 from kubeloop.api.steps import Step
 from kubeloop.errors import FieldPath, InputError, Problem
 from kubeloop.expressions.cel import Expression, expression, suggest
+from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.expressions.interpolation import OPEN, dynamic_strings, is_dynamic, split
 from kubeloop.expressions.references import Reference
 from kubeloop.expressions.variable_fields import FIELDS, LOOP_FIELDS, STEP_FIELDS
@@ -31,6 +32,7 @@ _WHERE_NAMES_LIVE = {
 
 @dataclass(frozen=True)
 class ValidationContext:
+    evaluator: Evaluator
     path: FieldPath
     params: frozenset[str]
     roots: frozenset[str] = frozenset({"params", "workflow", "steps", "attempt"})
@@ -116,7 +118,7 @@ class ValidationContext:
         for name in (*self.steps, *self.hidden) if "-" in found.source else ():
             if "-" in name and f"steps.{name}" in found.source:
                 raise InputError(f'in `{found.source}`: write steps["{name}"], since the name has a hyphen')
-        found.check()
+        found.check(self.evaluator)
         for name in _OUTPUT_ORDERED_BY_NUMBER.findall(found.source):
             step = self.steps.get(name)
             if step and step.run and step.run.output == "text" and not step.is_loop:

@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from kubeloop.api.kinds import Defaults, Definition, Parameter, TemplateSpec, WorkflowSpec, Workspace
 from kubeloop.errors import InvalidSpec, Problem
+from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.expressions.interpolation import is_dynamic
 from kubeloop.spec.external_refs import params_from, walk
 from kubeloop.spec.parameters import matches, value_problems
@@ -29,9 +30,9 @@ class Checked(Generic[D]):
     """These keep a new run from starting. A run that an earlier release began must be able to go on and to resume."""
 
 
-def check_workflow(raw: Any) -> Checked[WorkflowSpec]:
+def check_workflow(raw: Any, evaluator: Evaluator) -> Checked[WorkflowSpec]:
     spec = parse(WorkflowSpec, raw)
-    ctx = ValidationContext(("spec",), frozenset(spec.params or ()).union(spec.params_from or ()))
+    ctx = ValidationContext(evaluator, ("spec",), frozenset(spec.params or ()).union(spec.params_from or ()))
     edited = {name for _, step in walk(spec) if step.wait for name in step.wait.editable or ()}
     params = {name: of_parameter_from(source) for name, source in params_from(spec).items()} | (spec.params or {})
     ctx = ctx.knowing("params", [{name: value for name, value in params.items() if name not in edited}])
@@ -54,9 +55,9 @@ def check_workflow(raw: Any) -> Checked[WorkflowSpec]:
     return _check_definition(spec, ctx)
 
 
-def check_template(raw: Any) -> Checked[TemplateSpec]:
+def check_template(raw: Any, evaluator: Evaluator) -> Checked[TemplateSpec]:
     spec = parse(TemplateSpec, raw)
-    ctx = ValidationContext(("spec",), frozenset(spec.parameters or ())).knowing(
+    ctx = ValidationContext(evaluator, ("spec",), frozenset(spec.parameters or ())).knowing(
         "params", of_parameters(spec.parameters or {})
     )
     if spec.steps is None:
@@ -121,9 +122,9 @@ def _check_workspace(workspace: Workspace, ctx: ValidationContext) -> None:
 def _check_parameter(parameter: Parameter, ctx: ValidationContext) -> None:
     before = len(ctx.problems)
     if (pattern := parameter.pattern) is not None:
-        ctx.at("pattern").attempt(lambda: matches(pattern, ""))
+        ctx.at("pattern").attempt(lambda: matches(pattern, "", ctx.evaluator))
     if is_dynamic(parameter.default):
         replace(ctx, roots=frozenset({"params", "workflow"})).at("default").value(parameter.default)
     elif parameter.default is not None and len(ctx.problems) == before:
-        for problem in value_problems(parameter, parameter.default):
+        for problem in value_problems(parameter, parameter.default, ctx.evaluator):
             ctx.at("default").refuse(problem)

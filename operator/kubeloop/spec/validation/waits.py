@@ -1,7 +1,6 @@
 """Checks `wait`."""
 
 from kubeloop.api.steps import Step, Wait
-from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import suggest
 from kubeloop.expressions.interpolation import is_dynamic
 from kubeloop.spec.validation.context import ValidationContext
@@ -29,9 +28,9 @@ def check_wait(step: Step, wait: Wait, ctx: ValidationContext) -> None:
         ctx.at("default").refuse("is what a timeout supplies: add `timeout`")
     if (schema := wait.schema_) is not None:
         before = len(ctx.problems)
-        ctx.at("schema").attempt(lambda: sandbox.check_schema(schema))
+        ctx.at("schema").attempt(lambda: ctx.evaluator.check_schema(schema))
         if len(ctx.problems) == before and wait.default is not None and not is_dynamic(wait.default):
-            ctx.at("default").attempt(lambda: sandbox.fit_schema(schema, wait.default))
+            ctx.at("default").attempt(lambda: ctx.evaluator.fit_schema(schema, wait.default))
     _check_editable(step, wait, ctx)
 
 

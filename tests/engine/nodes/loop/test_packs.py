@@ -7,6 +7,7 @@ import pytest
 from kubeloop.engine.facts import Observation, PackReport, Settings, Stage
 from kubeloop.engine.nodes.loop import packs
 from kubeloop.errors import InvalidSpec
+from kubeloop.expressions import sandbox
 from kubeloop.spec.validation import check_workflow
 from tests.engine.driver import Driver, exited, printed
 
@@ -231,13 +232,13 @@ def test_without_packs_as_many_items_run_as_packs_would():
 )
 def test_refusals(step, message):
     with pytest.raises(InvalidSpec) as refusal:
-        check_workflow(json.loads(json.dumps({"steps": [step]})))
+        check_workflow(json.loads(json.dumps({"steps": [step]})), sandbox)
     assert message in str(refusal.value)
 
 
 def test_what_may_vary_is_accepted_and_a_loop_in_order_is_warned_of():
     run = {"args": ["<% item %>"], "env": [{"name": "A", "value": "<% index %>"}], "image": "x:<% iteration.length %>"}
-    (warning,) = check_workflow({"steps": [packed(run=run, parallel=False)]}).warnings
+    (warning,) = check_workflow({"steps": [packed(run=run, parallel=False)]}, sandbox).warnings
     assert "none is packed" in warning.message
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from kubeloop.engine.nodes.loop.start import is_reusable
+from kubeloop.engine.resume import is_current
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state import result_log
 from kubeloop.engine.state.item_list import item_at
 from kubeloop.engine.state.model import LoopState, Stop
-from kubeloop.engine.state.results import is_current, item_output
+from kubeloop.engine.state.results import item_output
 from kubeloop.expressions.lazy import Lazy
 from kubeloop.expressions.variable_fields import FIELDS
 
@@ -32,13 +32,10 @@ def item_scope(loop: LoopState, index: int, outer: Scope, stop: Stop | None) -> 
                 return item_output(record, ctx.values) if is_current(record, loop) else None
         return {"number": index + 1, "first": index == 0, "last": index == length - 1, "parent": outer.iteration}[field]
 
-    scope = replace(
+    return replace(
         outer,
-        address=f"{outer.address}/[{index}]",
-        key=f"{outer.key}/{loop.list_changed_in_rerun}[{index}]",
-        path=f"{outer.path}[{index}]",
+        address=outer.address.item(index, loop.list_version),
+        previous=outer.previous.for_item(loop, index, ctx.values),
         iteration=Lazy(FIELDS["iteration"], read),
         stop=stop,
     )
-    record = result_log.get(loop.records, index, ctx.values) if loop.rerun_count else None
-    return scope.after(record.outcome if record else None, keep=is_reusable(record, loop))

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.steps import Step
-from kubeloop.engine import snapshots
+from kubeloop.engine import resume, snapshots
 from kubeloop.engine.context import StepError
 from kubeloop.engine.nodes.call import wait_for
 from kubeloop.engine.nodes.group import SIBLING_FAILED
@@ -72,7 +72,7 @@ class _LoopEvaluation:
     def __init__(self, loop: LoopNode, state: LoopState, scope: Scope) -> None:
         self.loop, self.step, self.state, self.scope, self.ctx = loop, loop.step, state, scope, scope.ctx
         self.on_failure = loop.step.on_failure or "cancel"
-        self.members = loop.packs if loop.packs and scope.ctx.decision_ctx.settings.packs else loop.singly
+        self.members = loop.packs if loop.packs and scope.ctx.settings.packs else loop.singly
         self.pack_size = self.step.items_per_job if isinstance(self.step.items_per_job, int) else state.pack_size
         self.gathered: list[int] = []  # for the next member
         self.now = self.began = round(scope.ctx.now, 2)  # `began`: when the member whose turn it is started
@@ -113,7 +113,7 @@ class _LoopEvaluation:
         state = self.state
         if state.exhausted or (state.items is not None and state.cursor >= state.items.count):
             return True
-        broke = state.break_hit or (state.break_hit_previously and state.cursor >= state.previous_cursor)
+        broke = state.break_hit or resume.is_at_previous_break(state)
         return self.is_failing() or broke or self.scope.stop is not None
 
     def is_failing(self) -> bool:
@@ -128,12 +128,16 @@ class _LoopEvaluation:
     def _admit(self) -> bool:
         state, ctx, index = self.state, self.ctx, self.state.cursor
         scope = self.scope_for(index)
-        kept = scope.kept()
+        kept = scope.previous.reusable()
         joins = bool(self.gathered) and not kept
         if not (kept or joins):
             if not self._has_room():
                 return False
-            if state.items is None and index >= state.previous_cursor and not self._iteration_is_due(scope):
+            if (
+                state.items is None
+                and not resume.was_reached_before(state, index)
+                and not self._iteration_is_due(scope)
+            ):
                 return state.exhausted
             ctx.check_storage_budget()
         if not (joins or ctx.consume_budget()):
@@ -146,9 +150,7 @@ class _LoopEvaluation:
         if kept:
             state.batch.succeeded += 1
             return True
-        if scope.keep and scope.past is not None and scope.past.phase is Phase.SUCCEEDED:
-            index_set.remove(state.succeeded, index)  # it runs again for the failed items within it
-            state.items_with_tolerated_failures -= 1
+        resume.record_item_start(state, index, scope.previous)
         state.batch.ran_this_time = True
         self.gathered.append(index)
         if self.members is self.loop.singly or len(self.gathered) == self.pack_size:
@@ -206,7 +208,7 @@ class _LoopEvaluation:
             limit = render_integer(
                 step.max_iterations or DEFAULT_MAX_ITERATIONS, variables_in(scope), "maxIterations", least=1
             )
-            if state.cursor - state.uncounted_iterations >= limit:
+            if resume.counted_iterations(state) >= limit:
                 advice = "raise maxIterations, or end the loop in its condition"
                 raise StepError(Reason.MAX_ITERATIONS, f"`{step.while_}` is still true after {limit} passes: {advice}")
             if step.interval is None or state.cursor == 0:
@@ -249,7 +251,7 @@ class _LoopEvaluation:
         if outcome.phase is Phase.SUCCEEDED:
             index_set.add(state.succeeded, index)
             batch.succeeded += 1
-            state.items_with_tolerated_failures += outcome.has_tolerated_failures
+            resume.record_item_success(state, outcome)
         elif outcome.phase is Phase.FAILED:
             index_set.add(state.failed, index)
             batch.failed += 1
@@ -278,7 +280,7 @@ class _LoopEvaluation:
         state, ctx = self.state, self.ctx
         if self.loop.after_batch is not None:
             scope = self._after_batch_scope(batch)
-            result = scope.kept() or self.loop.after_batch.advance(batch.after, scope)
+            result = scope.previous.reusable() or self.loop.after_batch.advance(batch.after, scope)
             if not isinstance(result, Outcome):
                 batch.after = result
                 return False
@@ -286,13 +288,13 @@ class _LoopEvaluation:
                 state.after_records, batch.start, Record(result, state.rerun_count), ctx.values, ctx.run.number
             )
             state.interrupted |= result.phase is Phase.CANCELLED
-            state.after_batch_has_tolerated_failures |= result.has_tolerated_failures
+            resume.record_after_batch_end(state, result)
             if result.phase is Phase.FAILED:
                 self._fail(result, aborted=True)
         if batch.ran_this_time:
             span = (batch.start, state.cursor)
             checkpoint = Checkpoint(ctx.now, batch.succeeded, batch.failed, batch.number, span)
-            add_checkpoint(state.checkpoints, checkpoint, again=batch.start < state.previous_cursor)
+            add_checkpoint(state.checkpoints, checkpoint, again=resume.was_reached_before(state, batch.start))
         state.batch = None
         return True
 
@@ -304,18 +306,13 @@ class _LoopEvaluation:
                 batch.number if field == "index" else results_of(state, batch.start, state.cursor, values, ended=True)
             )
 
-        side = self.scope.hook_scope("afterBatch")
-        # Each batch has its own address, which is that of its last item.
-        address = f"{self.scope.address}/[{state.cursor - 1}]/!afterBatch"
-        key = f"{side.key}/{state.list_changed_in_rerun}[{batch.start}]"
-        side = replace(side, address=address, key=key, extras={**side.extras, "batch": Lazy(FIELDS["batch"], read)})
-        record = result_log.get(state.after_records, batch.start, values) if state.rerun_count else None
-        keep = not batch.ran_this_time and start.is_reusable(record, state)
-        return side.after(record.outcome if record else None, keep)
+        address = self.scope.address.after_batch(batch.start, state.cursor - 1, state.list_version)
+        scope = self.scope.hook_scope(address, self.scope.previous.for_after_batch(state, batch, values))
+        return replace(scope, extras={**scope.extras, "batch": Lazy(FIELDS["batch"], read)})
 
     def _outcome(self) -> Outcome:
         state, ctx = self.state, self.ctx
-        state.break_hit |= state.break_hit_previously and state.cursor >= state.previous_cursor
+        state.break_hit |= resume.is_at_previous_break(state)
         complete = state.exhausted or state.break_hit or (state.items is not None and state.cursor >= state.items.count)
         if state.failure is not None:
             outcome = summary_of(state.failure)
@@ -331,8 +328,6 @@ class _LoopEvaluation:
         for records in (state.records, state.after_records):
             result_log.close(records, ctx.values, ctx.run.number)
         state.failure = None
-        outcome.loop, outcome.has_tolerated_failures = (
-            state,
-            bool(state.failed.count or state.items_with_tolerated_failures or state.after_batch_has_tolerated_failures),
-        )
+        outcome.loop = state
+        resume.record_loop_end(outcome, state)
         return outcome

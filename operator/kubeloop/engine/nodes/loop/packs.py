@@ -12,7 +12,9 @@ from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.steps import Step
-from kubeloop.engine.facts import Launch, Observation, Pack, PackItem, PackReport, Stage
+from kubeloop.engine.actions import Launch, Pack, PackItem
+from kubeloop.engine.address import LocatedMessage, PackPath
+from kubeloop.engine.facts import Observation, PackReport, Stage
 from kubeloop.engine.launches import build_launch
 from kubeloop.engine.nodes.loop.executor import LoopWindow
 from kubeloop.engine.nodes.retry import delay_after, is_retried, limit_of
@@ -103,7 +105,7 @@ class _PackEvaluation:
         """That of the item which it has reached, under the pack's own address."""
         state = self.state
         item = self.window.scope_for(state.todo[0] if state.todo else state.first)
-        return replace(item, address=f"{self.window.scope.address}/pack{state.first}.{state.jobs}")
+        return replace(item, address=self.window.scope.address.pack_job(state.first, state.jobs, item.address))
 
     def _launch(self, name: str, scope: Scope) -> Launch:
         job, room = self.state.job, MAX_PACK_BYTES
@@ -127,9 +129,9 @@ class _PackEvaluation:
                 break
         job.until = items[-1].index + 1
         codes = self.step.retry.exit_codes if self.step.retry else None
-        path = f"{self.window.scope.path}[{items[0].index}-{items[-1].index}]"
+        path = PackPath(self.window.scope.path, items[0].index, items[-1].index)
         pack = Pack(items, codes, self.window.spare_failures())
-        return changed(items[0].launch, address=scope.address, path=path, pack=pack)
+        return changed(items[0].launch, address=scope.address.id, path=str(path), pack=pack)
 
     def _packed(self, index: int, name: str, most_retries: int) -> PackItem:
         retry, attempt = self.step.retry, self.state.attempts.get(index, 1)
@@ -222,11 +224,10 @@ class _PackEvaluation:
         if outcome is not None and outcome.phase is not Phase.SUCCEEDED and todo and not stopped_by_itself:
             # What ended the Job ended the item that it had reached. What keeps a Job from starting holds for all.
             reached = sorted(index for index in todo if index >= job.next or job.lost_results) or [min(todo)]
-            cause = outcome.error.partition(": ")[2]
+            cause = LocatedMessage.parse(outcome.error).text
             for index in reached if outcome.reason == Reason.CANNOT_START else reached[:1]:
                 scope = self.window.scope_for(index)
-                own = replace(outcome, error=scope.located(cause) if cause else "", carried_outcome=scope.past)
-                own.invalidated = scope.past is not None and not scope.keep
+                own = scope.previous.carry(replace(outcome, error=scope.located(cause) if cause else ""))
                 self._settle(todo, index, state.attempts.get(index, 1), own, scope)
                 if self.window.is_failing():
                     break

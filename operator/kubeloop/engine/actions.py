@@ -1,0 +1,76 @@
+"""The engine's output: what it asks the reconciler to do, and what it has to say in status."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from kubeloop.api.kinds import Workspace
+from kubeloop.engine.state.model import Question
+
+
+@dataclass(frozen=True)
+class Launch:
+    """One Job to create, with every expression already evaluated.
+
+    In `container`, the values of `command`, `args` and `env` are escaped for the kubelet, which expands `$(NAME)`.
+    """
+
+    job: str
+    run: int
+    address: str  # Address.id.
+    path: str  # Address.path, or a PackPath.
+    step: str
+    index: int | None
+    container: dict[str, Any]
+    pod: dict[str, Any]
+    variables: dict[str, str]  # The environment variables that kubeloop adds.
+    files: dict[str, bytes]
+    item_file: str | None  # Which of `files` is $LOOP_ITEM_FILE.
+    script: str | None
+    keeps_output: bool  # Its stdout is the step's output.
+    inject_shell: bool
+    workspace: Workspace | None
+    output_paths: tuple[str, ...] = ()  # Sorted by the outputs' names.
+    pack: "Pack | None" = None  # If this is set, the fields from `step` on describe the pack's first item.
+
+
+@dataclass(frozen=True)
+class PackItem:
+    index: int
+    attempt: int
+    launch: Launch
+    timeout: float | None
+    delays: list[float]  # The pause before each retry that the Job may make by itself.
+
+
+@dataclass(frozen=True)
+class Pack:
+    """The items that one Job runs in turn, for `itemsPerJob`."""
+
+    items: list[PackItem]
+    exit_codes: list[int] | None  # The exit codes that are retried. None means all.
+    spare_failures: int | None  # How many items may fail before the Job stops. None means any number.
+
+
+@dataclass(frozen=True)
+class Note:
+    """Why some step is waiting."""
+
+    message: str
+    is_blocked: bool = False  # The cause is a fault that someone may have to fix, so it is worth an Event.
+
+
+@dataclass
+class Actions:
+    """Each evaluation of the tree fills a new Actions, so a request is repeated until the facts show that it is met."""
+
+    launches: list[Launch] = field(default_factory=list)
+    stops: list[str] = field(default_factory=list)  # The names of the Jobs to stop.
+    live: set[str] = field(default_factory=set)  # Every Job that the state names. Any other has been recorded.
+    unaccounted: list[str] = field(default_factory=list)  # Jobs that may exist but are not in the cache: read them.
+    taken: dict[str, tuple[int, int]] = field(default_factory=dict)  # The newest recorded report of each pack's Job.
+    notes: list[Note] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)  # Errors that the run will end with, once its Jobs have stopped.
+    questions: list[Question] = field(default_factory=list)  # The open waits.
+    invalid: str = ""  # Why the run cannot begin.
+    wake_at: float | None = None  # When to decide again, even if nothing else happens.
+    queued: bool = False  # Some Job is waiting for a slot under maxJobs.

@@ -1,0 +1,33 @@
+"""The interface to CEL and JSON Schema. Callers pass an Evaluator in, so that the engine itself starts no process."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+Mismatches = dict[int, tuple[str, str]]
+"""The two types of each comparison that can never be equal, by the comparison's number in the expression."""
+
+
+class Evaluator(Hashable, Protocol):
+    """The module `sandbox` implements this. Each method raises InputError for bad or too costly input."""
+
+    def check_expression(self, source: str) -> None: ...
+
+    def evaluate(
+        self, sources: tuple[str, str], loops: list[tuple[str, str]], shared: dict[str, Any], own: list[dict[str, Any]]
+    ) -> tuple[list[Any], str | None, Mismatches]: ...
+
+    def matches(self, pattern: str, text: str) -> bool: ...
+
+    def check_schema(self, schema: dict[str, Any]) -> None: ...
+
+    def fit_schema(self, schema: dict[str, Any], data: Any) -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Variables:
+    """Everything needed to evaluate an expression at one place in a spec."""
+
+    roots: Mapping[str, Any]  # The top-level names, such as `params`, `steps` and `item`.
+    evaluator: Evaluator
+    warn: Callable[[str, str], None] | None = None  # Takes a subject and a detail. Only a run has a status to warn in.
