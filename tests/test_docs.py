@@ -1,4 +1,4 @@
-"""The manual's manifests are valid, its links lead somewhere, and its limits are the product's."""
+"""The manual's manifests are valid, its links lead somewhere, its tables are brief, and its limits are true."""
 
 import json
 import re
@@ -26,6 +26,7 @@ BLOCKS = {
 }
 OURS = re.compile(r"^(apiVersion: kubeloop|steps:|forEach:|status:|- name:)", re.MULTILINE)
 BEFORE = {"name": "check", "run": {"script": "true", "output": "json"}}  # the tutorial's first step
+MAX_CELL_CHARACTERS = 140
 
 
 @pytest.mark.parametrize("name", [name for name, block in BLOCKS.items() if OURS.search(block)])
@@ -51,6 +52,42 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], anchor
+
+
+def paragraphs_in_tables(markdown: str) -> list[str]:
+    """The table cells that are too long to scan, or have more than one sentence."""
+    outside_code = re.sub(r"```.*?```", "", markdown, flags=re.DOTALL)
+    without_targets = re.sub(r"\[([^]\n]*)\]\([^)]*\)", r"\1", outside_code)
+    rows = re.findall(r"^ *\|(.*)", without_targets, re.MULTILINE)
+    cells = [cell.strip() for row in rows for cell in re.split(r"(?<!\\)\|", row)]
+    return [cell for cell in cells if is_paragraph(cell)]
+
+
+def is_paragraph(cell: str) -> bool:
+    visible = re.sub(r"`|\*\*", "", cell)
+    prose = re.sub(r"`[^`]*`", "code", cell).replace("**", "")  # a full stop in code ends no sentence
+    return len(visible) > MAX_CELL_CHARACTERS or re.search(r"\w[)\"]?[.?!][)\"]? +\S", prose) is not None
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "reference.md"], ids=lambda page: page.name)
+def test_no_table_cell_is_a_paragraph(page):
+    assert paragraphs_in_tables(page.read_text()) == []
+
+
+@pytest.mark.parametrize(
+    ("cell", "refused"),
+    [
+        pytest.param("One short sentence.", False, id="one sentence"),
+        pytest.param("It waits. Then it runs", True, id="two sentences"),
+        pytest.param("Set `a`. `b` follows", True, id="two sentences with code"),
+        pytest.param("`exit code 1. Try again` on 1.31", False, id="full stops in code and numbers"),
+        pytest.param("word " * 30, True, id="long"),
+        pytest.param("word " * 15 + "\\| " + "word " * 15, True, id="long with an escaped bar"),
+        pytest.param(f"[short]({'long' * 40}.md)", False, id="long link target"),
+    ],
+)
+def test_what_counts_as_a_paragraph(cell, refused):
+    assert bool(paragraphs_in_tables(f"| Name | Meaning |\n|---|---|\n| a | {cell} |\n")) == refused
 
 
 def test_the_readme_shows_the_example_that_it_runs():
