@@ -13,6 +13,7 @@ from kubeloop.api.constants import Reason
 from kubeloop.api.status import WorkflowStatus
 from kubeloop.cli.input.files import read_inputs
 from kubeloop.cli.input.parameters import ParameterOptions
+from kubeloop.expressions import sandbox
 from kubeloop.formats.manifests import read_manifests
 from kubeloop.formats.yaml_reader import single
 from kubeloop.spec.validation import check_workflow, parse
@@ -41,7 +42,7 @@ def test_manifests(name, tmp_path):
         return
     if "forEach" in value:
         value = [{"name": "loop", "run": {"script": "true"}, **value}]
-    assert check_workflow({"steps": [BEFORE, *value]} if isinstance(value, list) else value).warnings == []
+    assert check_workflow({"steps": [BEFORE, *value]} if isinstance(value, list) else value, sandbox).warnings == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
