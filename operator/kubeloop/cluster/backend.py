@@ -9,8 +9,9 @@ from kubeloop.api.kinds import KeepJobs
 from kubeloop.cluster import restore
 from kubeloop.cluster.answer_cache import AnswerCache
 from kubeloop.cluster.http.api import CONFIG_MAPS, JSON_PATCH, TEMPLATES, WORKFLOWS, Api, ApiError, version_of
+from kubeloop.cluster.jobs.background_tasks import BackgroundTasks
 from kubeloop.cluster.jobs.cache import JobCache
-from kubeloop.cluster.jobs.live_reads import BackgroundTasks, LiveReads
+from kubeloop.cluster.jobs.live_reads import LiveReads
 from kubeloop.cluster.jobs.manager import JobManager, JobOptions
 from kubeloop.cluster.jobs.stopper import JobStopper
 from kubeloop.cluster.ownership import identity_of

@@ -3,15 +3,14 @@
 They run beside the reconciler and wake it, so that a slow kubelet holds up only its own item.
 """
 
-import asyncio
 import contextlib
-import logging
 from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any
 
 from kubeloop.cluster.http.api import CLAIMS, EVENTS, JOBS, MERGE_PATCH, PODS, Api, ApiError
 from kubeloop.cluster.http.api_errors import WaitReason, why_it_waits
+from kubeloop.cluster.jobs.background_tasks import BackgroundTasks
 from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL, JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
 from kubeloop.cluster.jobs.log_reader import follow_reports, read_rest, read_result
@@ -19,9 +18,6 @@ from kubeloop.cluster.jobs.result_codec import InLog
 from kubeloop.cluster.ownership import NUDGED, selector_for
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Blocker, Observation, Stage
-from kubeloop.reconcile.backend import TransientError
-
-log = logging.getLogger("kubeloop")
 
 RELIST_SECONDS = 45.0  # a watch never reports what was deleted while it was relisting
 _SLOW_START_SECONDS = 3.0
@@ -30,44 +26,8 @@ _NUDGE_SECONDS = 10.0  # after one of our pods has ended, and so may have made r
 _UNUSUAL_SECONDS = 15.0
 # The first shows in the pod itself, the second only waits for the scheduler, and the others hold nothing up.
 _NOT_THE_CAUSE = ("FailedScheduling", "WaitForFirstConsumer", "MissingClusterDNS", "DNSConfigForming")
-_RETRY_SECONDS = 1.0
 # As long as Kubernetes leaves pods on a node that does not answer. The work then runs again, as after a lost pod.
 _UNREADABLE_SECONDS = 300.0
-
-
-class BackgroundTasks:
-    """Background work, at most one of a kind for each Job."""
-
-    def __init__(self, wake: Callable[[], None]) -> None:
-        self.wake = wake
-        self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
-
-    def start(self, kind: str, track: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        key = (kind, track.name if track else "")
-        if key not in self._tasks:
-            self._tasks[key] = asyncio.create_task(self._run(key, track, work))
-
-    def count(self, kind: str) -> int:
-        return sum(key[0] == kind for key in self._tasks)
-
-    def cancel(self) -> None:
-        for task in self._tasks.values():
-            task.cancel()
-
-    async def _run(
-        self, key: tuple[str, str], track: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]
-    ) -> None:
-        try:
-            await work()
-        except Exception as error:
-            log.warning("cannot %s: %s", key[0], error, exc_info=not isinstance(error, TransientError))
-            if track is not None:
-                track.hint = WaitReason(f"cannot {key[0]}: {error}", Blocker.OTHER)
-                self.wake()
-            await asyncio.sleep(_RETRY_SECONDS)
-        finally:
-            del self._tasks[key]
-        self.wake()
 
 
 class LiveReads:

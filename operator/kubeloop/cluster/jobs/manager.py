@@ -15,10 +15,10 @@ from kubeloop.cluster.http.api_errors import (
     is_too_large,
     refused,
 )
+from kubeloop.cluster.jobs.background_tasks import BackgroundTasks
 from kubeloop.cluster.jobs.builder import DEFAULT_HELPER_IMAGE, Claim, build_claim, build_job, for_one_container
 from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob
-from kubeloop.cluster.jobs.live_reads import BackgroundTasks
 from kubeloop.cluster.ownership import NameTaken, create_owned
 from kubeloop.cluster.pages import Pages, lay_out
 from kubeloop.engine.actions import Launch

@@ -1,0 +1,50 @@
+"""Runs a Workflow's slow requests beside its reconciler, so that one slow Job does not hold up the others."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from kubeloop.cluster.http.api_errors import WaitReason
+from kubeloop.cluster.jobs.cached_job import CachedJob
+from kubeloop.engine.facts import Blocker
+from kubeloop.reconcile.backend import TransientError
+
+log = logging.getLogger("kubeloop")
+
+_RETRY_SECONDS = 1.0
+
+
+class BackgroundTasks:
+    """Background work, at most one of a kind for each Job."""
+
+    def __init__(self, wake: Callable[[], None]) -> None:
+        self.wake = wake
+        self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
+
+    def start(self, kind: str, track: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        key = (kind, track.name if track else "")
+        if key not in self._tasks:
+            self._tasks[key] = asyncio.create_task(self._run(key, track, work))
+
+    def count(self, kind: str) -> int:
+        return sum(key[0] == kind for key in self._tasks)
+
+    def cancel(self) -> None:
+        for task in self._tasks.values():
+            task.cancel()
+
+    async def _run(
+        self, key: tuple[str, str], track: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]
+    ) -> None:
+        try:
+            await work()
+        except Exception as error:
+            log.warning("cannot %s: %s", key[0], error, exc_info=not isinstance(error, TransientError))
+            if track is not None:
+                track.hint = WaitReason(f"cannot {key[0]}: {error}", Blocker.OTHER)
+                self.wake()
+            await asyncio.sleep(_RETRY_SECONDS)
+        finally:
+            del self._tasks[key]
+        self.wake()
