@@ -13,7 +13,7 @@ KUBELOOP = Path(sys.executable).with_name("kubeloop")
 
 
 @dataclass
-class Said:
+class CommandResult:
     code: int
     out: str
     err: str
@@ -28,13 +28,13 @@ def step(name, script="true", **fields):
     return {"name": name, "run": {"script": script, "output": output, **run}, **fields}
 
 
-def write(*steps, **spec):
+def write_workflow(*steps, **spec):
     manifest = {"apiVersion": "kubeloop.dev/v1alpha1", "kind": "Workflow", "metadata": {"name": "flow"}}
     Path("flow.yaml").write_text(json.dumps(manifest | {"spec": {"image": "busybox", "steps": steps, **spec}}))
 
 
 @pytest.fixture(autouse=True, scope="session")
-def ctrl_c_works():
+def restore_sigint():
     """A shell starts background commands with it ignored, and the commands under test would inherit that."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -55,7 +55,7 @@ def kubeloop(monkeypatch, capfd):
         monkeypatch.setattr(sys, "argv", ["kubeloop", *map(str, words)])
         with pytest.raises(SystemExit) as exited:
             main()
-        return Said(exited.value.code, *capfd.readouterr())
+        return CommandResult(exited.value.code, *capfd.readouterr())
 
     return kubeloop
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.conftest import step, write
+from tests.cli.conftest import step, write_workflow
 
 HEAD = "apiVersion: kubeloop.dev/v1alpha1\nkind: Workflow\nmetadata: {name: flow}\nspec:\n  image: busybox\n  steps:\n"
 
@@ -29,9 +29,9 @@ HEAD = "apiVersion: kubeloop.dev/v1alpha1\nkind: Workflow\nmetadata: {name: flow
     ],
 )
 def test_fields(kubeloop, fields, advice):
-    write(step("a", **fields))
-    said = kubeloop("validate", "flow.yaml")
-    assert (said.code, said.err.count("error:"), advice in said.err) == (2, 1, True), said.err
+    write_workflow(step("a", **fields))
+    result = kubeloop("validate", "flow.yaml")
+    assert (result.code, result.err.count("error:"), advice in result.err) == (2, 1, True), result.err
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_files(kubeloop, text, advice):
     assert advice in kubeloop("validate", "flow.yaml").err
 
 
-def test_all_errors_come_in_one_go(kubeloop):
+def test_all_errors_are_reported_together(kubeloop):
     steps = [
         step("a", timeout=5, when="params.x && params.y", run={"env": [{"name": "A", "value": 1}]}),
         step("b", forEach=[1], run={"args": ["<% item %>"]}),
@@ -57,7 +57,7 @@ def test_all_errors_come_in_one_go(kubeloop):
         {"needs": ["z"], "run": {"script": "true"}},
         step("e", retries=3, totalTimeout="soon"),
     ]
-    write(*steps)
+    write_workflow(*steps)
     errors = [
         line.split(": ")[2].removeprefix("spec.steps") for line in kubeloop("validate", "flow.yaml").err.splitlines()
     ]
@@ -85,13 +85,13 @@ def test_the_deepest_nesting_that_the_limits_allow_runs(local):
         template | {"metadata": {"name": f"t{n}"}, "spec": {"steps": [nested(calling(n + 1))]}} for n in range(10)
     ]
     Path("templates.yaml").write_text("\n".join(map(json.dumps, templates)))
-    write(nested(calling(0)))
-    said = local("run", "flow.yaml", "templates.yaml")
-    assert (said.code, Path("reached").exists()) == (0, True), said.err
+    write_workflow(nested(calling(0)))
+    result = local("run", "flow.yaml", "templates.yaml")
+    assert (result.code, Path("reached").exists()) == (0, True), result.err
     assert local("status", "flow").code == 0
 
 
 def test_a_refused_parameter_is_one_error(kubeloop):
-    write(step("a", when="params.v == 1"))
-    said = kubeloop("validate", "flow.yaml", "--param-file", "v=absent.csv")
-    assert (said.code, said.err.count("error:")) == (2, 1), said.err
+    write_workflow(step("a", when="params.v == 1"))
+    result = kubeloop("validate", "flow.yaml", "--param-file", "v=absent.csv")
+    assert (result.code, result.err.count("error:")) == (2, 1), result.err

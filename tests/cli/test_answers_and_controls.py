@@ -5,13 +5,15 @@ import pty
 import re
 import subprocess
 
-from tests.cli.conftest import KUBELOOP, step, write
+from tests.cli.conftest import KUBELOOP, step, write_workflow
 
 NUMBER = {"for": "tool-input", "prompt": "How many?", "schema": {"type": "integer"}}
 
 
 def test_several_waits(local, background):
-    write({"name": "t", "forEach": {"range": {"stop": 3}}, "parallel": True, "wait": NUMBER, "continueOnError": True})
+    write_workflow(
+        {"name": "t", "forEach": {"range": {"stop": 3}}, "parallel": True, "wait": NUMBER, "continueOnError": True}
+    )
     process = background("kubeloop answer flow t-2")
     ids = [wait["id"] for wait in local("status", "flow", "--interruptions", "-o", "json").json()]
     unclear = local("answer", "flow", "--data", "1")
@@ -33,7 +35,7 @@ def test_several_waits(local, background):
 
 
 def test_a_detached_run_goes_on_and_can_be_cancelled(local):
-    write(step("t", "sleep 600"), **{"finally": [step("tidy", "touch tidied")]})
+    write_workflow(step("t", "sleep 600"), **{"finally": [step("tidy", "touch tidied")]})
     subprocess.run([KUBELOOP, "run", "--local", "--detach", "flow.yaml"], check=True, capture_output=True, timeout=60)
     assert local("cancel", "flow").out in ("flow has ended: Cancelled.\n", "flow is being cancelled.\n")
     watched = local("status", "flow", "--watch")
@@ -41,8 +43,8 @@ def test_a_detached_run_goes_on_and_can_be_cancelled(local):
 
 
 def test_on_a_terminal_run_draws_a_tree_and_asks(local):
-    write(step("t", forEach={"range": {"stop": 4}}), {"name": "ask", "wait": NUMBER})
-    ours, theirs = pty.openpty()
+    write_workflow(step("t", forEach={"range": {"stop": 4}}), {"name": "ask", "wait": NUMBER})
+    terminal, child_terminal = pty.openpty()
     env = os.environ | {"NO_COLOR": "1", "TERM": "xterm"}
     shown = ""
 
@@ -50,24 +52,28 @@ def test_on_a_terminal_run_draws_a_tree_and_asks(local):
         nonlocal shown
         start = len(shown)
         while text not in shown[start:]:
-            shown += os.read(ours, 65536).decode(errors="replace")
+            shown += os.read(terminal, 65536).decode(errors="replace")
 
     with subprocess.Popen(
-        [KUBELOOP, "run", "--local", "flow.yaml"], stdin=theirs, stdout=theirs, stderr=theirs, env=env
+        [KUBELOOP, "run", "--local", "flow.yaml"],
+        stdin=child_terminal,
+        stdout=child_terminal,
+        stderr=child_terminal,
+        env=env,
     ):
-        os.close(theirs)
+        os.close(child_terminal)
         for typed in (b"many\n", b'"many"\n', b"3\n"):
             read_until("answer later: ")
-            os.write(ours, typed)
+            os.write(terminal, typed)
         read_until("flow: Succeeded")
-    os.close(ours)
+    os.close(terminal)
     assert all(text in shown for text in ("How many?", "that is not JSON", "does not fit the schema", "━━━━", "4/4"))
     assert not re.search(r"\x1b\[[0-9;]*3[0-7]m", shown)
     assert local("results", "flow", "ask").json()["output"] == 3
 
 
 def test_an_answer_by_key_is_kept_only_if_asked_for(local, background):
-    write({"name": "gate", "wait": {"for": "approval", "key": "prod"}})
+    write_workflow({"name": "gate", "wait": {"for": "approval", "key": "prod"}})
     process = background("kubeloop approve")
     assert "too large to keep its digits" in local("approve", "flow", "gate", "--data", "1" * 23).err
     assert local("approve", "flow", "--key", "prod").out == "gate: approved\n"

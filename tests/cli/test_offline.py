@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.conftest import KUBELOOP, step, write
+from tests.cli.conftest import KUBELOOP, step, write_workflow
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 MISTAKES = """\
@@ -23,17 +23,17 @@ spec:
 """
 
 
-def test_validate_gives_the_place_and_the_likely_name(kubeloop):
+def test_validate_gives_the_position_and_the_likely_name(kubeloop):
     Path("flow.yaml").write_text(MISTAKES)
-    said = kubeloop("validate", "flow.yaml")
-    assert said.code == 2
-    assert said.err.startswith("error: flow.yaml:8:7: spec.steps[0].maxConcurent: ")
-    assert "did you mean maxConcurrent?" in said.err
+    result = kubeloop("validate", "flow.yaml")
+    assert result.code == 2
+    assert result.err.startswith("error: flow.yaml:8:7: spec.steps[0].maxConcurent: ")
+    assert "did you mean maxConcurrent?" in result.err
 
 
 def test_validate_takes_a_folder(kubeloop):
-    said = kubeloop("validate", EXAMPLES)
-    assert (said.code, said.err, said.out.startswith("Valid: ")) == (0, "", True)
+    result = kubeloop("validate", EXAMPLES)
+    assert (result.code, result.err, result.out.startswith("Valid: ")) == (0, "", True)
 
 
 @pytest.mark.parametrize(
@@ -49,8 +49,8 @@ def test_validate_takes_a_folder(kubeloop):
 )
 def test_bad_files(kubeloop, text, message):
     Path("flow.yaml").write_text(text)
-    said = kubeloop("validate", "flow.yaml")
-    assert (said.code, message in said.err) == (2, True), said.err
+    result = kubeloop("validate", "flow.yaml")
+    assert (result.code, message in result.err) == (2, True), result.err
 
 
 def test_plan_shows_the_batches(kubeloop):
@@ -74,7 +74,7 @@ def test_plan_follows_calls_and_says_what_it_cannot_know(kubeloop):
 
 def test_plan_as_mermaid_keeps_text_as_text(kubeloop):
     loop = {"forEach": {"items": "<% params.items %>", "where": "item != 'b'"}}
-    write(step("a"), {"name": "b", "steps": [step("c", **loop)]})
+    write_workflow(step("a"), {"name": "b", "steps": [step("c", **loop)]})
     assert kubeloop("plan", "flow.yaml", "-o", "mermaid", "-p", """items=['"]<i>', b]""").out.splitlines() == [
         "flowchart TD",
         '  s0["a"]',
@@ -99,22 +99,22 @@ def test_plan_as_mermaid_keeps_text_as_text(kubeloop):
     ],
 )
 def test_mistakes_get_a_short_message(kubeloop, words, code, message):
-    write(step("build"))
+    write_workflow(step("build"))
     kubeloop("run", "flow.yaml", "--local")
-    said = kubeloop(*words)
-    assert (said.code, message in said.err, said.err.count("\n")) == (code, True, 1), said.err
+    result = kubeloop(*words)
+    assert (result.code, message in result.err, result.err.count("\n")) == (code, True, 1), result.err
 
 
 def test_a_cluster_that_does_not_answer(kubeloop):
-    with socket.socket() as ours:  # bound, and not listening
-        ours.bind(("127.0.0.1", 0))
+    with socket.socket() as unused:  # bound, and not listening
+        unused.bind(("127.0.0.1", 0))
         Path("kubeconfig").write_text(
-            f"clusters: [{{name: c, cluster: {{server: 'http://127.0.0.1:{ours.getsockname()[1]}'}}}}]\n"
+            f"clusters: [{{name: c, cluster: {{server: 'http://127.0.0.1:{unused.getsockname()[1]}'}}}}]\n"
             "users: [{name: u, user: {token: t}}]\ncontexts: [{name: x, context: {cluster: c, user: u}}]\n"
             "current-context: x\n"
         )
-        said = kubeloop("list")
-    assert (said.code, "no answer from the cluster" in said.err, "use --local" in said.err) == (3, True, True)
+        result = kubeloop("list")
+    assert (result.code, "no answer from the cluster" in result.err, "use --local" in result.err) == (3, True, True)
 
 
 def test_version_and_help(kubeloop):
@@ -134,13 +134,13 @@ def test_version_and_help(kubeloop):
         ([step("a", output="text"), step("b", when="steps.a.output > 3")], {}, "is text, and not a number"),
     ],
 )
-def test_habits_from_elsewhere_get_advice(kubeloop, steps, spec, message):
-    write(*steps, **spec)
+def test_habits_from_other_tools_get_advice(kubeloop, steps, spec, message):
+    write_workflow(*steps, **spec)
     assert message in kubeloop("validate", "flow.yaml").err
 
 
 def test_parameters_are_checked_against_the_manifest(kubeloop):
-    write(step("a", forEach={"items": "<% params.files %>"}), params={"files": ["x"]})
+    write_workflow(step("a", forEach={"items": "<% params.files %>"}), params={"files": ["x"]})
     assert (
         'must be a list, as in the manifest: write it like ["x"]'
         in kubeloop("validate", "flow.yaml", "-p", "files=a,b").err
@@ -150,7 +150,7 @@ def test_parameters_are_checked_against_the_manifest(kubeloop):
 
 
 def test_an_unknown_field_hides_no_mistake_in_another_step(kubeloop):
-    write(
+    write_workflow(
         step("a", foreach={"items": [1]}, parallel=True), step("b", timeout="5 minutes", when="steps.a.failures == 0")
     )
     errors = kubeloop("validate", "flow.yaml").err.splitlines()
@@ -159,12 +159,12 @@ def test_an_unknown_field_hides_no_mistake_in_another_step(kubeloop):
 
 def test_a_value_that_yaml_changes_gets_a_warning(kubeloop):
     Path("flow.yaml").write_text(MISTAKES.replace("maxConcurent: 2", "forEach: {items: [3.9, 3.10]}"))
-    said = kubeloop("validate", "flow.yaml")
-    assert (said.code, "line 8" in said.err, "3.10" in said.err) == (0, True, True), said.err
+    result = kubeloop("validate", "flow.yaml")
+    assert (result.code, "line 8" in result.err, "3.10" in result.err) == (0, True, True), result.err
 
 
 def test_names_are_completed(kubeloop):
-    write(step("a"))
+    write_workflow(step("a"))
     kubeloop("run", "flow.yaml", "--local")
     asked = {"_KUBELOOP_COMPLETE": "complete_bash", "COMP_WORDS": "kubeloop status --local fl", "COMP_CWORD": "3"}
     assert subprocess.run([KUBELOOP], env=os.environ | asked, capture_output=True, text=True).stdout == "flow\n"
@@ -174,6 +174,6 @@ def test_names_are_completed(kubeloop):
 
 
 def test_any_text_prints_under_the_c_locale():
-    write({"name": "a", "wait": {"duration": "0s"}}, outputs={"city": "Köln"})
+    write_workflow({"name": "a", "wait": {"duration": "0s"}}, outputs={"city": "Köln"})
     env = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     assert "Köln".encode() in subprocess.check_output([KUBELOOP, "run", "--local", "flow.yaml"], env=env)

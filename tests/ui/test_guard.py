@@ -40,17 +40,17 @@ def test_only_the_static_files_are_served_without_a_token(ui):
         assert ui.send("GET", path, Authorization=None).status in (401, 403, 404)
 
 
-def test_the_link_on_a_browsers_command_line_works_once(home, tmp_path):
+def test_the_link_on_a_browsers_command_line_works_once(process_options, tmp_path):
     noted = tmp_path / "link"
     browser = f"{sys.executable} -c 'import sys; open(sys.argv[1], \"w\").write(sys.argv[2])' {noted} %s"
-    with dashboard("--local", env=home["env"] | {"BROWSER": browser}) as ui:
+    with dashboard("--local", env=process_options["env"] | {"BROWSER": browser}) as ui:
         link = until(lambda: noted.exists() and noted.read_text())
         assert ui.token not in link
         assert ui.send("GET", urlsplit(link).path, Authorization=None).headers["Location"] == ui.link
         assert ui.send("GET", urlsplit(link).path, Authorization=None).status == 403
 
 
-def test_a_port_in_use_is_explained(ui, home, capfd):
-    with running("ui", "--local", "--no-open", "--port", ui.port, **home) as second:
+def test_a_port_in_use_is_explained(ui, process_options, capfd):
+    with running("ui", "--local", "--no-open", "--port", ui.port, **process_options) as second:
         assert second.wait() == 2
     assert "it is in use" in capfd.readouterr().err

@@ -35,7 +35,7 @@ def await_first_cell(page, phase):
     until(lambda: page.evaluate(FIRST_CELL_IS, phase))
 
 
-def test_from_the_list_to_a_failed_items_logs_by_keyboard(ended, page):
+def test_from_the_list_to_a_failed_items_logs_by_keyboard(finished_runs, page):
     expect(page.get_by_role("row", name="mixed")).to_contain_text("Failed")
     page.keyboard.type("/mixed")
     page.keyboard.press("Tab")
@@ -60,7 +60,7 @@ def test_from_the_list_to_a_failed_items_logs_by_keyboard(ended, page):
     expect(page.get_by_label("Details")).to_contain_text("UpstreamFailed")
 
 
-def test_a_large_loop_in_both_themes(ended, page):
+def test_a_large_loop_in_both_themes(finished_runs, page):
     visit(page, "large/rows[19999]")
     await_first_cell(page, "Succeeded")
     button(page, "Dark theme").click()
@@ -119,7 +119,7 @@ def test_forms_are_made_from_a_schema_and_from_what_is_editable(ui, start, page)
 def test_a_live_run_is_answered_suspended_cancelled_and_retried(ui, start, page):
     step = {"name": "ship", "forEach": {"range": {"stop": 8}}, "parallel": True, "tolerate": 1}
     step["wait"] = {"for": "approval"}
-    runner = start("live", step)
+    process = start("live", step)
     ui.await_phase("live", "Waiting")
     visit(page, "live/ship[7]")
     await_first_cell(page, "Waiting")
@@ -139,7 +139,7 @@ def test_a_live_run_is_answered_suspended_cancelled_and_retried(ui, start, page)
     button(page, "Cancel the run").click()
     expect_phase(page, "Cancelled")
 
-    runner.communicate()
+    process.communicate()
     button(page, "Retry").click()
     expect(page.locator("main")).to_contain_text("No process is running this Workflow")
     start("live", step)

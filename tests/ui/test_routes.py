@@ -4,7 +4,7 @@ from itertools import accumulate
 
 import pytest
 
-pytestmark = pytest.mark.usefixtures("ended")
+pytestmark = pytest.mark.usefixtures("finished_runs")
 
 
 def phases_in(steps):
@@ -41,7 +41,7 @@ def test_batches_and_the_window(ui):
     assert (changes["batches"], changes["window"]) == ([[0, True], [2, False], [3, True]], 2)
 
 
-def test_each_sealed_record_is_sent_once(ui):
+def test_each_record_in_a_page_is_sent_once(ui):
     replies = [ui.get("runs/large/items", path="rows")]
     while replies[-1]["more"]:
         replies.append(ui.get("runs/large/items", path="rows", after=replies[-1]["cursor"]))
@@ -65,9 +65,9 @@ def test_a_malformed_answer_is_refused(ui, body):
     assert ui.send("POST", "/api/runs/mixed/answer", body).status == 400
 
 
-def test_a_run_whose_pages_cannot_be_read_still_shows_its_status(ui, start, home):
+def test_a_run_whose_pages_cannot_be_read_still_shows_its_status(ui, start, process_options):
     start("damaged", {"name": "a", "wait": {"duration": "0s"}}, params={"text": "x" * 2000}).communicate()
-    for page in home["cwd"].glob("state/default/damaged/**/r1-*"):
+    for page in process_options["cwd"].glob("state/default/damaged/**/r1-*"):
         page.unlink()
     run = ui.get("runs/damaged")
     assert (run["phase"], run["steps"]) == ("Succeeded", [])

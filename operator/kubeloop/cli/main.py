@@ -109,11 +109,11 @@ def run(
     workspace: Annotated[Path | None, Option(help="With --local: the workspace, by default this folder.")] = None,
 ) -> int:
     """Apply a Workflow and follow it. Exits 0 if it succeeds, 1 if it fails, and 2 for invalid input."""
-    from kubeloop.cli.commands.run import Request, run
+    from kubeloop.cli.commands.run import RunOptions, run
 
     parameters = _parameters(param, param_file, param_file_option)
     return run(
-        connection, Request(files or [], parameters, template, name, detach, retry, step or [], restart, workspace)
+        connection, RunOptions(files or [], parameters, template, name, detach, retry, step or [], restart, workspace)
     )
 
 
@@ -214,9 +214,9 @@ def _add_answer_command(verb: str, description: str, *examples: str) -> None:
         early: Annotated[bool, Option("--early", help="With --key: keep it for the next such wait.")] = False,
         comment: Annotated[str, Option("--comment", "-m", help="Why.")] = "",
     ) -> None:
-        from kubeloop.cli.commands.answer import Choice, send_answer
+        from kubeloop.cli.commands.answer import WaitSelector, send_answer
 
-        await send_answer(connection, name, Choice(wait_id, key, latest, early), verb == "reject", data, comment)
+        await send_answer(connection, name, WaitSelector(wait_id, key, latest, early), verb == "reject", data, comment)
 
     answer.__doc__ = description
     command(*examples, name=verb)(answer)
@@ -224,9 +224,9 @@ def _add_answer_command(verb: str, description: str, *examples: str) -> None:
 
 def _add_control_command(verb: str, description: str) -> None:
     async def control(connection: ConnectionOptions, name: Name) -> None:
-        from kubeloop.cli.commands.control import steer
+        from kubeloop.cli.commands.control import control_workflow
 
-        await steer(connection, name, verb, [])
+        await control_workflow(connection, name, verb, [])
 
     control.__doc__ = description
     command(f"{verb} build", name=verb)(control)
@@ -235,9 +235,9 @@ def _add_control_command(verb: str, description: str) -> None:
 @command("retry build", "retry release --step build")
 async def retry(connection: ConnectionOptions, name: Name, step: Steps = None) -> None:
     """Run again what failed, and keep what succeeded."""
-    from kubeloop.cli.commands.control import steer
+    from kubeloop.cli.commands.control import control_workflow
 
-    await steer(connection, name, "retry", step or [])
+    await control_workflow(connection, name, "retry", step or [])
 
 
 _add_answer_command("approve", "Let a waiting step go on.", "approve rollout")

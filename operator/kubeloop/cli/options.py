@@ -29,15 +29,15 @@ _COMPLETION_SECONDS = 5.0
 def as_command(function: Callable[..., Any]) -> Callable[..., None]:
     """A parameter `connection` becomes the options that make one. The function may be async, and may return an exit code."""
     parameters = dict(inspect.signature(function).parameters)
-    has_place = parameters.pop("connection", None) is not None
+    has_connection = parameters.pop("connection", None) is not None
 
     @functools.wraps(function)
     def command(**arguments: Any) -> None:
-        if has_place:
+        if has_connection:
             arguments["connection"] = ConnectionOptions(**{name: arguments.pop(name) for name in _CONNECTION_OPTIONS})
         raise typer.Exit(exit_code_of(lambda: function(**arguments)))
 
-    for name, annotation in _CONNECTION_OPTIONS.items() if has_place else ():
+    for name, annotation in _CONNECTION_OPTIONS.items() if has_connection else ():
         kind, default = inspect.Parameter.KEYWORD_ONLY, getattr(ConnectionOptions, name)
         parameters[name] = inspect.Parameter(name, kind, default=default, annotation=annotation)
     vars(command)["__signature__"] = inspect.Signature(list(parameters.values()))

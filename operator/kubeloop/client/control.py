@@ -18,7 +18,7 @@ from kubeloop.expressions.cel import suggest
 from kubeloop.reconcile.backend import Object, TransientError
 
 _VERDICT_SECONDS = 10.0
-_GITOPS_MARKS = {
+_GITOPS_MARKERS = {
     "Flux": ("toolkit.fluxcd.io/", "kustomize-controller", "helm-controller"),
     "Argo CD": ("argocd.argoproj.io/", "argocd-"),
 }
@@ -58,7 +58,7 @@ def is_current(workflow: Object) -> bool:
     return is_seen and not any(is_unhandled(workflow, verb) for verb in TOKENS)
 
 
-def is_at_rest(workflow: Object) -> bool:
+def is_finished_or_stalled(workflow: Object) -> bool:
     """Whether nothing more will happen unless someone acts."""
     return is_current(workflow) and bool(condition(workflow, "Finished") or condition(workflow, "Stalled"))
 
@@ -77,13 +77,13 @@ async def check_steps_to_retry(client: WorkflowClient, workflow: Object, steps: 
         invalidate_step(run.root, step)
 
 
-def held_edit(workflow: Object) -> str | None:
+def why_edit_is_held(workflow: Object) -> str | None:
     """Why the newest spec has not run. Status warns of the other reason for Outdated by itself."""
     outdated = condition(workflow, "Outdated")
     return outdated["message"] if outdated and outdated["reason"] == Reason.EDIT_HELD else None
 
 
-async def steer(client: WorkflowClient, name: str, verb: str, steps: Sequence[str] = ()) -> Object:
+async def send_control(client: WorkflowClient, name: str, verb: str, steps: Sequence[str] = ()) -> Object:
     """`verb` is suspend, resume or one of the tokens."""
     if verb in TOKENS:
         return await client.patch(name, {}, new_token(verb, steps))
@@ -93,9 +93,9 @@ async def steer(client: WorkflowClient, name: str, verb: str, steps: Sequence[st
 def gitops_warning(workflow: Object, verb: str) -> str | None:
     metadata = workflow["metadata"]
     managers = (entry.get("manager", "") for entry in metadata.get("managedFields") or ())
-    marks = " ".join((*(metadata.get("labels") or ()), *(metadata.get("annotations") or ()), *managers))
-    for tool, signs in _GITOPS_MARKS.items():
-        if any(sign in marks for sign in signs):
+    metadata_keys = " ".join((*(metadata.get("labels") or ()), *(metadata.get("annotations") or ()), *managers))
+    for tool, markers in _GITOPS_MARKERS.items():
+        if any(marker in metadata_keys for marker in markers):
             field = f"the annotation {token_annotation(verb)}" if verb in TOKENS else "spec.suspend"
             return f"{tool} manages this Workflow, and its next sync may undo this. To be sure, set {field} in Git"
     return None

@@ -47,7 +47,7 @@ class WorkflowClient(Protocol):
     async def programs(self, workflow: Object) -> Sequence[Program]:
         """Oldest first."""
 
-    def log(self, workflow: Object, program: Program, follow: bool) -> AsyncIterator[bytes]: ...
+    def log(self, workflow: Object, source: Program, follow: bool) -> AsyncIterator[bytes]: ...
 
     async def unattended(self, workflow: Object) -> str | None:
         """What to do, if nothing seems to be running this Workflow."""

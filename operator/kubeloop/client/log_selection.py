@@ -20,56 +20,56 @@ class Selection:
     item: int | None = None
     failed: bool = False
 
-    def _has_step(self, path: str) -> bool:
+    def _matches_step(self, path: str) -> bool:
         return self.step is None or any(
             re.search(rf"(^|\.){re.escape(self.step)}($|[.\[])", form) for form in (path, without_indexes(path))
         )
 
-    def _has(self, path: str) -> bool:
-        return self._has_step(path) and (self.item is None or f"[{self.item}]" in path)
+    def _matches(self, path: str) -> bool:
+        return self._matches_step(path) and (self.item is None or f"[{self.item}]" in path)
 
-    def names_one(self, path: str) -> bool:
+    def names_exactly(self, path: str) -> bool:
         return path == (self.step if self.item is None else item_path(self.step or "", self.item))
 
     async def programs(self, client: WorkflowClient, workflow: Object) -> list[Program]:
         run = workflow.get("status", {}).get("run")
         programs = await client.programs(workflow)
-        return [program for program in programs if program.run == run and self._may_hold(program)]
+        return [source for source in programs if source.run == run and self._may_match(source)]
 
-    def _may_hold(self, program: Program) -> bool:
-        if not program.pack:
-            return self._has(program.path) and (program.failed or not self.failed)
-        loop, first, last = PackPath.parse(program.path)
-        return self._has(item_path(loop, min(max(self.item or 0, first), last)))
+    def _may_match(self, source: Program) -> bool:
+        if not source.pack:
+            return self._matches(source.path) and (source.failed or not self.failed)
+        loop, first, last = PackPath.parse(source.path)
+        return self._matches(item_path(loop, min(max(self.item or 0, first), last)))
 
     async def lines(
-        self, client: WorkflowClient, workflow: Object, program: Program, follow: bool
+        self, client: WorkflowClient, workflow: Object, source: Program, follow: bool
     ) -> AsyncIterator[tuple[str, list[bytes]]]:
         """Runs of lines, each with the path of the step or item that wrote it."""
-        chunks = lines_of(client.log(workflow, program, follow))
-        if not program.pack:
+        chunks = lines_of(client.log(workflow, source, follow))
+        if not source.pack:
             async for lines in chunks:
                 if lines:
-                    yield program.path, lines
+                    yield source.path, lines
             return
-        log, pack = PackLog(program.pack), PackPath.parse(program.path)
-        held: list[bytes] = []  # until it is known whether the attempt failed
-        whole_from: int | None = None  # the first item of which no line can be missing
+        log, pack = PackLog(source.pack), PackPath.parse(source.path)
+        buffered: list[bytes] = []  # until it is known whether the attempt failed
+        first_complete_item: int | None = None  # the first item of which no line can be missing
         async for lines in chunks:
             for text, report in map(log.read, lines):
-                if whole_from is None:
-                    whole_from = log.index if report is None else report.index + 1
-                    if whole_from is not None and whole_from > max(pack.first, self.item or 0):
-                        yield program.path, [_ROTATED]
-                held += [] if text is None else [text]
+                if first_complete_item is None:
+                    first_complete_item = log.index if report is None else report.index + 1
+                    if first_complete_item is not None and first_complete_item > max(pack.first, self.item or 0):
+                        yield source.path, [_ROTATED]
+                buffered += [] if text is None else [text]
                 has_failed = report is not None and report.seen is not None and report.seen.exit_code != 0
-                path = program.path if log.index is None else item_path(pack.loop, log.index)
-                if held and (has_failed or not self.failed) and self._has(path):
-                    yield path, held
+                path = source.path if log.index is None else item_path(pack.loop, log.index)
+                if buffered and (has_failed or not self.failed) and self._matches(path):
+                    yield path, buffered
                 if report is not None or not self.failed:
-                    held = []
+                    buffered = []
 
-    async def kept_errors(self, reader: RunReader, printed: set[str]) -> AsyncIterator[tuple[str, str]]:
+    async def recorded_errors(self, reader: RunReader, printed: set[str]) -> AsyncIterator[tuple[str, str]]:
         """The failures that have no log among `printed`, with the last lines that the run has stored."""
         logged = {path[:at] for path in printed for at in range(len(path) + 1) if path[at : at + 1] in ("", ".", "[")}
         for path, view in reader.steps().items():
@@ -79,9 +79,9 @@ class Selection:
                     item = item_path(path, result["index"])
                     if result["phase"] == Phase.FAILED and item not in logged:
                         where, error = LocatedMessage.parse(result["error"])
-                        if self._has(where):
+                        if self._matches(where):
                             yield where, error
-            elif view.outcome and view.outcome.error and not view.group and path not in logged and self._has(path):
+            elif view.outcome and view.outcome.error and not view.group and path not in logged and self._matches(path):
                 yield path, LocatedMessage.parse(view.outcome.error).text
 
 

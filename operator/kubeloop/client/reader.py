@@ -40,8 +40,8 @@ class RunReader:
         while True:
             try:
                 result = work()
-            except FetchRequired as need:
-                await supply_pages(need.pages, self.values, self._read_page)
+            except FetchRequired as fetch:
+                await supply_pages(fetch.pages, self.values, self._read_page)
             else:
                 self.values.trim_cache()
                 return result
@@ -67,7 +67,7 @@ class RunReader:
         """For steps at any depth, those in loops and templates too."""
         if (run := self.state.run) is None or not run.begun:
             return
-        stored = [run.spec, *(pin for label, pin in run.snapshots.items() if label.startswith(TEMPLATE))]
+        stored = [run.spec, *(snapshot for label, snapshot in run.snapshots.items() if label.startswith(TEMPLATE))]
         specs = await self.read(lambda: [self.values.load(each) for each in stored])
         names = {step["name"] for spec in specs for _, step in steps_in(spec)}
         name = path.rpartition(".")[2].partition("[")[0]

@@ -16,15 +16,15 @@ from kubeloop.errors import InputError
 from kubeloop.expressions.lazy import whole
 from kubeloop.formats.display import printable
 from kubeloop.reconcile.backend import Object, TransientError
-from kubeloop.ui.outline import Node
+from kubeloop.ui.outline import OutlineNode
 
 _VALUE_CHARACTERS = 20_000
-_PROGRAMS_SHOWN = 10
+_LOGS_SHOWN = 10
 _LINES_SHOWN = 500
 _LINE_BYTES = 2000
 
 
-async def details_of(node: Node, reader: RunReader) -> Object:
+async def details_of(node: OutlineNode, reader: RunReader) -> Object:
     view, ended = node.view, node.view.outcome
     details: Object = {
         "path": node.path,
@@ -37,34 +37,34 @@ async def details_of(node: Node, reader: RunReader) -> Object:
         "inside": [
             {"name": child.name, "path": child.path, "phase": child.view.phase, "times": child.times}
             for child in node.inside
-            if not child.is_pattern
+            if not child.is_placeholder
         ],
     }
     if ended is not None:
         details |= {"reason": str(ended.reason), "exitCode": ended.exit_code, "error": printable(ended.error)}
         if ended.answer is not None:
             details["answer"] = {"by": printable(ended.answer.by), "comment": printable(ended.answer.comment)}
-    return details | await reader.read(partial(_values, node, reader))
+    return details | await reader.read(partial(_input_and_output, node, reader))
 
 
-def _values(node: Node, reader: RunReader) -> Object:
+def _input_and_output(node: OutlineNode, reader: RunReader) -> Object:
     values, run, ended = reader.values, reader.state.run, node.view.outcome
     found: dict[str, Any] = {}
-    if node.place is not None and (items := node.place[0].items) is not None:
-        found["input"] = item_at(items, node.place[1], values)
+    if node.enclosing_item is not None and (items := node.enclosing_item[0].items) is not None:
+        found["input"] = item_at(items, node.enclosing_item[1], values)
     elif not node.path and run is not None:
         found["input"] = values.load(run.spec).get("params")
     # A loop's output, alone or within its parent's, may be of any size. It is read item by item.
-    has_loop = any(inner.is_loop for inner in node.all())
+    has_loop = any(inner.is_loop for inner in node.walk())
     if ended is not None and ended.phase is Phase.SUCCEEDED and (ended.output is not None or not has_loop):
         try:
             found["output"] = whole(output_of(ended, values))
         except InputError as error:
             found["output"] = f"({error})"
-    return {name: _shown(value) for name, value in found.items() if value not in (None, {})}
+    return {name: _display_text(value) for name, value in found.items() if value not in (None, {})}
 
 
-def _shown(value: Any) -> str:
+def _display_text(value: Any) -> str:
     text = value if isinstance(value, str) and value else json.dumps(value, indent=2, ensure_ascii=False)
     rest = len(text) - _VALUE_CHARACTERS
     more = f"\n... and {rest:,} more characters: `kubeloop results` prints all" if rest > 0 else ""
@@ -78,36 +78,36 @@ async def logs_of(client: WorkflowClient, workflow: Object, path: str) -> Object
     # A selection also takes steps of the same name elsewhere.
     within = re.compile(rf"{re.escape(path)}($|[.\[])").match
     programs = [
-        program
-        for program in await selection.programs(client, workflow)
-        if within(program.path) or (program.pack and program.path.rpartition("[")[0] == path.rpartition("[")[0])
+        source
+        for source in await selection.programs(client, workflow)
+        if within(source.path) or (source.pack and source.path.rpartition("[")[0] == path.rpartition("[")[0])
     ]
-    tries: dict[str, int] = {}
+    launches: dict[str, int] = {}
     numbered = []
-    for program in programs:
-        tries[program.path] = tries.get(program.path, 0) + 1
-        numbered.append((program, tries[program.path]))
+    for source in programs:
+        launches[source.path] = launches.get(source.path, 0) + 1
+        numbered.append((source, launches[source.path]))
     logs = [
-        {"launch": number} | await _log(client, workflow, program, selection)
-        for program, number in numbered[-_PROGRAMS_SHOWN:]
+        {"launch": number} | await _log(client, workflow, source, selection)
+        for source, number in numbered[-_LOGS_SHOWN:]
     ]
     return {"logs": logs, "older": len(programs) - len(logs)}
 
 
-async def _log(client: WorkflowClient, workflow: Object, program: Program, selection: Selection) -> Object:
+async def _log(client: WorkflowClient, workflow: Object, source: Program, selection: Selection) -> Object:
     kept: deque[bytes] = deque(maxlen=_LINES_SHOWN)
     count = 0
     try:
-        async for _, lines in selection.lines(client, workflow, program, follow=False):
+        async for _, lines in selection.lines(client, workflow, source, follow=False):
             count += len(lines)
             kept.extend(line[:_LINE_BYTES] + b"..." * (len(line) > _LINE_BYTES) for line in lines[-_LINES_SHOWN:])
     except TransientError as error:
         kept.append(f"(cannot read the log: {error})".encode())
-    phase = Phase.RUNNING if program.running else Phase.FAILED if program.failed else Phase.SUCCEEDED
+    phase = Phase.RUNNING if source.running else Phase.FAILED if source.failed else Phase.SUCCEEDED
     return {
-        "job": program.job,
-        "path": program.path,
-        "phase": None if program.pack else phase,
+        "job": source.job,
+        "path": source.path,
+        "phase": None if source.pack else phase,
         "text": printable(b"\n".join(kept).decode(errors="replace")),
         "earlierLines": max(0, count - _LINES_SHOWN),
     }

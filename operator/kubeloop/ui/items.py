@@ -21,7 +21,7 @@ from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.state.view import view_of
 from kubeloop.reconcile.backend import Object
 from kubeloop.spec.loop_sources import is_flagged
-from kubeloop.ui.outline import Node, Times
+from kubeloop.ui.outline import OutlineNode, Times
 
 MAX_SHOWN = 1_000_000
 PAGES_AT_ONCE = 48
@@ -38,15 +38,15 @@ _read_segments = msgspec.json.Decoder(list[Segment]).decode
 _Row = tuple[int, Phase, Times | None]
 
 
-async def changes_in(node: Node | None, reader: RunReader, workflow: Object, cursor: str) -> Object | None:
+async def changes_in(node: OutlineNode | None, reader: RunReader, workflow: Object, cursor: str) -> Object | None:
     """None until the loop has its list. `batches` is given when the page must drop what it has."""
     run, loop = reader.state.run, node.view.loop if node else None
     if node is None or node.step is None or run is None or loop is None or (loop.items and not loop.items.frozen):
         return None
-    pages = await reader.read(lambda: list(_sealed(loop.records.segments, reader.values)))
+    pages = await reader.read(lambda: list(_record_pages(loop.records.segments, reader.values)))
     # A retry begins a new round, in which records already sent may no longer hold.
-    edition = f"{workflow['metadata']['uid']}/{run.number}/{loop.rerun_count}/{node.times and node.times[0]}"
-    cursors = [f"{edition}/{count}/{page}" for count, page in enumerate(["", *pages])]
+    cursor_prefix = f"{workflow['metadata']['uid']}/{run.number}/{loop.rerun_count}/{node.times and node.times[0]}"
+    cursors = [f"{cursor_prefix}/{count}/{page}" for count, page in enumerate(["", *pages])]
     known = cursor in cursors
     start = cursors.index(cursor) if known else 0
     stop = min(start + PAGES_AT_ONCE, len(pages))
@@ -75,14 +75,14 @@ async def changes_in(node: Node | None, reader: RunReader, workflow: Object, cur
     return changes | {"batches": [(0, node.step.parallel)]}
 
 
-def _sealed(segments: list[Segment], values: ValueStore) -> Iterator[str]:
+def _record_pages(segments: list[Segment], values: ValueStore) -> Iterator[str]:
     """Oldest first."""
     values.require(segment.page for segment in segments if segment.height)
     for segment in segments:
         if segment.low >= MAX_SHOWN:
             continue
         if segment.height:
-            yield from _sealed(values.parsed(segment.page, _read_segments), values)
+            yield from _record_pages(values.parsed(segment.page, _read_segments), values)
         else:
             yield segment.page
 

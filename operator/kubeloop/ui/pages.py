@@ -13,17 +13,17 @@ _KEPT_BYTES = 32 * MIB  # compressed
 
 class PageCache:
     def __init__(self, client: WorkflowClient) -> None:
-        self._site, self._size = client, 0
-        self._blobs: OrderedDict[str, bytes] = OrderedDict()  # a page is named by its content, whoever owns it
+        self._client, self._size = client, 0
+        self._pages: OrderedDict[str, bytes] = OrderedDict()  # a page is named by its content, whoever owns it
 
     async def reader_of(self, workflow: Object) -> RunReader:
         return await RunReader.of(workflow, partial(self._read, workflow))
 
     async def _read(self, workflow: Object, name: str) -> bytes | None:
-        blob = self._blobs.get(name) or await self._site.read_page(workflow, name)
-        if blob is not None:
-            self._size += len(blob) - len(self._blobs.pop(name, b""))
-            self._blobs[name] = blob
+        page = self._pages.get(name) or await self._client.read_page(workflow, name)
+        if page is not None:
+            self._size += len(page) - len(self._pages.pop(name, b""))
+            self._pages[name] = page
             while self._size > _KEPT_BYTES:
-                self._size -= len(self._blobs.popitem(last=False)[1])
-        return blob
+                self._size -= len(self._pages.popitem(last=False)[1])
+        return page

@@ -16,7 +16,7 @@ from kubeloop.engine.state.values import DamagedState
 from kubeloop.engine.state.view import NodeView, view_of
 from kubeloop.reconcile.backend import Object, TransientError
 from kubeloop.ui.details import details_of
-from kubeloop.ui.outline import Node, find, outline_of
+from kubeloop.ui.outline import OutlineNode, find, outline_of
 from kubeloop.ui.pages import PageCache
 
 _WAITS_SHOWN = 5
@@ -40,9 +40,9 @@ def summary_of(workflow: Object) -> Object:
 
 
 async def overview_of(client: WorkflowClient, pages: PageCache, workflow: Object, chosen: str) -> Object:
-    status, outdated = workflow.get("status", {}), control.held_edit(workflow)
-    unattended = None if control.is_at_rest(workflow) else await client.unattended(workflow)
-    notes = [*status.get("warnings", ()), *([outdated] if outdated else [])]
+    status, held_edit = workflow.get("status", {}), control.why_edit_is_held(workflow)
+    unattended = None if control.is_finished_or_stalled(workflow) else await client.unattended(workflow)
+    notes = [*status.get("warnings", ()), *([held_edit] if held_edit else [])]
     overview = summary_of(workflow) | {
         "version": version_of(workflow),
         "suspended": bool(workflow["spec"].get("suspend")),
@@ -55,8 +55,8 @@ async def overview_of(client: WorkflowClient, pages: PageCache, workflow: Object
         # Those who may only answer cannot read pages.
         waits = [entry for entry in status.get("interruptions", ()) if entry["status"].startswith("awaiting-")]
         notes.append(f"only the status is shown, since the run cannot be read: {error}")
-        can = status.get("phase") in (Phase.FAILED, Phase.CANCELLED)
-        return overview | {"steps": [], "waits": waits, "waitCount": len(waits), "canRetry": can}
+        is_retryable = status.get("phase") in (Phase.FAILED, Phase.CANCELLED)
+        return overview | {"steps": [], "waits": waits, "waitCount": len(waits), "canRetry": is_retryable}
 
 
 async def _from_state(reader: RunReader, chosen: str) -> Object:
@@ -66,7 +66,7 @@ async def _from_state(reader: RunReader, chosen: str) -> Object:
     node = find(root, chosen)
     return {
         "times": root.times,
-        "steps": [_drawn(step) for step in root.inside],
+        "steps": [_graph_node(step) for step in root.inside],
         "waits": [await reader.interruption(question) for question in shown],
         "waitCount": len(questions),
         "canRetry": run is not None and can_retry(run),
@@ -75,22 +75,22 @@ async def _from_state(reader: RunReader, chosen: str) -> Object:
     }
 
 
-def _drawn(node: Node) -> Object:
+def _graph_node(node: OutlineNode) -> Object:
     return {
         "name": node.name,
         "path": node.path,
-        "phase": None if node.is_pattern else node.view.phase,
+        "phase": None if node.is_placeholder else node.view.phase,
         "needs": node.needs,
         "times": node.times,
-        "facts": _facts(node.step) if node.step else [],
+        "facts": _labels(node.step) if node.step else [],
         "isLoop": node.is_loop,
         "counts": _counts(node.view),
         "item": node.item.name if node.item else None,
-        "inside": [_drawn(child) for child in node.inside],
+        "inside": [_graph_node(child) for child in node.inside],
     }
 
 
-def _facts(step: Step) -> list[str]:
+def _labels(step: Step) -> list[str]:
     facts = ["forEach"] if step.for_each else ["while"] if step.while_ else []
     if step.wait is not None:
         facts.append(step.wait.for_ or "sleep")

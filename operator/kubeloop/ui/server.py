@@ -26,11 +26,11 @@ from kubeloop.ui.pages import PageCache
 
 _STATIC = Path(__file__).with_name("static")
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-_HOLD_SECONDS = 5.0
-_TAKE_SECONDS = 2.0
+_LONG_POLL_SECONDS = 5.0
+_OPERATOR_WAIT_SECONDS = 2.0
 
 
-class _Reply(msgspec.Struct):
+class _AnswerRequest(msgspec.Struct):
     id: str
     reject: bool = False
     data: str = "null"  # as JSON text, since JavaScript would round a long integer
@@ -41,8 +41,8 @@ class _Reply(msgspec.Struct):
 async def serving(client: WorkflowClient, port: int, where: str) -> AsyncIterator[Guard]:
     """`where` names the site on the page."""
     with _listen(port) as listener:
-        guard, app = Guard(listener.getsockname()[1]), web.Application(middlewares=[_explain])
-        app.add_routes(_Routes(client, where).table())
+        guard, app = Guard(listener.getsockname()[1]), web.Application(middlewares=[_errors_as_responses])
+        app.add_routes(_Routes(client, where).definitions())
         guard.protect(app)
         runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.1)
         await runner.setup()
@@ -62,7 +62,7 @@ def _listen(port: int) -> socket.socket:
 
 
 @web.middleware
-async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def _errors_as_responses(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
     except (InputError, msgspec.DecodeError) as error:
@@ -77,48 +77,48 @@ def _json(value: Any) -> web.Response:
 
 class _Routes:
     def __init__(self, client: WorkflowClient, where: str) -> None:
-        self._site, self._where, self._pages = client, where, PageCache(client)
+        self._client, self._where, self._pages = client, where, PageCache(client)
         self._files = {path.name: path for path in _STATIC.iterdir() if path.suffix in _TYPES}
 
-    def table(self) -> list[web.RouteDef]:
+    def definitions(self) -> list[web.RouteDef]:
         run = "/api/runs/{name:[a-z0-9][a-z0-9.-]*}"
         return [
             web.get("/", self._file),
             web.get("/static/{file}", self._file),
-            web.get("/api/site", self._place),
+            web.get("/api/site", self._connection_info),
             web.get("/api/runs", self._list),
             web.get(run, self._run),
             web.get(run + "/items", self._items),
             web.get(run + "/logs", self._logs),
             web.post(run + "/answer", self._answer),
-            web.post(run + "/{verb:suspend|resume|cancel|retry}", self._steer),
+            web.post(run + "/{verb:suspend|resume|cancel|retry}", self._control),
         ]
 
     async def _workflow(self, request: web.Request) -> Object:
-        return await control.workflow_named(self._site, request.match_info["name"])
+        return await control.workflow_named(self._client, request.match_info["name"])
 
     async def _file(self, request: web.Request) -> web.Response:
         if (path := self._files.get(request.match_info.get("file", "index.html"))) is None:
             raise web.HTTPNotFound
         return web.Response(body=path.read_bytes(), content_type=_TYPES[path.suffix], charset="utf-8")
 
-    async def _place(self, request: web.Request) -> web.Response:
-        return _json({"where": self._where, "namespace": self._site.namespace})
+    async def _connection_info(self, request: web.Request) -> web.Response:
+        return _json({"where": self._where, "namespace": self._client.namespace})
 
     async def _list(self, request: web.Request) -> web.Response:
-        return _json([runs.summary_of(workflow) for workflow in await self._site.workflows(everywhere=False)])
+        return _json([runs.summary_of(workflow) for workflow in await self._client.workflows(everywhere=False)])
 
     async def _run(self, request: web.Request) -> web.Response:
         """Holds the reply for a while if the page already has this version."""
-        workflow, deadline = await self._workflow(request), time.monotonic() + _HOLD_SECONDS
+        workflow, deadline = await self._workflow(request), time.monotonic() + _LONG_POLL_SECONDS
         while runs.version_of(workflow) == request.query.get("after") and (left := deadline - time.monotonic()) > 0:
-            await self._site.changed(workflow, left)
+            await self._client.changed(workflow, left)
             workflow = await self._workflow(request)
         if request.query.get("after") and not control.is_current(workflow):
             # Or else each press of a button would show for a moment that no operator has picked it up.
-            await self._site.changed(workflow, _TAKE_SECONDS)
+            await self._client.changed(workflow, _OPERATOR_WAIT_SECONDS)
             workflow = await self._workflow(request)
-        return _json(await runs.overview_of(self._site, self._pages, workflow, request.query.get("path", "")))
+        return _json(await runs.overview_of(self._client, self._pages, workflow, request.query.get("path", "")))
 
     async def _items(self, request: web.Request) -> web.Response:
         workflow, path = await self._workflow(request), request.query.get("path", "")
@@ -127,16 +127,16 @@ class _Routes:
         return _json(await items.changes_in(node, reader, workflow, request.query.get("after", "")))
 
     async def _logs(self, request: web.Request) -> web.Response:
-        return _json(await details.logs_of(self._site, await self._workflow(request), request.query.get("path", "")))
+        return _json(await details.logs_of(self._client, await self._workflow(request), request.query.get("path", "")))
 
     async def _answer(self, request: web.Request) -> web.Response:
-        reply = msgspec.json.decode(await request.read(), type=_Reply)
-        workflow, data = await self._workflow(request), json_codec.loads(reply.data)
-        wait = {"id": reply.id}
-        status = await control.answer(self._site, workflow, wait, reject=reply.reject, data=data, comment=reply.comment)
+        body = msgspec.json.decode(await request.read(), type=_AnswerRequest)
+        workflow, data = await self._workflow(request), json_codec.loads(body.data)
+        wait = {"id": body.id}
+        status = await control.answer(self._client, workflow, wait, reject=body.reject, data=data, comment=body.comment)
         return _json({"phase": status["phase"], "message": printable(status["message"])})
 
-    async def _steer(self, request: web.Request) -> web.Response:
+    async def _control(self, request: web.Request) -> web.Response:
         workflow, verb = await self._workflow(request), request.match_info["verb"]
-        await control.steer(self._site, request.match_info["name"], verb)
+        await control.send_control(self._client, request.match_info["name"], verb)
         return _json({"warning": control.gitops_warning(workflow, verb)})

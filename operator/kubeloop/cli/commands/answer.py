@@ -18,13 +18,13 @@ from kubeloop.formats.lists import read_data
 from kubeloop.formats.text import read_file
 from kubeloop.reconcile.backend import Object
 
-_ID = re.compile(r"-[0-9a-f]{10}\Z")
-_LISTED = 20
+_WAIT_ID = re.compile(r"-[0-9a-f]{10}\Z")
+_WAITS_SHOWN = 20
 _NEEDS_DATA = ("tool-input", "local-execution")
 
 
 @dataclass(frozen=True)
-class Choice:
+class WaitSelector:
     id: str | None
     key: str | None
     latest: bool
@@ -32,16 +32,20 @@ class Choice:
 
 
 async def send_answer(
-    connection: ConnectionOptions, name: str, choice: Choice, reject: bool, data: str | None, comment: str
+    connection: ConnectionOptions, name: str, selector: WaitSelector, reject: bool, data: str | None, comment: str
 ) -> None:
-    if sum(map(bool, (choice.id, choice.key, choice.latest))) > 1:
+    if sum(map(bool, (selector.id, selector.key, selector.latest))) > 1:
         raise InputError("give one of an id, --key and --latest")
-    if choice.early and not choice.key:
+    if selector.early and not selector.key:
         raise InputError("--early needs --key, since an id exists only once its wait is open")
     value = None if data is None else _read_data(data)
     async with connection.client() as client:
         workflow = await control.workflow_named(client, name)
-        wait = {"key": choice.key} if choice.early else {"id": await _id_of(client, connection, workflow, choice)}
+        wait = (
+            {"key": selector.key}
+            if selector.early
+            else {"id": await _wait_id_for(client, connection, workflow, selector)}
+        )
         verdict = await control.answer(client, workflow, wait, reject=reject, data=value, comment=comment)
     if verdict["phase"] == "Refused":
         raise InputError(f"the answer is refused: {verdict['message']}")
@@ -55,12 +59,14 @@ def _read_data(text: str) -> Any:
         raise InputError(f"""--data: {error}. Write JSON, such as '{{"replicas": 3}}' or '"text"'""") from None
 
 
-async def _id_of(client: WorkflowClient, connection: ConnectionOptions, workflow: Object, choice: Choice) -> str:
+async def _wait_id_for(
+    client: WorkflowClient, connection: ConnectionOptions, workflow: Object, selector: WaitSelector
+) -> str:
     name = workflow["metadata"]["name"]
-    if choice.id and _ID.search(choice.id):
-        return choice.id
+    if selector.id and _WAIT_ID.search(selector.id):
+        return selector.id
     waits = await control.open_waits(client, workflow)
-    for field, given in (("step", choice.id), ("key", choice.key)):
+    for field, given in (("step", selector.id), ("key", selector.key)):
         if given and not (waits := [wait for wait in waits if wait.get(field) == given]):
             # Kept by default, a second approval would release the next run.
             advice = ". To keep the answer until one opens, in this run or a later one, add --early" * (field == "key")
@@ -68,14 +74,16 @@ async def _id_of(client: WorkflowClient, connection: ConnectionOptions, workflow
             raise InputError(f"no open wait has the {field} {given}: `{listing}` lists them{advice}")
     if not waits:
         raise InputError(f"nothing waits for an answer in {name}, which is {workflow['status'].get('phase', 'new')}")
-    if len(waits) > 1 and not choice.latest:
-        rows = table([[wait["id"], wait["step"], wait.get("prompt", "").split("\n")[0]] for wait in waits[:_LISTED]])
-        more = f"\nAll of them: {connection.command('status', name, '--interruptions')}" * (len(waits) > _LISTED)
+    if len(waits) > 1 and not selector.latest:
+        rows = table(
+            [[wait["id"], wait["step"], wait.get("prompt", "").split("\n")[0]] for wait in waits[:_WAITS_SHOWN]]
+        )
+        more = f"\nAll of them: {connection.command('status', name, '--interruptions')}" * (len(waits) > _WAITS_SHOWN)
         raise InputError(f"{len(waits):,} waits are open: give one's id, or --latest for the newest\n{rows}{more}")
     return str(waits[-1]["id"])
 
 
-def _question(wait: Object) -> str:
+def _describe_wait(wait: Object) -> str:
     lines = [f"{wait['step']} waits for {wait['for']}" + (f": {wait['prompt']}" if "prompt" in wait else "")]
     lines += [
         indented(f"{field}: {json_codec.dumps(wait[field])}")
@@ -89,17 +97,19 @@ def how_to_answer(connection: ConnectionOptions, name: str, wait: Object) -> str
     words = (
         ["approve", name, wait["id"]] if wait["for"] == "approval" else ["answer", name, wait["id"], "--data", "JSON"]
     )
-    return f"{_question(wait)}\n  {connection.command(*words)}\n  {connection.command('reject', name, wait['id'])}"
+    return f"{_describe_wait(wait)}\n  {connection.command(*words)}\n  {connection.command('reject', name, wait['id'])}"
 
 
-async def ask(client: WorkflowClient, connection: ConnectionOptions, workflow: Object, wait: Object) -> None:
+async def prompt_for_answer(
+    client: WorkflowClient, connection: ConnectionOptions, workflow: Object, wait: Object
+) -> None:
     """Until it is answered, here or elsewhere, or put off."""
     name = workflow["metadata"]["name"]
     choices = "JSON data" if wait["for"] in _NEEDS_DATA else "y" if wait["for"] == "approval" else "y, JSON data"
-    say(_question(wait))
+    say(_describe_wait(wait))
     while True:
         print(printable(f"Type {choices}, n to reject, or Enter to answer later: "), end="", flush=True)
-        if (line := await _line_while_open(client, name, wait["id"])) is None:
+        if (line := await _read_line_while_open(client, name, wait["id"])) is None:
             say("\nIt is no longer open.")
             return
         if not line:
@@ -117,7 +127,7 @@ async def ask(client: WorkflowClient, connection: ConnectionOptions, workflow: O
             return
 
 
-async def _line_while_open(client: WorkflowClient, name: str, wait_id: str) -> str | None:
+async def _read_line_while_open(client: WorkflowClient, name: str, wait_id: str) -> str | None:
     """Without blocking, since with --local this process also runs the other steps."""
     loop, typed = asyncio.get_running_loop(), asyncio.Event()
     loop.add_reader(sys.stdin, typed.set)

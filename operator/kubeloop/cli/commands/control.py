@@ -10,8 +10,8 @@ from kubeloop.engine.resume import can_retry
 from kubeloop.errors import InputError
 from kubeloop.reconcile.backend import Object
 
-_PATIENCE_SECONDS = 5.0
-_DONE = {
+_OPERATOR_WAIT_SECONDS = 5.0
+_CONFIRMATIONS = {
     "suspend": "is suspended: what is running is left to finish, and nothing starts",
     "resume": "is resumed",
     "cancel": "is being cancelled",
@@ -20,7 +20,7 @@ _DONE = {
 }
 
 
-async def steer(connection: ConnectionOptions, name: str, verb: str, steps: list[str]) -> None:
+async def control_workflow(connection: ConnectionOptions, name: str, verb: str, steps: list[str]) -> None:
     async with connection.client() as client:
         workflow = await control.workflow_named(client, name)
         if verb in ("retry", "restart") and control.is_unhandled(workflow, "cancel"):
@@ -32,14 +32,14 @@ async def steer(connection: ConnectionOptions, name: str, verb: str, steps: list
             raise InputError(f"a cancel of {name} is not yet taken, and would beat this {verb}: {advice}")
         if steps:
             await control.check_steps_to_retry(client, workflow, steps)
-        elif why := await _why_pointless(client, workflow, verb):
+        elif why := await _why_no_effect(client, workflow, verb):
             say(f"Nothing to {verb}: {name} {why}.")
             return
         if warning := control.gitops_warning(workflow, "retry-step" if steps else verb):
             warn(warning)
-        workflow = await control.steer(client, name, verb, steps)
+        workflow = await control.send_control(client, name, verb, steps)
         # So that the next command does not read the status from before this one.
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + _OPERATOR_WAIT_SECONDS
         while not control.is_current(workflow):
             if (why := await client.unattended(workflow)) and (connection.local or time.monotonic() > deadline):
                 say(f"The {verb} is saved, and not yet taken: {why}")
@@ -47,14 +47,14 @@ async def steer(connection: ConnectionOptions, name: str, verb: str, steps: list
             await client.changed(workflow, 1)
             workflow = await control.workflow_named(client, name)
         if verb == "cancel":  # most end in a moment, and then a retry can follow at once
-            while not control.is_at_rest(workflow) and time.monotonic() < deadline:
+            while not control.is_finished_or_stalled(workflow) and time.monotonic() < deadline:
                 await client.changed(workflow, 0.5)
                 workflow = await control.workflow_named(client, name)
     ended = verb == "cancel" and control.condition(workflow, "Finished")
-    say(f"{name} has ended: {workflow['status']['phase']}." if ended else f"{name} {_DONE[verb]}.")
+    say(f"{name} has ended: {workflow['status']['phase']}." if ended else f"{name} {_CONFIRMATIONS[verb]}.")
 
 
-async def _why_pointless(client: WorkflowClient, workflow: Object, verb: str) -> str | None:
+async def _why_no_effect(client: WorkflowClient, workflow: Object, verb: str) -> str | None:
     if not control.is_current(workflow):
         return None
     finished = control.condition(workflow, "Finished")

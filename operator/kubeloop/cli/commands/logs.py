@@ -5,7 +5,7 @@ import sys
 
 from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import warn
-from kubeloop.cli.output.watch import versions
+from kubeloop.cli.output.watch import watch_workflow
 from kubeloop.client import control
 from kubeloop.client.interface import Program, WorkflowClient
 from kubeloop.client.log_selection import Selection
@@ -19,39 +19,39 @@ async def show_logs(connection: ConnectionOptions, name: str, selection: Selecti
         workflow = await control.workflow_named(client, name)
         if follow:
             streams: dict[str, asyncio.Task[None]] = {}
-            async for newest in versions(client, name):
+            async for newest in watch_workflow(client, name):
                 workflow = newest
-                for program in await selection.programs(client, workflow):
-                    if program.job not in streams:
-                        streams[program.job] = asyncio.create_task(
-                            _print(client, workflow, program, selection, printed, True)
+                for source in await selection.programs(client, workflow):
+                    if source.job not in streams:
+                        streams[source.job] = asyncio.create_task(
+                            _print_log(client, workflow, source, selection, printed, True)
                         )
             await asyncio.gather(*streams.values())
         else:
-            for program in await selection.programs(client, workflow):
-                await _print(client, workflow, program, selection, printed, False)
-        reader, kept = await control.reader_of(client, workflow), False
+            for source in await selection.programs(client, workflow):
+                await _print_log(client, workflow, source, selection, printed, False)
+        reader, has_recorded_error = await control.reader_of(client, workflow), False
         if selection.step is not None and not printed:
             await reader.check_step_name(selection.step)
-        async for path, error in selection.kept_errors(reader, printed):
-            kept = True
+        async for path, error in selection.recorded_errors(reader, printed):
+            has_recorded_error = True
             _write(path, f"(as the run recorded it) {error}".encode().split(b"\n"), labelled=True)
-    if not (printed or kept):
+    if not (printed or has_recorded_error):
         if selection.step is not None and selection.item is not None:
             reader.check_index(selection.step, selection.item)
         removed = ", or was stopped, or its log was rotated, or its Job is older than spec.keepJobs keeps"
         warn(f"no log matches: it printed nothing, or never started{'' if connection.local else removed}", "note")
 
 
-async def _print(
-    client: WorkflowClient, workflow: Object, program: Program, selection: Selection, printed: set[str], follow: bool
+async def _print_log(
+    client: WorkflowClient, workflow: Object, source: Program, selection: Selection, printed: set[str], follow: bool
 ) -> None:
     try:
-        async for path, lines in selection.lines(client, workflow, program, follow):
+        async for path, lines in selection.lines(client, workflow, source, follow):
             printed.add(path)
-            _write(path, lines, labelled=not selection.names_one(path))
+            _write(path, lines, labelled=not selection.names_exactly(path))
     except TransientError as error:
-        warn(f"cannot read the log of {program.path}: {error}")
+        warn(f"cannot read the log of {source.path}: {error}")
 
 
 def _write(path: str, lines: list[bytes], labelled: bool) -> None:

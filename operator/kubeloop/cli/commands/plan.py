@@ -35,9 +35,9 @@ _ITEMS_SHOWN = 6
 class Box:
     name: str
     needs: list[str] = field(default_factory=list)
-    facts: list[str] = field(default_factory=list)
+    details: list[str] = field(default_factory=list)
     batches: list[str] = field(default_factory=list)
-    inside: "list[Box]" = field(default_factory=list)
+    children: "list[Box]" = field(default_factory=list)
 
 
 def show_plan(inputs: Inputs, output: str) -> None:
@@ -48,8 +48,14 @@ def show_plan(inputs: Inputs, output: str) -> None:
         params = planner.params_from(spec) | params
         if template := getattr(spec, "template", None):
             planner.add_call(box, template, params)
-        box.inside += planner.boxes(apply_defaults(spec), params)
-        say("\n".join(["flowchart TD", *_mermaid(box.inside, count(), 1)] if output == "mermaid" else _text(box, "")))
+        box.children += planner.boxes(apply_defaults(spec), params)
+        say(
+            "\n".join(
+                ["flowchart TD", *_mermaid_lines(box.children, count(), 1)]
+                if output == "mermaid"
+                else _text_lines(box, "")
+            )
+        )
     if not (inputs.workflows or inputs.templates):
         raise InputError("the files hold no Workflow and no WorkflowTemplate")
 
@@ -60,43 +66,43 @@ class _Planner:
         self._expanded: set[str] = set()
 
     def boxes(self, graph: Graph, params: dict[str, Any]) -> list[Box]:
-        boxes = self._list(graph.steps or [], params, graph.levels)
+        boxes = self._boxes_for_steps(graph.steps or [], params, graph.levels)
         after_batch = graph.after_batch if isinstance(graph, Step) else None
         for name, steps in (("afterBatch", after_batch), ("finally", graph.finally_)):
             if steps:
                 last = [box.name for box in boxes if all(box.name not in other.needs for other in boxes)]
-                boxes.append(Box(name, last, inside=self._list(steps, params, False)))
+                boxes.append(Box(name, last, children=self._boxes_for_steps(steps, params, False)))
         return boxes
 
-    def _list(self, steps: list[Step], params: dict[str, Any], levels: bool) -> list[Box]:
+    def _boxes_for_steps(self, steps: list[Step], params: dict[str, Any], levels: bool) -> list[Box]:
         order, boxes = order_of(needs_of(steps)), []
         for step in steps:
             boxes.append(box := Box(step.name, order.needs[step.name]))
-            box.facts += [f"level {order.level[step.name]}"] if levels else []
-            box.facts += [f"{name}: {text}" for name, text in (("when", step.when), ("while", step.while_)) if text]
+            box.details += [f"level {order.level[step.name]}"] if levels else []
+            box.details += [f"{name}: {text}" for name, text in (("when", step.when), ("while", step.while_)) if text]
             if step.for_each is not None:
                 self._add_loop(box, step, step.for_each, params)
             if step.wait is not None:
-                box.facts.append(f"waits for {step.wait.for_ or step.wait.duration}")
+                box.details.append(f"waits for {step.wait.for_ or step.wait.duration}")
             if step.retry is not None:
                 limit = step.retry.limit
-                box.facts.append(
+                box.details.append(
                     f"up to {counted(limit + 1, 'attempt') if isinstance(limit, int) else f'{limit} retries'}"
                 )
             if step.call is not None:
-                self.add_call(box, step.call.template, _known(step.call.params or {}, params))
-            box.inside += self.boxes(step, params)
+                self.add_call(box, step.call.template, _render_or_unknown(step.call.params or {}, params))
+            box.children += self.boxes(step, params)
         return boxes
 
     def add_call(self, box: Box, name: str, params: dict[str, Any]) -> None:
-        box.facts.append(f"calls {name}")
+        box.details.append(f"calls {name}")
         if (template := self._inputs.template_named(name)) and name not in self._expanded:
             self._expanded.add(name)  # once, so that recursion ends
             lazy = with_defaults(template.parameters or {}, _only_known(params), {}, sandbox)
             known = {
                 key: _or_unknown(partial(lazy.__getitem__, key)) for key in lazy if params.get(key) is not _UNKNOWN
             }
-            box.inside += self.boxes(apply_defaults(template), _only_known(known))
+            box.children += self.boxes(apply_defaults(template), _only_known(known))
 
     def params_from(self, spec: Definition) -> dict[str, Any]:
         sources = external_refs.params_from(spec).items()
@@ -107,7 +113,7 @@ class _Planner:
             source = source_of(for_each, Variables({"params": params}, sandbox), self._read_config_map)
             limit = MAX_ITEMS if for_each.where or step.parallel_items else MAX_RANGE
             if source.count > limit:
-                box.facts.append(f"{source.count:,} items, which is over the limit of {limit:,}")
+                box.details.append(f"{source.count:,} items, which is over the limit of {limit:,}")
                 return
             if for_each.where is not None:
                 kept = expression(for_each.where).select(
@@ -115,14 +121,14 @@ class _Planner:
                 )
                 source = Source(len(kept), kept.__getitem__)
         except InputError:
-            box.facts.append("items known at run time")
+            box.details.append("items known at run time")
         else:
-            box.facts.append(counted(source.count, "item"))
+            box.details.append(counted(source.count, "item"))
             box.batches = _batches(step, source)
         if step.items_per_job and (step.parallel or step.parallel_items):
-            box.facts.append(f"{step.items_per_job:{',' * isinstance(step.items_per_job, int)}} to a Job")
+            box.details.append(f"{step.items_per_job:{',' * isinstance(step.items_per_job, int)}} to a Job")
         if step.max_concurrent or not (step.parallel or step.parallel_items):
-            box.facts.append(f"{step.max_concurrent or 'one'} at a time")
+            box.details.append(f"{step.max_concurrent or 'one'} at a time")
 
     def _read_config_map(self, source: ConfigMapSource, read: Callable[..., Parsed] = read_list) -> Any:
         content = content_of(self._inputs.objects().get(("ConfigMap", source.name), {}))
@@ -132,7 +138,7 @@ class _Planner:
 _UNKNOWN = object()
 
 
-def _known(written: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
+def _render_or_unknown(written: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
     return {
         name: _or_unknown(partial(render, value, Variables({"params": params}, sandbox)))
         for name, value in written.items()
@@ -151,13 +157,13 @@ def _only_known(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _batches(step: Step, source: Source) -> list[str]:
-    runs = [(step.parallel, source.count)] if source.count else []
+    stretches = [(step.parallel, source.count)] if source.count else []
     if step.parallel_items:
-        runs = [
+        stretches = [
             (flag, len(list(same))) for flag, same in groupby(is_flagged(source.at(i)) for i in range(source.count))
         ]
     lines, start, numbers = [], 0, count()
-    for parallel, length in runs[:_BATCHES_SHOWN]:
+    for parallel, length in stretches[:_BATCHES_SHOWN]:
         labels = [_label(source.at(start + at)) for at in range(min(length, _ITEMS_SHOWN))]
         kind = f"batch {next(numbers)}" if parallel else "alone"
         lines.append(
@@ -172,27 +178,27 @@ def _label(item: Any) -> str:
     return text if len(text) <= 40 else f"{text[:37]}..."
 
 
-def _text(box: Box, indent: str) -> Iterator[str]:
-    facts = [*([f"after {', '.join(box.needs)}"] if box.needs else []), *box.facts]
-    yield box.name + (f"  ({'; '.join(facts)})" if facts else "")
-    yield from (f"{indent}{'│' if box.inside else ' '}   {batch}" for batch in box.batches)
-    for child in box.inside:
-        branch, trunk = ("└── ", "    ") if child is box.inside[-1] else ("├── ", "│   ")
-        first, *rest = _text(child, indent + trunk)
+def _text_lines(box: Box, indent: str) -> Iterator[str]:
+    details = [*([f"after {', '.join(box.needs)}"] if box.needs else []), *box.details]
+    yield box.name + (f"  ({'; '.join(details)})" if details else "")
+    yield from (f"{indent}{'│' if box.children else ' '}   {batch}" for batch in box.batches)
+    for child in box.children:
+        branch, trunk = ("└── ", "    ") if child is box.children[-1] else ("├── ", "│   ")
+        first, *rest = _text_lines(child, indent + trunk)
         yield from (indent + branch + first, *rest)
 
 
-def _mermaid(boxes: list[Box], numbers: Iterator[int], depth: int) -> Iterator[str]:
+def _mermaid_lines(boxes: list[Box], numbers: Iterator[int], depth: int) -> Iterator[str]:
     ids, indent = {box.name: f"s{next(numbers)}" for box in boxes}, "  " * depth
     for box in boxes:
         # Entity codes keep users' text from being read as Mermaid or HTML.
         lines = (
             "".join(f"#{ord(c)};" if c in '"#<>&`\n' else c for c in line)
-            for line in (box.name, *box.facts, *box.batches)
+            for line in (box.name, *box.details, *box.batches)
         )
         node = f'{ids[box.name]}["{"<br/>".join(lines)}"]'
-        if box.inside:
-            yield from (f"{indent}subgraph {node}", *_mermaid(box.inside, numbers, depth + 1), f"{indent}end")
+        if box.children:
+            yield from (f"{indent}subgraph {node}", *_mermaid_lines(box.children, numbers, depth + 1), f"{indent}end")
         else:
             yield indent + node
     yield from (f"{indent}{ids[need]} --> {ids[box.name]}" for box in boxes for need in box.needs)

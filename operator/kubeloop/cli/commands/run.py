@@ -17,7 +17,7 @@ from kubeloop.cli.input.parameters import ParameterOptions
 from kubeloop.cli.options import exit_code_of
 from kubeloop.cli.output.summary import report_end
 from kubeloop.cli.output.terminal import INTERRUPTED, say, warn
-from kubeloop.cli.output.watch import follow, standing, versions
+from kubeloop.cli.output.watch import follow, run_and_resume_count, watch_workflow
 from kubeloop.client import control
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.errors import InputError
@@ -31,7 +31,7 @@ _WORKSPACE = f"{GROUP}/local-workspace"
 
 
 @dataclass(frozen=True)
-class Request:
+class RunOptions:
     files: list[Path]
     parameters: ParameterOptions
     template: str | None
@@ -44,43 +44,43 @@ class Request:
 
     def words(self) -> list[str]:
         """What to type to run the same again."""
-        options = {"--template": self.template, "--name": self.name, "--workspace": self.workspace}
-        given = [word for option, value in options.items() if value for word in (option, str(value))]
+        flags = {"--template": self.template, "--name": self.name, "--workspace": self.workspace}
+        given = [word for option, value in flags.items() if value for word in (option, str(value))]
         return ["run", *map(str, self.files), *self.parameters.words(), *given]
 
 
-def run(connection: ConnectionOptions, request: Request) -> int:
-    if request.retry and request.restart:
+def run(connection: ConnectionOptions, options: RunOptions) -> int:
+    if options.retry and options.restart:
         raise InputError("give --retry (keep what succeeded) or --restart (a new run), not both")
-    if request.workspace and not connection.local:
+    if options.workspace and not connection.local:
         raise InputError("--workspace is for --local. On a cluster, set spec.workspace")
-    if request.steps and not request.retry:
+    if options.steps and not options.retry:
         raise InputError("--step says what to retry: add --retry")
-    if not (request.files or request.template):
+    if not (options.files or options.template):
         raise InputError("name a FILE to run, or a WorkflowTemplate with --template")
-    if request.name is not None and not OBJECT_NAME.fullmatch(request.name):
-        raise InputError(f"--name: {request.name!r} {NOT_AN_OBJECT_NAME}")
-    template = asyncio.run(_template_named(request.template, connection)) if request.template else None
+    if options.name is not None and not OBJECT_NAME.fullmatch(options.name):
+        raise InputError(f"--name: {options.name!r} {NOT_AN_OBJECT_NAME}")
+    template = asyncio.run(_template_named(options.template, connection)) if options.template else None
     inputs = read_inputs(
-        request.files, request.parameters, local=connection.local, complete=connection.local, template=template
+        options.files, options.parameters, local=connection.local, self_contained=connection.local, template=template
     )
-    manifest = inputs.the_workflow()[0].body
+    manifest = inputs.only_workflow()[0].body
     connection = replace(connection, namespace=_namespace(inputs, connection))
     metadata = manifest["metadata"]
-    if not (request.name or metadata.get("name")):
-        if request.retry:
+    if not (options.name or metadata.get("name")):
+        if options.retry:
             raise InputError(
                 "each run of this gets a new name, so say which to retry with --name: `kubeloop list` shows all"
             )
-        request = replace(request, name=f"{metadata['generateName']}{secrets.token_hex(3)}")
-    name = metadata["name"] = request.name or metadata["name"]
+        options = replace(options, name=f"{metadata['generateName']}{secrets.token_hex(3)}")
+    name = metadata["name"] = options.name or metadata["name"]
     try:
-        return asyncio.run(_run(connection, request, inputs, manifest))
+        return asyncio.run(_run(connection, options, inputs, manifest))
     except _Detach as detached:
-        return _run_in_background(detached.client, name, _surroundings(request, inputs))
+        return _run_in_background(detached.client, name, _local_environment(options, inputs))
     except (KeyboardInterrupt, asyncio.CancelledError):
         if connection.local:
-            say(f"\nStopped. To go on from here: {connection.command(*request.words())}")
+            say(f"\nStopped. To go on from here: {connection.command(*options.words())}")
         else:
             say(f"\nDetached: {name} goes on.\n  To follow it: {connection.command('status', name, '--watch')}")
             say(f"  To stop it:   {connection.command('cancel', name)}")
@@ -109,60 +109,68 @@ def _namespace(inputs: Inputs, connection: ConnectionOptions) -> str | None:
     return next(iter(namespaces), None)
 
 
-async def _run(connection: ConnectionOptions, request: Request, inputs: Inputs, manifest: Object) -> int:
+async def _run(connection: ConnectionOptions, options: RunOptions, inputs: Inputs, manifest: Object) -> int:
     name = manifest["metadata"]["name"]
     async with connection.client() as client, contextlib.AsyncExitStack() as stack:
-        before = await client.get(name)
-        goes_on = before is not None and structure_hash(before["spec"]) == structure_hash(manifest["spec"])
-        if inputs.new_run_errors and (request.restart or not goes_on):
+        existing = await client.get(name)
+        same_structure = existing is not None and structure_hash(existing["spec"]) == structure_hash(manifest["spec"])
+        if inputs.new_run_errors and (options.restart or not same_structure):
             raise InvalidInput(inputs.new_run_errors)
         for error in inputs.new_run_errors:
             warn(error)
         if connection.local:
-            _note_workspace(connection, request, manifest, before, goes_on)
-        if before and (request.retry or request.restart) and await _is_being_cancelled(client, before):
-            before = await _let_cancel_end(client, name, _surroundings(request, inputs))
-        if before and request.steps:
-            await control.check_steps_to_retry(client, before, request.steps)
-        ended_as = await standing(client, before) if before and control.condition(before, "Finished") else None
-        await _apply(client, request, inputs, manifest, before)
-        if request.detach:
+            _record_workspace(connection, options, manifest, existing, same_structure)
+        if existing and (options.retry or options.restart) and await _is_being_cancelled(client, existing):
+            existing = await _wait_for_cancel(client, name, _local_environment(options, inputs))
+        if existing and options.steps:
+            await control.check_steps_to_retry(client, existing, options.steps)
+        already_ended = (
+            await run_and_resume_count(client, existing)
+            if existing and control.condition(existing, "Finished")
+            else None
+        )
+        await _apply(client, options, inputs, manifest, existing)
+        if options.detach:
             say(f"{name} is applied. To follow it: {connection.command('status', name, '--watch')}")
             if isinstance(client, LocalClient):
                 raise _Detach(client)
             return 0
         if isinstance(client, LocalClient):
             _stop_on_signals()
-            if not await stack.enter_async_context(client.running(name, _surroundings(request, inputs))):
+            if not await stack.enter_async_context(client.running(name, _local_environment(options, inputs))):
                 warn(f"another process is running {name}, so this one only follows it", "note")
-        asks, again = sys.stdin.isatty() and sys.stdout.isatty(), connection.command(*request.words())
-        workflow = await follow(client, connection, name, asks=asks, quiet_on=ended_as, again=again)
-        if await standing(client, workflow) == ended_as and control.condition(workflow, "Finished"):
-            held = control.held_edit(workflow)
+        interactive, run_command = sys.stdin.isatty() and sys.stdout.isatty(), connection.command(*options.words())
+        workflow = await follow(
+            client, connection, name, interactive=interactive, already_ended=already_ended, run_command=run_command
+        )
+        if await run_and_resume_count(client, workflow) == already_ended and control.condition(workflow, "Finished"):
+            held = control.why_edit_is_held(workflow)
             say(f"Nothing ran: {held or f'{name} has finished, and is unchanged'}.")
             if not held and workflow["status"]["phase"] != Phase.SUCCEEDED:
-                say(f"  To go on, with any fix to a template: {connection.command(*request.words(), '--retry')}")
-            say(f"  For a new run: {connection.command(*request.words(), '--restart')}")
-        retry = [*request.words(), "--retry"] if connection.local else ["retry", name]
+                say(f"  To go on, with any fix to a template: {connection.command(*options.words(), '--retry')}")
+            say(f"  For a new run: {connection.command(*options.words(), '--restart')}")
+        retry = [*options.words(), "--retry"] if connection.local else ["retry", name]
         return await report_end(client, connection, workflow, connection.command(*retry))
 
 
-def _note_workspace(
-    connection: ConnectionOptions, request: Request, manifest: Object, before: Object | None, goes_on: bool
+def _record_workspace(
+    connection: ConnectionOptions, options: RunOptions, manifest: Object, existing: Object | None, same_structure: bool
 ) -> None:
     """Local Workflows go by name, so the same manifest in another folder would find the first folder's run."""
-    here, metadata = str((request.workspace or Path.cwd()).resolve()), manifest["metadata"]
-    there = before["metadata"]["annotations"].get(_WORKSPACE, here) if before else here
-    is_bound = before is not None and (goes_on or not control.condition(before, "Finished"))
-    if there != here and is_bound and not (request.retry or request.restart):
-        own = replace(request, name=f"{metadata['name'][:240]}-{hashlib.sha256(os.fsencode(here)).hexdigest()[:4]}")
-        raise InputError(
-            f"{metadata['name']} last ran in {there}, and this is {here}\n"
-            f"  For a new run here, in place of that one: {connection.command(*request.words(), '--restart')}\n"
-            f"  To keep both: {connection.command(*own.words())}\n"
-            f"  If the folder has only moved: {connection.command(*request.words(), '--retry')}"
+    folder, metadata = str((options.workspace or Path.cwd()).resolve()), manifest["metadata"]
+    previous_folder = existing["metadata"]["annotations"].get(_WORKSPACE, folder) if existing else folder
+    would_continue = existing is not None and (same_structure or not control.condition(existing, "Finished"))
+    if previous_folder != folder and would_continue and not (options.retry or options.restart):
+        renamed = replace(
+            options, name=f"{metadata['name'][:240]}-{hashlib.sha256(os.fsencode(folder)).hexdigest()[:4]}"
         )
-    metadata["annotations"] = (metadata.get("annotations") or {}) | {_WORKSPACE: here}
+        raise InputError(
+            f"{metadata['name']} last ran in {previous_folder}, and this is {folder}\n"
+            f"  For a new run here, in place of that one: {connection.command(*options.words(), '--restart')}\n"
+            f"  To keep both: {connection.command(*renamed.words())}\n"
+            f"  If the folder has only moved: {connection.command(*options.words(), '--retry')}"
+        )
+    metadata["annotations"] = (metadata.get("annotations") or {}) | {_WORKSPACE: folder}
 
 
 async def _is_being_cancelled(client: WorkflowClient, workflow: Object) -> bool:
@@ -170,21 +178,21 @@ async def _is_being_cancelled(client: WorkflowClient, workflow: Object) -> bool:
     return control.is_unhandled(workflow, "cancel") or bool(run and run.stop and run.finished_at is None)
 
 
-async def _let_cancel_end(client: WorkflowClient, name: str, around: LocalEnvironment) -> Object:
+async def _wait_for_cancel(client: WorkflowClient, name: str, environment: LocalEnvironment) -> Object:
     """A token that came meanwhile would be ignored."""
-    async with client.running(name, around) if isinstance(client, LocalClient) else contextlib.nullcontext():
-        return [workflow async for workflow in versions(client, name)][-1]
+    async with client.running(name, environment) if isinstance(client, LocalClient) else contextlib.nullcontext():
+        return [workflow async for workflow in watch_workflow(client, name)][-1]
 
 
 async def _apply(
-    client: WorkflowClient, request: Request, inputs: Inputs, manifest: Object, before: Object | None
+    client: WorkflowClient, options: RunOptions, inputs: Inputs, manifest: Object, existing: Object | None
 ) -> None:
     others = [document.body for document in inputs.documents if document.body is not manifest]
     for other in others if not isinstance(client, LocalClient) else ():
         await client.apply(other)
-    if before is not None and (request.retry or request.restart):
+    if existing is not None and (options.retry or options.restart):
         # In the same write as any edit, which would otherwise start a run of its own.
-        token = control.new_token("retry" if request.retry else "restart", request.steps)
+        token = control.new_token("retry" if options.retry else "restart", options.steps)
         manifest["metadata"]["annotations"] = (manifest["metadata"].get("annotations") or {}) | token
     workflow = await client.apply(manifest)
     for answer in (other for other in others if other["kind"] == "Answer"):
@@ -200,13 +208,13 @@ def _stop_on_signals() -> None:
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
 
 
-def _surroundings(request: Request, inputs: Inputs) -> LocalEnvironment:
-    workspace = request.workspace or Path.cwd()
+def _local_environment(options: RunOptions, inputs: Inputs) -> LocalEnvironment:
+    workspace = options.workspace or Path.cwd()
     workspace.mkdir(parents=True, exist_ok=True)
     return LocalEnvironment(inputs.objects(), workspace)
 
 
-def _run_in_background(client: LocalClient, name: str, around: LocalEnvironment) -> int:
+def _run_in_background(client: LocalClient, name: str, environment: LocalEnvironment) -> int:
     """Returns once the child holds the run, so that the next command finds it attended."""
     reading, writing = os.pipe()
     if os.fork():
@@ -219,9 +227,9 @@ def _run_in_background(client: LocalClient, name: str, around: LocalEnvironment)
 
     async def run_to_end() -> None:
         _stop_on_signals()
-        async with client.running(name, around) as is_ours:
+        async with client.running(name, environment) as holds_lock:
             os.close(writing)
-            while is_ours and (workflow := await client.get(name)) and not control.is_at_rest(workflow):
+            while holds_lock and (workflow := await client.get(name)) and not control.is_finished_or_stalled(workflow):
                 await client.changed(workflow, 5)
 
     return exit_code_of(run_to_end)

@@ -10,7 +10,7 @@ from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.progress import Rates
 from kubeloop.cli.output.summary import exit_code, report_end, report_failures
 from kubeloop.cli.output.terminal import rough_duration, say, table, warn
-from kubeloop.cli.output.watch import follow, versions
+from kubeloop.cli.output.watch import follow, watch_workflow
 from kubeloop.client import control
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.times import read_time
@@ -63,7 +63,7 @@ async def show_status(connection: ConnectionOptions, name: str, watch: bool, int
 
 async def _watch(client: WorkflowClient, connection: ConnectionOptions, name: str) -> int:
     try:
-        workflow = await follow(client, connection, name, asks=False)
+        workflow = await follow(client, connection, name, interactive=False)
     except asyncio.CancelledError:
         say(f"\nDetached. To come back: {connection.command('status', name, '--watch')}")
         say(f"To stop the run: {connection.command('cancel', name)}")
@@ -73,7 +73,7 @@ async def _watch(client: WorkflowClient, connection: ConnectionOptions, name: st
 
 async def _watch_json(client: WorkflowClient, name: str) -> int:
     shown = None
-    async for workflow in versions(client, name):
+    async for workflow in watch_workflow(client, name):
         if workflow.get("status", {}) != shown:
             print_json(shown := workflow.get("status", {}), indent=None)
     return exit_code(workflow)
@@ -96,6 +96,6 @@ async def _describe(client: WorkflowClient, connection: ConnectionOptions, workf
         say(how_to_answer(connection, name, await reader.interruption(question)))
     if len(questions) > _WAITS_SHOWN:
         say(f"{len(questions) - _WAITS_SHOWN:,} more wait: {connection.command('status', name, '--interruptions')}")
-    unattended = None if control.is_at_rest(workflow) else await client.unattended(workflow)
-    for warning in filter(None, (*status.get("warnings", ()), control.held_edit(workflow), unattended)):
+    unattended = None if control.is_finished_or_stalled(workflow) else await client.unattended(workflow)
+    for warning in filter(None, (*status.get("warnings", ()), control.why_edit_is_held(workflow), unattended)):
         warn(warning)

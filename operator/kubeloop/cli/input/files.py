@@ -10,7 +10,7 @@ from typing import Any
 
 from kubeloop.api.constants import API_VERSION
 from kubeloop.api.kinds import AnswerSpec, Definition, TemplateSpec, WorkflowSpec
-from kubeloop.cli.input.object_checks import envelope_problems, list_problems
+from kubeloop.cli.input.object_checks import config_map_problems, manifest_problems
 from kubeloop.cli.input.parameters import ParameterOptions, set_params
 from kubeloop.cli.output.terminal import counted, say, warn
 from kubeloop.engine.lifecycle import survives_api_server
@@ -60,15 +60,15 @@ class Inputs:
     def template_named(self, name: str) -> TemplateSpec | None:
         return self.templates[name][1] if name in self.templates else None
 
-    def the_workflow(self) -> tuple[Document, WorkflowSpec]:
+    def only_workflow(self) -> tuple[Document, WorkflowSpec]:
         if not self.workflows and self.templates:
             raise InputError(f"the files hold no Workflow: run a template with `run --template {min(self.templates)}`")
         if len(self.workflows) != 1:
             raise InputError(f"the files hold {len(self.workflows)} Workflows, and this command takes exactly one")
         return self.workflows[0]
 
-    def refuse(self, document: Document, problems: Iterable[Problem]) -> None:
-        self.errors += _located(document, problems)
+    def add_errors(self, document: Document, problems: Iterable[Problem]) -> None:
+        self.errors += _with_positions(document, problems)
 
 
 def read_inputs(
@@ -76,22 +76,22 @@ def read_inputs(
     parameters: ParameterOptions,
     *,
     local: bool = False,
-    complete: bool = False,
+    self_contained: bool = False,
     template: TemplateToRun | None = None,
 ) -> Inputs:
     """`complete` says that no cluster will supply what the files lack."""
     inputs = Inputs()
-    no_break_spaces = [hint for path in _expanded(files) or files for hint in _read_documents(path, inputs)]
+    no_break_spaces = [hint for path in _expand_folders(files) or files for hint in _read_documents(path, inputs)]
     for document in _of_kind(inputs, "WorkflowTemplate"):
         _check(document, inputs)
     if template is not None:
-        _add_workflow_for(template, inputs, complete)
+        _add_workflow_for(template, inputs, self_contained)
     for document in _of_kind(inputs, "Workflow"):
         _set_params(document, parameters, inputs, local)
         _check(document, inputs)
     for document in _of_kind(inputs, "Answer"):
         _check(document, inputs)
-    _check_links(inputs, local, complete)
+    _check_external_refs(inputs, local, self_contained)
     for warning in inputs.warnings:
         warn(warning)
     if inputs.errors:
@@ -111,7 +111,7 @@ def validate(files: list[Path], parameters: ParameterOptions, *, local: bool) ->
     say(f"Valid: {', '.join(counted(count, kind) for kind, count in kinds.items())}.")
 
 
-def _expanded(files: list[Path]) -> list[Path]:
+def _expand_folders(files: list[Path]) -> list[Path]:
     """A folder stands for its manifests, as with kubectl."""
     return [
         path
@@ -132,8 +132,8 @@ def _read_documents(path: Path, inputs: Inputs) -> list[str]:
         if not documents:
             inputs.errors.append(f"{path}: the file holds no manifest")
         for document in documents:
-            problems = list(envelope_problems(document.body, inputs.objects()))
-            inputs.refuse(document, problems)
+            problems = list(manifest_problems(document.body, inputs.objects()))
+            inputs.add_errors(document, problems)
             inputs.documents += [] if problems else [document]
     text = data.decode(errors="replace") if "\xa0".encode() in data else ""
     if found := _SPACE_IN_STRUCTURE.search(text):
@@ -142,12 +142,12 @@ def _read_documents(path: Path, inputs: Inputs) -> list[str]:
     return []
 
 
-def _add_workflow_for(template: TemplateToRun, inputs: Inputs, complete: bool) -> None:
+def _add_workflow_for(template: TemplateToRun, inputs: Inputs, self_contained: bool) -> None:
     if _of_kind(inputs, "Workflow"):
         raise InputError("--template makes a Workflow, and the files hold one too: leave out one of them")
     if ("WorkflowTemplate", template.name) not in inputs.objects() and not inputs.errors:
         if template.from_cluster is None:
-            where = "in none of the files" if complete else "neither in this namespace nor in a file"
+            where = "in none of the files" if self_contained else "neither in this namespace nor in a file"
             advice = suggest(template.name, inputs.templates)
             raise InputError(f"WorkflowTemplate {template.name} is {where}{advice}: name its file on the command line")
         _check(Document(f"WorkflowTemplate {template.name}", template.from_cluster), inputs)
@@ -160,7 +160,7 @@ def _of_kind(inputs: Inputs, kind: str) -> list[Document]:
     return [doc for doc in inputs.documents if (doc.body["apiVersion"], doc.body["kind"]) == (API_VERSION, kind)]
 
 
-def _located(document: Document, problems: Iterable[Problem]) -> list[str]:
+def _with_positions(document: Document, problems: Iterable[Problem]) -> list[str]:
     placed = sorted((document.locate(problem.path), str(problem)) for problem in problems)
     return [f"{document.file}:{line}:{column}: {text}" if document.file else text for (line, column), text in placed]
 
@@ -179,32 +179,32 @@ def _check(document: Document, inputs: Inputs) -> None:
             raise InvalidSpec([Problem(("spec",), "give exactly one of id and key")])
     except InvalidSpec as error:
         hidden, spec = hidden_problems(_MODELS[kind], raw, _CHECKS[kind]) if kind in _MODELS else ([], None)
-        inputs.refuse(document, dict.fromkeys([*error.problems, *hidden]))
+        inputs.add_errors(document, dict.fromkeys([*error.problems, *hidden]))
         inputs.invalid += [] if spec is None else [(document, spec)]
     if checked is not None:
-        inputs.warnings += _located(document, checked.warnings)
-        inputs.new_run_errors += _located(document, checked.new_run_problems)
+        inputs.warnings += _with_positions(document, checked.warnings)
+        inputs.new_run_errors += _with_positions(document, checked.new_run_problems)
 
 
-def _check_links(inputs: Inputs, local: bool, complete: bool) -> None:
+def _check_external_refs(inputs: Inputs, local: bool, self_contained: bool) -> None:
     objects = inputs.objects()
     definitions: list[tuple[Document, Definition]] = [*inputs.workflows, *inputs.templates.values(), *inputs.invalid]
     for document, spec in definitions:
-        inputs.refuse(document, external_refs.call_problems(spec, inputs.template_named, sandbox))
-        for problem, is_error in list_problems(spec, objects, complete):
-            (inputs.errors if is_error else inputs.warnings).extend(_located(document, [problem]))
+        inputs.add_errors(document, external_refs.call_problems(spec, inputs.template_named, sandbox))
+        for problem, is_error in config_map_problems(spec, objects, self_contained):
+            (inputs.errors if is_error else inputs.warnings).extend(_with_positions(document, [problem]))
         absent = [
             (path, name)
             for path, name, _ in external_refs.named_templates(spec)
             if ("WorkflowTemplate", name) not in objects
         ]
-        if complete:
+        if self_contained:
             why = "WorkflowTemplate {} is in none of the files: name its file on the command line too"
-            inputs.refuse(document, (Problem((*path[:-1], "template"), why.format(name)) for path, name in absent))
+            inputs.add_errors(document, (Problem((*path[:-1], "template"), why.format(name)) for path, name in absent))
     workflows = [(document, spec) for document, spec in definitions if isinstance(spec, WorkflowSpec)]
     for document, workflow in workflows if not local else ():
         for template, problem in external_refs.missing_images(workflow, inputs.template_named):
-            inputs.refuse(inputs.templates[template][0] if template else document, [problem])
+            inputs.add_errors(inputs.templates[template][0] if template else document, [problem])
 
 
 def _set_params(document: Document, options: ParameterOptions, inputs: Inputs, local: bool) -> None:

@@ -21,7 +21,7 @@ _HOW_TO_PORT = "docs/migrating.md has the field to use for each of Argo's"
 _TOP_FIELDS = ("apiVersion", "kind", "metadata", "spec", "status")
 
 
-def envelope_problems(body: dict[str, Any], earlier: Objects) -> Iterator[Problem]:
+def manifest_problems(body: dict[str, Any], earlier: Objects) -> Iterator[Problem]:
     version, kind, metadata = body.get("apiVersion"), body.get("kind"), body.get("metadata")
     if not (isinstance(version, str) and isinstance(kind, str) and isinstance(metadata, dict)):
         yield Problem((), "a manifest needs apiVersion, kind and metadata")
@@ -71,7 +71,7 @@ def _text_problems(
                 yield Problem((*path, field, key), "must be base64")
 
 
-def list_problems(spec: Definition, objects: Objects, complete: bool) -> Iterator[tuple[Problem, bool]]:
+def config_map_problems(spec: Definition, objects: Objects, self_contained: bool) -> Iterator[tuple[Problem, bool]]:
     """What is wrong with the ConfigMaps that loops and params read, each with whether it is an error."""
     params = [
         (("spec", "paramsFrom", name, "configMap"), each) for name, each in external_refs.params_from(spec).items()
@@ -80,7 +80,7 @@ def list_problems(spec: Definition, objects: Objects, complete: bool) -> Iterato
         read = read_parameter if path[1] == "paramsFrom" else read_list
         found = objects.get(("ConfigMap", source.name))
         if found is None:
-            if complete:
+            if self_contained:
                 why = f"ConfigMap {source.name} is in none of the files: name its file on the command line too"
                 yield Problem((*path, "name"), why), True
         elif source.key not in (content := content_of(found)):

@@ -37,7 +37,7 @@ def set_params(
         name, equals, text = assignment.partition("=")
         has_settings = option == "--param-file" and format_for(text) in (None, "csv", "lines")
         hint = f"a setting is given as {_OPTION} {name}.SETTING=VALUE"
-        found: list[str] = []
+        value_notes: list[str] = []
         try:
             if not (name and equals):
                 raise InputError(f"write it as NAME={'VALUE' if option == '-p' else 'PATH'}")
@@ -49,17 +49,17 @@ def set_params(
         try:
             if option == "--param-file":
                 parsed = read_data(read_file(text), text, settings.get(name))
-                values[name], found = parsed.value, parsed.notes
+                values[name], value_notes = parsed.value, parsed.notes
             else:
-                like = declared[name].default if name in declared else values.get(name)
-                like = None if name in declared and is_dynamic(like) else like
-                values[name] = from_text(text, declared[name].type if name in declared else None, like, found)
-                found = [f"-p {name}: {note.removeprefix('line 1: ')}" for note in found]
+                example = declared[name].default if name in declared else values.get(name)
+                example = None if name in declared and is_dynamic(example) else example
+                values[name] = from_text(text, declared[name].type if name in declared else None, example, value_notes)
+                value_notes = [f"-p {name}: {note.removeprefix('line 1: ')}" for note in value_notes]
         except InputError as error:
             values[name] = None  # Otherwise each expression that reads it would be refused too.
             errors.append(f"{option} {name}: {error}" + f" ({hint})" * (has_settings and "`" in str(error)))
             continue
-        notes += (note + f" ({hint})" * (has_settings and "`" in note) for note in found)
+        notes += (note + f" ({hint})" * (has_settings and "`" in note) for note in value_notes)
         if not spec.get("template") and not _is_read(name, spec):
             notes.append(f"{option} {name}: nothing in the Workflow reads params.{name}")
 

@@ -22,14 +22,14 @@ _LINE_SECONDS = 2.0
 class Display(Protocol):
     def show(self, workflow: Object, reader: RunReader) -> None: ...
 
-    def tell(self, text: str) -> None: ...
+    def print_message(self, text: str) -> None: ...
 
     def paused(self) -> AbstractContextManager[None]: ...
 
     def close(self) -> None: ...
 
 
-def done_in(loop: LoopState) -> int:
+def finished_count(loop: LoopState) -> int:
     return loop.succeeded.count + loop.failed.count
 
 
@@ -50,17 +50,17 @@ class Rates:
         return (done - samples[0][1]) / (now - samples[0][0]) if now > samples[0][0] else 0.0
 
 
-def detail(path: str, view: NodeView, rates: Rates) -> str:
+def progress_text(path: str, view: NodeView, rates: Rates) -> str:
     loop, ended = view.loop, view.outcome
     words = []
     if loop is not None and loop.items is None:
         words.append(counted(length_of(loop), "pass"))
     elif loop is not None and loop.items is not None and loop.items.frozen:
-        words.append(f"{done_in(loop):,}/{loop.items.count:,}")
+        words.append(f"{finished_count(loop):,}/{loop.items.count:,}")
         words += [f"{len(loop.live):,} running"] if loop.live else []
-        if ended is None and (rate := rates.of(path, done_in(loop), time.monotonic())):
+        if ended is None and (rate := rates.of(path, finished_count(loop), time.monotonic())):
             words.append(f"{rate:,.1f}/s" if rate >= 1 else f"{rate * 60:.1f}/min")
-            words.append(f"{rough_duration((loop.items.count - done_in(loop)) / rate)} left")
+            words.append(f"{rough_duration((loop.items.count - finished_count(loop)) / rate)} left")
     if loop is not None and loop.failed.count:
         words.insert(1, f"{loop.failed.count:,} failed")
     if view.attempt > 1:
@@ -70,22 +70,22 @@ def detail(path: str, view: NodeView, rates: Rates) -> str:
     return ", ".join(words)
 
 
-class Lines:
+class LineDisplay:
     def __init__(self, rates: Rates) -> None:
         self._rates = rates
-        self._said: dict[str, tuple[Phase, int, float]] = {}
+        self._printed: dict[str, tuple[Phase, int, float]] = {}
         self._message, self._run = "", 1
 
     def show(self, workflow: Object, reader: RunReader) -> None:
         now, run = time.monotonic(), workflow["status"].get("run", 1)
         if run != self._run:
-            self._run, self._said = run, {}
+            self._run, self._printed = run, {}
             say(f"{workflow['metadata']['name']}: run {run}")
         for path, view in reader.steps().items():
-            done, words = done_in(view.loop) if view.loop else 0, detail(path, view, self._rates)
-            phase, said_done, said_at = self._said.get(path, (Phase.PENDING, 0, now))
-            if view.phase != phase or (done != said_done and now - said_at >= _LINE_SECONDS):
-                self._said[path] = (view.phase, done, now)
+            done, words = finished_count(view.loop) if view.loop else 0, progress_text(path, view, self._rates)
+            phase, printed_done, printed_at = self._printed.get(path, (Phase.PENDING, 0, now))
+            if view.phase != phase or (done != printed_done and now - printed_at >= _LINE_SECONDS):
+                self._printed[path] = (view.phase, done, now)
                 say(f"{path}: {view.phase}" + (f" ({words})" if words else ""))
         status = workflow["status"]
         if status.get("message", "") != self._message and "finishedAt" not in status:
@@ -93,7 +93,7 @@ class Lines:
             if self._message:
                 say(indented(self._message, 0))
 
-    def tell(self, text: str) -> None:
+    def print_message(self, text: str) -> None:
         say(text)
 
     @contextlib.contextmanager
