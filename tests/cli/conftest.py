@@ -1,3 +1,5 @@
+"""Fixtures that run the `kubeloop` command in an empty folder, and helpers that write its manifest."""
+
 import json
 import signal
 import subprocess
@@ -29,13 +31,14 @@ def step(name, script="true", **fields):
 
 
 def write_workflow(*steps, **spec):
+    """Writes flow.yaml, which holds a Workflow named `flow`."""
     manifest = {"apiVersion": "kubeloop.dev/v1alpha1", "kind": "Workflow", "metadata": {"name": "flow"}}
     Path("flow.yaml").write_text(json.dumps(manifest | {"spec": {"image": "busybox", "steps": steps, **spec}}))
 
 
 @pytest.fixture(autouse=True, scope="session")
 def restore_sigint():
-    """A shell starts background commands with it ignored, and the commands under test would inherit that."""
+    """A shell starts background commands with SIGINT ignored, and the commands under test would inherit that."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
@@ -62,12 +65,13 @@ def kubeloop(monkeypatch, capfd):
 
 @pytest.fixture
 def local(kubeloop):
+    """Runs a command in this process, with --local."""
     return lambda *words: kubeloop(*words, "--local")
 
 
 @pytest.fixture
 def background():
-    """Starts `run --local` in a process of its own, and returns it once it has printed a line with the text."""
+    """Starts `run --local` in a child process, and returns the process once it has printed the given text."""
     processes = []
 
     def start(text):

@@ -1,4 +1,4 @@
-"""Mistakes that people bring from elsewhere, and the way forward from each."""
+"""Common mistakes, many of them habits from other tools, get an error that says how to fix them."""
 
 import json
 from pathlib import Path

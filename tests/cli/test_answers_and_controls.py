@@ -1,4 +1,4 @@
-"""Answers and controls with --local, from another process and on a terminal."""
+"""Answering and controlling a local run, both from another process and at the prompt on a terminal."""
 
 import os
 import pty

@@ -1,4 +1,4 @@
-"""How long the completion of a Workflow's name waits."""
+"""The timeout on the shell completion of a Workflow's name."""
 
 import asyncio
 import contextlib

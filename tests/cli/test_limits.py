@@ -1,4 +1,4 @@
-"""Input made to be costly is refused, by a process with little memory and little processor time."""
+"""Input that is built to be expensive is refused, within tight limits on memory and CPU time."""
 
 import gzip
 import resource

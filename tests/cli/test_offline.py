@@ -106,7 +106,7 @@ def test_mistakes_get_a_short_message(kubeloop, words, code, message):
 
 
 def test_a_cluster_that_does_not_answer(kubeloop):
-    with socket.socket() as unused:  # bound, and not listening
+    with socket.socket() as unused:  # The port is bound but not listening, so connections to it are refused.
         unused.bind(("127.0.0.1", 0))
         Path("kubeconfig").write_text(
             f"clusters: [{{name: c, cluster: {{server: 'http://127.0.0.1:{unused.getsockname()[1]}'}}}}]\n"

@@ -12,6 +12,7 @@ WRITES_PARAM = step("a", 'printf %s "$V" >value', run={"env": [{"name": "V", "va
 
 
 def suggested_command(text, opening):
+    """The arguments of the `kubeloop` command on the line of `text` that starts with `opening`."""
     line = next(line for line in text.splitlines() if line.strip().startswith(opening))
     return shlex.split(line.partition("kubeloop ")[2])
 

@@ -22,6 +22,7 @@ BLOCKS_AT_ITEM_1 = (
 
 
 def ran():
+    """What the steps have appended to the file `ran`, in order."""
     return Path("ran").read_text().split()
 
 

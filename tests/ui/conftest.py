@@ -1,4 +1,7 @@
-"""One `kubeloop ui --local` and one Chromium for all these tests. Each test fails on any error in its page."""
+"""Fixtures that share one `kubeloop ui --local` and one Chromium between all the dashboard's tests.
+
+A test that uses `page` fails on any error in the browser, and on any request to another origin.
+"""
 
 import json
 import os
@@ -17,7 +20,7 @@ QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networ
 
 @pytest.fixture(scope="package")
 def process_options(tmp_path_factory):
-    """Where and how the commands run."""
+    """The working folder and the environment for every `kubeloop` process."""
     folder = tmp_path_factory.mktemp("ui")
     return {"cwd": folder, "env": os.environ | {"KUBELOOP_STATE_DIR": str(folder / "state")}}
 
@@ -30,7 +33,7 @@ def ui(process_options):
 
 @pytest.fixture(scope="package")
 def finished_runs(process_options):
-    """The runs in flows/, for the tests that only look."""
+    """Runs the Workflows in flows/ to their end, for the tests that only read them."""
     with ExitStack() as stack:
         for process in [
             stack.enter_context(running("run", "--local", path, **process_options)) for path in FLOWS.iterdir()
@@ -40,7 +43,7 @@ def finished_runs(process_options):
 
 @pytest.fixture
 def start(process_options):
-    """Starts a Workflow, which runs until it or the test ends."""
+    """Starts a local run, which goes on until it finishes or the test ends."""
     with ExitStack() as stack:
 
         def start(name, *steps, **spec):
@@ -64,7 +67,8 @@ def tab(ui, page_errors):
     expect.set_options(timeout=30_000)
 
     def on_console(message):
-        if message.type == "error" and "Failed to load" not in message.text:  # the page shows a refused request
+        # Chromium logs each refused request as "Failed to load". The page handles those, so they are ignored.
+        if message.type == "error" and "Failed to load" not in message.text:
             page_errors.append(message.text)
 
     with sync_playwright() as playwright:
@@ -81,7 +85,7 @@ def tab(ui, page_errors):
 def page(tab, ui, page_errors):
     page_errors.clear()
     tab.goto(ui.link)
-    expect(tab).to_have_url(ui.link.partition("#")[0] + "#/")  # it has taken the token
+    expect(tab).to_have_url(ui.link.partition("#")[0] + "#/")  # The page has moved the token out of the URL.
     yield tab
     tab.evaluate("localStorage.clear()")
     assert page_errors == []

@@ -1,4 +1,4 @@
-"""Runs `kubeloop ui` and calls its routes. The end-to-end test uses it too."""
+"""Runs `kubeloop ui` and calls its routes. e2e/test_dashboard.py uses this module too."""
 
 import http.client
 import json
@@ -15,13 +15,14 @@ KUBELOOP = Path(sys.executable).with_name("kubeloop")
 
 @contextmanager
 def running(*arguments, **options):
+    """Runs a `kubeloop` command in a child process, and stops it when the block ends."""
     command = [KUBELOOP, *map(str, arguments)]
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, **options) as process:
         try:
             yield process
         finally:
             process.send_signal(signal.SIGINT)
-            with suppress(subprocess.TimeoutExpired):  # a shell's background job ignores it
+            with suppress(subprocess.TimeoutExpired):  # A shell's background job ignores SIGINT.
                 process.wait(5)
             process.kill()
 
@@ -45,7 +46,7 @@ class Dashboard:
         self.link, self.port, self.token = link, urlsplit(link).port, link.partition("#token=")[2]
 
     def send(self, method, path, body=None, **headers):
-        """The response, with its `text`. A header given as None is left out."""
+        """Returns the response, with its body in `text`. A header given as None is left out."""
         headers = {"Authorization": f"Bearer {self.token}"} | headers
         with closing(http.client.HTTPConnection("127.0.0.1", self.port)) as connection:
             connection.request(method, path, body, {name: value for name, value in headers.items() if value})

@@ -1,4 +1,4 @@
-"""Only the page that has the link gets in."""
+"""The server accepts API requests only from its own page, and only with the token from the printed link."""
 
 import sys
 from urllib.parse import urlsplit

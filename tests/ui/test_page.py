@@ -1,4 +1,4 @@
-"""The page in Chromium, used as a person would."""
+"""Drives the dashboard in Chromium, as a person would use it."""
 
 import json
 
@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 
 from tests.ui.dashboard import until
 
-# The colour of the cell of item 0, and what the theme has for a phase.
+# JavaScript that tests whether the cell of item 0 has the theme's colour for a phase.
 FIRST_CELL_IS = """phase => {
   const pixel = document.querySelector(".grid canvas").getContext("2d").getImageData(79, 9, 1, 1).data.slice(0, 3);
   const hex = [...pixel].map((part) => part.toString(16).padStart(2, "0")).join("");
@@ -150,7 +150,7 @@ def test_a_live_run_is_answered_suspended_cancelled_and_retried(ui, start, page)
 def test_a_missing_run_and_an_old_link_say_what_to_do(page):
     visit(page, "absent")
     expect(page.locator("#problem")).to_contain_text("there is no Workflow absent")
-    page.wait_for_timeout(1200)  # past the page's own tick, which must not clear it
+    page.wait_for_timeout(1200)  # Wait past the page's one-second redraw, which must not clear the error.
     assert page.locator("#problem").is_visible()
     page.goto(page.url.replace("#/absent", "#token=old"))
     expect(page.locator("#problem")).to_contain_text("Open the link that `kubeloop ui` printed")

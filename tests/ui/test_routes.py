@@ -1,4 +1,4 @@
-"""What the server tells the page."""
+"""The JSON that the dashboard's routes return."""
 
 from itertools import accumulate
 

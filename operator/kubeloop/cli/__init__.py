@@ -1,1 +1,1 @@
-"""The kubeloop command."""
+"""The `kubeloop` command, which is also installed as the kubectl plugin `kubectl loop`."""

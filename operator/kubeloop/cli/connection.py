@@ -1,4 +1,4 @@
-"""Where a command acts: a namespace of a cluster, or this machine."""
+"""Turns --namespace, --context, --kubeconfig and --local into a WorkflowClient."""
 
 import contextlib
 import shlex
@@ -18,14 +18,15 @@ class ConnectionOptions:
     local: bool = False
 
     def command(self, *words: str) -> str:
-        """A command for the user to type next, aimed at the same place."""
+        """A command line to suggest to the user, with the same connection options as this one."""
         options = {"-n": self.namespace, "--context": self.context, "--kubeconfig": self.kubeconfig}
         given = [word for option, value in options.items() if value for word in (option, value)]
         return shlex.join(["kubeloop", *words, *(["--local"] if self.local else []), *given])
 
     @contextlib.asynccontextmanager
     async def client(self) -> AsyncIterator[WorkflowClient]:
-        # Imported late, so that commands which need neither start quickly.
+        """Opens the client. An ApiError inside the block becomes an InputError or a TransientError with advice."""
+        # The clients are imported here, so that a command does not spend time loading one that it does not use.
         if self.local:
             from kubeloop.local.client import LocalClient
 
@@ -52,6 +53,7 @@ _TOO_LARGE = (
     "the object is larger than Kubernetes stores (1.5 MiB by default, with its params). Put a long list, gzipped, in a "
     "ConfigMap for `forEach.configMap` or `paramsFrom`, or let a step print it"
 )
+# Advice by HTTP status. Code 0 means that the cluster did not answer.
 _ADVICE = {
     0: ". Check --context and --kubeconfig, or use --local to run without a cluster",
     401: ". Log in to the cluster again",

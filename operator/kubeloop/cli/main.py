@@ -1,4 +1,7 @@
-"""The commands, their options and their help. Each imports what does its work only when it runs, to start quickly."""
+"""The entry point. It declares the commands, with their options and their help.
+
+Each command imports its implementation only when it runs, so that the program starts quickly.
+"""
 
 import io
 import os
@@ -19,7 +22,8 @@ from kubeloop.cli.output.terminal import say
 if TYPE_CHECKING:
     from kubeloop.cli.input.parameters import ParameterOptions
 
-# A run's nodes call one another, and 10 templates of 20 nested steps are thousands of frames deep.
+# The engine evaluates nodes recursively. The limits allow 10 nested templates of 20 nested steps each, which takes
+# thousands of frames.
 _RECURSION_LIMIT = 20_000
 
 app = typer.Typer(
@@ -54,7 +58,9 @@ WaitId = Annotated[
 
 
 def command(*examples: str, name: str | None = None) -> Callable[[Callable[..., Any]], object]:
-    epilog = "\n  ".join(["\b\nExamples:", *(f"kubeloop {example}" for example in examples)])  # \b: do not rewrap
+    """A decorator that registers a command, and ends its help with these examples."""
+    # The \b tells Click not to rewrap the paragraph.
+    epilog = "\n  ".join(["\b\nExamples:", *(f"kubeloop {example}" for example in examples)])
     return lambda function: app.command(name, epilog=epilog)(as_command(function))
 
 
@@ -263,14 +269,18 @@ async def ui(
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # under the C locale, it would take only ASCII
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Under the C locale, stdout would accept only ASCII.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     sys.setrecursionlimit(_RECURSION_LIMIT)
     app(with_command_first(sys.argv[1:]))
 
 
 def complete_for_kubectl() -> None:
-    """kubectl passes the words after `kubectl loop`, and takes a choice from each line, as bash does."""
+    """The entry point of `kubectl_complete-loop`, which kubectl runs to complete the plugin's arguments.
+
+    kubectl passes the words after `kubectl loop`, and reads one choice from each line. typer's completion for bash
+    prints that format.
+    """
     *typed, unfinished = sys.argv[1:] or [""]
     words = ["kubeloop", *with_command_first(typed), unfinished]
     os.environ.update(_KUBELOOP_COMPLETE="complete_bash", COMP_WORDS=shlex.join(words), COMP_CWORD=str(len(words) - 1))

@@ -1,4 +1,4 @@
-"""What all commands share: kubectl's options, and errors as short messages with an exit code."""
+"""What all commands share: the connection options, name completion, and turning errors into exit codes."""
 
 import asyncio
 import functools
@@ -27,7 +27,11 @@ _COMPLETION_SECONDS = 5.0
 
 
 def as_command(function: Callable[..., Any]) -> Callable[..., None]:
-    """A parameter `connection` becomes the options that make one. The function may be async, and may return an exit code."""
+    """Adapts a function for typer. The function may be async, and may return an exit code.
+
+    If it has a parameter named `connection`, typer sees the four connection options in its place, and the function
+    receives them as one ConnectionOptions.
+    """
     parameters = dict(inspect.signature(function).parameters)
     has_connection = parameters.pop("connection", None) is not None
 
@@ -46,6 +50,7 @@ def as_command(function: Callable[..., Any]) -> Callable[..., None]:
 
 
 def exit_code_of(work: Callable[[], Any]) -> int:
+    """Runs `work`, which may be async. An expected error is printed as a short message, with no traceback."""
     try:
         result = work()
         return (asyncio.run(result) if inspect.iscoroutine(result) else result) or 0
@@ -57,7 +62,7 @@ def exit_code_of(work: Callable[[], Any]) -> int:
         advice = ". The run is left as it is: upgrade kubeloop" if isinstance(error, NewerFormat) else ""
         warn(f"cannot read the run: {error}{advice}", "error")
         return FAILED
-    except BrokenPipeError:  # as after `| head`
+    except BrokenPipeError:  # The reader of stdout has gone, as in `kubeloop logs | head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (TransientError, OSError) as error:
@@ -68,9 +73,11 @@ def exit_code_of(work: Callable[[], Any]) -> int:
 
 
 def complete_name(context: typer.Context, incomplete: str) -> list[str]:
+    """Shell completion for a Workflow's name. It offers nothing if the Workflows cannot be listed."""
+
     async def names() -> list[str]:
         connection = ConnectionOptions(**{name: context.params[name] for name in _CONNECTION_OPTIONS})
-        # The deadline starts last: a credential plugin can take seconds by itself.
+        # The timeout starts after the login, because a credential plugin can take seconds by itself.
         async with connection.client() as client, asyncio.timeout(_COMPLETION_SECONDS):
             return [workflow["metadata"]["name"] for workflow in await client.workflows(everywhere=False)]
 
@@ -81,7 +88,7 @@ def complete_name(context: typer.Context, incomplete: str) -> list[str]:
 
 
 def with_command_first(words: list[str]) -> list[str]:
-    """kubectl takes its options before the verb too, as in `kubectl loop -n team list`."""
+    """Moves the command before any connection options, because kubectl users write `kubectl loop -n team list`."""
     at = 0
     while at < len(words) and (word := words[at]).startswith(
         ("-n", "--namespace", "--context", "--kubeconfig", "--local")

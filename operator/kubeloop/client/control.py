@@ -1,4 +1,7 @@
-"""What people do to a run, from a command or from the dashboard. Each is an edit that plain kubectl could make."""
+"""Inspects, controls and answers a Workflow, for the commands and the dashboard.
+
+Each change is one that plain kubectl could also make.
+"""
 
 import asyncio
 import secrets
@@ -18,6 +21,7 @@ from kubeloop.expressions.cel import suggest
 from kubeloop.reconcile.backend import Object, TransientError
 
 _VERDICT_SECONDS = 10.0
+# Text that each tool leaves in the keys of labels and annotations, or in the name of a field manager.
 _GITOPS_MARKERS = {
     "Flux": ("toolkit.fluxcd.io/", "kustomize-controller", "helm-controller"),
     "Argo CD": ("argocd.argoproj.io/", "argocd-"),
@@ -25,6 +29,7 @@ _GITOPS_MARKERS = {
 
 
 async def workflow_named(client: WorkflowClient, name: str) -> Object:
+    """Gets the Workflow, or raises an InputError that suggests a similar name."""
     if (workflow := await client.get(name)) is not None:
         return workflow
     try:
@@ -42,34 +47,36 @@ async def reader_of(client: WorkflowClient, workflow: Object) -> RunReader:
 
 
 def condition(workflow: Object, kind: str) -> Object | None:
-    """The condition, if it is true."""
+    """The status condition of this type if it is True, and otherwise None."""
     conditions = workflow.get("status", {}).get("conditions", ())
     return next((found for found in conditions if (found["type"], found["status"]) == (kind, "True")), None)
 
 
 def is_unhandled(workflow: Object, verb: str) -> bool:
+    """Whether the verb's annotation holds a token that the operator has not yet handled."""
     token = (workflow["metadata"].get("annotations") or {}).get(token_annotation(verb))
     return bool(token) and token not in workflow.get("status", {}).get("handled", {}).get(verb, ())
 
 
 def is_current(workflow: Object) -> bool:
-    """Whether status answers the newest spec and tokens."""
+    """Whether status reflects the newest spec and all the tokens."""
     is_seen = workflow.get("status", {}).get("observedGeneration", -1) >= workflow["metadata"]["generation"]
     return is_seen and not any(is_unhandled(workflow, verb) for verb in TOKENS)
 
 
 def is_finished_or_stalled(workflow: Object) -> bool:
-    """Whether nothing more will happen unless someone acts."""
+    """Whether status is up to date, and shows that nothing more will happen unless someone acts."""
     return is_current(workflow) and bool(condition(workflow, "Finished") or condition(workflow, "Stalled"))
 
 
 def new_token(verb: str, steps: Sequence[str] = ()) -> dict[str, str]:
-    """With `steps`, a retry is of those."""
+    """An annotation with a new token for the verb. If `steps` are given, it is the retry-step annotation."""
     token = f"{show_time(time.time())}-{secrets.token_hex(3)}"
     return {token_annotation("retry-step"): f"{','.join(steps)}:{token}"} if steps else {token_annotation(verb): token}
 
 
 async def check_steps_to_retry(client: WorkflowClient, workflow: Object, steps: Sequence[str]) -> None:
+    """Raises InputError if the operator would ignore a retry-step token for these steps."""
     run = (await reader_of(client, workflow)).state.run
     if run is None or not isinstance(run.root, Outcome):
         raise InputError(f"{workflow['metadata']['name']} has not ended: wait for it or cancel it, then retry the step")
@@ -78,19 +85,23 @@ async def check_steps_to_retry(client: WorkflowClient, workflow: Object, steps: 
 
 
 def why_edit_is_held(workflow: Object) -> str | None:
-    """Why the newest spec has not run. Status warns of the other reason for Outdated by itself."""
+    """Why the newest spec has not run, or None if no edit is held.
+
+    Outdated has one other reason, SucceededBeforeEdit. It is left out here, because status has a warning for it.
+    """
     outdated = condition(workflow, "Outdated")
     return outdated["message"] if outdated and outdated["reason"] == Reason.EDIT_HELD else None
 
 
 async def send_control(client: WorkflowClient, name: str, verb: str, steps: Sequence[str] = ()) -> Object:
-    """`verb` is suspend, resume or one of the tokens."""
+    """Patches the Workflow: `spec.suspend` for suspend and resume, and a new token for any other verb."""
     if verb in TOKENS:
         return await client.patch(name, {}, new_token(verb, steps))
     return await client.patch(name, {"suspend": True if verb == "suspend" else None}, {})
 
 
 def gitops_warning(workflow: Object, verb: str) -> str | None:
+    """A warning if Flux or Argo CD manages the Workflow, because its next sync may undo the change."""
     metadata = workflow["metadata"]
     managers = (entry.get("manager", "") for entry in metadata.get("managedFields") or ())
     metadata_keys = " ".join((*(metadata.get("labels") or ()), *(metadata.get("annotations") or ()), *managers))
@@ -102,7 +113,10 @@ def gitops_warning(workflow: Object, verb: str) -> str | None:
 
 
 async def open_waits(client: WorkflowClient, workflow: Object) -> list[Object]:
-    """Oldest first. Those who may only answer cannot read pages, so status serves where it has them all."""
+    """The open waits, oldest first.
+
+    A user who may only answer has no right to read pages. Then the waits come from status, if it lists them all.
+    """
     status = workflow.get("status", {})
     shown = [entry for entry in status.get("interruptions", ()) if entry["status"].startswith("awaiting-")]
     try:
@@ -117,7 +131,10 @@ async def open_waits(client: WorkflowClient, workflow: Object) -> list[Object]:
 async def answer(
     client: WorkflowClient, workflow: Object, wait: Object, *, reject: bool, data: Any, comment: str
 ) -> Object:
-    """`wait` has the id or the key. Returns the Answer's status, which stays Pending if nothing decides it soon."""
+    """Creates an Answer and returns its status, which is Pending if the operator does not decide on it soon.
+
+    `wait` holds either the wait's `id` or its `key`.
+    """
     if not survives_api_server(data):
         raise InputError("the data has an integer too large to keep its digits: put it in quotes")
     spec = {"workflow": workflow["metadata"]["name"], **wait, "reject": reject, "comment": comment}
@@ -126,7 +143,8 @@ async def answer(
     )
     deadline, pause = time.monotonic() + _VERDICT_SECONDS, 0.05
     while not (status := await client.answer_status(workflow, name)).get("message"):
-        if not is_current(workflow):  # an edit made just before is no sign that the operator is away
+        # A recent edit makes status stale, which looks like an absent operator. Give it time to catch up.
+        if not is_current(workflow):
             await client.changed(workflow, 2)
             workflow = await client.get(spec["workflow"]) or workflow
         if (why := await client.unattended(workflow)) or time.monotonic() > deadline:

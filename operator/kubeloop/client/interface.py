@@ -1,4 +1,7 @@
-"""What the commands need of a place where Workflows are kept: a namespace of a cluster, or a folder."""
+"""The WorkflowClient protocol, through which the commands and the dashboard reach Workflows.
+
+`cluster/client.py` implements it for a namespace of a cluster, and `local/client.py` for a folder.
+"""
 
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
@@ -9,14 +12,14 @@ from kubeloop.reconcile.backend import Object
 
 @dataclass(frozen=True)
 class Program:
-    """One launch whose log may still be there."""
+    """A pod or a local process that has started, and whose log may still be available."""
 
-    job: str
+    job: str  # The pod's name on a cluster, and the Job's name with --local.
     run: int
-    path: str  # such as deploy[2].ship
+    path: str  # For example, deploy[2].ship. For a pack it is a PackPath, such as deploy[0-99].
     running: bool
     failed: bool
-    pack: str = ""  # the Job's name, if it runs many items; then `path` is such as deploy[0-99]
+    pack: str = ""  # The Job's name if it runs a pack, and otherwise empty.
 
 
 class WorkflowClient(Protocol):
@@ -26,35 +29,42 @@ class WorkflowClient(Protocol):
 
     async def template(self, name: str) -> Object | None: ...
 
-    async def workflows(self, everywhere: bool) -> list[Object]: ...
+    async def workflows(self, everywhere: bool) -> list[Object]:
+        """The Workflows in this namespace, or with `everywhere`, in all namespaces."""
 
     async def changed(self, workflow: Object, seconds: float) -> None:
-        """Returns when there may be a newer version, and in this time at the latest."""
+        """Returns when there may be a newer version of the Workflow, or after `seconds` at the latest."""
 
     async def apply(self, manifest: Object) -> Object:
-        """Makes the stored object match the manifest. A Workflow stays suspended unless the manifest says."""
+        """Creates or updates the object. A suspended Workflow stays suspended unless the manifest sets `suspend`."""
 
-    async def patch(self, name: str, spec: Object, annotations: dict[str, str]) -> Object: ...
+    async def patch(self, name: str, spec: Object, annotations: dict[str, str]) -> Object:
+        """Merges fields into a Workflow's spec and annotations. None removes a field of the spec."""
 
     async def read_page(self, workflow: Object, name: str) -> bytes | None: ...
 
-    async def user(self) -> str: ...
+    async def user(self) -> str:
+        """The caller's user name, for an Answer's `by`."""
 
-    async def create_answer(self, workflow: Object, spec: Object) -> str: ...
+    async def create_answer(self, workflow: Object, spec: Object) -> str:
+        """Returns the new Answer's name."""
 
     async def answer_status(self, workflow: Object, name: str) -> Object: ...
 
     async def programs(self, workflow: Object) -> Sequence[Program]:
-        """Oldest first."""
+        """The Workflow's log sources, oldest first."""
 
     def log(self, workflow: Object, source: Program, follow: bool) -> AsyncIterator[bytes]: ...
 
     async def unattended(self, workflow: Object) -> str | None:
-        """What to do, if nothing seems to be running this Workflow."""
+        """A message with advice if no operator or local process seems to be running the Workflow."""
 
 
 def applied(old: Object | None, manifest: Object) -> Object:
-    """The spec, labels and annotations that applying a Workflow or a template leaves."""
+    """The object that results from applying a Workflow or a template over `old`.
+
+    The spec is replaced, except that `suspend` is kept if the manifest omits it. Labels and annotations are merged.
+    """
     old_metadata, spec = (old or {}).get("metadata", {}), dict(manifest["spec"])
     if old is not None and "suspend" in old["spec"]:
         spec.setdefault("suspend", old["spec"]["suspend"])

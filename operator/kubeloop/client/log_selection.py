@@ -1,4 +1,4 @@
-"""Picks logs by step, item and failure."""
+"""Selects log lines by step, item and failure, and splits a pack's log into the lines of its items."""
 
 import re
 from collections.abc import AsyncIterator
@@ -16,6 +16,8 @@ _ROTATED = b"(the kubelet has rotated this log, so its start is gone)"
 
 @dataclass(frozen=True)
 class Selection:
+    """The filters of `kubeloop logs`. With `failed`, only failed attempts are selected."""
+
     step: str | None = None
     item: int | None = None
     failed: bool = False
@@ -29,9 +31,11 @@ class Selection:
         return self._matches_step(path) and (self.item is None or f"[{self.item}]" in path)
 
     def names_exactly(self, path: str) -> bool:
+        """Whether the user named exactly this step or item, in which case its lines need no label."""
         return path == (self.step if self.item is None else item_path(self.step or "", self.item))
 
     async def programs(self, client: WorkflowClient, workflow: Object) -> list[Program]:
+        """The log sources of the current run that may hold selected lines."""
         run = workflow.get("status", {}).get("run")
         programs = await client.programs(workflow)
         return [source for source in programs if source.run == run and self._may_match(source)]
@@ -45,7 +49,7 @@ class Selection:
     async def lines(
         self, client: WorkflowClient, workflow: Object, source: Program, follow: bool
     ) -> AsyncIterator[tuple[str, list[bytes]]]:
-        """Runs of lines, each with the path of the step or item that wrote it."""
+        """Yields the selected lines in groups, each with the path of the step or item that wrote it."""
         chunks = lines_of(client.log(workflow, source, follow))
         if not source.pack:
             async for lines in chunks:
@@ -53,8 +57,8 @@ class Selection:
                     yield source.path, lines
             return
         log, pack = PackLog(source.pack), PackPath.parse(source.path)
-        buffered: list[bytes] = []  # until it is known whether the attempt failed
-        first_complete_item: int | None = None  # the first item of which no line can be missing
+        buffered: list[bytes] = []  # With `failed`, lines wait here until a report says whether their attempt failed.
+        first_complete_item: int | None = None  # The first item whose lines cannot have been lost to log rotation.
         async for lines in chunks:
             for text, report in map(log.read, lines):
                 if first_complete_item is None:
@@ -70,7 +74,10 @@ class Selection:
                     buffered = []
 
     async def recorded_errors(self, reader: RunReader, printed: set[str]) -> AsyncIterator[tuple[str, str]]:
-        """The failures that have no log among `printed`, with the last lines that the run has stored."""
+        """Yields the path and the stored error of each selected failure whose log is not in `printed`.
+
+        The stored error includes the last lines that the program wrote.
+        """
         logged = {path[:at] for path in printed for at in range(len(path) + 1) if path[at : at + 1] in ("", ".", "[")}
         for path, view in reader.steps().items():
             if view.loop is not None and view.loop.failed.count:
@@ -86,7 +93,7 @@ class Selection:
 
 
 async def lines_of(chunks: AsyncIterator[bytes], *, only_whole: bool = False) -> AsyncIterator[list[bytes]]:
-    """The whole lines that each chunk completes, and at the end any unfinished one."""
+    """Yields the lines that each chunk completes, and then any unfinished last line, unless `only_whole` is set."""
     rest = b""
     async for chunk in chunks:
         *lines, rest = (rest + chunk).split(b"\n")

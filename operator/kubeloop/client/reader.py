@@ -1,4 +1,4 @@
-"""Reads a run's stored state for the commands, which show all that status leaves out."""
+"""Reads a run's stored state and its pages, so that the commands and the dashboard can show what status omits."""
 
 from collections.abc import AsyncIterator, Callable
 from functools import partial
@@ -28,6 +28,8 @@ _RESULTS_AT_ONCE = 5000
 
 
 class RunReader:
+    """A read-only view of one version of a Workflow's state. Pages are fetched as they are needed."""
+
     def __init__(self, state: State, read_page: ReadPage) -> None:
         self.state, self.values, self._read_page = state, ValueStore(), read_page
         self.root = view_of(state.run.root if state.run else None)
@@ -37,6 +39,7 @@ class RunReader:
         return cls(await decode_state(workflow.get("status", {}).get("state", ""), read_page), read_page)
 
     async def read(self, work: Callable[[], T]) -> T:
+        """Calls `work`. Whenever it raises FetchRequired, fetches the missing pages and calls it again."""
         while True:
             try:
                 result = work()
@@ -47,11 +50,12 @@ class RunReader:
                 return result
 
     def top_steps(self) -> dict[str, NodeView]:
+        """The top-level steps by name, including those that have not started."""
         names = self.state.run.names if self.state.run else []
         return {name: NodeView(started=False) for name in names} | dict(self.root.children())
 
     def steps(self) -> dict[str, NodeView]:
-        """Every step that is in no loop, by dotted path."""
+        """Every step that is not inside a loop, by its dotted path."""
         top = self.top_steps().items()
         return {path: view for name, step in top for path, view in ((name, step), *walk(step, f"{name}."))}
 
@@ -64,7 +68,7 @@ class RunReader:
         return steps[path]
 
     async def check_step_name(self, path: str) -> None:
-        """For steps at any depth, those in loops and templates too."""
+        """Raises InputError if no step has the path's last name, at any depth of the spec or its templates."""
         if (run := self.state.run) is None or not run.begun:
             return
         stored = [run.spec, *(snapshot for label, snapshot in run.snapshots.items() if label.startswith(TEMPLATE))]
@@ -75,6 +79,7 @@ class RunReader:
             raise InputError(f"there is no step {name}{suggest(name, names)}. There are: {', '.join(sorted(names))}")
 
     def check_index(self, path: str, index: int) -> None:
+        """Raises InputError if the loop is known to have no item with this index."""
         loop = self.steps().get(path, NodeView()).loop
         if loop and loop.items and loop.items.frozen and index >= loop.items.count:
             raise InputError(f"there is no item {index} of {path}: they count from 0, and it has {loop.items.count:,}")
@@ -84,12 +89,13 @@ class RunReader:
         return await self.read(lambda: self.values.load(ended.output or "null") if ended else None) or {}
 
     async def state_of(self, path: str) -> Object:
+        """The fields of a step that expressions can read, with its start and end times."""
         view = self.step(path)
         state = step_state(path, view.outcome or Outcome(view.phase), self.values)
         return await self.read(lambda: {field: whole(state[field]) for field in STEP_FIELDS}) | show_times(*view.times)
 
     async def results(self, view: NodeView, start: int = 0, stop: int | None = None) -> AsyncIterator[Object]:
-        """A loop's results, a slice at a time, so that any length fits in memory."""
+        """Yields a loop's results. They are read a slice at a time, so that a loop of any length fits in memory."""
         loop = view.loop or LoopState()
         stop = length_of(loop) if stop is None else min(stop, length_of(loop))
         for low in range(start, stop, _RESULTS_AT_ONCE):
@@ -106,6 +112,7 @@ class RunReader:
         return sorted(self.root.questions(), key=lambda question: question.opened_at)
 
     async def interruption(self, question: Question) -> Object:
+        """The wait's entry for `status.interruptions`, with its data, schema and editable fields in full."""
         stored = {"data": question.data, "schema": question.schema}
         loaded = await self.read(lambda: {name: self.values.load(value) for name, value in stored.items() if value})
         return interruption(question) | loaded | ({"editable": question.editable} if question.editable else {})

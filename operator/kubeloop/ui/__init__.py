@@ -1,1 +1,1 @@
-"""The dashboard: a server on loopback over a Site, and the page that it serves."""
+"""The dashboard: an HTTP server on loopback that uses a WorkflowClient, and the web page that it serves."""

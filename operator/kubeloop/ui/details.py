@@ -1,4 +1,4 @@
-"""What the side panel shows of one step or item: its input, output, attempts and logs."""
+"""Builds what the side panel shows for one step or item: its input, output, attempts and logs."""
 
 import json
 import re
@@ -54,7 +54,8 @@ def _input_and_output(node: OutlineNode, reader: RunReader) -> Object:
         found["input"] = item_at(items, node.enclosing_item[1], values)
     elif not node.path and run is not None:
         found["input"] = values.load(run.spec).get("params")
-    # A loop's output, alone or within its parent's, may be of any size. It is read item by item.
+    # A loop's output can be of any size, so it is left out, as is an output derived from it. The user reads it item by
+    # item.
     has_loop = any(inner.is_loop for inner in node.walk())
     if ended is not None and ended.phase is Phase.SUCCEEDED and (ended.output is not None or not has_loop):
         try:
@@ -72,10 +73,10 @@ def _display_text(value: Any) -> str:
 
 
 async def logs_of(client: WorkflowClient, workflow: Object, path: str) -> Object:
-    """The ends of the newest logs at or within the path. Each attempt is a program, except within a pack."""
+    """The last lines of the newest logs at or below the path. Each attempt has its own log, except in a pack."""
     indexes = re.findall(r"\[([0-9]{1,18})\]", path)
     selection = Selection(path, int(indexes[-1]) if indexes else None)
-    # A selection also takes steps of the same name elsewhere.
+    # A Selection also matches steps of the same name under other parents, so filter by the whole path too.
     within = re.compile(rf"{re.escape(path)}($|[.\[])").match
     programs = [
         source

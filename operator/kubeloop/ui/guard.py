@@ -1,6 +1,7 @@
-"""Keeps other pages and other users of this machine out, since the server acts with its user's credentials.
+"""Keeps out other websites and other users of this machine, because the server acts with its user's credentials.
 
-The token travels in a header that only our own page sets. A cookie would be sent to every port of this host.
+The access token travels in a header that only the dashboard's own page sets. A cookie would not do, because the browser
+would send it to every port of this host.
 """
 
 import secrets
@@ -19,7 +20,7 @@ _POLICY = (
     "base-uri 'none'",
     "form-action 'none'",
     "frame-ancestors 'none'",
-    "require-trusted-types-for 'script'",  # the browser itself refuses to read a string as HTML
+    "require-trusted-types-for 'script'",  # This makes the browser refuse to parse any string as HTML.
     "trusted-types 'none'",
 )
 _HEADERS = {
@@ -33,6 +34,8 @@ _HEADERS = {
 
 
 class Guard:
+    """Checks the Host and the Origin of every request, and the access token of every API request."""
+
     def __init__(self, port: int) -> None:
         self._origin, self._token = f"http://{ADDRESS}:{port}", secrets.token_urlsafe(24)
         self._hosts = {f"{name}:{port}".removesuffix(":80") for name in (ADDRESS, "localhost")}
@@ -43,7 +46,7 @@ class Guard:
         return f"{self._origin}/#token={self._token}"
 
     def link_for_one_use(self) -> str:
-        """For a browser's command line, which other users can read."""
+        """A link that redirects to `link` once. It is for a browser's command line, which other users can read."""
         self._tickets.add(ticket := secrets.token_urlsafe(24))
         return f"{self._origin}/open/{ticket}"
 

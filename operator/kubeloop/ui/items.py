@@ -1,7 +1,7 @@
-"""A loop's items, for the grid and the timeline, sent as changes.
+"""Sends a loop's items to the browser as incremental changes, for the grid and the timeline.
 
-Sealed pages of records never change and are only added to, so a cursor that counts them is all that the page must
-send back. The tail and the live items are few, and are sent each time.
+The pages of a result log are immutable, and new ones are only appended. So the browser needs to send back only a cursor
+that counts the pages it has. The log's tail and the items in flight are few, and are sent every time.
 """
 
 import asyncio
@@ -26,7 +26,7 @@ from kubeloop.ui.outline import OutlineNode, Times
 MAX_SHOWN = 1_000_000
 PAGES_AT_ONCE = 48
 
-# In the order of static/phases.js.
+# The order must match PHASES in static/phases.js.
 _PHASES = (Phase.PENDING, Phase.SKIPPED, Phase.SUCCEEDED, Phase.CANCELLED, Phase.RUNNING, Phase.WAITING, Phase.FAILED)
 _CODES = {phase: str(code) for code, phase in enumerate(_PHASES)}
 _FLAGS_AT_ONCE = 10_000
@@ -35,16 +35,21 @@ _read_record = msgspec.json.Decoder(Record).decode
 _read_records = msgspec.json.Decoder(dict[int, Record]).decode
 _read_segments = msgspec.json.Decoder(list[Segment]).decode
 
+# An item's index, phase and times.
 _Row = tuple[int, Phase, Times | None]
 
 
 async def changes_in(node: OutlineNode | None, reader: RunReader, workflow: Object, cursor: str) -> Object | None:
-    """None until the loop has its list. `batches` is given when the page must drop what it has."""
+    """The changes to a loop's items since `cursor`, or None if the loop does not have its list yet.
+
+    If the reply has `batches`, the cursor was not recognised, and the browser must drop the items that it has.
+    """
     run, loop = reader.state.run, node.view.loop if node else None
     if node is None or node.step is None or run is None or loop is None or (loop.items and not loop.items.frozen):
         return None
     pages = await reader.read(lambda: list(_record_pages(loop.records.segments, reader.values)))
-    # A retry begins a new round, in which records already sent may no longer hold.
+    # After a restart or a rerun of the loop, records already sent may be out of date. The prefix then changes, so that
+    # old cursors do not match.
     cursor_prefix = f"{workflow['metadata']['uid']}/{run.number}/{loop.rerun_count}/{node.times and node.times[0]}"
     cursors = [f"{cursor_prefix}/{count}/{page}" for count, page in enumerate(["", *pages])]
     known = cursor in cursors
@@ -76,7 +81,7 @@ async def changes_in(node: OutlineNode | None, reader: RunReader, workflow: Obje
 
 
 def _record_pages(segments: list[Segment], values: ValueStore) -> Iterator[str]:
-    """Oldest first."""
+    """The result log's pages of records, oldest first. It skips those with only items past MAX_SHOWN."""
     values.require(segment.page for segment in segments if segment.height)
     for segment in segments:
         if segment.low >= MAX_SHOWN:
@@ -100,7 +105,11 @@ def _rows(records: Iterable[tuple[int, Record]], loop: LoopState) -> list[_Row]:
 
 
 def _columns(rows: Iterable[_Row], origin: float) -> Object:
-    """Indexes and starts are differences, and times are in hundredths of a second, so that most take one digit."""
+    """Encodes rows as compact columns, which static/items.js decodes.
+
+    Each index and start is the difference from the one before, and times are in hundredths of a second, so that most
+    values take one digit.
+    """
     indexes, starts, phases, lengths = [0], [0], [], []
     for index, phase, times in rows:
         if index < MAX_SHOWN:
@@ -112,12 +121,12 @@ def _columns(rows: Iterable[_Row], origin: float) -> Object:
         "indexes": [after - before for before, after in pairwise(indexes)],
         "phases": "".join(phases),
         "starts": [after - before for before, after in pairwise(starts)],
-        "lengths": lengths,  # -1 where the times are not known
+        "lengths": lengths,  # A length is -1 if the item's times are not known.
     }
 
 
 async def _batches(items: ItemList, reader: RunReader) -> list[tuple[int, bool]]:
-    """Where each batch (true) and each stretch of lone items (false) starts."""
+    """The first index of each batch (True), and of each stretch of sequential items (False)."""
 
     def flags_in(start: int, stop: int) -> list[bool]:
         require_items(items, start, stop, reader.values)

@@ -1,6 +1,7 @@
-"""Joins the pinned spec, which knows every step and its needs, with the state, which knows how far each has come.
+"""Builds the tree of steps that the dashboard draws.
 
-A loop's body is shown for one item: the one on the path that the user has chosen.
+The run's copy of the spec gives every step and its `needs`, and the state gives each step's progress. A loop's body is
+shown for only one item: the one on the path that the user has chosen.
 """
 
 import json
@@ -23,6 +24,7 @@ from kubeloop.engine.state.view import NodeView, view_of
 from kubeloop.spec.graph import needs_of
 from kubeloop.spec.validation import parse
 
+# A start time, and an end time once there is one.
 Times = tuple[float, float | None]
 
 _UNSTARTED = NodeView(started=False)
@@ -31,16 +33,19 @@ _read_template = lru_cache(maxsize=64)(snapshots.read_template)
 
 @dataclass
 class OutlineNode:
+    """The run itself, or one step, item, `finally` or `afterBatch` in it."""
+
     name: str
     path: str
     view: NodeView
-    step: Step | None = None  # None for the run, `finally` and `afterBatch`
+    step: Step | None = None  # None for the run, a `finally` and an `afterBatch`.
     times: Times | None = None
     needs: list[str] = field(default_factory=list)
     inside: "list[OutlineNode]" = field(default_factory=list)
-    item: "OutlineNode | None" = None  # of a loop: the chosen one, whose steps are also the loop's `inside`
-    enclosing_item: tuple[LoopState, int] | None = None  # of an item, and of the steps within it
-    is_placeholder: bool = False  # it stands for this step of any item, and so has no state
+    item: "OutlineNode | None" = None  # A loop's chosen item. The item's steps are also in the loop's `inside`.
+    # The loop and the index, for an item and for the steps inside it.
+    enclosing_item: tuple[LoopState, int] | None = None
+    is_placeholder: bool = False  # A step in the body of a loop with no chosen item. It has no state.
 
     @property
     def is_loop(self) -> bool:
@@ -55,6 +60,7 @@ class OutlineNode:
 
 
 async def outline_of(reader: RunReader, chosen: str) -> OutlineNode:
+    """The root of the outline. `chosen` is the path that the user has selected."""
     return await reader.read(_OutlineBuilder(reader, chosen).root)
 
 
@@ -82,7 +88,11 @@ class _OutlineBuilder:
         return root
 
     def _nodes_for(self, steps: list[Step], parent: OutlineNode, *, expand_calls: bool) -> list[OutlineNode]:
-        """`ahead` shows the steps of calls that have not started. It holds for one level, so that recursion ends."""
+        """The nodes for a list of steps.
+
+        With `expand_calls`, a call that has not started also shows its template's steps. That applies to only one level
+        of calls, so that recursive templates end.
+        """
         group, needs, nodes = parent.view.group, needs_of(steps), []
         for step in steps:
             node = self._child(parent, step.name, view_of(group.children.get(step.name) if group else None))
@@ -105,7 +115,7 @@ class _OutlineBuilder:
         return OutlineNode(name, path, view, enclosing_item=parent.enclosing_item, is_placeholder=parent.is_placeholder)
 
     def _fill(self, node: OutlineNode, step: Step, expand_calls: bool) -> list[Step] | None:
-        """Adds the action's steps. Returns the `finally` of the template that it calls."""
+        """Adds the steps of the step's action to the node. If it calls a template, returns the template's `finally`."""
         if step.call is None:
             node.inside = self._nodes_for(step.steps or [], node, expand_calls=expand_calls)
         elif (expand_calls or node.view.group) and (template := self._template(step.call.template, node.view)):
@@ -114,6 +124,7 @@ class _OutlineBuilder:
         return None
 
     def _fill_loop(self, node: OutlineNode, step: Step, expand_calls: bool) -> list[Step] | None:
+        """Adds a loop's body and its `afterBatch`. Returns None, because a template's `finally` belongs to the body."""
         loop, chosen = node.view.loop, re.match(rf"{re.escape(node.path)}\[([0-9]{{1,18}})\]", self._chosen)
         if loop is not None and chosen and int(chosen[1]) < length_of(loop):
             body = node.item = self._item(node, loop, int(chosen[1]))
@@ -139,7 +150,7 @@ class _OutlineBuilder:
         return node
 
     def _after_batch(self, loop: LoopState) -> NodeView:
-        """The newest."""
+        """The view of the loop's newest `afterBatch`."""
         if loop.batch is not None and loop.batch.after is not None:
             return view_of(loop.batch.after)
         span = loop.checkpoints.newest[-1].span if loop.checkpoints.newest else None
@@ -147,7 +158,10 @@ class _OutlineBuilder:
         return view_of(record.outcome if record else None)
 
     def _add_finally(self, node: OutlineNode, lists: list[list[Step] | None]) -> None:
-        """A template's comes before its caller's, and both go by one name."""
+        """Adds a node for each `finally` list. A template's list comes before its caller's.
+
+        Both have the same path, so each list is matched to its state by the names of its steps.
+        """
         begun = [view_of(finally_node) for finally_node in node.view.finally_outcomes]
         for steps in filter(None, lists):
             names = {step.name for step in steps}
@@ -156,6 +170,7 @@ class _OutlineBuilder:
             self._add_hook(node, "finally", steps, view)
 
     def _add_hook(self, parent: OutlineNode, name: str, steps: list[Step], view: NodeView) -> None:
+        """Adds a `finally` or an `afterBatch`, which is drawn after the parent's last steps."""
         node, needed = self._child(parent, name, view), {need for other in parent.inside for need in other.needs}
         node.needs = [other.name for other in parent.inside if other.name not in needed]
         node.inside = self._nodes_for(steps, node, expand_calls=False)
@@ -167,13 +182,15 @@ class _OutlineBuilder:
         parent.inside.append(node)
 
     def _template(self, name: str, view: NodeView) -> TemplateSpec | None:
+        """The run's snapshot of the called template. `name` is as written in the spec, so it may be an expression."""
         assert self._reader.state.run is not None
         run_snapshots, prefix = self._reader.state.run.snapshots, f"{snapshots.TEMPLATE}/"
         if prefix + name in run_snapshots:
             return self._values.parsed(run_snapshots[prefix + name], _read_template)
         if view.group is None:
             return None
-        # An ended call does not keep the name that its expression gave, so its template is known by its steps.
+        # A finished call does not record the name that its expression gave. Pick the smallest template that has all the
+        # steps that began.
         templates = [
             self._values.parsed(run_snapshots[key], _read_template) for key in run_snapshots if key.startswith(prefix)
         ]

@@ -1,4 +1,4 @@
-"""A page never changes, so the dashboard fetches each from the site once."""
+"""Caches the pages of runs' state. A page is immutable, so the dashboard need not fetch it again."""
 
 from collections import OrderedDict
 from functools import partial
@@ -8,13 +8,16 @@ from kubeloop.client.reader import RunReader
 from kubeloop.limits import MIB
 from kubeloop.reconcile.backend import Object
 
-_KEPT_BYTES = 32 * MIB  # compressed
+_KEPT_BYTES = 32 * MIB  # Pages are cached, and counted, in compressed form.
 
 
 class PageCache:
+    """When the cache is full, it drops the least recently used pages."""
+
     def __init__(self, client: WorkflowClient) -> None:
         self._client, self._size = client, 0
-        self._pages: OrderedDict[str, bytes] = OrderedDict()  # a page is named by its content, whoever owns it
+        # A page is named by its content, so the name is a safe key across Workflows.
+        self._pages: OrderedDict[str, bytes] = OrderedDict()
 
     async def reader_of(self, workflow: Object) -> RunReader:
         return await RunReader.of(workflow, partial(self._read, workflow))

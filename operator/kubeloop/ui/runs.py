@@ -1,4 +1,4 @@
-"""A run as the page shows it: a row of the list, or its heading, graph and open waits."""
+"""Builds the JSON for a run: its row in the list, and the heading, graph and open waits of its own view."""
 
 import hashlib
 from collections import Counter
@@ -24,11 +24,13 @@ _FROM_STATUS = ("run", "progress", "message", "startedAt", "finishedAt")
 
 
 def version_of(workflow: Object) -> str:
+    """A hash that changes when the Workflow's spec, annotations or status do."""
     parts = (workflow["metadata"]["generation"], workflow["metadata"].get("annotations"), workflow.get("status"))
     return hashlib.sha256(msgspec.json.encode(parts)).hexdigest()[:16]
 
 
 def summary_of(workflow: Object) -> Object:
+    """The run's row in the list. It needs only status."""
     status = workflow.get("status", {})
     counts = [step["items"] for step in status.get("steps", {}).values() if "items" in step]
     return {name: status.get(name) for name in _FROM_STATUS} | {
@@ -40,6 +42,7 @@ def summary_of(workflow: Object) -> Object:
 
 
 async def overview_of(client: WorkflowClient, pages: PageCache, workflow: Object, chosen: str) -> Object:
+    """The data for the run's own view. `chosen` is the path of the selected step or item."""
     status, held_edit = workflow.get("status", {}), control.why_edit_is_held(workflow)
     unattended = None if control.is_finished_or_stalled(workflow) else await client.unattended(workflow)
     notes = [*status.get("warnings", ()), *([held_edit] if held_edit else [])]
@@ -52,7 +55,7 @@ async def overview_of(client: WorkflowClient, pages: PageCache, workflow: Object
     try:
         return overview | await _from_state(await pages.reader_of(workflow), chosen)
     except (TransientError, DamagedState) as error:
-        # Those who may only answer cannot read pages.
+        # A user who may only answer has no right to read pages, so fall back to what status shows.
         waits = [entry for entry in status.get("interruptions", ()) if entry["status"].startswith("awaiting-")]
         notes.append(f"only the status is shown, since the run cannot be read: {error}")
         is_retryable = status.get("phase") in (Phase.FAILED, Phase.CANCELLED)
@@ -100,6 +103,7 @@ def _labels(step: Step) -> list[str]:
 
 
 def _counts(view: NodeView) -> dict[str, int] | None:
+    """The number of a loop's items in each phase, or None if there is no loop."""
     if (loop := view.loop) is None:
         return None
     counts = Counter({Phase.SUCCEEDED: loop.succeeded.count, Phase.FAILED: loop.failed.count})

@@ -1,4 +1,4 @@
-"""The routes, which are private to the page in static/."""
+"""The dashboard's HTTP server. Its routes are not a public API: only the scripts in static/ call them."""
 
 import contextlib
 import errno
@@ -33,13 +33,13 @@ _OPERATOR_WAIT_SECONDS = 2.0
 class _AnswerRequest(msgspec.Struct):
     id: str
     reject: bool = False
-    data: str = "null"  # as JSON text, since JavaScript would round a long integer
+    data: str = "null"  # The data stays JSON text, because JavaScript would round a long integer.
     comment: str = ""
 
 
 @contextlib.asynccontextmanager
 async def serving(client: WorkflowClient, port: int, where: str) -> AsyncIterator[Guard]:
-    """`where` names the site on the page."""
+    """Serves the dashboard while the block lasts. `where` is the heading's name for the cluster or this machine."""
     with _listen(port) as listener:
         guard, app = Guard(listener.getsockname()[1]), web.Application(middlewares=[_errors_as_responses])
         app.add_routes(_Routes(client, where).definitions())
@@ -109,13 +109,14 @@ class _Routes:
         return _json([runs.summary_of(workflow) for workflow in await self._client.workflows(everywhere=False)])
 
     async def _run(self, request: web.Request) -> web.Response:
-        """Holds the reply for a while if the page already has this version."""
+        """A long poll: if the browser already has this version of the run, waits a few seconds for a newer one."""
         workflow, deadline = await self._workflow(request), time.monotonic() + _LONG_POLL_SECONDS
         while runs.version_of(workflow) == request.query.get("after") and (left := deadline - time.monotonic()) > 0:
             await self._client.changed(workflow, left)
             workflow = await self._workflow(request)
         if request.query.get("after") and not control.is_current(workflow):
-            # Or else each press of a button would show for a moment that no operator has picked it up.
+            # Give the operator time to see the change. Otherwise each press of a button would briefly show the warning
+            # that no operator has picked it up.
             await self._client.changed(workflow, _OPERATOR_WAIT_SECONDS)
             workflow = await self._workflow(request)
         return _json(await runs.overview_of(self._client, self._pages, workflow, request.query.get("path", "")))

@@ -1,4 +1,4 @@
-# Enough items for several replies. Only item 17000 fails.
+# The loop has enough items that the server needs several replies to send them. Only item 17000 fails.
 apiVersion: kubeloop.dev/v1alpha1
 kind: Workflow
 metadata: {name: large}

@@ -1,4 +1,4 @@
-# A failed run with every kind of nesting, and markup wherever users' text can be.
+# A run that fails. It has every kind of nesting, and an item whose name is HTML, which must be shown as text.
 apiVersion: kubeloop.dev/v1alpha1
 kind: WorkflowTemplate
 metadata: {name: greet}

@@ -1,4 +1,4 @@
-"""`approve`, `reject` and `answer`, and the question that `run` asks on a terminal."""
+"""The `approve`, `reject` and `answer` commands, and the prompt that `run` shows for a wait on a terminal."""
 
 import asyncio
 import os
@@ -25,6 +25,8 @@ _NEEDS_DATA = ("tool-input", "local-execution")
 
 @dataclass(frozen=True)
 class WaitSelector:
+    """The options that say which wait to answer. `id` may also be a step's path."""
+
     id: str | None
     key: str | None
     latest: bool
@@ -62,13 +64,14 @@ def _read_data(text: str) -> Any:
 async def _wait_id_for(
     client: WorkflowClient, connection: ConnectionOptions, workflow: Object, selector: WaitSelector
 ) -> str:
+    """The id of the wait that the selector names. Raises InputError if it names none, or is ambiguous."""
     name = workflow["metadata"]["name"]
     if selector.id and _WAIT_ID.search(selector.id):
         return selector.id
     waits = await control.open_waits(client, workflow)
     for field, given in (("step", selector.id), ("key", selector.key)):
         if given and not (waits := [wait for wait in waits if wait.get(field) == given]):
-            # Kept by default, a second approval would release the next run.
+            # Keeping an answer needs --early. Otherwise an approval sent twice would release the next run.
             advice = ". To keep the answer until one opens, in this run or a later one, add --early" * (field == "key")
             listing = connection.command("status", name, "--interruptions")
             raise InputError(f"no open wait has the {field} {given}: `{listing}` lists them{advice}")
@@ -94,6 +97,7 @@ def _describe_wait(wait: Object) -> str:
 
 
 def how_to_answer(connection: ConnectionOptions, name: str, wait: Object) -> str:
+    """A description of the wait, followed by the commands that answer it and reject it."""
     words = (
         ["approve", name, wait["id"]] if wait["for"] == "approval" else ["answer", name, wait["id"], "--data", "JSON"]
     )
@@ -103,7 +107,7 @@ def how_to_answer(connection: ConnectionOptions, name: str, wait: Object) -> str
 async def prompt_for_answer(
     client: WorkflowClient, connection: ConnectionOptions, workflow: Object, wait: Object
 ) -> None:
-    """Until it is answered, here or elsewhere, or put off."""
+    """Prompts on the terminal until the wait is answered, here or elsewhere, or the user postpones it."""
     name = workflow["metadata"]["name"]
     choices = "JSON data" if wait["for"] in _NEEDS_DATA else "y" if wait["for"] == "approval" else "y, JSON data"
     say(_describe_wait(wait))
@@ -128,7 +132,10 @@ async def prompt_for_answer(
 
 
 async def _read_line_while_open(client: WorkflowClient, name: str, wait_id: str) -> str | None:
-    """Without blocking, since with --local this process also runs the other steps."""
+    """Reads a line from stdin, or returns None if the wait closes first.
+
+    It must not block the event loop, because with --local this process also runs the other steps.
+    """
     loop, typed = asyncio.get_running_loop(), asyncio.Event()
     loop.add_reader(sys.stdin, typed.set)
     try:

@@ -1,4 +1,4 @@
-"""`suspend`, `resume`, `cancel`, `retry` and `restart`."""
+"""The `suspend`, `resume`, `cancel`, `retry` and `restart` commands."""
 
 import time
 
@@ -21,6 +21,7 @@ _CONFIRMATIONS = {
 
 
 async def control_workflow(connection: ConnectionOptions, name: str, verb: str, steps: list[str]) -> None:
+    """Runs the command named by `verb`. `steps` holds the values of `retry --step`."""
     async with connection.client() as client:
         workflow = await control.workflow_named(client, name)
         if verb in ("retry", "restart") and control.is_unhandled(workflow, "cancel"):
@@ -38,7 +39,7 @@ async def control_workflow(connection: ConnectionOptions, name: str, verb: str, 
         if warning := control.gitops_warning(workflow, "retry-step" if steps else verb):
             warn(warning)
         workflow = await control.send_control(client, name, verb, steps)
-        # So that the next command does not read the status from before this one.
+        # Wait until status reflects the request, so that the user's next command does not read a stale status.
         deadline = time.monotonic() + _OPERATOR_WAIT_SECONDS
         while not control.is_current(workflow):
             if (why := await client.unattended(workflow)) and (connection.local or time.monotonic() > deadline):
@@ -46,7 +47,7 @@ async def control_workflow(connection: ConnectionOptions, name: str, verb: str, 
                 return
             await client.changed(workflow, 1)
             workflow = await control.workflow_named(client, name)
-        if verb == "cancel":  # most end in a moment, and then a retry can follow at once
+        if verb == "cancel":  # Most cancelled runs end in a moment. Waiting for that lets the user retry at once.
             while not control.is_finished_or_stalled(workflow) and time.monotonic() < deadline:
                 await client.changed(workflow, 0.5)
                 workflow = await control.workflow_named(client, name)
@@ -55,6 +56,7 @@ async def control_workflow(connection: ConnectionOptions, name: str, verb: str, 
 
 
 async def _why_no_effect(client: WorkflowClient, workflow: Object, verb: str) -> str | None:
+    """Why the command would do nothing, as words that follow the Workflow's name. None if it may do something."""
     if not control.is_current(workflow):
         return None
     finished = control.condition(workflow, "Finished")

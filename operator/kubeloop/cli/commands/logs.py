@@ -1,4 +1,7 @@
-"""`logs`: what the steps wrote, and for a failure whose Job has gone, the last lines that the run kept."""
+"""The `logs` command, which prints what the steps wrote.
+
+If the log of a failed step is gone, the command prints the last lines that the run stored with the error.
+"""
 
 import asyncio
 import sys
@@ -46,6 +49,7 @@ async def show_logs(connection: ConnectionOptions, name: str, selection: Selecti
 async def _print_log(
     client: WorkflowClient, workflow: Object, source: Program, selection: Selection, printed: set[str], follow: bool
 ) -> None:
+    """Prints the selected lines of one log, and adds the paths that wrote them to `printed`."""
     try:
         async for path, lines in selection.lines(client, workflow, source, follow):
             printed.add(path)

@@ -1,4 +1,4 @@
-"""The options of `kubeloop operator`."""
+"""The `operator` command: declares its options, and starts the process in `controller/process.py`."""
 
 from typing import Annotated, Literal
 

@@ -1,4 +1,4 @@
-"""`plan`: the graph and the batches, as far as they can be known without running anything."""
+"""The `plan` command, which shows the graph and the batches as far as they can be known without running anything."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -33,6 +33,8 @@ _ITEMS_SHOWN = 6
 
 @dataclass
 class Box:
+    """One entry of the printed plan: a Workflow, a template, a step, a `finally` or an `afterBatch`."""
+
     name: str
     needs: list[str] = field(default_factory=list)
     details: list[str] = field(default_factory=list)
@@ -61,11 +63,14 @@ def show_plan(inputs: Inputs, output: str) -> None:
 
 
 class _Planner:
+    """Turns steps into Boxes, and follows calls into the templates that the files hold."""
+
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
         self._expanded: set[str] = set()
 
     def boxes(self, graph: Graph, params: dict[str, Any]) -> list[Box]:
+        """The Boxes for the steps inside `graph`, followed by those for its `afterBatch` and `finally`."""
         boxes = self._boxes_for_steps(graph.steps or [], params, graph.levels)
         after_batch = graph.after_batch if isinstance(graph, Step) else None
         for name, steps in (("afterBatch", after_batch), ("finally", graph.finally_)):
@@ -97,7 +102,7 @@ class _Planner:
     def add_call(self, box: Box, name: str, params: dict[str, Any]) -> None:
         box.details.append(f"calls {name}")
         if (template := self._inputs.template_named(name)) and name not in self._expanded:
-            self._expanded.add(name)  # once, so that recursion ends
+            self._expanded.add(name)  # Each template is expanded only once, so that recursive calls end.
             lazy = with_defaults(template.parameters or {}, _only_known(params), {}, sandbox)
             known = {
                 key: _or_unknown(partial(lazy.__getitem__, key)) for key in lazy if params.get(key) is not _UNKNOWN
@@ -105,6 +110,7 @@ class _Planner:
             box.children += self.boxes(apply_defaults(template), _only_known(known))
 
     def params_from(self, spec: Definition) -> dict[str, Any]:
+        """The `paramsFrom` values that can be read from ConfigMaps in the files."""
         sources = external_refs.params_from(spec).items()
         return _only_known({name: self._read_config_map(source, read_parameter) for name, source in sources})
 
@@ -135,6 +141,7 @@ class _Planner:
         return read(content[source.key], source.key, source).value if source.key in content else None
 
 
+# Stands for a value that is known only at run time.
 _UNKNOWN = object()
 
 
@@ -157,6 +164,7 @@ def _only_known(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _batches(step: Step, source: Source) -> list[str]:
+    """A line for each of a loop's first batches, and for each stretch of sequential items between them."""
     stretches = [(step.parallel, source.count)] if source.count else []
     if step.parallel_items:
         stretches = [

@@ -1,4 +1,4 @@
-"""`results`, as JSON, JSON lines or CSV."""
+"""The `results` command, which prints a run's results as JSON, JSON lines or CSV."""
 
 import csv
 import json
@@ -17,13 +17,15 @@ from kubeloop.expressions.variable_fields import FIELDS
 from kubeloop.formats.display import printable
 from kubeloop.reconcile.backend import Object
 
-# JSON escapes the other control characters by itself.
+# Characters that could control a terminal or reorder text, and lone surrogates. `json.dumps` escapes the other control
+# characters itself.
 _UNSAFE_IN_JSON = re.compile("[\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
 
 
 def json_text(value: Any, indent: int | None = None) -> str:
+    """JSON that is safe to print on a terminal."""
     text = json.dumps(value, ensure_ascii=False, indent=indent)
     return _UNSAFE_IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
@@ -33,14 +35,15 @@ def print_json(value: Any, indent: int | None = 2) -> None:
 
 
 def csv_cell(value: Any) -> str:
-    """A spreadsheet would run text that starts like a formula, so that gets a leading apostrophe."""
+    """The text of one cell. Text that starts like a formula gets an apostrophe, so that no spreadsheet runs it."""
     text = "" if value is None else as_text(value)
     is_formula = isinstance(value, str) and _FORMULA.match(text) and not _NUMBER.fullmatch(text)
     return "'" * bool(is_formula) + (printable(text) if sys.stdout.isatty() else text)
 
 
 def _csv_writer() -> Any:
-    # Before Python 3.13 only the terminator's own characters get quotes, and a bare CR starts a row in a spreadsheet.
+    # A spreadsheet starts a new row at a bare CR, so a cell with one must be quoted. Before Python 3.13, the csv module
+    # does that only if CR is part of the line terminator.
     return csv.writer(sys.stdout, lineterminator="\r\n")
 
 
@@ -68,6 +71,7 @@ async def show_results(
 
 
 async def _print_rows(rows: AsyncIterator[Object], output: str) -> None:
+    """Prints each row as it arrives, so that a loop of any length fits in memory."""
     writer, opening = _csv_writer(), "[\n  "
     if output == "csv":
         writer.writerow(FIELDS["result"])

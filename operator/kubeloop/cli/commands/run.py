@@ -1,4 +1,4 @@
-"""`run`: applies the files, and follows the Workflow. With --local this process also runs it."""
+"""The `run` command, which applies the files and follows the Workflow. With --local, this process also runs it."""
 
 import asyncio
 import contextlib
@@ -27,6 +27,7 @@ from kubeloop.reconcile.backend import Object
 from kubeloop.spec.diff import structure_hash
 from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 
+# The annotation that records the folder in which a local Workflow last ran.
 _WORKSPACE = f"{GROUP}/local-workspace"
 
 
@@ -43,7 +44,7 @@ class RunOptions:
     workspace: Path | None
 
     def words(self) -> list[str]:
-        """What to type to run the same again."""
+        """The arguments that repeat this command, without --detach, --retry, --step and --restart."""
         flags = {"--template": self.template, "--name": self.name, "--workspace": self.workspace}
         given = [word for option, value in flags.items() if value for word in (option, str(value))]
         return ["run", *map(str, self.files), *self.parameters.words(), *given]
@@ -88,7 +89,7 @@ def run(connection: ConnectionOptions, options: RunOptions) -> int:
 
 
 class _Detach(Exception):
-    """Leaves the event loop, which cannot be carried into a forked process."""
+    """Raised to leave the event loop before a fork, because a running loop cannot be used in the child."""
 
     def __init__(self, client: LocalClient) -> None:
         self.client = client
@@ -102,6 +103,7 @@ async def _template_named(name: str, connection: ConnectionOptions) -> TemplateT
 
 
 def _namespace(inputs: Inputs, connection: ConnectionOptions) -> str | None:
+    """The one namespace that the files and -n name, or None if they name none."""
     named = {document.body["metadata"].get("namespace") for document in inputs.documents} | {connection.namespace}
     namespaces = sorted(map(str, filter(None, named)))
     if len(namespaces) > 1:
@@ -156,7 +158,11 @@ async def _run(connection: ConnectionOptions, options: RunOptions, inputs: Input
 def _record_workspace(
     connection: ConnectionOptions, options: RunOptions, manifest: Object, existing: Object | None, same_structure: bool
 ) -> None:
-    """Local Workflows go by name, so the same manifest in another folder would find the first folder's run."""
+    """Adds the workspace folder to the manifest's annotations, and refuses to go on with another folder's run.
+
+    A local Workflow is identified only by its namespace and name. Without this check, the same manifest in a second
+    folder would get the first folder's results.
+    """
     folder, metadata = str((options.workspace or Path.cwd()).resolve()), manifest["metadata"]
     previous_folder = existing["metadata"]["annotations"].get(_WORKSPACE, folder) if existing else folder
     would_continue = existing is not None and (same_structure or not control.condition(existing, "Finished"))
@@ -179,7 +185,7 @@ async def _is_being_cancelled(client: WorkflowClient, workflow: Object) -> bool:
 
 
 async def _wait_for_cancel(client: WorkflowClient, name: str, environment: LocalEnvironment) -> Object:
-    """A token that came meanwhile would be ignored."""
+    """Waits until the cancelled run has ended, and returns the Workflow. A retry token sent sooner is ignored."""
     async with client.running(name, environment) if isinstance(client, LocalClient) else contextlib.nullcontext():
         return [workflow async for workflow in watch_workflow(client, name)][-1]
 
@@ -187,11 +193,12 @@ async def _wait_for_cancel(client: WorkflowClient, name: str, environment: Local
 async def _apply(
     client: WorkflowClient, options: RunOptions, inputs: Inputs, manifest: Object, existing: Object | None
 ) -> None:
+    """Applies the Workflow and the other objects. With --local, the only others that are stored are its Answers."""
     others = [document.body for document in inputs.documents if document.body is not manifest]
     for other in others if not isinstance(client, LocalClient) else ():
         await client.apply(other)
     if existing is not None and (options.retry or options.restart):
-        # In the same write as any edit, which would otherwise start a run of its own.
+        # The token goes in the same write as any edit. An edit that arrived first would start a run of its own.
         token = control.new_token("retry" if options.retry else "restart", options.steps)
         manifest["metadata"]["annotations"] = (manifest["metadata"].get("annotations") or {}) | token
     workflow = await client.apply(manifest)
@@ -201,10 +208,11 @@ async def _apply(
 
 
 def _stop_on_signals() -> None:
-    """So that the steps are stopped, as after Ctrl-C."""
+    """Makes SIGTERM and SIGHUP act like Ctrl-C, so that the steps' processes are stopped too."""
     task = asyncio.current_task()
     for number in (signal.SIGTERM, signal.SIGHUP):
-        if task is not None and signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+        # A signal that is ignored, as SIGHUP is under nohup, stays ignored.
+        if task is not None and signal.getsignal(number) != signal.SIG_IGN:
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
 
 
@@ -215,7 +223,11 @@ def _local_environment(options: RunOptions, inputs: Inputs) -> LocalEnvironment:
 
 
 def _run_in_background(client: LocalClient, name: str, environment: LocalEnvironment) -> int:
-    """Returns once the child holds the run, so that the next command finds it attended."""
+    """Forks a child that runs the Workflow.
+
+    The parent returns only once the child has tried to take the run's lock. Otherwise the user's next command could
+    report that no process is running the Workflow.
+    """
     reading, writing = os.pipe()
     if os.fork():
         os.close(writing)

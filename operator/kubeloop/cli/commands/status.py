@@ -1,4 +1,4 @@
-"""`list` and `status`."""
+"""The `list` and `status` commands."""
 
 import asyncio
 import sys
@@ -72,6 +72,7 @@ async def _watch(client: WorkflowClient, connection: ConnectionOptions, name: st
 
 
 async def _watch_json(client: WorkflowClient, name: str) -> int:
+    """Prints each new status as one line of JSON, and returns the run's exit code."""
     shown = None
     async for workflow in watch_workflow(client, name):
         if workflow.get("status", {}) != shown:
@@ -80,6 +81,7 @@ async def _watch_json(client: WorkflowClient, name: str) -> int:
 
 
 async def _describe(client: WorkflowClient, connection: ConnectionOptions, workflow: Object) -> None:
+    """Prints the tree of steps, then the failures, the open waits and the warnings."""
     from rich.console import Console
 
     from kubeloop.cli.output.tree import tree_of

@@ -1,4 +1,7 @@
-"""The files and parameters on a command line, read and checked with no cluster."""
+"""Reads the manifests that a command line names, sets their parameters, and validates them without a cluster.
+
+Errors are collected, so that the user sees them all at once, each with its file, line and column.
+"""
 
 import re
 from collections import Counter
@@ -29,16 +32,21 @@ _CHECKS: dict[str, Callable[[Any], object]] = {
     "Workflow": partial(check_workflow, evaluator=sandbox),
     "WorkflowTemplate": partial(check_template, evaluator=sandbox),
 }
+# Matches a no-break space in indentation or after punctuation, where YAML needs a plain space.
 _SPACE_IN_STRUCTURE = re.compile(r"^[- ]*(\w+:? *)?\xa0|[,:{\[]\xa0", re.MULTILINE)
 
 
 @dataclass(frozen=True)
 class TemplateToRun:
+    """The template that `run --template` names, and the cluster's copy if there is one."""
+
     name: str
     from_cluster: dict[str, Any] | None
 
 
 class InvalidInput(InputError):
+    """Several errors, each of which is printed as a message of its own."""
+
     def __init__(self, messages: list[str]) -> None:
         super().__init__("\n".join(messages))
         self.messages = messages
@@ -46,15 +54,20 @@ class InvalidInput(InputError):
 
 @dataclass
 class Inputs:
+    """The manifests that were read, and the problems found in them."""
+
     documents: list[Document] = field(default_factory=list)
     workflows: list[tuple[Document, WorkflowSpec]] = field(default_factory=list)
     templates: dict[str, tuple[Document, TemplateSpec]] = field(default_factory=dict)
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    new_run_errors: list[str] = field(default_factory=list)  # These do not keep an existing run from resuming.
-    invalid: list[tuple[Document, Definition]] = field(default_factory=list)  # What these name is still checked.
+    # Errors that prevent a new run, but do not prevent an existing run from resuming.
+    new_run_errors: list[str] = field(default_factory=list)
+    # Specs that have errors. The templates and ConfigMaps that they name are still checked.
+    invalid: list[tuple[Document, Definition]] = field(default_factory=list)
 
     def objects(self) -> dict[tuple[str, str], dict[str, Any]]:
+        """The manifests, by kind and name."""
         return {(doc.body["kind"], doc.body["metadata"].get("name", "")): doc.body for doc in self.documents}
 
     def template_named(self, name: str) -> TemplateSpec | None:
@@ -79,7 +92,10 @@ def read_inputs(
     self_contained: bool = False,
     template: TemplateToRun | None = None,
 ) -> Inputs:
-    """`complete` says that no cluster will supply what the files lack."""
+    """Reads and validates the files. Prints the warnings, and raises InvalidInput if there are errors.
+
+    `self_contained` means that no cluster will supply a template or a ConfigMap that the files lack.
+    """
     inputs = Inputs()
     no_break_spaces = [hint for path in _expand_folders(files) or files for hint in _read_documents(path, inputs)]
     for document in _of_kind(inputs, "WorkflowTemplate"):
@@ -100,6 +116,7 @@ def read_inputs(
 
 
 def read_for_new_run(files: list[Path], parameters: ParameterOptions, *, local: bool) -> Inputs:
+    """Like `read_inputs`, but also refuses the errors that only prevent a new run."""
     inputs = read_inputs(files, parameters, local=local)
     if inputs.new_run_errors:
         raise InvalidInput(inputs.new_run_errors)
@@ -112,7 +129,7 @@ def validate(files: list[Path], parameters: ParameterOptions, *, local: bool) ->
 
 
 def _expand_folders(files: list[Path]) -> list[Path]:
-    """A folder stands for its manifests, as with kubectl."""
+    """Replaces each folder with the manifests in it, as kubectl does."""
     return [
         path
         for given in files
@@ -121,7 +138,11 @@ def _expand_folders(files: list[Path]) -> list[Path]:
 
 
 def _read_documents(path: Path, inputs: Inputs) -> list[str]:
-    """Returns where the file has a no-break space outside a value, which would explain errors that make no sense."""
+    """Adds a file's manifests to `inputs`.
+
+    Returns a hint if the file has a no-break space outside a value. That character is invisible, and causes errors that
+    make no sense without the hint.
+    """
     file, notes, data = "<stdin>" if str(path) == "-" else str(path), list[str](), b""
     try:
         documents = read_manifests(data := read_file(str(path)), file, notes)
@@ -143,6 +164,7 @@ def _read_documents(path: Path, inputs: Inputs) -> list[str]:
 
 
 def _add_workflow_for(template: TemplateToRun, inputs: Inputs, self_contained: bool) -> None:
+    """Adds a generated Workflow that runs the template."""
     if _of_kind(inputs, "Workflow"):
         raise InputError("--template makes a Workflow, and the files hold one too: leave out one of them")
     if ("WorkflowTemplate", template.name) not in inputs.objects() and not inputs.errors:
@@ -161,6 +183,7 @@ def _of_kind(inputs: Inputs, kind: str) -> list[Document]:
 
 
 def _with_positions(document: Document, problems: Iterable[Problem]) -> list[str]:
+    """The problems as messages, in file order, each with its file, line and column."""
     placed = sorted((document.locate(problem.path), str(problem)) for problem in problems)
     return [f"{document.file}:{line}:{column}: {text}" if document.file else text for (line, column), text in placed]
 
@@ -187,6 +210,7 @@ def _check(document: Document, inputs: Inputs) -> None:
 
 
 def _check_external_refs(inputs: Inputs, local: bool, self_contained: bool) -> None:
+    """Checks each spec against the templates and ConfigMaps that it names."""
     objects = inputs.objects()
     definitions: list[tuple[Document, Definition]] = [*inputs.workflows, *inputs.templates.values(), *inputs.invalid]
     for document, spec in definitions:

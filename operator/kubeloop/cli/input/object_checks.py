@@ -1,4 +1,4 @@
-"""The checks that the API server or the operator would make of the objects in the files."""
+"""Repeats, on the objects in the files, checks that the API server or the operator would make later."""
 
 import base64
 import binascii
@@ -22,6 +22,7 @@ _TOP_FIELDS = ("apiVersion", "kind", "metadata", "spec", "status")
 
 
 def manifest_problems(body: dict[str, Any], earlier: Objects) -> Iterator[Problem]:
+    """The problems outside an object's spec. `earlier` holds the objects read so far, to find duplicates."""
     version, kind, metadata = body.get("apiVersion"), body.get("kind"), body.get("metadata")
     if not (isinstance(version, str) and isinstance(kind, str) and isinstance(metadata, dict)):
         yield Problem((), "a manifest needs apiVersion, kind and metadata")
@@ -57,6 +58,7 @@ def manifest_problems(body: dict[str, Any], earlier: Objects) -> Iterator[Proble
 def _text_problems(
     holder: dict[str, Any], field: str, path: tuple[str, ...], encoded: bool = False
 ) -> Iterator[Problem]:
+    """Checks that a field is a map of strings, and with `encoded`, that they are base64."""
     values = holder.get(field) or {}
     if not isinstance(values, dict):
         yield Problem((*path, field), "must be a map of strings")
@@ -72,7 +74,7 @@ def _text_problems(
 
 
 def config_map_problems(spec: Definition, objects: Objects, self_contained: bool) -> Iterator[tuple[Problem, bool]]:
-    """What is wrong with the ConfigMaps that loops and params read, each with whether it is an error."""
+    """The problems with the ConfigMaps that loops and `paramsFrom` read. True marks an error, False a warning."""
     params = [
         (("spec", "paramsFrom", name, "configMap"), each) for name, each in external_refs.params_from(spec).items()
     ]

@@ -1,4 +1,4 @@
-"""`-p`, `--param-file` and `--param-file-option`, which set a Workflow's `params`."""
+"""Sets a Workflow's `params` from `-p`, `--param-file` and `--param-file-option`."""
 
 import os
 import re
@@ -24,6 +24,7 @@ class ParameterOptions:
     file_settings: list[str] = field(default_factory=list)
 
     def words(self) -> list[str]:
+        """The command-line arguments that give these options."""
         given = (("-p", self.values), ("--param-file", self.files), (_OPTION, self.file_settings))
         return [word for option, assignments in given for assignment in assignments for word in (option, assignment)]
 
@@ -31,6 +32,7 @@ class ParameterOptions:
 def set_params(
     spec: dict[str, Any], declared: dict[str, Parameter], options: ParameterOptions, errors: list[str], notes: list[str]
 ) -> None:
+    """Writes the values into `spec["params"]`, and appends any problems to `errors` and `notes`."""
     values = spec["params"] = dict(spec.get("params") or {})
     settings = _settings_by_name(options, errors)
     for option, assignment in (*(("-p", p) for p in options.values), *(("--param-file", p) for p in options.files)):
@@ -56,7 +58,8 @@ def set_params(
                 values[name] = from_text(text, declared[name].type if name in declared else None, example, value_notes)
                 value_notes = [f"-p {name}: {note.removeprefix('line 1: ')}" for note in value_notes]
         except InputError as error:
-            values[name] = None  # Otherwise each expression that reads it would be refused too.
+            # Define the parameter anyway. Otherwise each expression that reads it would add an error.
+            values[name] = None
             errors.append(f"{option} {name}: {error}" + f" ({hint})" * (has_settings and "`" in str(error)))
             continue
         notes += (note + f" ({hint})" * (has_settings and "`" in note) for note in value_notes)
@@ -87,5 +90,5 @@ def _settings_by_name(options: ParameterOptions, errors: list[str]) -> dict[str,
 
 
 def _is_read(name: str, spec: dict[str, Any]) -> bool:
-    """By name, or as part of all the params."""
+    """Whether the spec reads this parameter, either by name or by using `params` as a whole."""
     return bool(re.search(rf"\bparams(\.\??{re.escape(name)}\b|(?![.\w]))", str([*(spec | {"params": None}).values()])))

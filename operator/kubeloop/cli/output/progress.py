@@ -1,4 +1,4 @@
-"""How far each step is, in words, and as plain lines for a pipe or a CI log."""
+"""Describes each step's progress in words, and prints it as plain lines for a pipe or a CI log."""
 
 import contextlib
 import time
@@ -20,11 +20,15 @@ _LINE_SECONDS = 2.0
 
 
 class Display(Protocol):
+    """Shows a run while it is followed. LineDisplay and TreeDisplay implement it."""
+
     def show(self, workflow: Object, reader: RunReader) -> None: ...
 
-    def print_message(self, text: str) -> None: ...
+    def print_message(self, text: str) -> None:
+        """Prints text that stays on the screen when the display is next updated."""
 
-    def paused(self) -> AbstractContextManager[None]: ...
+    def paused(self) -> AbstractContextManager[None]:
+        """Frees the terminal for a prompt."""
 
     def close(self) -> None: ...
 
@@ -34,12 +38,13 @@ def finished_count(loop: LoopState) -> int:
 
 
 class Rates:
-    """Items a second for each loop, over the last minute of watching it."""
+    """Measures each loop's items per second, over about the last minute."""
 
     def __init__(self) -> None:
         self._samples: dict[str, deque[tuple[float, int]]] = {}
 
     def of(self, path: str, done: int, now: float) -> float:
+        """Records that `done` items of the loop have finished by `now`, and returns the loop's rate."""
         samples = self._samples.setdefault(path, deque())
         if samples and done < samples[-1][1]:
             samples.clear()
@@ -51,6 +56,7 @@ class Rates:
 
 
 def progress_text(path: str, view: NodeView, rates: Rates) -> str:
+    """A step's progress, such as "40/100, 2 failed, 8 running, 3.0/s, 20s left"."""
     loop, ended = view.loop, view.outcome
     words = []
     if loop is not None and loop.items is None:
@@ -71,6 +77,8 @@ def progress_text(path: str, view: NodeView, rates: Rates) -> str:
 
 
 class LineDisplay:
+    """Prints a line when a step's phase changes, and at intervals while a loop makes progress."""
+
     def __init__(self, rates: Rates) -> None:
         self._rates = rates
         self._printed: dict[str, tuple[Phase, int, float]] = {}

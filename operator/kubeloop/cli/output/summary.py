@@ -1,4 +1,4 @@
-"""What is said once a run is at rest: how it ended, which items failed and why, and what to type next."""
+"""Prints the summary of a finished or stalled run: how it ended, what failed and why, and what to type next."""
 
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.cli.connection import ConnectionOptions
@@ -23,6 +23,7 @@ def exit_code(workflow: Object) -> int:
 async def report_end(
     client: WorkflowClient, connection: ConnectionOptions, workflow: Object, retry_command: str
 ) -> int:
+    """Prints the summary, and returns the command's exit code."""
     name, status = workflow["metadata"]["name"], workflow["status"]
     if not control.condition(workflow, "Finished"):
         warn(status["message"], "error")
@@ -48,7 +49,7 @@ async def report_end(
 
 
 async def report_failures(client: WorkflowClient, connection: ConnectionOptions, workflow: Object) -> list[str]:
-    """Each failed step, and the first failed items of each loop. Returns their errors."""
+    """Prints each failed step, and the first failed items of each loop. Returns the errors that it printed."""
     reader, errors = await control.reader_of(client, workflow), []
     for path, view in reader.steps().items():
         if view.loop is not None and (count := view.loop.failed.count):

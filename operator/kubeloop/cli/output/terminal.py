@@ -1,10 +1,13 @@
-"""Printing. Whatever came from a user or a step passes through here, so that it stays text."""
+"""Helpers for printing.
+
+`say` and `warn` make control characters harmless, so that text from a user or a step cannot control the terminal.
+"""
 
 import sys
 
 from kubeloop.formats.display import printable
 
-SUCCEEDED, FAILED, INVALID, UNREACHABLE, INTERRUPTED = 0, 1, 2, 3, 130  # exit codes
+SUCCEEDED, FAILED, INVALID, UNREACHABLE, INTERRUPTED = 0, 1, 2, 3, 130  # The exit codes.
 
 
 def say(text: str = "") -> None:
@@ -25,6 +28,7 @@ def table(rows: list[list[str]]) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 item" or "2,000 batches"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith(("ch", "ss")) else "s")
 
 

@@ -1,4 +1,4 @@
-"""A run as a tree of steps, with a bar for each loop."""
+"""Draws a run on a terminal as a tree of steps, with a progress bar for each loop."""
 
 import contextlib
 from collections.abc import Iterator
@@ -67,7 +67,7 @@ def _add_step(parent: Tree, name: str, path: str, view: NodeView, rates: Rates) 
 
 
 def _bar(loop: LoopState, total: int) -> Text:
-    failed = -(-loop.failed.count * _BAR_WIDTH // total)  # one failure in a million still shows
+    failed = -(-loop.failed.count * _BAR_WIDTH // total)  # Round up, so that one failure in a million still shows.
     succeeded = min(loop.succeeded.count * _BAR_WIDTH // total, _BAR_WIDTH - failed)
     return Text.assemble(
         ("━" * succeeded, "green"), ("╳" * failed, "red"), ("┄" * (_BAR_WIDTH - succeeded - failed), "dim")
@@ -75,6 +75,8 @@ def _bar(loop: LoopState, total: int) -> Text:
 
 
 class TreeDisplay:
+    """Redraws the tree in place whenever the run is shown."""
+
     def __init__(self, rates: Rates) -> None:
         self._rates, self._console = rates, Console()
         self._live: Live | None = None

@@ -1,4 +1,4 @@
-"""Follows a run until it is at rest: a live tree on a terminal, and plain lines otherwise."""
+"""Follows a run until it has finished or stalled. A terminal gets a live tree, and anything else gets plain lines."""
 
 import asyncio
 import contextlib
@@ -21,7 +21,10 @@ _CHEAP_SECONDS = 0.002
 
 
 async def watch_workflow(client: WorkflowClient, name: str) -> AsyncIterator[Object]:
-    """The Workflow as it changes, and at least every second, up to the one that is at rest. It outlasts an outage."""
+    """Yields the Workflow on each change, and at least every second, until it has finished or stalled.
+
+    If the cluster cannot be reached, this warns and keeps trying.
+    """
     workflow = await control.workflow_named(client, name)
     uid, reported, check_at = workflow["metadata"]["uid"], "", time.monotonic() + _UNATTENDED_SECONDS
     while True:
@@ -37,7 +40,8 @@ async def watch_workflow(client: WorkflowClient, name: str) -> AsyncIterator[Obj
             await asyncio.sleep(_TICK_SECONDS)
         if found is None or found["metadata"]["uid"] != uid:
             raise TransientError(f"the Workflow {name} has been deleted")
-        if control.is_current(workflow) and not control.is_current(found):  # an edit, which needs a moment
+        # The Workflow was just edited. Give the operator time to see that before warning that it is absent.
+        if control.is_current(workflow) and not control.is_current(found):
             check_at = time.monotonic() + _UNATTENDED_SECONDS
         elif problem and problem != reported and not control.is_finished_or_stalled(found):
             warn(reported := problem)
@@ -45,7 +49,7 @@ async def watch_workflow(client: WorkflowClient, name: str) -> AsyncIterator[Obj
 
 
 async def run_and_resume_count(client: WorkflowClient, workflow: Object) -> tuple[int, int] | None:
-    """Changes whenever a run starts or resumes."""
+    """The run's number and its resume count. The pair changes whenever a run starts or resumes."""
     run = (await control.reader_of(client, workflow)).state.run
     return (run.number, run.resume_count) if run else None
 
@@ -59,7 +63,12 @@ async def follow(
     already_ended: tuple[int, int] | None = None,
     run_command: str = "",
 ) -> Object:
-    """`quiet_on` is the standing of a run that had ended before, and so is no news. `again` is the `run` command."""
+    """Shows the run's progress, warnings and open waits, and returns the Workflow once it has finished or stalled.
+
+    With `interactive`, the user is prompted to answer each wait. `already_ended` is the `run_and_resume_count` of a run
+    that ended before this command began, whose progress is not shown. `run_command` is the user's `kubeloop run`
+    command line, for use in advice.
+    """
     reported: set[str] = set()
     with contextlib.closing(_display()) as display:
         async for workflow in watch_workflow(client, name):
@@ -69,7 +78,7 @@ async def follow(
             try:
                 reader = await control.reader_of(client, workflow)
             except TransientError:
-                continue  # the next look at the Workflow says what is wrong
+                continue  # If the cluster is unreachable, watch_workflow reports that.
             run = reader.state.run
             if run is not None and (run.number, run.resume_count) != already_ended:
                 display.show(workflow, reader)
@@ -95,12 +104,13 @@ async def follow(
                         f"{more:,} more wait: {connection.command('status', name, '--interruptions')}"
                     )
             if cost > _CHEAP_SECONDS and not control.is_finished_or_stalled(workflow):
-                # A run of many steps is shown less often, since with --local this process also runs them.
+                # Show a large run less often, because with --local this process also has to run its steps.
                 await asyncio.sleep(min(cost * 20, _TICK_SECONDS))
     return workflow
 
 
 def _held_edit_warnings(workflow: Object, connection: ConnectionOptions, run_command: str) -> list[str]:
+    """A warning with advice, if the current run goes on without an edit of the spec."""
     held = control.why_edit_is_held(workflow)
     if held is None or control.condition(workflow, "Finished"):
         return []

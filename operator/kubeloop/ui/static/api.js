@@ -1,6 +1,6 @@
-// Talks to the server, and keeps asking for as long as a view is open.
+// Sends requests to the server, and polls it for as long as a view is open.
 
-/** Moves the token out of the address, so that the address can be shown to others. */
+/** Moves the access token from the URL to localStorage, so that the URL can be shown to others. */
 export function takeToken() {
   const token = location.hash.match(/^#token=([\w-]+)$/)?.[1];
   if (!token) return;
@@ -18,7 +18,7 @@ async function request(path, options) {
   return /\d{16}[,\]}]/.test(text) ? JSON.parse(text, keepLongIntegers) : JSON.parse(text);
 }
 
-// What a person reviews, and sends back, must not be rounded.
+// JavaScript would round a long integer. Data that a person reviews and sends back must keep its digits.
 const keepLongIntegers = (_, value, context) =>
   JSON.rawJSON && Number.isInteger(value) && !Number.isSafeInteger(value) ? JSON.rawJSON(context.source) : value;
 
@@ -38,7 +38,10 @@ function report(work, message) {
   banner.hidden = !first;
 }
 
-/** Does the work again and again, until it returns false or the signal aborts. A failure shows until a try succeeds. */
+/**
+ * Calls `work` repeatedly, until it returns false or the signal aborts. An error is shown in the banner until a later
+ * call succeeds.
+ */
 export async function repeat(signal, seconds, work) {
   signal.addEventListener("abort", () => report(work, ""));
   while (!signal.aborted) {
@@ -52,6 +55,6 @@ export async function repeat(signal, seconds, work) {
       report(work, error.message);
       await pause(2);
     }
-    await new Promise(requestAnimationFrame); // which a hidden tab does not get
+    await new Promise(requestAnimationFrame); // A hidden tab gets no frames, so it stops polling.
   }
 }

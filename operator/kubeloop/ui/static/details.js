@@ -1,4 +1,4 @@
-// The side panel: the chosen step or item, or else the run.
+// The side panel. It shows the chosen step or item, or the run if nothing is chosen.
 
 import { get, repeat } from "./api.js";
 import { h, update } from "./dom.js";
@@ -85,7 +85,7 @@ function factsOf(name, details) {
   ];
 }
 
-/** The path, in which each part leads to that step or item. */
+/** Breadcrumbs: each part of the path links to that step or item. */
 function crumbs(name, path) {
   const parts = path.split(/(?=[.[])/);
   return h(

@@ -1,9 +1,9 @@
-// Builds and updates the page. Strings only ever become text nodes, so users' text stays text.
+// Builds and updates the DOM. Strings only ever become text nodes, so users' text is never parsed as HTML.
 
 const SVG_TAGS = new Set(["svg", "path"]);
 const HANDLERS = ["onclick", "oninput", "onkeydown", "onsubmit"];
 
-/** An element. The tag may carry classes, as in "p.muted". Children that are null or false are left out. */
+/** Creates an element. The tag may carry classes, as in "p.muted". Children that are null or false are left out. */
 export function h(tag, attributes = {}, ...children) {
   const [name, ...classes] = tag.split(".");
   const element = SVG_TAGS.has(name)
@@ -20,14 +20,17 @@ export function h(tag, attributes = {}, ...children) {
 function set(element, key, value) {
   if (HANDLERS.includes(key)) element[key] = value;
   else if (key === "style")
-    element.style.cssText = value; // the attribute is against our policy
+    element.style.cssText = value; // The Content-Security-Policy forbids the style attribute.
   else element.setAttribute(key, value);
 }
 
 const present = (children) =>
   children.flat(Infinity).filter((child) => child != null && child !== false && child !== "");
 
-/** Makes the children like these, changing as little as it can, so that focus, selection and scrolling stay. */
+/**
+ * Updates the parent's children to match `children`. It changes as little as it can, so that focus, selection and
+ * scroll positions are kept.
+ */
 export function update(parent, ...children) {
   const wanted = present(children).map((child) => (child instanceof Node ? child : new Text(child)));
   wanted.forEach((fresh, at) => {
@@ -47,7 +50,7 @@ function updateElement(old, fresh) {
   update(old, [...fresh.childNodes]);
 }
 
-/** Buttons of which one is pressed. */
+/** A group of buttons, of which exactly one is pressed at a time. */
 export function choice(label, names, choose) {
   const press = (name) => {
     for (const button of buttons) button.setAttribute("aria-pressed", button.textContent === name);
@@ -59,7 +62,7 @@ export function choice(label, names, choose) {
   return h("div.choice", { role: "group", "aria-label": label }, buttons);
 }
 
-/** Resolves to the value of the button that closes it. */
+/** Opens a modal dialog, and resolves to the value of the button that closes it. */
 export function ask(dialog) {
   for (const button of dialog.querySelectorAll("button")) button.onclick = () => dialog.close(button.value);
   dialog.returnValue = "";

@@ -1,5 +1,6 @@
-// Makes form fields from a JSON Schema. What has no simple control is typed as JSON, and the run has the last word.
-// A field reads as JSON text, or as undefined when it is left out, so that a number arrives as it was typed.
+// Makes form fields from a JSON Schema. A value with no simple control is typed as JSON. The engine makes the final
+// check against the schema.
+// A field's `read()` returns JSON text, so that numbers keep their digits, or undefined if the field is empty.
 
 import { h } from "./dom.js";
 
@@ -8,7 +9,7 @@ const isMap = (value) =>
 const own = (map, name) => (isMap(map) && Object.hasOwn(map, name) ? map[name] : undefined);
 let lastId = 0;
 
-/** The form for a wait's data, or null if it takes none. */
+/** The form for a wait's data, or null if the wait takes no data. */
 export function fieldsFor(wait) {
   const schema = isMap(wait.schema) ? wait.schema : null;
   if (wait.editable?.length) {

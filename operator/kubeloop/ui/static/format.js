@@ -1,4 +1,4 @@
-// Numbers, times and addresses, as people read them.
+// Formats numbers, times and links.
 
 export const number = (count) => count.toLocaleString("en");
 export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
@@ -25,7 +25,7 @@ export function duration(seconds) {
 export const took = (times) => (times ? duration((times[1] ?? now()) - times[0]) : "");
 export const ago = (seconds) => (now() - seconds < 10 ? "just now" : `${duration(now() - seconds).split(" ")[0]} ago`);
 
-/** Round times from `from` to `to`, at most about `count` of them. */
+/** Ticks for a time axis: up to about `count` round times between `from` and `to`, each with its label. */
 export function ticks(from, to, count) {
   const steps = [
     0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 43200,

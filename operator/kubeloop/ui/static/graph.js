@@ -1,4 +1,5 @@
-// The steps of a run, as a graph or against time. The browser lays the boxes out, and the edges follow them.
+// Draws a run's steps as a graph or as a timeline. The browser lays out the boxes, and the edges are then drawn between
+// them.
 
 import { choice, h, update } from "./dom.js";
 import { linkTo, now, number, ticks, took } from "./format.js";
@@ -32,7 +33,10 @@ export function stepsCard(name, signal) {
   };
 }
 
-/** Columns of slots. An edge that passes a column gets a slot there, so that it runs behind no step. */
+/**
+ * Arranges the steps in columns of slots. An edge that crosses a column gets an empty slot there, so that it never runs
+ * behind a step.
+ */
 function arrange(steps) {
   const byName = new Map(steps.map((step) => [step.name, step]));
   const [columns, slots] = [[], new Map()];
@@ -115,7 +119,7 @@ function drawEdges(root) {
     );
     return [edges.firstChild, lines.join("")];
   });
-  for (const [path, lines] of drawn) path.setAttribute("d", lines); // after all reads, so that layout runs once
+  for (const [path, lines] of drawn) path.setAttribute("d", lines); // Writing after all reads makes layout run once.
 }
 
 function timeline(run, link) {

@@ -1,14 +1,14 @@
-// A cell for each item, in a section for each batch. Only the rows in view are drawn.
+// Draws a loop as a grid, with a cell for each item and a section for each batch. Only visible rows are drawn.
 
 import { h } from "./dom.js";
 import { number } from "./format.js";
 import { blank, clamp, palette, ring, roundUp, write } from "./paint.js";
 import { CODE, PHASES, SHAPES } from "./phases.js";
 
-const PITCHES = [2, 3, 4, 6, 9, 13, 18, 26]; // from one cell to the next, in pixels
-const SHAPED = 13; // from this pitch on, a cell shows its phase's shape too
+const PITCHES = [2, 3, 4, 6, 9, 13, 18, 26]; // The distance from one cell to the next, in pixels.
+const SHAPED = 13; // At this pitch and above, a cell also shows its phase's shape.
 const [GUTTER, MARGIN, BETWEEN, MAX_HEIGHT] = [76, 6, 8, 320];
-const MAX_SECTIONS = 200; // with more batches than this, they flow on and a mark shows where each starts
+const MAX_SECTIONS = 200; // With more batches than this, all share one section, and a mark shows where each starts.
 
 const STROKES = PHASES.map((phase) => new Path2D(SHAPES[phase]));
 
@@ -23,7 +23,8 @@ export class Grid {
   #arrange(items, pitch) {
     this.pitch = pitch;
     this.columns = Math.max(1, Math.floor((this.element.clientWidth - GUTTER - MARGIN) / pitch));
-    this.columns -= this.columns % (this.columns > 300 ? 50 : this.columns > 80 ? 10 : this.columns > 20 ? 5 : 1); // for round labels
+    // A round number of columns gives round row labels.
+    this.columns -= this.columns % (this.columns > 300 ? 50 : this.columns > 80 ? 10 : this.columns > 20 ? 5 : 1);
     let top = MARGIN;
     const batches = items.batches.length > MAX_SECTIONS ? [{ start: 0, stop: items.count }] : items.batches;
     this.#sections = batches.map((batch) => {
@@ -34,7 +35,7 @@ export class Grid {
     return top - BETWEEN + MARGIN;
   }
 
-  /** Starts from the largest cells with which all fit. Returns the height of them all. */
+  /** Picks the largest pitch at which all items fit, then applies the zoom. Returns the grid's height. */
   #fit(items) {
     const room = Math.max(MAX_HEIGHT, items.batches.length > MAX_SECTIONS ? 0 : items.batches.length * 36);
     const fitting = Math.max(
@@ -68,7 +69,7 @@ export class Grid {
     return index < section.stop ? index : -1;
   }
 
-  /** The item in the row below (1) or above (-1). */
+  /** The index of the item in the row below (`by` is 1) or above (`by` is -1). */
   below(index, by) {
     const at = this.#sections.findLastIndex(({ start }) => start <= index);
     const { start, rows } = this.#sections[at];
@@ -137,7 +138,8 @@ export class Grid {
       pen.beginPath();
       pen.roundRect(x, y, size, size, size / 5);
       pen.fill();
-      if (code === CODE.Succeeded || code === CODE.Pending) continue; // plain, so that the others stand out
+      // These two phases get no shape, so that the others stand out.
+      if (code === CODE.Succeeded || code === CODE.Pending) continue;
       pen.save();
       pen.transform(size / 16, 0, 0, size / 16, x, y);
       pen.strokeStyle = colours.surface;
@@ -146,7 +148,7 @@ export class Grid {
     }
   }
 
-  // One pixel for each item, scaled up: the cost is the same however the phases are mixed.
+  // Draws one pixel for each item and scales the image up, so the cost does not depend on the mix of phases.
   #drawPixels(pen, items, start, stop, colours) {
     const { columns, pitch } = this;
     const [rows, [x, y], { phases }] = [Math.ceil((stop - start) / columns), this.#corner(start), items];
@@ -164,7 +166,7 @@ export class Grid {
     this.#enlargeFailures(pen, phases.subarray(start, stop), start, colours);
   }
 
-  // A few failures among many must be seen at a glance, and without telling red from green.
+  // Enlarges rare failures, so that they are seen at a glance, even by someone who cannot tell red from green.
   #enlargeFailures(pen, phases, start, colours) {
     const failed = [];
     for (let at = phases.indexOf(CODE.Failed); at >= 0; at = phases.indexOf(CODE.Failed, at + 1)) {

@@ -6,9 +6,9 @@ export class Items {
   cursor = "";
   count = 0;
   phases = new Uint8Array(0);
-  starts = new Float64Array(0); // in seconds from the start of the run; NaN if not known
-  ends = new Float64Array(0); // Infinity while the item is live
-  batches = []; // {start, stop, number}, where a stretch of lone items has no number
+  starts = new Float64Array(0); // Seconds from the start of the run, or NaN if not known.
+  ends = new Float64Array(0); // Infinity while the item is in flight.
+  batches = []; // Each is {start, stop, number}. For a stretch of sequential items, the number is null.
   #live = [];
 
   apply(changes) {
@@ -63,7 +63,7 @@ export class Items {
     return this.batches.findLast((batch) => batch.start <= index);
   }
 
-  /** The nearest item in this phase after `from` (or before it), going round at the end; -1 if there is none. */
+  /** The index of the next item in this phase after `from` (or before it), wrapping around, or -1 if none. */
   next(phase, from, backwards) {
     const [code, phases] = [CODE[phase], this.phases];
     const found = backwards ? (from > 0 ? phases.lastIndexOf(code, from - 1) : -1) : phases.indexOf(code, from + 1);

@@ -1,4 +1,4 @@
-// The card for one loop: its counts, the grid and the timeline, and how an item is chosen in them.
+// The card for one loop. It holds the counts, the grid and the timeline, and lets the user choose an item.
 
 import { get, repeat } from "./api.js";
 import { h, update } from "./dom.js";
@@ -11,10 +11,10 @@ import { Timeline } from "./timeline.js";
 
 export function loopCard(name, signal, choosePath) {
   let items = new Items();
-  let step = null; // the loop
-  let version = ""; // of the run, as far as `items` has it
+  let step = null; // The loop's step.
+  let version = ""; // The version of the run that `items` reflects.
   let path = "";
-  let chosen = -1; // the index that the path names in this loop
+  let chosen = -1; // The index that `path` names in this loop, or -1.
   let [frame, revealing, settling] = [0, false, 0];
   const [grid, timeline] = [new Grid(), new Timeline()];
   const [title, legend, tip] = [h("h2"), h("div.row.legend"), h("div.tip", { hidden: true })];
@@ -97,7 +97,7 @@ export function loopCard(name, signal, choosePath) {
     if (!count) return;
     mark(`${step.path}[${clamp(at, 0, count - 1)}]`);
     if (chosen >= 0) said.textContent = describe(chosen);
-    // The ring follows a key that repeats, and the details follow once it rests.
+    // While a key repeats, only the selection ring moves. The details load once the key is released.
     settling = setTimeout(() => signal.aborted || choosePath(path), 60);
   }
 

@@ -1,4 +1,4 @@
-// Starts the page: the theme, the keys that work everywhere, and the view that the address names.
+// Starts the page: sets the theme, binds the global keys, and opens the view that the URL names.
 
 import { get, takeToken } from "./api.js";
 import { ask } from "./dom.js";
@@ -23,7 +23,7 @@ function route() {
 }
 
 async function showPlace() {
-  const site = await get("site", {}).catch(() => null); // the view says what is wrong
+  const site = await get("site", {}).catch(() => null); // The open view reports any error.
   if (site) document.getElementById("place").textContent = `${site.where} / ${site.namespace}`;
 }
 

@@ -9,6 +9,7 @@ export function palette() {
   return { ...Object.fromEntries(named), phases: PHASES.map(colour), font: `11px ${style.fontFamily}` };
 }
 
+// Sizes and clears the canvas, and returns its 2D context.
 export function blank(canvas, width, height, colours) {
   const [across, down] = [width, height].map((size) => Math.round(size * devicePixelRatio));
   if (canvas.width !== across || canvas.height !== down) Object.assign(canvas, { width: across, height: down });
@@ -38,7 +39,7 @@ export function ring(pen, x, y, width, height, colours) {
   Object.assign(pen, { strokeStyle: colours.text, lineWidth: 2 }).stroke();
 }
 
-/** The next of 1, 2, 5, 10, 20 and so on. */
+/** Rounds up to the next of 1, 2, 5, 10, 20 and so on. */
 export function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(Math.max(1, value)));
   return [1, 2, 5, 10].find((factor) => factor * power >= value) * power;

@@ -3,12 +3,12 @@
 import { h } from "./dom.js";
 import { number } from "./format.js";
 
-// In the order of ui/items.py. Where items share a pixel, the later phase shows.
+// The order must match _PHASES in ui/items.py. Where items share a pixel, the phase that is later in this list shows.
 export const PHASES = ["Pending", "Skipped", "Succeeded", "Cancelled", "Running", "Waiting", "Failed"];
 export const CODE = Object.fromEntries(PHASES.map((phase, code) => [phase, code]));
 export const IN_BAR = ["Succeeded", "Failed", "Cancelled", "Waiting", "Running", "Skipped", "Pending"];
 
-// Strokes in a square of 16.
+// SVG paths, to be stroked in a 16 by 16 square.
 export const SHAPES = {
   Pending: "",
   Skipped: "M5 8h6",

@@ -1,4 +1,4 @@
-// One run: its heading and controls, and the loop that keeps all of its parts live.
+// The view of one run: its heading, its controls, and the polling that keeps all its parts up to date.
 
 import { get, post, repeat } from "./api.js";
 import { detailsPanel } from "./details.js";
@@ -16,7 +16,7 @@ const ASKED = {
   retry: "Retrying what failed.",
 };
 
-/** Returns the function that chooses a step or an item by its path. */
+/** Opens the view, and returns a function that chooses a step or an item by its path. */
 export function showRun(main, name, signal) {
   const [heading, notes] = [h("div.row.heading"), h("div")];
   const [waits, steps, details] = [waitsCard(name), stepsCard(name, signal), detailsPanel(name, signal)];
@@ -48,12 +48,15 @@ export function showRun(main, name, signal) {
       await loop.show(loopFor(latest, path, loop.path()), latest.version, chosen);
       after = latest.version;
     });
-    // Durations grow while nothing else changes.
+    // Redraw every second, because durations grow even when nothing else changes.
     repeat(chosen, 1, () => void (after && !latest.finishedAt && draw(path)));
   };
 }
 
-/** The innermost loop on the path; else the one already shown; else the one that most needs a look. */
+/**
+ * The loop to show: the innermost on the path, or else the one already shown, or else an active one, one with failures,
+ * or the last.
+ */
 function loopFor(run, path, shown) {
   const loops = allSteps(run.steps).filter((step) => step.counts);
   return (
@@ -68,7 +71,7 @@ function loopFor(run, path, shown) {
 function headingOf(run) {
   const active = !run.finishedAt;
   const facts = run.times ? [`Run ${run.run}`, `started ${ago(run.times[0])}`, `took ${took(run.times)}`] : [];
-  // Not `disabled`, which would drop the focus just after a press.
+  // This uses aria-disabled, because `disabled` would make the button lose focus just after it is pressed.
   const button = (verb, enabled) =>
     h("button", { "aria-disabled": !enabled && "true", onclick: () => enabled && steer(run, verb) }, sentence(verb));
   return [
@@ -92,7 +95,7 @@ function headingOf(run) {
   ];
 }
 
-// Then its message comes and goes, and a banner would make the page jump.
+// In these phases the run's message comes and goes, so showing it in a banner would make the page jump.
 const isMoving = (run) => run.phase === "Running" || run.phase === "Waiting";
 
 function notesOf(run) {

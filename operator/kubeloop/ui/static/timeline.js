@@ -1,4 +1,5 @@
-// Items against time. Above: how many were in flight, under the window. Below: a bar for each, and the barriers.
+// Draws a loop's items against time. The upper plot shows how many were in flight, and the limit of maxConcurrent (the
+// "window"). The lower plot has a bar for each item, and a line where each batch starts.
 
 import { h } from "./dom.js";
 import { now, number, ticks } from "./format.js";
@@ -6,7 +7,7 @@ import { blank, clamp, line, palette, ring, roundUp, write } from "./paint.js";
 import { CODE } from "./phases.js";
 
 const [LEFT, RIGHT, FLIGHT_TOP, FLIGHT_BOTTOM, TOP, MAX_ROWS_HEIGHT, AXIS] = [76, 16, 20, 56, 78, 200, 26];
-const FEWEST = 12; // items in view, when zoomed in
+const FEWEST = 12; // The fewest items in view, when fully zoomed in.
 
 export class Timeline {
   #canvas = h("canvas");
@@ -72,7 +73,7 @@ export class Timeline {
     }
   }
 
-  /** At most a row for each pixel. One that holds many items spans them all. */
+  /** The rows to draw, at most one for each pixel. A row that holds several items spans all their times. */
   #rows({ starts, ends, phases }, present) {
     const count = Math.min(this.#count, this.#height);
     const edge = (row) => this.#first + Math.floor((row * this.#count) / count);
@@ -141,7 +142,7 @@ export class Timeline {
     );
   }
 
-  // A batch or lone item starts only when all before it have ended.
+  // Marks where each batch or stretch of sequential items starts, which is when all earlier items have ended.
   #drawBarriers(pen, items, { x }, colours) {
     const [first, stop] = [this.#first, this.#first + this.#count];
     let [drawnAt, labelledTo] = [-Infinity, -Infinity];

@@ -1,4 +1,4 @@
-// The open waits. Each form is built once, so that an update never touches what someone is typing.
+// The card with the open waits. Each form is built once, so that an update never disturbs what someone is typing.
 
 import { post } from "./api.js";
 import { h, toast, update } from "./dom.js";
@@ -36,7 +36,7 @@ export function waitsCard(name) {
       element.hidden = !waitCount;
       update(title, waitCount === 1 ? "Waiting for an answer" : `Waiting for ${number(waitCount)} answers`);
       update(more, waitCount > waits.length && "The oldest are here. Choose any other in the grid.");
-      // Never onto a button: a second Enter must not answer the next wait.
+      // Never move the focus to a button, or a second Enter could answer the next wait.
       if (hadFocus && !element.contains(document.activeElement)) {
         (list.querySelector("summary") ?? element.closest("main")).focus({ preventScroll: true });
       }
@@ -44,7 +44,7 @@ export function waitsCard(name) {
   };
 }
 
-/** Characters that reorder text are spelled out, so that what is approved is what was read. */
+/** Escapes the characters that reorder text, so that the data a person reads is the data they approve. */
 function shown(data) {
   const text = typeof data === "string" ? data : JSON.stringify(data, null, 2);
   return text.replace(/[\u202a-\u202e\u2066-\u2069]/g, (mark) => `\\u${mark.charCodeAt(0).toString(16)}`);
@@ -78,7 +78,7 @@ function waitForm(name, wait) {
     event.preventDefault();
     send(false);
   };
-  // Enter in a comment would approve what the comment may be turning down.
+  // Enter would submit the form and approve the wait, though the comment may be a reason to reject it.
   comment.onkeydown = (event) => void (event.key === "Enter" && event.preventDefault());
   const form = h(
     "form",
