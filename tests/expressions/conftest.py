@@ -4,13 +4,13 @@ from kubeloop.expressions import sandbox
 
 
 @pytest.fixture(scope="package", autouse=True)
-def child_that_ends_by_itself():
+def sandbox_child_exits_with_its_parent():
     """The sandbox's child must end when its parent goes. Ending that way also lets it report its coverage."""
-    own = sandbox._Sandbox()
+    private_sandbox = sandbox._Sandbox()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sandbox, "_usual", own)
+        patch.setattr(sandbox, "_primary", private_sandbox)
         yield
-    if child := own._child:
+    if child := private_sandbox._child:
         child.stdin.close()
         assert child.wait(timeout=30) == 0
-    own.close()
+    private_sandbox.close()

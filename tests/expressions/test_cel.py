@@ -11,7 +11,7 @@ from kubeloop.expressions.cel import ExpressionError, expression
 from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.lazy import Lazy
 
-NAMES = Variables(
+VARIABLES = Variables(
     {
         "item": {
             "name": "é😀",
@@ -66,7 +66,7 @@ NAMES = Variables(
     ],
 )
 def test_values(source, expected):
-    value = expression(source).evaluate(NAMES)
+    value = expression(source).evaluate(VARIABLES)
     assert (value, type(value)) == (expected, type(expected))
 
 
@@ -101,14 +101,14 @@ def test_values(source, expected):
 )
 def test_errors_quote_the_expression(source, words):
     with pytest.raises(ExpressionError) as raised:
-        expression(source).evaluate(NAMES)
+        expression(source).evaluate(VARIABLES)
     assert str(raised.value).startswith(f"the expression `{source}` failed: ")
     assert words in str(raised.value)
 
 
 def test_a_condition_must_be_true_or_false():
     with pytest.raises(ExpressionError, match="it gives an integer"):
-        expression("index").test(NAMES)
+        expression("index").test(VARIABLES)
     with pytest.raises(ExpressionError, match="it gives null"):
         expression("item").select([True, None], Variables({}, sandbox))
 
@@ -137,7 +137,7 @@ def test_lazy_is_a_mapping():
 
 
 def test_select_passes_the_length_at_which_cel_stops():
-    assert expression("item % 5000 == index").select(list(range(10_002)), NAMES) == [1, 5001, 10_001]
+    assert expression("item % 5000 == index").select(list(range(10_002)), VARIABLES) == [1, 5001, 10_001]
     with pytest.raises(ExpressionError, match="on item 1507 of the list"):
         expression("1 / item == 1").select([1] * 1507 + [0], Variables({}, sandbox))
 
@@ -158,15 +158,15 @@ def doubled(times: int) -> str:
     ids=["time", "memory"],
 )
 def test_costly_work_is_refused_and_the_next_is_served(monkeypatch, limit, value, work):
-    own = sandbox._Sandbox()
-    monkeypatch.setattr(sandbox, "_usual", own)
+    private_sandbox = sandbox._Sandbox()
+    monkeypatch.setattr(sandbox, "_primary", private_sandbox)
     monkeypatch.setattr(sandbox, limit, value)
     try:
         with pytest.raises(InputError, match="do this work in a step"):
             work()
         assert expression(doubled(8)).evaluate(Variables({}, sandbox)) == 256
     finally:
-        own.close()
+        private_sandbox.close()
 
 
 def test_a_schema_cannot_name_another_document():
@@ -190,8 +190,8 @@ def test_macros_take_ten_thousand_entries(source, expected):
 
 
 def test_the_sandbox_may_be_killed_while_it_works(monkeypatch):
-    expression("index + 1").evaluate(NAMES)
-    child = sandbox._usual._child
+    expression("index + 1").evaluate(VARIABLES)
+    child = sandbox._primary._child
     monkeypatch.setattr(child, "poll", lambda: None)  # Its death is then noticed only in the middle of the request.
     os.kill(child.pid, signal.SIGKILL)
-    assert expression("index + 1").evaluate(NAMES) == 2
+    assert expression("index + 1").evaluate(VARIABLES) == 2

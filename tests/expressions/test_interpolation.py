@@ -15,7 +15,7 @@ from kubeloop.expressions.kubelet_expansion import escape, expand, for_kubelet, 
 from kubeloop.expressions.references import tokens_of
 from tests.seeded import seeded
 
-NAMES = Variables({"item": {"b": [1, None], "a": "é"}, "index": 0, "params": {"p": "<% index %>"}}, sandbox)
+VARIABLES = Variables({"item": {"b": [1, None], "a": "é"}, "index": 0, "params": {"p": "<% index %>"}}, sandbox)
 
 
 def made_of(*pieces: str):
@@ -45,7 +45,7 @@ DOLLARS = made_of("$", "$$", "(", ")", "X", "$(X)", "é")
     ],
 )
 def test_render(written, expected):
-    assert render(written, NAMES) == expected
+    assert render(written, VARIABLES) == expected
 
 
 @pytest.mark.parametrize(
@@ -87,11 +87,11 @@ def test_any_text_can_be_written_in_an_expression(pairs):
 
 
 @pytest.mark.parametrize(
-    ("written", "seen"),
+    ("written", "expected"),
     [("$(X)", "x"), ("$(Y)", "$(Y)"), ("$$(X)", "$(X)"), ("$$", "$"), ("$X $", "$X $"), ("$(date +%s)", "$(date +%s)")],
 )
-def test_what_the_author_wrote_keeps_the_meaning_that_kubernetes_gives_it(written, seen):
-    assert expand(for_kubelet(written, Variables({}, sandbox)), {"X": "x"}) == seen
+def test_what_the_author_wrote_keeps_the_meaning_that_kubernetes_gives_it(written, expected):
+    assert expand(for_kubelet(written, Variables({}, sandbox)), {"X": "x"}) == expected
 
 
 @seeded

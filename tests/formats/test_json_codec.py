@@ -63,7 +63,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize(("text", "message"), REFUSED.values(), ids=REFUSED)
-def test_refusals_give_the_place(text: str, message: str) -> None:
+def test_refusals_give_the_location(text: str, message: str) -> None:
     with pytest.raises(InputError, match=message):
         loads(text)
 

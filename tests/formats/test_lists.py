@@ -44,13 +44,13 @@ def test_format_for() -> None:
 def test_as_saved_on_windows(format: str, encoding: str, note: str | None) -> None:
     text, items = SAMPLES[format]
     data = text.replace("\n", "\r\n").encode(encoding)
-    parsed = read_list(data, "list", settings(format=format))
+    parsed = read_list(data, "list", list_settings(format=format))
     assert parsed.value == items
     assert [note in found for found in parsed.notes] == ([True] if note else [])
-    assert read_data(gzip.compress(data), "list", settings(format=format)) == parsed
+    assert read_data(gzip.compress(data), "list", list_settings(format=format)) == parsed
 
 
-def settings(**fields):
+def list_settings(**fields):
     return ListSettings.model_validate(fields)
 
 
@@ -78,7 +78,7 @@ def test_each_respelled_yaml_value_is_named():
     ],
 )
 def test_settings_leave_nothing_to_guess(name, text, fields, items):
-    assert read_list(text.encode(), name, settings(**fields)) == Parsed(items, [])
+    assert read_list(text.encode(), name, list_settings(**fields)) == Parsed(items, [])
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_settings_leave_nothing_to_guess(name, text, fields, items):
 )
 def test_what_settings_refuse(name, text, fields, message):
     with pytest.raises(InputError, match=message):
-        read_list(text.encode(), name, settings(**fields))
+        read_list(text.encode(), name, list_settings(**fields))
 
 
 def test_data_may_be_any_value() -> None:
@@ -154,10 +154,10 @@ def test_a_gzip_bomb_is_not_unpacked() -> None:
 def test_item_limit(format: str, monkeypatch: pytest.MonkeyPatch) -> None:
     text, items = SAMPLES[format]
     monkeypatch.setattr(limits, "MAX_ITEMS", 2)
-    assert read_list(text.encode(), "a", settings(format=format)).value == items
+    assert read_list(text.encode(), "a", list_settings(format=format)).value == items
     monkeypatch.setattr(limits, "MAX_ITEMS", 1)
     with pytest.raises(InputError, match="limit of 1"):
-        read_list(text.encode(), "a", settings(format=format))
+        read_list(text.encode(), "a", list_settings(format=format))
 
 
 @pytest.mark.parametrize(("name", "data"), [("a.json", b"[[],[],[]]"), ("a.csv", b"a,,,,,,"), ("a.txt", b"\n" * 6)])
@@ -219,6 +219,6 @@ def test_round_trip(items: list[str]) -> None:
 def test_any_bytes_are_read_or_refused(data: bytes) -> None:
     for format in FORMATS:
         try:
-            assert isinstance(read_list(data, "a", settings(format=format)).value, list)
+            assert isinstance(read_list(data, "a", list_settings(format=format)).value, list)
         except InputError as error:
             assert str(error).startswith("a:")

@@ -29,7 +29,7 @@ def test_means_the_same_as_to_kubectl(data: bytes, specs: list[Any]) -> None:
 
 
 @pytest.mark.parametrize(("data", "message"), (BOTH_REFUSE | LOSSY).values(), ids=BOTH_REFUSE | LOSSY)
-def test_refusals_give_the_place(data: bytes, message: str) -> None:
+def test_refusals_give_the_location(data: bytes, message: str) -> None:
     with pytest.raises(InputError, match=rf"^m\.yaml:{message}"):
         read_manifests(data, "m.yaml")
 
@@ -68,7 +68,7 @@ steps:
 
 
 @pytest.mark.parametrize(
-    ("path", "place"),
+    ("path", "location"),
     [
         ((), (4, 1)),
         (("missing",), (4, 1)),
@@ -83,8 +83,8 @@ steps:
     ids=str,
 )
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
-def test_locate(path: FieldPath, place: tuple[int, int], newline: str) -> None:
-    assert read(LOCATED.replace("\n", newline))[1].locate(path) == place
+def test_locate(path: FieldPath, location: tuple[int, int], newline: str) -> None:
+    assert read(LOCATED.replace("\n", newline))[1].locate(path) == location
 
 
 def test_locate_in_a_json_list() -> None:
@@ -107,7 +107,7 @@ def bomb(levels: int, form: str) -> str:
     return "\n".join(["a0: &a0 {k: v}", *lines, ""])
 
 
-ABSURD = {
+OVER_LIMITS = {
     "alias bomb": (bomb(30, "[%s]"), "aliases expand past"),
     "merge bomb": (bomb(30, "{<<: [%s]}"), "aliases expand past"),
     "long text repeated": (f"a: &a {'x' * 100_000}\nb: [{'*a,' * 1000}]", "aliases expand past"),
@@ -118,8 +118,8 @@ ABSURD = {
 }
 
 
-@pytest.mark.parametrize(("text", "message"), ABSURD.values(), ids=ABSURD)
-def test_absurd_input_is_refused(text: str, message: str) -> None:
+@pytest.mark.parametrize(("text", "message"), OVER_LIMITS.values(), ids=OVER_LIMITS)
+def test_input_over_the_limits_is_refused(text: str, message: str) -> None:
     with pytest.raises(InputError, match=message):
         read(text)
 

@@ -89,5 +89,5 @@ class Run(Model):
 
     def container(self) -> dict[str, Any]:
         """The fields that are a container's own."""
-        ours = {"script", "output", "outputs", "files", "inject_shell", "max_lost_pods", "pod"}
-        return self.model_dump(by_alias=True, exclude_unset=True, exclude=ours)
+        kubeloop_fields = {"script", "output", "outputs", "files", "inject_shell", "max_lost_pods", "pod"}
+        return self.model_dump(by_alias=True, exclude_unset=True, exclude=kubeloop_fields)

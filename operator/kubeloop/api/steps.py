@@ -13,7 +13,7 @@ PARALLEL_ITEMS_WITHOUT_LOOP = "parallelItems is only valid on forEach loops"
 
 # These bounds keep the two CEL rules within the API server's cost budget.
 MAX_STEPS = 250
-MAX_SIDE_STEPS = 50
+MAX_HOOK_STEPS = 50
 
 MAX_ITEMS_PER_JOB = 10_000
 
@@ -74,7 +74,7 @@ class Graph(Model):
         "Steps that run afterwards, after success, failure, a timeout or a cancel.",
         alias="finally",
         min_length=1,
-        max_length=MAX_SIDE_STEPS,
+        max_length=MAX_HOOK_STEPS,
     )
     on_failure: OnFailure | None = doc(
         "What the other items or steps do after a failure: `cancel` (the default) stops them, `drain` lets the "
@@ -117,7 +117,7 @@ class Step(Graph):
     after_batch: "list[Step] | None" = doc(
         "Steps that run alone after each batch and each lone item, and read `batch.results`.",
         min_length=1,
-        max_length=MAX_SIDE_STEPS,
+        max_length=MAX_HOOK_STEPS,
     )
     items_per_job: int | str | None = doc(
         "For a `run` action: packs up to this many items of one batch into one Job, which takes one slot and runs them "

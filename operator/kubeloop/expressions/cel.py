@@ -14,7 +14,7 @@ from kubeloop.expressions.lazy import Lazy, LazyList, whole
 from kubeloop.expressions.nulls import causes_of_null
 from kubeloop.expressions.references import plain_path, references_in, tokens_of
 from kubeloop.expressions.rewriting import Input, Rewritten, is_path, rewrite
-from kubeloop.expressions.syntax import Node
+from kubeloop.expressions.syntax import SyntaxNode
 from kubeloop.formats.json_codec import dumps
 from kubeloop.limits import MAX_EXPRESSION_CHARACTERS
 
@@ -71,19 +71,19 @@ class Expression:
             raise self._failure(error, variables) from None
 
     def test(self, variables: Variables) -> bool:
-        return self._truth(self.evaluate(variables))
+        return self._require_bool(self.evaluate(variables))
 
     def test_some(self, items: list[Any], variables: Variables, first: int = 0) -> list[bool]:
         """For as many of the items as take a moment, and one at least. `first` is the position of items[0]."""
         verdicts: list[bool] = []
         try:
             inputs = self._rewritten.inputs
-            of_item = {name: each for name, each in inputs.items() if "item" in each.path.free_names()}
-            shared = self._look_up({name: inputs[name] for name in inputs.keys() - of_item.keys()}, variables)
-            own = [self._look_up(of_item, _with_item(variables, item)) for item in items[:_ITEMS_PER_REQUEST]]
-            values, problem = self._run_cel(shared, own, variables)
+            item_inputs = {name: each for name, each in inputs.items() if "item" in each.path.free_names()}
+            shared = self._look_up({name: inputs[name] for name in inputs.keys() - item_inputs.keys()}, variables)
+            per_item = [self._look_up(item_inputs, _with_item(variables, item)) for item in items[:_ITEMS_PER_REQUEST]]
+            values, problem = self._run_cel(shared, per_item, variables)
             for value in values:
-                verdicts.append(self._truth(value))
+                verdicts.append(self._require_bool(value))
             if problem is not None:
                 raise problem
         except InputError as error:
@@ -110,7 +110,7 @@ class Expression:
         if self.tree is None:
             return ""
         causes = causes_of_null(
-            self.tree, partial(self._follow, variables=variables), partial(self._key, variables=variables)
+            self.tree, partial(self._resolve_path, variables=variables), partial(self._key, variables=variables)
         )
         return "; ".join(dict.fromkeys(causes))
 
@@ -125,18 +125,20 @@ class Expression:
         roots, source = sorted({reference.root for reference in self.references}), self.source
         for root in roots:
             source = f"cel.bind({root}, _inputs.input_{root}_, {source}\n)"
-        return Rewritten(source, source, {f"input_{root}_": Input(Node("name", root, (), 0, 0)) for root in roots})
+        return Rewritten(
+            source, source, {f"input_{root}_": Input(SyntaxNode("name", root, (), 0, 0)) for root in roots}
+        )
 
     def _value(self, variables: Variables) -> Any:
         if self.is_path and self.tree is not None:
-            return whole(self._follow(self.tree, variables))
+            return whole(self._resolve_path(self.tree, variables))
         values, problem = self._run_cel(self._look_up(self._rewritten.inputs, variables), [{}], variables)
         if problem is not None:
             raise problem
         return values[0]
 
     def _run_cel(
-        self, shared: dict[str, Any], own: list[dict[str, Any]], variables: Variables
+        self, shared: dict[str, Any], per_item: list[dict[str, Any]], variables: Variables
     ) -> tuple[list[Any], InputError | None]:
         """An input that could not be looked up is left out. It is an error only if the expression gets to read it."""
 
@@ -146,7 +148,7 @@ class Expression:
         rewritten = self._rewritten
         sources = (rewritten.source, rewritten.with_inputs_only)
         values, problem, mismatches = variables.evaluator.evaluate(
-            sources, rewritten.loops, usable(shared), [*map(usable, own)]
+            sources, rewritten.macros, usable(shared), [*map(usable, per_item)]
         )
         if variables.warn is not None:
             for number, (left, right) in mismatches.items():
@@ -154,29 +156,29 @@ class Expression:
                 variables.warn(subject, f"{left} with {right}, which are never equal: {HOW_TO_CONVERT}")
         if problem is None:
             return values, None
-        lacking = (error for name, error in (shared | own[len(values)]).items() if name in problem)
-        return values, next((error for error in lacking if isinstance(error, InputError)), InputError(problem))
+        input_errors = (error for name, error in (shared | per_item[len(values)]).items() if name in problem)
+        return values, next((error for error in input_errors if isinstance(error, InputError)), InputError(problem))
 
     def _look_up(self, inputs: dict[str, Input], variables: Variables) -> dict[str, Any]:
         found: dict[str, Any] = {}
-        for name, wanted in inputs.items():
+        for name, cel_input in inputs.items():
             try:
-                found[name] = _used_as(wanted, self._follow(wanted.path, variables))
+                found[name] = _input_value(cel_input, self._resolve_path(cel_input.path, variables))
                 _refuse_what_cel_would_change(found[name])
             except InputError as error:
                 found[name] = error
         return found
 
-    def _follow(self, path: Node, variables: Variables) -> Any:
-        trail = [path]
-        while trail[-1].children:
-            trail.append(trail[-1].children[0])
+    def _resolve_path(self, path: SyntaxNode, variables: Variables) -> Any:
+        chain = [path]
+        while chain[-1].children:
+            chain.append(chain[-1].children[0])
         value: Any = variables.roots
-        for node in reversed(trail):
+        for node in reversed(chain):
             value = _entry(value, self._key(node, variables))
         return value
 
-    def _key(self, node: Node, variables: Variables) -> Any:
+    def _key(self, node: SyntaxNode, variables: Variables) -> Any:
         if node.kind != "index":
             return node.word
         key = node.children[1]
@@ -184,7 +186,7 @@ class Expression:
             return int(key.word)
         return expression(key.text(self.source))._value(variables) if key.plain_string is None else key.plain_string
 
-    def _truth(self, value: Any) -> bool:
+    def _require_bool(self, value: Any) -> bool:
         if not isinstance(value, bool):
             raise ExpressionError(self.source, f"it gives {type_name(value)}, and a condition must give true or false")
         return value
@@ -225,32 +227,32 @@ def _entry(value: Any, key: Any) -> Any:
 class _MissingKey(InputError):
     """Its advice takes time to find, and most are never shown, since `has(...)` or `||` steps around them."""
 
-    def __init__(self, key: str, holder: Mapping[str, Any]) -> None:
-        self.key, self.holder = key, holder
+    def __init__(self, key: str, mapping: Mapping[str, Any]) -> None:
+        self.key, self.mapping = key, mapping
 
     def __str__(self) -> str:
-        key, holder = self.key, self.holder
-        if longer := next((name for name in holder if name.startswith(f"{key}-")), None):
+        key, mapping = self.key, self.mapping
+        if longer := next((name for name in mapping if name.startswith(f"{key}-")), None):
             return f'there is no key {key!r}: a hyphen subtracts, so for the key {longer}, write ["{longer}"]'
-        keys = ", ".join(map(repr, islice(holder, _KEYS_SHOWN))) + ", ..." * (len(holder) > _KEYS_SHOWN)
+        keys = ", ".join(map(repr, islice(mapping, _KEYS_SHOWN))) + ", ..." * (len(mapping) > _KEYS_SHOWN)
         optional = f".?{key}" if key.isidentifier() else f"[?{key!r}]"
         return (
-            f"there is no key {key!r}{suggest(key, islice(holder, 1000))}; has(...) tests for one, and "
-            f"{optional}.orValue(...) gives a default. " + (f"The keys are {keys}" if holder else "The map is empty")
+            f"there is no key {key!r}{suggest(key, islice(mapping, 1000))}; has(...) tests for one, and "
+            f"{optional}.orValue(...) gives a default. " + (f"The keys are {keys}" if mapping else "The map is empty")
         )
 
 
-def _used_as(wanted: Input, value: Any) -> Any:
-    if wanted.use == "size":
+def _input_value(cel_input: Input, value: Any) -> Any:
+    if cel_input.use == "size":
         if not isinstance(value, str | list | LazyList | Mapping):
             raise InputError(f"{type_name(value)} has no size")
         return len(value)
-    if wanted.use == "has":
+    if cel_input.use == "has":
         if not isinstance(value, Mapping):
-            raise InputError(f"{type_name(value)} has no {wanted.key!r}")
-        return wanted.key in value
-    if wanted.use == "optional" and isinstance(value, Mapping):
-        return {wanted.key: whole(value[wanted.key])} if wanted.key in value else {}
+            raise InputError(f"{type_name(value)} has no {cel_input.key!r}")
+        return cel_input.key in value
+    if cel_input.use == "optional" and isinstance(value, Mapping):
+        return {cel_input.key: whole(value[cel_input.key])} if cel_input.key in value else {}
     return whole(value)
 
 

@@ -14,7 +14,11 @@ class Evaluator(Hashable, Protocol):
     def check_expression(self, source: str) -> None: ...
 
     def evaluate(
-        self, sources: tuple[str, str], loops: list[tuple[str, str]], shared: dict[str, Any], own: list[dict[str, Any]]
+        self,
+        sources: tuple[str, str],
+        macros: list[tuple[str, str]],
+        shared: dict[str, Any],
+        per_item: list[dict[str, Any]],
     ) -> tuple[list[Any], str | None, Mismatches]: ...
 
     def matches(self, pattern: str, text: str) -> bool: ...

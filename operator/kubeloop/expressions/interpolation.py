@@ -50,12 +50,12 @@ def expressions_in(value: Any) -> Iterator[Expression]:
 
 def reads(value: Any, root: str) -> bool:
     """Whether any expression in the value reads this name."""
-    return any(reference.root == root for found in expressions_in(value) for reference in found.references)
+    return any(reference.root == root for expr in expressions_in(value) for reference in expr.references)
 
 
 def why_null(written: Any, variables: Variables) -> str:
     """The end of an error about a null: the steps that did not succeed, if that is the cause."""
-    causes = "; ".join(filter(None, (found.why_null(variables) for found in expressions_in(written))))
+    causes = "; ".join(filter(None, (expr.why_null(variables) for expr in expressions_in(written))))
     return f", since {causes}" if causes else ""
 
 

@@ -19,11 +19,11 @@ def escape(data: str) -> str:
     return data.replace("$", "$$")
 
 
-def for_kubelet(written: Any, names: Variables) -> str:
+def for_kubelet(written: Any, variables: Variables) -> str:
     text = as_text(written)
     # A lone `$` is doubled too, so that it cannot join up with the data after it.
     return "".join(
-        escape(part.text(names))
+        escape(part.text(variables))
         if isinstance(part, Expression)
         else _DOLLAR.sub(lambda found: found[0] if found[1] else "$$", part)
         for part in (split(text) if OPEN in text else [text])

@@ -7,12 +7,14 @@ from typing import Any
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.errors import InputError
 from kubeloop.expressions.rewriting import is_path
-from kubeloop.expressions.syntax import Node
+from kubeloop.expressions.syntax import SyntaxNode
 
 _ERROR_CHARACTERS = 200
 
 
-def causes_of_null(tree: Node, value_at: Callable[[Node], Any], key_of: Callable[[Node], Any]) -> Iterator[str]:
+def causes_of_null(
+    tree: SyntaxNode, value_at: Callable[[SyntaxNode], Any], key_of: Callable[[SyntaxNode], Any]
+) -> Iterator[str]:
     """One cause for each `steps.NAME.output` in the expression that has one."""
     selectors = {node.children[0]: node for node in tree.walk() if node.kind in ("field", "index")}
     for step, output in selectors.items():

@@ -88,17 +88,17 @@ class _Sandbox:
                 pass
 
 
-_usual, _spare = _Sandbox(), _Sandbox()
+_primary, _spare = _Sandbox(), _Sandbox()
 
 
 def _ask(*request: Any) -> Any:
     """The spare one starts only if something costly is holding up the other."""
-    if not _usual.lock.acquire(timeout=0.1):
+    if not _primary.lock.acquire(timeout=0.1):
         return _spare.ask(*request)
     try:
-        return _usual.ask(*request)
+        return _primary.ask(*request)
     finally:
-        _usual.lock.release()
+        _primary.lock.release()
 
 
 def check_expression(source: str) -> None:
@@ -106,13 +106,13 @@ def check_expression(source: str) -> None:
 
 
 def evaluate(
-    sources: tuple[str, str], loops: list[tuple[str, str]], shared: dict[str, Any], own: list[dict[str, Any]]
+    sources: tuple[str, str], macros: list[tuple[str, str]], shared: dict[str, Any], per_item: list[dict[str, Any]]
 ) -> tuple[list[Any], str | None, Mismatches]:
     """Evaluates what rewriting.py has made, once for each of `own` inputs, together with the `shared` ones.
 
     It stops at an error, and after a moment, so that others get their turn. Returns the values so far, and that error.
     """
-    values, problem, mismatches = _ask("evaluate", sources, loops, shared, own)
+    values, problem, mismatches = _ask("evaluate", sources, macros, shared, per_item)
     return values, problem, mismatches
 
 
@@ -126,4 +126,4 @@ def check_schema(schema: dict[str, Any]) -> None:
 
 
 def fit_schema(schema: dict[str, Any], data: Any) -> None:
-    _ask("fit_schema", schema, data)
+    _ask("check_against_schema", schema, data)

@@ -21,25 +21,25 @@ from cel_expr_python import cel
 from cel_expr_python.ext import ext_bindings, ext_encoders, ext_lists, ext_math, ext_optional, ext_strings
 
 MEMORY, SECONDS, ROOTS = int(sys.argv[1]), float(sys.argv[2]), sys.argv[3:]
-TURN_SECONDS = 0.05
+TIME_SLICE_SECONDS = 0.05
 OUT_OF_MEMORY = 3
 T = cel.Type
 
 
-class Refusal(Exception):
+class ExpressionFailure(Exception):
     pass
 
 
 @dataclass
-class Evaluation:
+class RequestState:
     """What the functions that rewriting.py calls need to know of the request."""
 
-    loops: list[tuple[str, str]] = field(default_factory=list)
+    macros: list[tuple[str, str]] = field(default_factory=list)
     inputs: dict[str, Any] = field(default_factory=dict)
     mismatches: dict[int, tuple[str, str]] = field(default_factory=dict)
 
 
-current = Evaluation()
+current = RequestState()
 
 
 def type_name(value: Any) -> str:
@@ -47,15 +47,15 @@ def type_name(value: Any) -> str:
     return names.get(type(value), f"a {type(value).__name__}".replace("datetime", "timestamp"))
 
 
-def compared(number: int, left: list[Any], others: list[Any]) -> bool:
+def record_mismatch(number: int, left: list[Any], others: list[Any]) -> bool:
     types = [type_name(other) for other in others if other is not None]
     if types and type_name(left[0]) not in types:
         current.mismatches.setdefault(number, (type_name(left[0]), types[0]))
     return True
 
 
-def in_parts(number: int, length: int, target: list[Any], outer: list[Any]) -> list[Any]:
-    macro, source = current.loops[number]
+def run_macro_in_parts(number: int, length: int, target: list[Any], outer: list[Any]) -> list[Any]:
+    macro, source = current.macros[number]
     elements, results = list(target[0]), []
     inputs = {name: value for name, value in current.inputs.items() if name in source or "_in_parts" in source}
     for start in range(0, len(elements), length):
@@ -63,27 +63,27 @@ def in_parts(number: int, length: int, target: list[Any], outer: list[Any]) -> l
     if macro != "sortBy":
         return results
     if len(set(map(type, results))) > 1 or isinstance(results[0], list | dict | None):
-        raise Refusal("the keys of sortBy must be of one type that has an order")
+        raise ExpressionFailure("the keys of sortBy must be of one type that has an order")
     return [elements[at] for at in sorted(range(len(elements)), key=results.__getitem__)]
 
 
 def substring(text: str, start: int, end: int) -> str:
     if not 0 <= start <= end <= len(text):
-        raise Refusal(
+        raise ExpressionFailure(
             f"substring({start}, {end}) does not fit a text of {len(text)}: math.least(...) can bound the end"
         )
     return text[start:end]
 
 
-def total(numbers: list[Any]) -> Any:
-    if stranger := next((type_name(each) for each in numbers if type(each) not in (int, float)), None):
-        raise Refusal(f"sum() takes numbers, and the list has {stranger.replace('a NoneType', 'null')}")
-    return math.fsum(numbers) if float in map(type, numbers) else fitting(sum(numbers))
+def sum_numbers(numbers: list[Any]) -> Any:
+    if other_type := next((type_name(each) for each in numbers if type(each) not in (int, float)), None):
+        raise ExpressionFailure(f"sum() takes numbers, and the list has {other_type.replace('a NoneType', 'null')}")
+    return math.fsum(numbers) if float in map(type, numbers) else require_int64(sum(numbers))
 
 
-def fitting(number: int) -> int:
+def require_int64(number: int) -> int:
     if not -(2**63) <= number < 2**63:
-        raise Refusal("an integer does not fit CEL's 64 bits")
+        raise ExpressionFailure("an integer does not fit CEL's 64 bits")
     return number
 
 
@@ -95,16 +95,16 @@ def format_time(when: datetime.datetime | str, layout: str, zone: str = "UTC") -
         try:
             when = datetime.datetime.fromisoformat(when)
         except ValueError:
-            raise Refusal(f"{when!r} is not a time such as 2027-01-31T08:00:00Z") from None
+            raise ExpressionFailure(f"{when!r} is not a time such as 2027-01-31T08:00:00Z") from None
     try:
-        place = datetime.UTC if zone == "UTC" else zoneinfo.ZoneInfo(zone)
+        time_zone = datetime.UTC if zone == "UTC" else zoneinfo.ZoneInfo(zone)
     except (KeyError, ValueError, OSError):
-        raise Refusal(f"there is no time zone {zone!r}: name one such as Europe/Paris") from None
+        raise ExpressionFailure(f"there is no time zone {zone!r}: name one such as Europe/Paris") from None
     if unknown := set(re.findall("%.?", layout)) - set(TIME_CODES):
-        raise Refusal(f"formatTime has no {min(unknown)}: it has {' '.join(TIME_CODES)}")
+        raise ExpressionFailure(f"formatTime has no {min(unknown)}: it has {' '.join(TIME_CODES)}")
     if "%" not in layout:
-        raise Refusal(f"the layout {layout!r} has no code: write one such as '%Y-%m-%d %H:%M:%S'")
-    when = when.replace(tzinfo=when.tzinfo or datetime.UTC).astimezone(place)
+        raise ExpressionFailure(f"the layout {layout!r} has no code: write one such as '%Y-%m-%d %H:%M:%S'")
+    when = when.replace(tzinfo=when.tzinfo or datetime.UTC).astimezone(time_zone)
     # The C library's %s would ignore the time zone.
     return re.sub("%.", lambda code: f"{when.timestamp() // 1:.0f}" if code[0] == "%s" else f"{when:{code[0]}}", layout)
 
@@ -112,26 +112,32 @@ def format_time(when: datetime.datetime | str, layout: str, zone: str = "UTC") -
 def decode_json(text: str) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(entries := dict(pairs)) < len(pairs):
-            raise Refusal("json.decode: a key appears twice in one object, so a value would be lost")
+            raise ExpressionFailure("json.decode: a key appears twice in one object, so a value would be lost")
         return entries
 
     try:
-        value = plain(json.loads(text, parse_int=lambda digits: fitting(int(digits)), object_pairs_hook=unique))
+        value = to_json_value(
+            json.loads(text, parse_int=lambda digits: require_int64(int(digits)), object_pairs_hook=unique)
+        )
     except ValueError as error:
-        raise Refusal(f"json.decode: {text[:60]!r} is not JSON: {error}") from None
+        raise ExpressionFailure(f"json.decode: {text[:60]!r} is not JSON: {error}") from None
     if re.search(r"(?<!\\)(\\\\)*\\u0000", text):
-        raise Refusal("json.decode: a string has a NUL character, which CEL would cut")
+        raise ExpressionFailure("json.decode: a string has a NUL character, which CEL would cut")
     return value
 
 
 def encode_json(value: Any) -> str:
-    return json.dumps(plain(value), ensure_ascii=False, separators=(",", ":"))
+    return json.dumps(to_json_value(value), ensure_ascii=False, separators=(",", ":"))
 
 
-def function(name: str, work: Callable[..., Any], gives: Any, *signatures: list[Any], is_member: bool = False) -> Any:
+def declare_function(
+    name: str, implementation: Callable[..., Any], return_type: Any, *signatures: list[Any], is_member: bool = False
+) -> Any:
     overloads = [
-        cel.Overload(f"{name}_{at}", return_type=gives, parameters=takes, is_member=is_member, impl=work)
-        for at, takes in enumerate(signatures)
+        cel.Overload(
+            f"{name}_{at}", return_type=return_type, parameters=parameters, is_member=is_member, impl=implementation
+        )
+        for at, parameters in enumerate(signatures)
     ]
     return cel.FunctionDecl(name, overloads)
 
@@ -150,18 +156,18 @@ ENVIRONMENT = cel.NewEnv(
         ext_strings.ExtStrings(),
     ],
     functions=[
-        function("sum", total, T.DYN, [T.LIST], is_member=True),
-        function("formatTime", format_time, T.STRING, *TIME_FORMATS),
-        function("json.decode", decode_json, T.DYN, [T.STRING]),
-        function("json.encode", encode_json, T.STRING, *([each] for each in JSON_TYPES)),
-        function("_substring", substring, T.STRING, [T.STRING, T.INT, T.INT]),
-        function("_compared", compared, T.BOOL, [T.INT, T.LIST, T.LIST]),
-        function("_in_parts", in_parts, T.LIST, [T.INT, T.INT, T.LIST, T.LIST]),
+        declare_function("sum", sum_numbers, T.DYN, [T.LIST], is_member=True),
+        declare_function("formatTime", format_time, T.STRING, *TIME_FORMATS),
+        declare_function("json.decode", decode_json, T.DYN, [T.STRING]),
+        declare_function("json.encode", encode_json, T.STRING, *([each] for each in JSON_TYPES)),
+        declare_function("_substring", substring, T.STRING, [T.STRING, T.INT, T.INT]),
+        declare_function("_compared", record_mismatch, T.BOOL, [T.INT, T.LIST, T.LIST]),
+        declare_function("_in_parts", run_macro_in_parts, T.LIST, [T.INT, T.INT, T.LIST, T.LIST]),
     ],
 )
 
 
-def start_clock() -> None:
+def start_cpu_timer() -> None:
     # Processor time, so that a busy machine fails nothing. The signal's default action ends the process.
     signal.setitimer(signal.ITIMER_PROF, SECONDS)
 
@@ -171,22 +177,22 @@ def compiled(source: str) -> Any:
     return ENVIRONMENT.compile(source)
 
 
-def plain(value: Any) -> Any:
+def to_json_value(value: Any) -> Any:
     if isinstance(value, list):
-        return [plain(entry) for entry in value]
+        return [to_json_value(entry) for entry in value]
     if isinstance(value, dict):
         if not all(isinstance(key, str) for key in value):
-            raise Refusal("it gives a map whose keys are not strings: use string(...) on them")
-        return {key: plain(value[key]) for key in sorted(value)}
+            raise ExpressionFailure("it gives a map whose keys are not strings: use string(...) on them")
+        return {key: to_json_value(value[key]) for key in sorted(value)}
     if isinstance(value, datetime.datetime):
         return value.isoformat().replace("+00:00", "Z")
     if isinstance(value, datetime.timedelta):
         return f"{value.total_seconds():f}".rstrip("0").rstrip(".") + "s"
     if isinstance(value, float) and not math.isfinite(value):
-        raise Refusal(f"it gives {value}, which JSON cannot hold")
+        raise ExpressionFailure(f"it gives {value}, which JSON cannot hold")
     if value is None or isinstance(value, str | int | float):
         return value
-    raise Refusal("it gives bytes or a type, which JSON cannot hold: use string(...) or base64.encode(...)")
+    raise ExpressionFailure("it gives bytes or a type, which JSON cannot hold: use string(...) or base64.encode(...)")
 
 
 def check(source: str) -> None:
@@ -205,7 +211,7 @@ def compiles(source: str) -> bool:
 def value_of(source: str, **names: Any) -> Any:
     value = compiled(source).eval(data=names)
     if value.type() == T.ERROR:
-        raise Refusal(value.plain_value())
+        raise ExpressionFailure(value.plain_value())
     return value.plain_value()
 
 
@@ -213,7 +219,7 @@ def evaluate_once(rewritten: str, with_inputs_only: str) -> Any:
     try:
         if compiles(rewritten):
             return value_of(rewritten, _inputs=current.inputs)
-    except (Refusal, RuntimeError) as error:
+    except (ExpressionFailure, RuntimeError) as error:
         # An optional value cannot pass through Python, as the parts of a long list do.
         if "Unimplemented type" not in str(error):
             raise
@@ -221,18 +227,18 @@ def evaluate_once(rewritten: str, with_inputs_only: str) -> Any:
 
 
 def evaluate(
-    sources: tuple[str, str], loops: list[tuple[str, str]], shared: dict[str, Any], own: list[dict[str, Any]]
+    sources: tuple[str, str], macros: list[tuple[str, str]], shared: dict[str, Any], per_item: list[dict[str, Any]]
 ) -> tuple[list[Any], str | None, dict[int, tuple[str, str]]]:
-    current.loops, current.mismatches = loops, {}
-    values, problem, until = [], None, time.monotonic() + TURN_SECONDS
+    current.macros, current.mismatches = macros, {}
+    values, problem, until = [], None, time.monotonic() + TIME_SLICE_SECONDS
     try:
-        for inputs in own:
-            start_clock()
+        for inputs in per_item:
+            start_cpu_timer()
             current.inputs = shared | inputs
-            values.append(plain(evaluate_once(*sources)))
+            values.append(to_json_value(evaluate_once(*sources)))
             if time.monotonic() > until:
                 break
-    except (Refusal, RuntimeError) as error:
+    except (ExpressionFailure, RuntimeError) as error:
         problem = explain(error)
     current.inputs = {}
     return values, problem, current.mismatches
@@ -246,22 +252,22 @@ def validator_for(schema: dict[str, Any]) -> Any:
     import jsonschema
     import referencing
 
-    kind = jsonschema.validators.validator_for(schema, jsonschema.Draft202012Validator)
+    validator_class = jsonschema.validators.validator_for(schema, jsonschema.Draft202012Validator)
     try:
-        kind.check_schema(schema)
+        validator_class.check_schema(schema)
     except jsonschema.SchemaError as error:
-        raise Refusal(f"not a JSON Schema: at {error.json_path}, {error.message}") from None
-    return kind(schema, registry=referencing.Registry())  # an empty registry fetches no $ref
+        raise ExpressionFailure(f"not a JSON Schema: at {error.json_path}, {error.message}") from None
+    return validator_class(schema, registry=referencing.Registry())  # an empty registry fetches no $ref
 
 
 def check_schema(schema: dict[str, Any]) -> None:
     validator_for(schema)
 
 
-def fit_schema(schema: dict[str, Any], data: Any) -> None:
+def check_against_schema(schema: dict[str, Any], data: Any) -> None:
     problems = [f"data{error.json_path[1:]}: {error.message}" for error in validator_for(schema).iter_errors(data)]
     if problems:
-        raise Refusal("; ".join(problems))
+        raise ExpressionFailure("; ".join(problems))
 
 
 def explain(error: Exception) -> str:
@@ -286,7 +292,7 @@ def serve() -> None:
         resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # a crash must not print users' values into the operator's log
-    operations = (check, evaluate, matches, check_schema, fit_schema)
+    operations = (check, evaluate, matches, check_schema, check_against_schema)
     by_name: dict[str, Any] = {operation.__name__: operation for operation in operations}
     requests, replies = sys.stdin.buffer, sys.stdout.buffer
     replies.write(b"!")
@@ -296,7 +302,7 @@ def serve() -> None:
             name, *arguments = marshal.loads(marshal.load(requests))
         except EOFError:
             return
-        start_clock()
+        start_cpu_timer()
         try:
             reply: tuple[str | None, Any] = (None, by_name[name](*arguments))
         except MemoryError:

@@ -23,10 +23,10 @@ _MACROS = {"all", "exists", "exists_one", "map", "filter", "sortBy", "optMap", "
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class SyntaxNode:
     kind: Kind
     word: str  # The name, literal, field, function or operator.
-    children: "tuple[Node, ...]"  # For a field, an index or a method, the first is what it applies to.
+    children: "tuple[SyntaxNode, ...]"  # For a field, an index or a method, the first is what it applies to.
     start: int
     end: int
     optional: bool = False  # Written `.?field` or `[?index]`.
@@ -35,8 +35,8 @@ class Node:
         return source[self.start : self.end]
 
     @property
-    def bare(self) -> "Node":
-        return self.children[0].bare if self.kind == "parentheses" else self
+    def without_parentheses(self) -> "SyntaxNode":
+        return self.children[0].without_parentheses if self.kind == "parentheses" else self
 
     @property
     def plain_string(self) -> str | None:
@@ -52,7 +52,7 @@ class Node:
         is_bind = self.word == "bind" and self.children[0].word == "cel" and len(self.children) == 4
         return self.children[1].word if is_bind or self.word in _MACROS else None
 
-    def scoped_children(self, bound: frozenset[str]) -> Iterator[tuple["Node", frozenset[str]]]:
+    def scoped_children(self, bound: frozenset[str]) -> Iterator[tuple["SyntaxNode", frozenset[str]]]:
         """Each child, with the names that macros have bound there."""
         variable = self.variable
         for at, child in enumerate(self.children):
@@ -64,14 +64,14 @@ class Node:
             return {self.word} - bound
         return {name for child, inside in self.scoped_children(bound) for name in child.free_names(inside)}
 
-    def walk(self) -> Iterator["Node"]:
+    def walk(self) -> Iterator["SyntaxNode"]:
         pending = [self]
         while pending:
             yield (node := pending.pop())
             pending += reversed(node.children)
 
 
-def parse(source: str) -> Node | None:
+def parse(source: str) -> SyntaxNode | None:
     """None for what is not CEL, and for its few forms that JSON values have no use for, such as message literals."""
     parser = _Parser(source)
     try:
@@ -99,10 +99,12 @@ class _Parser:
     def _skip(self, word: str) -> bool:
         return self.next == word and bool(self._take())
 
-    def _node(self, kind: Kind, word: str, children: list[Node], start: int, optional: bool = False) -> Node:
-        return Node(kind, word, tuple(children), start, self._tokens[self._at - 1].end(), optional)
+    def _node(
+        self, kind: Kind, word: str, children: list[SyntaxNode], start: int, optional: bool = False
+    ) -> SyntaxNode:
+        return SyntaxNode(kind, word, tuple(children), start, self._tokens[self._at - 1].end(), optional)
 
-    def expression(self) -> Node:
+    def expression(self) -> SyntaxNode:
         condition = self._binary(0)
         if not self._skip("?"):
             return condition
@@ -110,14 +112,14 @@ class _Parser:
         self._take(":")
         return self._node("operator", "?", [condition, then, self.expression()], condition.start)
 
-    def _binary(self, level: int) -> Node:
+    def _binary(self, level: int) -> SyntaxNode:
         left = self._unary()
         while _PRECEDENCE.get(self.next, -1) >= level:
             operator = self._take()[0]
             left = self._node("operator", operator, [left, self._binary(_PRECEDENCE[operator] + 1)], left.start)
         return left
 
-    def _unary(self) -> Node:
+    def _unary(self) -> SyntaxNode:
         if self.next in ("!", "-"):
             sign = self._take()
             return self._node("operator", sign[0], [self._unary()], sign.start())
@@ -136,7 +138,7 @@ class _Parser:
                 node = self._node("field", name[0], [node], node.start, optional)
         return node
 
-    def _primary(self) -> Node:
+    def _primary(self) -> SyntaxNode:
         token = self._take()
         word, start = token[0], token.start()
         match token.lastgroup or word:
@@ -154,7 +156,7 @@ class _Parser:
                 return self._node("parentheses", "", [inner], start)
         raise SyntaxError
 
-    def _entries(self, closing: str) -> list[Node]:
+    def _entries(self, closing: str) -> list[SyntaxNode]:
         entries = []
         while not self._skip(closing):
             self._skip("?")

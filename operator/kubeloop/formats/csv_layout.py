@@ -50,14 +50,14 @@ class Layout:
         return all(_width(row) <= self.width <= len(row.cells) for row in self.body)
 
     @property
-    def set_apart(self) -> bool:
+    def has_gap_after_header(self) -> bool:
         """A blank row follows the header."""
         return bool(self.body) and _gap_before([self.header, *self.body], 1)
 
     @property
     def title_may_be_header(self) -> bool:
         """Nothing but its width tells the title from the header of a single column."""
-        if not self.titles or any(map(is_parallel, self.header.cells)):
+        if not self.titles or any(map(is_parallel_column, self.header.cells)):
             return False
         return len(self.titles[0].cells) == 1 and self.header.line == self.titles[-1].end + 1
 
@@ -106,12 +106,12 @@ def looks_like_data(cell: str) -> bool:
     return bool(_DATA.fullmatch(cell.strip()[:200]))
 
 
-def names_the_first_row(settings: ListSettings) -> bool:
+def says_where_table_starts(settings: ListSettings) -> bool:
     """Whether the settings say where the table starts, so that no title is looked for."""
     return any(setting is not None for setting in (settings.skip_rows, settings.header, settings.columns))
 
 
-def is_parallel(cell: str) -> bool:
+def is_parallel_column(cell: str) -> bool:
     return cell.strip().lower() == "parallel"
 
 
@@ -129,13 +129,15 @@ def find_layout(
         split = len(layout.header.cells) > 1
         return (
             split,
-            split and any(map(is_parallel, layout.header.cells)),
+            split and any(map(is_parallel_column, layout.header.cells)),
             split and layout.fits,
             layout.delimiter == preferred,
         )
 
     top = max(map(rank, layouts))
-    best, *rivals = sorted((one for one in layouts if rank(one) == top), key=lambda one: (one.header.line, -one.width))
+    best, *alternatives = sorted(
+        (layout for layout in layouts if rank(layout) == top), key=lambda layout: (layout.header.line, -layout.width)
+    )
     expected = preferred if preferred and preferred in delimiters else delimiters[0]
     if len(best.header.cells) == 1:
         # One column: a semicolon or a tab in a value is just text, unless the file says that it is the delimiter.
@@ -148,14 +150,14 @@ def find_layout(
                 f"{_setting(best.delimiter)} and `skipRows: {best.header.line - 1}`"
             )
             return single
-    if rivals and best.fits and rivals[0].header.line == best.header.line:
-        ours, theirs = DELIMITERS[best.delimiter], DELIMITERS[rivals[0].delimiter]
-        advice = f"set {_setting(rivals[0].delimiter)}"
-        if rivals[0].width == best.width:
+    if alternatives and best.fits and alternatives[0].header.line == best.header.line:
+        chosen, other = DELIMITERS[best.delimiter], DELIMITERS[alternatives[0].delimiter]
+        advice = f"set {_setting(alternatives[0].delimiter)}"
+        if alternatives[0].width == best.width:
             raise TextError(
-                f"either {ours} or {theirs} could separate the columns; {advice} or the other", best.header.line
+                f"either {chosen} or {other} could separate the columns; {advice} or the other", best.header.line
             )
-        notes.append(f"columns are split at {ours}; if {theirs} separate them, {advice}")
+        notes.append(f"columns are split at {chosen}; if {other} separate them, {advice}")
     return best
 
 
@@ -171,7 +173,7 @@ def _layout(text: str, delimiter: str, settings: ListSettings) -> Layout | None:
         if row := next(table, None):
             raise TextError(f"there is no header in the first {_SCANNED_ROWS:,} rows; remove the blank ones", row.line)
         return None
-    at = 0 if names_the_first_row(settings) else _header_index(sample, delimiter)
+    at = 0 if says_where_table_starts(settings) else _header_index(sample, delimiter)
     return Layout(delimiter, sample[:at], sample[at], sample[at + 1 :])
 
 
@@ -187,7 +189,7 @@ def _header_index(sample: list[Row], delimiter: str) -> int:
     """The first row, unless there is good evidence that it is a title."""
     top = sample[:_TITLE_ROWS]
     for index, row in enumerate(top):
-        if _heads_booleans(row, sample[index + 1 :]):
+        if _is_header_of_parallel_column(row, sample[index + 1 :]):
             # Rows as wide as the header and right above it may be data, as after a sort that moved the header.
             if all(_width(above) < _width(row) for above in top[:index]) or _gap_before(sample, index):
                 return index
@@ -199,13 +201,13 @@ def _header_index(sample: list[Row], delimiter: str) -> int:
         if width <= max(map(_width, titles)) or not all(names) or any(map(looks_like_data, names)):
             continue
         layout = Layout(delimiter, titles, row, sample[index + 1 :])
-        lone = all(_width(title) == 1 for title in titles)
+        titles_are_single_cells = all(_width(title) == 1 for title in titles)
         padded = all(len(title.cells) >= width for title in titles)
         if _gap_before(sample, index):
-            if lone or (layout.body and layout.fits):
+            if titles_are_single_cells or (layout.body and layout.fits):
                 return index
         # Under a one-word header, `Smith, Ann` is more likely a value than a second header.
-        elif lone and layout.body and (padded or (layout.fits and not layout.spaced)):
+        elif titles_are_single_cells and layout.body and (padded or (layout.fits and not layout.spaced)):
             return index
     return 0
 
@@ -216,8 +218,8 @@ def _gap_before(sample: list[Row], index: int) -> bool:
     return row.line > before.end + 1 and not (after and after[0].line > row.end + 1)
 
 
-def _heads_booleans(row: Row, below: list[Row]) -> bool:
-    column = next((index for index, cell in enumerate(row.cells) if is_parallel(cell)), None)
+def _is_header_of_parallel_column(row: Row, below: list[Row]) -> bool:
+    column = next((index for index, cell in enumerate(row.cells) if is_parallel_column(cell)), None)
     if column is None:
         return False
     values = ["".join(other.cells[column : column + 1]).strip().lower() for other in below]

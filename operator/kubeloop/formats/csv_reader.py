@@ -13,7 +13,7 @@ from kubeloop.formats.csv_layout import (
     Layout,
     Row,
     find_layout,
-    is_parallel,
+    is_parallel_column,
     looks_like_data,
     rows,
 )
@@ -28,9 +28,7 @@ MAY_BE_A_COMMENT = (
 )
 
 
-def read_table(
-    text: str, settings: ListSettings, notes: list[str], preferred: str | None = None
-) -> list[dict[str, Any]]:
+def read_csv(text: str, settings: ListSettings, notes: list[str], preferred: str | None = None) -> list[dict[str, Any]]:
     """`text` has had its CRLFs made newlines. `preferred` is the delimiter that the file's name suggests."""
     delimiters = "".join(DELIMITERS)
     if declared := _DECLARATION.match(text):
@@ -63,7 +61,7 @@ def _items(text: str, layout: Layout, settings: ListSettings, notes: list[str]) 
     header = next((row for row in table if row.line >= layout.header.line), layout.header)
     has_header = settings.columns is None if settings.header is None else settings.header
     if settings.columns is not None:
-        names = ["parallel" if is_parallel(name) else name for name in settings.columns]
+        names = ["parallel" if is_parallel_column(name) else name for name in settings.columns]
     elif has_header:
         names = _names(header, layout, notes)
     else:
@@ -71,9 +69,9 @@ def _items(text: str, layout: Layout, settings: ListSettings, notes: list[str]) 
     named_by = "`columns`" if settings.columns else f"the {'header' if has_header else 'row'} on line {header.line}"
     lines = re.split("[\r\n]", text) if layout.delimiter == "\t" and settings.quotes is None and '"' in text else []
     width, has_parallel = len(names), "parallel" in names
-    most = min(limits.MAX_ITEMS, limits.MAX_FILE_VALUES // width)
+    max_rows = min(limits.MAX_ITEMS, limits.MAX_FILE_VALUES // width)
     items: list[dict[str, Any]] = []
-    blank, repeated, padded, comments = _Tally(), _Tally(), _Tally(), _Tally()
+    blank, repeated, padded, comments = _RowCounter(), _RowCounter(), _RowCounter(), _RowCounter()
     for line, end, cells in table if has_header else chain([header], table):
         # Many programs write tab-separated files with no quoting at all.
         if end > line and lines and all(each.count("\t") + 1 == width for each in lines[line - 1 : end]):
@@ -89,9 +87,9 @@ def _items(text: str, layout: Layout, settings: ListSettings, notes: list[str]) 
         if settings.comment is None and cells[0].startswith("#"):
             comments.add(line)
         if len(cells) != width and (len(cells) < width or any(trimmed[width:])):
-            raise _misfit(line, cells, layout, width, named_by)
-        if len(items) == most:
-            raise TextError(f"more than the limit of {most:,} rows for a table this wide; split it", line)
+            raise _wrong_width_error(line, cells, layout, width, named_by)
+        if len(items) == max_rows:
+            raise TextError(f"more than the limit of {max_rows:,} rows for a table this wide; split it", line)
         if trimmed != cells:
             padded.add(line)
         item: dict[str, Any] = dict(zip(names, cells, strict=False))
@@ -105,7 +103,7 @@ def _items(text: str, layout: Layout, settings: ListSettings, notes: list[str]) 
     return items
 
 
-class _Tally:
+class _RowCounter:
     """One note for all the rows of a kind."""
 
     def __init__(self) -> None:
@@ -124,31 +122,31 @@ def _check_header(layout: Layout, notes: list[str]) -> None:
     """With one column, or no header at all, the shape of the rows cannot show a mistake."""
     line, first = layout.header.line, layout.header.cells[0].strip()
     phrase = " " in first and not layout.titles
-    if layout.width == 1 and (first.startswith(("# ", "```")) or (phrase and layout.set_apart)):
+    if layout.width == 1 and (first.startswith(("# ", "```")) or (phrase and layout.has_gap_after_header)):
         reason = f"{excerpt(first)} could be a title or the header; set `header: true`, or else `skipRows` or `comment`"
         raise TextError(reason, line)
-    settle = "set `header: true` if it is one, or name the `columns` if there is none"
+    advice = "set `header: true` if it is one, or name the `columns` if there is none"
     if data := next((cell for at, cell in enumerate(layout.header.cells) if _looks_like_value(layout, at)), None):
-        notes.append(f"line {line} is read as the header, though {excerpt(data)} looks like a value; {settle}")
-    elif phrase and (layout.width == 1 or layout.set_apart):
+        notes.append(f"line {line} is read as the header, though {excerpt(data)} looks like a value; {advice}")
+    elif phrase and (layout.width == 1 or layout.has_gap_after_header):
         notes.append(
             f"line {line} is read as the header; if {excerpt(first)} is a title, set `skipRows`, or else `header: true`"
         )
     elif layout.width == 1:
-        notes.append(f"line {line}: {excerpt(first)} is read as the header; {settle}")
+        notes.append(f"line {line}: {excerpt(first)} is read as the header; {advice}")
 
 
 def _looks_like_value(layout: Layout, column: int) -> bool:
     """By itself, or by being like what is under it, as web-1 is like web-2."""
     name = layout.header.cells[column].strip()
     below = ["".join(row.cells[column : column + 1]).strip() for row in layout.body if row.cells != layout.header.cells]
-    has_twin = re.sub("[0-9]+", "0", name) in (re.sub("[0-9]+", "0", cell) for cell in below)
+    resembles_cell_below = re.sub("[0-9]+", "0", name) in (re.sub("[0-9]+", "0", cell) for cell in below)
     is_dotted = all(re.fullmatch(r"[-\w]+(\.[-\w]+)+", cell) for cell in (name, *below))
-    return looks_like_data(name) or (bool(name) and (has_twin or is_dotted))
+    return looks_like_data(name) or (bool(name) and (resembles_cell_below or is_dotted))
 
 
 def _names(header: Row, layout: Layout, notes: list[str]) -> list[str]:
-    names = ["parallel" if is_parallel(cell) else cell.strip() for cell in header.cells[: layout.width]]
+    names = ["parallel" if is_parallel_column(cell) else cell.strip() for cell in header.cells[: layout.width]]
     seen: dict[str, int] = {}
     for column, name in enumerate(names, 1):
         if not name:
@@ -167,7 +165,7 @@ def _boolean(cell: str, line: int) -> bool:
     return value
 
 
-def _misfit(line: int, cells: list[str], layout: Layout, width: int, named_by: str) -> TextError:
+def _wrong_width_error(line: int, cells: list[str], layout: Layout, width: int, named_by: str) -> TextError:
     delimiter = layout.delimiter
     if len(cells) < width:
         advice = f"add a {delimiter!r} for each empty cell, or remove the row if it is not an item"

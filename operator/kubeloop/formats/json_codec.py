@@ -62,8 +62,8 @@ def read_at(text: str, start: int) -> tuple[Any, int]:
 
 def count_separators(text: str) -> int:
     """Commas and opening brackets outside strings: about the number of values, without building them."""
-    bare = re.sub(_STRING + "?", "", text)
-    return bare.count(",") + bare.count("[") + bare.count("{")
+    without_strings = re.sub(_STRING + "?", "", text)
+    return without_strings.count(",") + without_strings.count("[") + without_strings.count("{")
 
 
 def walk(text: str, start: int) -> Iterator[tuple[FieldPath, int, str, bool]]:

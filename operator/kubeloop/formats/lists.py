@@ -10,16 +10,16 @@ from kubeloop import limits
 from kubeloop.api.lists import ListSettings
 from kubeloop.errors import InputError
 from kubeloop.formats import json_codec, yaml_reader
-from kubeloop.formats.csv_reader import MAY_BE_A_COMMENT, read_table
+from kubeloop.formats.csv_reader import MAY_BE_A_COMMENT, read_csv
 from kubeloop.formats.text import (
     TextError,
     decode,
-    decode_saved,
+    decode_guessing_encoding,
+    decompress,
     excerpt,
     in_file,
     position,
     refuse_spreadsheet,
-    unpack,
 )
 
 FORMATS = ("json", "jsonl", "yaml", "csv", "lines")
@@ -71,8 +71,8 @@ def read_data(data: bytes, name: str, settings: ListSettings | None = None) -> P
         if format is None:
             raise InputError(f"its extension does not give its format; set `format` to one of {', '.join(FORMATS)}")
         check_settings(settings, format)
-        text = _plain_newlines(decode_saved(unpack(data), notes))
-        value = _counted(_parse(text, name, format, settings, notes))
+        text = _plain_newlines(decode_guessing_encoding(decompress(data), notes))
+        value = _check_item_count(_parse(text, name, format, settings, notes))
     if value == [] and format not in ("json", "yaml"):
         notes.append("there are no items" + (" under a header" if format == "csv" else ""))
     return Parsed(value, [f"{name}: {note}" for note in notes])
@@ -123,7 +123,7 @@ def _parse(text: str, name: str, format: str, settings: ListSettings, notes: lis
         *skipped, rest = (text + "\n").split("\n", min(settings.skip_rows, len(text) + 1))
         text = "\n" * len(skipped) + rest
     if format == "csv":
-        return read_table(text, settings, notes, "\t" if _extension(name) == "tsv" else None)
+        return read_csv(text, settings, notes, "\t" if _extension(name) == "tsv" else None)
     if settings.comment:
         text = re.sub(f"(?m)^{re.escape(settings.comment)}.*", "", text)
     if format == "yaml":
@@ -132,9 +132,9 @@ def _parse(text: str, name: str, format: str, settings: ListSettings, notes: lis
         if settings.comment is None and (found := re.search("(?m)^#", text)):
             notes.append(f"line {position(text, found.start())[0]}: {MAY_BE_A_COMMENT}")
         return _file_lines(text, notes)
-    most = limits.MAX_FILE_VALUES
-    if sum(map(text.count, ",[{")) > most and json_codec.count_separators(text) > most:
-        raise InputError(f"more than the limit of {most:,} values; split the file")
+    max_values = limits.MAX_FILE_VALUES
+    if sum(map(text.count, ",[{")) > max_values and json_codec.count_separators(text) > max_values:
+        raise InputError(f"more than the limit of {max_values:,} values; split the file")
     return _json(text) if format == "json" else [_json_line(number, line) for number, line in _lines(text)]
 
 
@@ -177,7 +177,7 @@ def _file_lines(text: str, notes: list[str]) -> list[str]:
     return items
 
 
-def _counted(value: Any) -> Any:
+def _check_item_count(value: Any) -> Any:
     if isinstance(value, list) and len(value) > limits.MAX_ITEMS:
         raise InputError(f"{len(value):,} items are more than the limit of {limits.MAX_ITEMS:,}; split the list")
     return value

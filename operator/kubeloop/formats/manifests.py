@@ -12,23 +12,23 @@ from typing import Any
 from kubeloop import limits
 from kubeloop.errors import FieldPath, InputError
 from kubeloop.formats import json_codec, yaml_reader, yaml_scalars
-from kubeloop.formats.text import TextError, decode, in_file, marked_encoding, position
-from kubeloop.formats.yaml_reader import Place
+from kubeloop.formats.text import TextError, decode, encoding_from_bom, in_file, position
+from kubeloop.formats.yaml_reader import Location
 
 _SEPARATOR = re.compile(r"^---(.*)\n", re.MULTILINE)
-_TOP = Place(1, 1)
+_TOP = Location(1, 1)
 
 
 @dataclass
 class Document:
     file: str
     body: dict[str, Any]
-    place: Place = field(default=_TOP, repr=False, compare=False)
+    location: Location = field(default=_TOP, repr=False, compare=False)
 
     def locate(self, path: FieldPath) -> tuple[int, int]:
         """Line and column, from 1, of the deepest part of the path that exists."""
-        place = _descend(self.place, path)
-        return place.line, place.column
+        location = _descend(self.location, path)
+        return location.line, location.column
 
 
 def read_manifests(data: bytes, file: str, notes: list[str] | None = None) -> list[Document]:
@@ -36,17 +36,19 @@ def read_manifests(data: bytes, file: str, notes: list[str] | None = None) -> li
     with in_file(file):
         if len(data) > limits.MAX_FILE_BYTES:
             raise TextError(f"the file is larger than the limit of {limits.MAX_FILE_BYTES // limits.MIB} MiB", 1, 1)
-        if (marked_encoding(data) or "").startswith("UTF-32"):
+        if (encoding_from_bom(data) or "").startswith("UTF-32"):
             raise TextError("kubectl does not read UTF-32; save the file as UTF-8", 1, 1)
-        return [document for value, place in _values(decode(data), notes) for document in _objects(file, value, place)]
+        return [
+            document for value, location in _values(decode(data), notes) for document in _objects(file, value, location)
+        ]
 
 
-def _values(text: str, notes: list[str] | None) -> Iterator[tuple[Any, Place]]:
+def _values(text: str, notes: list[str] | None) -> Iterator[tuple[Any, Location]]:
     """kubectl tries a stream of JSON objects first, and turns to YAML if the first or second is not JSON."""
     count = end = 0
     start = json_codec.skip_space(text, 0)
     if text.startswith("{", start):
-        lines = _Lines(text)
+        lines = _LineCounter(text)
         while start < len(text):
             try:
                 value, end = json_codec.read_at(text, start)
@@ -54,15 +56,15 @@ def _values(text: str, notes: list[str] | None) -> Iterator[tuple[Any, Place]]:
                 if count > 1:
                     raise
                 break
-            place = _json_places(text, start, lines)
+            location = _json_locations(text, start, lines)
             if value is not None:
-                yield _as_stored(value, place), place
+                yield _as_stored(value, location), location
             count += 1
             start = json_codec.skip_space(text, end)
     yield from _yaml_values(text[end:] if text[end:].strip() else "", position(text, end)[0], notes)
 
 
-def _yaml_values(text: str, line: int, notes: list[str] | None) -> Iterator[tuple[Any, Place]]:
+def _yaml_values(text: str, line: int, notes: list[str] | None) -> Iterator[tuple[Any, Location]]:
     """kubectl cuts the file at `---` lines, ends each line with a newline, and parses each piece alone."""
     text = text.replace("\r\n", "\n").removesuffix("\n") + "\n"
     pieces = _SEPARATOR.split(text)
@@ -73,14 +75,16 @@ def _yaml_values(text: str, line: int, notes: list[str] | None) -> Iterator[tupl
             raise TextError(
                 "kubectl allows only a comment after ---; start the document on the next line", next_line, 4
             )
-        for count, (value, place) in enumerate(reader.documents(piece, line)):
+        for count, (value, location) in enumerate(reader.documents(piece, line)):
             if count:
-                raise TextError("kubectl would skip this document; end lines with LF or CRLF", place.line, place.column)
-            yield value, place
+                raise TextError(
+                    "kubectl would skip this document; end lines with LF or CRLF", location.line, location.column
+                )
+            yield value, location
         line = next_line + 1
 
 
-class _Lines:
+class _LineCounter:
     """Positions of offsets that only rise, in one pass over the text."""
 
     def __init__(self, text: str) -> None:
@@ -95,53 +99,53 @@ class _Lines:
         return self.line, offset - self.line_start + 1
 
 
-def _json_places(text: str, start: int, lines: _Lines) -> Place:
-    trail: list[Place] = []
+def _json_locations(text: str, start: int, lines: _LineCounter) -> Location:
+    ancestors: list[Location] = []
     for path, offset, _, _ in json_codec.walk(text, start):
-        siblings = trail[len(path) - 1].parts if path else None
+        siblings = ancestors[len(path) - 1].parts if path else None
         # A key comes before its value, and is the one to point at.
         if siblings is None or path[-1] not in siblings:
-            trail[len(path) :] = [Place(*lines.at(offset), {})]
+            ancestors[len(path) :] = [Location(*lines.at(offset), {})]
             if siblings is not None:
-                siblings[path[-1]] = trail[-1]
-    return trail[0]
+                siblings[path[-1]] = ancestors[-1]
+    return ancestors[0]
 
 
-def _as_stored(value: Any, place: Place) -> Any:
+def _as_stored(value: Any, location: Location) -> Any:
     """JSON with its numbers as the API server returns them."""
     if isinstance(value, dict):
-        return {key: _as_stored(part, _descend(place, (key,))) for key, part in value.items()}
+        return {key: _as_stored(part, _descend(location, (key,))) for key, part in value.items()}
     if isinstance(value, list):
-        return [_as_stored(part, _descend(place, (index,))) for index, part in enumerate(value)]
+        return [_as_stored(part, _descend(location, (index,))) for index, part in enumerate(value)]
     if type(value) is int:
         try:
             return yaml_scalars.integer(value, str(value))
         except InputError as error:
-            raise TextError(str(error), place.line, place.column) from error
+            raise TextError(str(error), location.line, location.column) from error
     return yaml_scalars.number(value) if isinstance(value, float) else value
 
 
-def _objects(file: str, value: Any, place: Place) -> Iterator[Document]:
+def _objects(file: str, value: Any, location: Location) -> Iterator[Document]:
     if not isinstance(value, dict):
         advice = "; put --- between objects, or use kind: List" if isinstance(value, list) else ""
-        raise TextError(f"a manifest must be a map with apiVersion and kind{advice}", place.line, place.column)
+        raise TextError(f"a manifest must be a map with apiVersion and kind{advice}", location.line, location.column)
     kind = value.get("kind")
     if not (isinstance(kind, str) and kind.endswith("List") and "items" in value):
-        yield Document(file, value, place)
+        yield Document(file, value, location)
         return
     items = [] if value["items"] is None else value["items"]
     if not isinstance(items, list):
-        raise TextError(f"the items of a {kind} must be a list", *_descend(place, ("items",))[:2])
+        raise TextError(f"the items of a {kind} must be a list", *_descend(location, ("items",))[:2])
     for index, item in enumerate(items):
         # The items of a WorkflowList may leave out what the list already says.
         if isinstance(item, dict) and kind != "List" and not item.get("kind") and not item.get("apiVersion"):
             item |= {"apiVersion": value.get("apiVersion"), "kind": kind.removesuffix("List")}
-        yield from _objects(file, item, _descend(place, ("items", index)))
+        yield from _objects(file, item, _descend(location, ("items", index)))
 
 
-def _descend(place: Place, path: FieldPath) -> Place:
+def _descend(location: Location, path: FieldPath) -> Location:
     for part in path:
-        if not place.parts or part not in place.parts:
+        if not location.parts or part not in location.parts:
             break
-        place = place.parts[part]
-    return place
+        location = location.parts[part]
+    return location

@@ -12,7 +12,7 @@ from kubeloop import limits
 from kubeloop.errors import InputError
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "UTF-32-LE"),
     (codecs.BOM_UTF32_BE, "UTF-32-BE"),
     (codecs.BOM_UTF16_LE, "UTF-16-LE"),
@@ -68,28 +68,28 @@ def read_file(path: str) -> bytes:
     return data
 
 
-def unpack(data: bytes) -> bytes:
+def decompress(data: bytes) -> bytes:
     """The content of a file that may be gzipped, never unpacked past the limit."""
-    packed = data.startswith(b"\x1f\x8b")
-    if packed:
+    is_gzipped = data.startswith(b"\x1f\x8b")
+    if is_gzipped:
         try:
             with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
                 data = stream.read(limits.MAX_FILE_BYTES + 1)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"the gzip data is damaged or cut short: {error}") from error
     if len(data) > limits.MAX_FILE_BYTES:
-        size = f"{limits.MAX_FILE_BYTES // limits.MIB} MiB{' unpacked' if packed else ''}"
+        size = f"{limits.MAX_FILE_BYTES // limits.MIB} MiB{' unpacked' if is_gzipped else ''}"
         raise InputError(f"it is larger than the limit of {size}; split it")
     return data
 
 
-def marked_encoding(data: bytes) -> str | None:
-    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+def encoding_from_bom(data: bytes) -> str | None:
+    return next((encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
 
 
 def decode(data: bytes, encoding: str | None = None, advice: str = _ADVICE) -> str:
     """Text in the encoding given, or that of its byte-order mark, or UTF-8. Nothing is guessed or replaced."""
-    encoding = encoding or marked_encoding(data) or "UTF-8"
+    encoding = encoding or encoding_from_bom(data) or "UTF-8"
     try:
         return data.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
@@ -103,14 +103,14 @@ def refuse_spreadsheet(data: bytes) -> None:
         raise InputError("this is a spreadsheet or a zip archive, not text; save it as CSV UTF-8")
 
 
-def decode_saved(data: bytes, notes: list[str]) -> str:
+def decode_guessing_encoding(data: bytes, notes: list[str]) -> str:
     """Text as editors and spreadsheets save it, with a note for each guess."""
     refuse_spreadsheet(data)
-    if marked_encoding(data):
+    if encoding_from_bom(data):
         text = decode(data)
-    elif wide := _unmarked_utf16(data):
-        text = decode(data, wide)
-        notes.append(f"read as {wide}, though it has no byte-order mark")
+    elif utf16_encoding := _unmarked_utf16(data):
+        text = decode(data, utf16_encoding)
+        notes.append(f"read as {utf16_encoding}, though it has no byte-order mark")
     else:
         try:
             text = decode(data)

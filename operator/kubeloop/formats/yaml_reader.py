@@ -22,18 +22,18 @@ _RESPELLINGS_NAMED = 50
 _VALUE_BYTES = 16  # what a value weighs against the alias limit, besides its text
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
     """Where a value is written, and where its parts are. An entry of a map is at its key."""
 
     line: int
     column: int
-    parts: "dict[str | int, Place] | None" = None
+    parts: "dict[str | int, Location] | None" = None
 
 
 class _Anchor(NamedTuple):
     value: Any
-    place: Place
-    weight: int
+    location: Location
+    size: int
     height: int
 
 
@@ -56,10 +56,10 @@ class Reader:
         self.manifest, self.notes, self.keep_spelling = manifest, notes, keep_spelling
         self.respelled: set[str] = set()
         self.anchors: dict[str, _Anchor | None] = {}  # None while the anchored value is still being read
-        self.values = self.weight = self.aliased = self.deepest = 0
+        self.values = self.size = self.aliased_size = self.deepest = 0
         self.in_flow = False
 
-    def documents(self, text: str, first_line: int = 1) -> Iterator[tuple[Any, Place]]:
+    def documents(self, text: str, first_line: int = 1) -> Iterator[tuple[Any, Location]]:
         """Each document that is not empty or null."""
         if match := _UNPRINTABLE.search(text):
             line, column = position(text, match.start())
@@ -71,80 +71,80 @@ class Reader:
             while event := self.next_event():
                 if type(event) is yaml.DocumentStartEvent:
                     self.anchors.clear()
-                    value, place = self.node(self.next_event(), 0)
+                    value, location = self.node(self.next_event(), 0)
                     if value is not None:
-                        yield (_unshared(value) if self.anchors else value), place
+                        yield (_unshared(value) if self.anchors else value), location
         except yaml.MarkedYAMLError as error:
             raise _syntax_error(error, text, first_line) from error
         except ValueError as error:
             # A bad escape in a tag gets past the parser's own checks.
             raise TextError(f"not valid YAML: {error}", first_line, 1) from error
 
-    def node(self, event: Any, depth: int) -> tuple[Any, Place]:
+    def node(self, event: Any, depth: int) -> tuple[Any, Location]:
         """A value as it ends up in JSON."""
-        value, place = self.raw(event, depth)
-        return (yaml_scalars.number(value) if type(value) is float else value), place
+        value, location = self.raw(event, depth)
+        return (yaml_scalars.number(value) if type(value) is float else value), location
 
-    def raw(self, event: Any, depth: int) -> tuple[Any, Place]:
+    def raw(self, event: Any, depth: int) -> tuple[Any, Location]:
         mark = event.start_mark
-        place = Place(mark.line + self.first_line, mark.column + 1)
+        location = Location(mark.line + self.first_line, mark.column + 1)
         try:
             if type(event) is yaml.AliasEvent:
-                return self.alias(str(event.anchor), place, depth)
+                return self.alias(str(event.anchor), location, depth)
             if event.anchor is None:
-                return self.content(event, place, depth)
+                return self.content(event, location, depth)
             self.anchors[event.anchor] = None
-            weight, deepest, self.deepest = self.weight, self.deepest, depth
-            value, place = self.content(event, place, depth)
+            size, deepest, self.deepest = self.size, self.deepest, depth
+            value, location = self.content(event, location, depth)
             # An anchor of the same name further in is the later one, and stays.
             if self.anchors[event.anchor] is None:
-                self.anchors[event.anchor] = _Anchor(value, place, self.weight - weight, self.deepest - depth)
+                self.anchors[event.anchor] = _Anchor(value, location, self.size - size, self.deepest - depth)
             self.deepest = max(deepest, self.deepest)
-            return value, place
+            return value, location
         except TextError:
             raise
         except InputError as error:
-            raise TextError(str(error), place.line, place.column) from error
+            raise TextError(str(error), location.line, location.column) from error
 
-    def alias(self, name: str, place: Place, depth: int) -> tuple[Any, Place]:
+    def alias(self, name: str, location: Location, depth: int) -> tuple[Any, Location]:
         if name not in self.anchors:
             raise InputError(f"no anchor &{name} comes before this in its document; if it is text, put it in quotes")
         anchor = self.anchors[name]
         if anchor is None:
             raise InputError(f"the anchor &{name} contains itself")
-        self.reach(depth + anchor.height)
-        self.weight += anchor.weight
-        self.aliased += anchor.weight
-        if self.aliased > limits.MAX_ALIAS_BYTES:
+        self.record_depth(depth + anchor.height)
+        self.size += anchor.size
+        self.aliased_size += anchor.size
+        if self.aliased_size > limits.MAX_ALIAS_BYTES:
             raise InputError(f"aliases expand past the limit of {limits.MAX_ALIAS_BYTES // limits.MIB} MiB")
-        return anchor.value, place._replace(parts=anchor.place.parts)
+        return anchor.value, location._replace(parts=anchor.location.parts)
 
-    def reach(self, depth: int) -> None:
+    def record_depth(self, depth: int) -> None:
         if depth > limits.MAX_VALUE_DEPTH:
             raise InputError(f"nested deeper than the limit of {limits.MAX_VALUE_DEPTH} levels")
         self.deepest = max(self.deepest, depth)
 
-    def content(self, event: Any, place: Place, depth: int) -> tuple[Any, Place]:
+    def content(self, event: Any, location: Location, depth: int) -> tuple[Any, Location]:
         self.values += 1
-        self.weight += _VALUE_BYTES
+        self.size += _VALUE_BYTES
         if self.values > limits.MAX_FILE_VALUES:
             raise InputError(f"more than the limit of {limits.MAX_FILE_VALUES:,} values; split the file")
         if type(event) is yaml.ScalarEvent:
-            return self.scalar(event, place), place
+            return self.scalar(event, location), location
         if event.tag and not event.tag.startswith(TAG):
             raise yaml_scalars.unknown_tag(event.tag)
-        self.reach(depth + 1)
+        self.record_depth(depth + 1)
         if self.manifest:
-            place = place._replace(parts={})
+            location = location._replace(parts={})
         read = self.sequence if type(event) is yaml.SequenceStartEvent else self.mapping
         outer, self.in_flow = self.in_flow, bool(event.flow_style)
-        value = read(place.parts, depth + 1)
+        value = read(location.parts, depth + 1)
         self.in_flow = outer
-        return value, place
+        return value, location
 
-    def scalar(self, event: Any, place: Place) -> yaml_scalars.Scalar:
+    def scalar(self, event: Any, location: Location) -> yaml_scalars.Scalar:
         text: str = event.value
-        self.weight += len(text)
+        self.size += len(text)
         if self.manifest:
             self.check_kubectl_parses(event)
         if event.tag:
@@ -155,7 +155,7 @@ class Reader:
         if value is not text and _surprising(text, value):
             if self.keep_spelling:
                 return text
-            self.note_respelling(text, value, place.line)
+            self.note_respelling(text, value, location.line)
         return value
 
     def note_respelling(self, text: str, value: yaml_scalars.Scalar, line: int) -> None:
@@ -177,19 +177,19 @@ class Reader:
             if "\\/" in source.replace("\\\\", ""):
                 raise InputError("kubectl cannot read the escape \\/ in YAML; write a plain /")
 
-    def sequence(self, parts: dict[str | int, Place] | None, depth: int) -> list[Any]:
+    def sequence(self, parts: dict[str | int, Location] | None, depth: int) -> list[Any]:
         items: list[Any] = []
         while type(event := self.next_event()) is not yaml.SequenceEndEvent:
-            value, place = self.node(event, depth)
+            value, location = self.node(event, depth)
             if parts is not None:
-                parts[len(items)] = place
+                parts[len(items)] = location
             items.append(value)
             if len(items) > limits.MAX_ITEMS:
                 reason = f"more than the limit of {limits.MAX_ITEMS:,} items; split the list"
-                raise TextError(reason, place.line, place.column)
+                raise TextError(reason, location.line, location.column)
         return items
 
-    def mapping(self, parts: dict[str | int, Place] | None, depth: int) -> dict[str, Any]:
+    def mapping(self, parts: dict[str | int, Location] | None, depth: int) -> dict[str, Any]:
         entries: dict[str, Any] = {}
         written: set[str] = set()
         while type(event := self.next_event()) is not yaml.MappingEndEvent:
@@ -197,7 +197,7 @@ class Reader:
                 self.merge(entries, parts, depth)
                 continue
             key, at = self.key(event, depth)
-            value, place = self.node(self.next_event(), depth)
+            value, location = self.node(self.next_event(), depth)
             if key in written and dumps(entries[key]) != dumps(value):
                 spelling = getattr(event, "value", key)
                 read_as = "" if spelling == key else f" (which is how YAML reads {excerpt(spelling)} without quotes)"
@@ -206,10 +206,10 @@ class Reader:
             written.add(key)
             entries[key] = value
             if parts is not None:
-                parts[key] = Place(at.line, at.column, place.parts)
+                parts[key] = Location(at.line, at.column, location.parts)
         return entries
 
-    def key(self, event: Any, depth: int) -> tuple[str, Place]:
+    def key(self, event: Any, depth: int) -> tuple[str, Location]:
         value, at = self.raw(event, depth)
         if isinstance(value, list | dict):
             reason = "a key cannot be a list or a map; if this is text, such as {{ name }}, put it in quotes"
@@ -219,13 +219,13 @@ class Reader:
         except InputError as error:
             raise TextError(str(error), at.line, at.column) from error
 
-    def merge(self, entries: dict[str, Any], parts: dict[str | int, Place] | None, depth: int) -> None:
+    def merge(self, entries: dict[str, Any], parts: dict[str | int, Location] | None, depth: int) -> None:
         """Unlike the YAML standard, kubectl lets `<<` replace the keys written above it."""
         event = self.next_event()
-        value, place = self.node(event, depth)
-        sources = [(value, place)]
+        value, location = self.node(event, depth)
+        sources = [(value, location)]
         if type(event) is yaml.SequenceStartEvent:
-            sources = [(source, place.parts[i] if place.parts else place) for i, source in enumerate(value)]
+            sources = [(source, location.parts[i] if location.parts else location) for i, source in enumerate(value)]
         for source, at in reversed(sources):
             if not isinstance(source, dict):
                 raise TextError("<< merges only a map or a list of maps", at.line, at.column)

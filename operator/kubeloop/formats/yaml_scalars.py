@@ -88,8 +88,8 @@ def integer(value: int, text: str) -> int:
 
 def number(value: float) -> int | float:
     """Go writes a whole float with no point, so it comes back as an integer."""
-    if value.is_integer() and abs(whole := int(Decimal(repr(value)))) < 2**63:
-        return whole
+    if value.is_integer() and abs(as_int := int(Decimal(repr(value)))) < 2**63:
+        return as_int
     return value
 
 
@@ -102,9 +102,9 @@ def key(value: Scalar) -> str:
         return str(value)
     # kubectl spells such a key as the shortest text for a 32-bit float.
     if abs(value) < 1e38:
-        narrow = struct.pack("f", value)
+        as_float32 = struct.pack("f", value)
         spellings = (f"{value:.{places}e}" for places in range(9))
-        shortest = next((text for text in spellings if struct.pack("f", float(text)) == narrow), "nan")
+        shortest = next((text for text in spellings if struct.pack("f", float(text)) == as_float32), "nan")
         if float(shortest) == value:
             return format(Decimal(shortest), "f") if -4 <= int(shortest.partition("e")[2]) < 6 else shortest
     raise InputError(f"the key {value} would lose digits; put it in quotes")

@@ -12,22 +12,22 @@ G = TypeVar("G", bound=Graph)
 
 
 def apply_defaults(spec: D) -> D:
-    return spec if spec.defaults is None else _applied(spec, spec.defaults)
+    return spec if spec.defaults is None else _apply_to_graph(spec, spec.defaults)
 
 
-def _applied(graph: G, defaults: Defaults) -> G:
+def _apply_to_graph(graph: G, defaults: Defaults) -> G:
     changes: dict[str, Any] = {
-        field: [_applied(step, defaults) for step in steps]
+        field: [_apply_to_graph(step, defaults) for step in steps]
         for field in ("steps", "finally_", "after_batch")
         if (steps := getattr(graph, field, None))
     }
     if isinstance(graph, Step) and graph.run is not None:
         changes["retry"], changes["timeout"] = graph.retry or defaults.retry, graph.timeout or defaults.timeout
-        changes["run"] = _run_with(graph.run, defaults)
+        changes["run"] = _apply_to_run(graph.run, defaults)
     return graph.model_copy(update=changes)
 
 
-def _run_with(run: Run, defaults: Defaults) -> Run:
+def _apply_to_run(run: Run, defaults: Defaults) -> Run:
     own, shared = run.raw(), defaults.raw()
     names = {variable.name for variable in run.env or ()}
     merged = {

@@ -32,12 +32,12 @@ def order_of(needs: dict[str, list[str]]) -> Order:
     upstream: dict[str, frozenset[str]] = {}
     level: dict[str, int] = {}
 
-    def visit(name: str, trail: list[str]) -> None:
-        if name in trail:
-            raise Cycle([*trail[trail.index(name) :], name])
+    def visit(name: str, path: list[str]) -> None:
+        if name in path:
+            raise Cycle([*path[path.index(name) :], name])
         if name not in upstream:
             for need in needs[name]:
-                visit(need, [*trail, name])
+                visit(need, [*path, name])
             upstream[name] = frozenset(needs[name]).union(*(upstream[need] for need in needs[name]))
             level[name] = 1 + max((level[need] for need in needs[name]), default=-1)
 

@@ -45,12 +45,12 @@ def source_of(for_each: ForEach, variables: Variables, read_config_map: ReadConf
         for name, axis in axes.items():
             as_list(axis, f"matrix.{name}", for_each.matrix, variables)
         return source_from(axes)
-    if found := for_each.config_map:
-        name, key = render_text(found.name, variables), render_text(found.key, variables)
+    if config_map := for_each.config_map:
+        name, key = render_text(config_map.name, variables), render_text(config_map.key, variables)
         if not OBJECT_NAME.fullmatch(name):
             raise InputError(f"{name!r} {NOT_AN_OBJECT_NAME}")
         return source_from(
-            as_list(read_config_map(found.model_copy(update={"name": name, "key": key})), key, key, variables)
+            as_list(read_config_map(config_map.model_copy(update={"name": name, "key": key})), key, key, variables)
         )
     return source_from(render_list(for_each.items, variables, "items"))
 

@@ -10,8 +10,8 @@ from kubeloop.api.status import AnswerStatus, WorkflowStatus
 
 Schema = dict[str, Any]
 
-ANYTHING = {"x-kubernetes-preserve-unknown-fields": True}
-CHECKED_LEVELS = 2  # of steps; the operator checks the deeper ones
+PRESERVE_UNKNOWN_FIELDS = {"x-kubernetes-preserve-unknown-fields": True}
+CHECKED_STEP_DEPTH = 2  # of steps; the operator checks the deeper ones
 
 
 def _column(name: str, path: str, kind: str = "string", priority: int = 0) -> Schema:
@@ -95,32 +95,36 @@ def build_crd(kind: Kind) -> Schema:
 
 def _schema_of(model: type[Model]) -> Schema:
     schema = model.model_json_schema()
-    return _structural(schema, schema.pop("$defs", {}), level=0)
+    return _structural(schema, schema.pop("$defs", {}), step_depth=0)
 
 
-def _structural(schema: Schema, models: dict[str, Schema], level: int) -> Schema:
+def _structural(schema: Schema, models: dict[str, Schema], step_depth: int) -> Schema:
     # Defaults stay out, since the API server would write them into the user's spec.
     keep_default = schema.get("default") in (-1, "Pending")
-    own = {k: v for k, v in schema.items() if k not in ("title", "$ref", "anyOf") and (k != "default" or keep_default)}
+    result = {
+        k: v for k, v in schema.items() if k not in ("title", "$ref", "anyOf") and (k != "default" or keep_default)
+    }
     if "$ref" in schema:
         name = schema["$ref"].rpartition("/")[2]
-        level += name == "Step"
-        if level > CHECKED_LEVELS:
-            return {"type": "object", **ANYTHING}
-        return _structural(models[name], models, level) | own
+        step_depth += name == "Step"
+        if step_depth > CHECKED_STEP_DEPTH:
+            return {"type": "object", **PRESERVE_UNKNOWN_FIELDS}
+        return _structural(models[name], models, step_depth) | result
     if "anyOf" in schema:
         choices = [choice for choice in schema["anyOf"] if choice.get("type") != "null"]
         if len(choices) == 1:
-            return _structural(choices[0], models, level) | own
+            return _structural(choices[0], models, step_depth) | result
         int_or_string = {choice.get("type") for choice in choices} == {"integer", "string"}
-        return own | ({"x-kubernetes-int-or-string": True} if int_or_string else ANYTHING)
-    values = own.pop("additionalProperties", None)
-    if "properties" in own:
-        own["properties"] = {name: _structural(field, models, level) for name, field in own["properties"].items()}
-    elif "items" in own:
-        own["items"] = _structural(own["items"], models, level)
+        return result | ({"x-kubernetes-int-or-string": True} if int_or_string else PRESERVE_UNKNOWN_FIELDS)
+    values = result.pop("additionalProperties", None)
+    if "properties" in result:
+        result["properties"] = {
+            name: _structural(field, models, step_depth) for name, field in result["properties"].items()
+        }
+    elif "items" in result:
+        result["items"] = _structural(result["items"], models, step_depth)
     elif isinstance(values, dict) and values:
-        own["additionalProperties"] = _structural(values, models, level)
-    elif own.get("type") in (None, "object"):
-        own |= ANYTHING
-    return own
+        result["additionalProperties"] = _structural(values, models, step_depth)
+    elif result.get("type") in (None, "object"):
+        result |= PRESERVE_UNKNOWN_FIELDS
+    return result

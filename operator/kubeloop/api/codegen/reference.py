@@ -37,28 +37,28 @@ def build_reference(notice: str) -> str:
         "",
         "Every duration takes an [expression](expressions.md), and so does every number whose type includes string.",
     ]
-    of_specs = models_json_schema([(kind.spec, "validation") for kind in KINDS])[1]["$defs"]
-    names = [model.__name__ for model in roots]
-    for name in names:  # grows, as each model names others
+    spec_models = models_json_schema([(kind.spec, "validation") for kind in KINDS])[1]["$defs"]
+    model_names = [model.__name__ for model in roots]
+    for name in model_names:  # grows, as each model names others
         lines += ["", f"## {name}", "", "| Field | Type | Meaning |", "|---|---|---|"]
         for field, schema in models[name]["properties"].items():
             required = "Required. " * (field in models[name].get("required", ()))
-            kind = _type_of(schema, names)
-            is_literal = name in of_specs and kind in ("integer", "number", "list of integer")
+            kind = _type_of(schema, model_names)
+            is_literal = name in spec_models and kind in ("integer", "number", "list of integer")
             meaning = required + schema["description"] + " Takes no expression." * is_literal
             lines.append(f"| `{field}` | {kind} | {meaning} |")
     return "\n".join(lines) + "\n"
 
 
-def _type_of(schema: Schema, named: list[str]) -> str:
+def _type_of(schema: Schema, model_names: list[str]) -> str:
     if "$ref" in schema:
-        if (name := schema["$ref"].rpartition("/")[2]) not in named:
-            named.append(name)
+        if (name := schema["$ref"].rpartition("/")[2]) not in model_names:
+            model_names.append(name)
         return f"[{name}](#{name.lower()})"
     if "anyOf" in schema:
-        return " or ".join(_type_of(choice, named) for choice in schema["anyOf"] if choice.get("type") != "null")
+        return " or ".join(_type_of(choice, model_names) for choice in schema["anyOf"] if choice.get("type") != "null")
     if "enum" in schema:
         return ", ".join(f"`{value}`" for value in schema["enum"])
     kind = {"array": "list", "object": "map"}.get(schema.get("type", ""), schema.get("type", "any"))
     inner = schema.get("items") or schema.get("additionalProperties")
-    return f"{kind} of {_type_of(inner, named)}" if isinstance(inner, dict) and inner else str(kind)
+    return f"{kind} of {_type_of(inner, model_names)}" if isinstance(inner, dict) and inner else str(kind)

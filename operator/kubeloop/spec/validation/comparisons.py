@@ -16,18 +16,18 @@ from kubeloop.expressions.cel import HOW_TO_CONVERT, Expression, suggest, type_n
 from kubeloop.expressions.interpolation import OPEN, split
 from kubeloop.expressions.lazy import Lazy
 from kubeloop.expressions.rewriting import checked_comparisons
-from kubeloop.expressions.syntax import Node
+from kubeloop.expressions.syntax import SyntaxNode
 from kubeloop.formats.lists import format_for
 from kubeloop.spec.parameters import UNKNOWN
 
 Samples = list[Any] | None
-Known = Mapping[str, Samples]
+SamplesByName = Mapping[str, Samples]
 
 _TEXT = "0"  # Any text, which may well spell a number.
 _SPELLS_A_SCALAR = re.compile(r"[-+.]*[0-9][-+.0-9e]*|true|false|yes|no|on|off|y|n", re.IGNORECASE)
-_OF_TYPE = {"string": _TEXT, "integer": 0, "number": 0, "boolean": True, "array": [UNKNOWN], "object": {}}
-_OF_OUTPUT = {"text": _TEXT, "lines": [_TEXT], "json": UNKNOWN, None: UNKNOWN}
-_OF_FUNCTION = {"string": _TEXT, "int": 0, "uint": 0, "double": 0, "size": 0, "bool": True, "has": True}
+_SAMPLE_BY_TYPE = {"string": _TEXT, "integer": 0, "number": 0, "boolean": True, "array": [UNKNOWN], "object": {}}
+_SAMPLE_BY_OUTPUT_FORMAT = {"text": _TEXT, "lines": [_TEXT], "json": UNKNOWN, None: UNKNOWN}
+_SAMPLE_BY_FUNCTION = {"string": _TEXT, "int": 0, "uint": 0, "double": 0, "size": 0, "bool": True, "has": True}
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class _CsvRow:
 
 _PHASE, _REASON = _OneOf(tuple(Phase)), _OneOf(tuple(Reason))
 _RESULT = {"index": 0, "phase": _PHASE, "error": _TEXT, "attempts": 0}
-FIXED: Known = {
+BUILT_IN_SAMPLES: SamplesByName = {
     "index": [0],
     "attempt": [0],
     "iteration": [{"index": 0, "number": 0, "length": 0, "first": True, "last": True}],
@@ -53,11 +53,11 @@ FIXED: Known = {
 }
 
 
-def of_parameters(parameters: dict[str, Parameter]) -> Samples:
-    return [{name: _OF_TYPE.get(each.type or "", UNKNOWN) for name, each in parameters.items()}]
+def samples_of_parameters(parameters: dict[str, Parameter]) -> Samples:
+    return [{name: _SAMPLE_BY_TYPE.get(each.type or "", UNKNOWN) for name, each in parameters.items()}]
 
 
-def of_parameter_from(source: ConfigMapSource) -> Any:
+def sample_of_config_map_param(source: ConfigMapSource) -> Any:
     item = _item_in(source)
     return _TEXT if (source.format or format_for(source.key)) is None else UNKNOWN if item is None else item
 
@@ -67,44 +67,44 @@ def _item_in(source: ConfigMapSource) -> Samples:
     return samples.get(source.format or format_for(source.key))
 
 
-def of_steps(steps: Mapping[str, Step]) -> Samples:
+def samples_of_steps(steps: Mapping[str, Step]) -> Samples:
     def state(name: str) -> dict[str, Any]:
         step, output = steps[name], _output_of(steps[name])
         flags = dict.fromkeys(("succeeded", "failed", "skipped"), True)
         common = flags | {"phase": _PHASE, "reason": _REASON, "exitCode": 0, "error": _TEXT, "output": output}
-        of_loop = {"output": [output], "failures": 0, "results": [_RESULT | {"output": output}]}
-        return common | of_loop if step.is_loop else common
+        loop_fields = {"output": [output], "failures": 0, "results": [_RESULT | {"output": output}]}
+        return common | loop_fields if step.is_loop else common
 
     return [Lazy(steps, state)]
 
 
-def of_result(step: Step) -> Samples:
+def samples_of_result(step: Step) -> Samples:
     return [_RESULT | {"output": _output_of(step)}]
 
 
 def _output_of(step: Step) -> Any:
     if step.run is not None and step.run.outputs:
-        return {name: _OF_OUTPUT[output.format] for name, output in step.run.outputs.items()}
-    return _OF_OUTPUT[step.run.output if step.run else None]
+        return {name: _SAMPLE_BY_OUTPUT_FORMAT[output.format] for name, output in step.run.outputs.items()}
+    return _SAMPLE_BY_OUTPUT_FORMAT[step.run.output if step.run else None]
 
 
-def of_item(source: ForEach, known: Known) -> Samples:
+def samples_of_item(source: ForEach, known: SamplesByName) -> Samples:
     if source.range is not None:
         return [0]
     if source.config_map:
         return _item_in(source.config_map)
     if isinstance(source.matrix, dict):
-        axes = {name: _elements([_written(axis, known)]) or [UNKNOWN] for name, axis in source.matrix.items()}
+        axes = {name: _elements([_sample_of_value(axis, known)]) or [UNKNOWN] for name, axis in source.matrix.items()}
         return [{name: sample} for name, samples in axes.items() for sample in samples]
-    return _elements([_written(source.items, known)])
+    return _elements([_sample_of_value(source.items, known)])
 
 
-def _written(value: Any, known: Known) -> Any:
+def _sample_of_value(value: Any, known: SamplesByName) -> Any:
     """A sample of a value that may hold expressions."""
     if isinstance(value, list):
-        return [_written(entry, known) for entry in value]
+        return [_sample_of_value(entry, known) for entry in value]
     if isinstance(value, dict):
-        return {key: _written(entry, known) for key, entry in value.items()}
+        return {key: _sample_of_value(entry, known) for key, entry in value.items()}
     if not isinstance(value, str) or OPEN not in value:
         return value
     first, *rest = split(value)
@@ -114,13 +114,13 @@ def _written(value: Any, known: Known) -> Any:
     return samples[0] if samples and len(samples) == 1 else UNKNOWN
 
 
-def mismatches(found: Expression, known: Known) -> Iterator[str]:
-    checked = set(checked_comparisons(found.tree, found.source)) if found.tree else set()
-    pending = [(found.tree, known)] if found.tree and checked else []
+def mismatches(expr: Expression, known: SamplesByName) -> Iterator[str]:
+    checked = set(checked_comparisons(expr.tree, expr.source)) if expr.tree else set()
+    pending = [(expr.tree, known)] if expr.tree and checked else []
     while pending:
         node, known = pending.pop()
         if node in checked and (problem := _problem(node, known)):
-            yield f"`{node.text(found.source)}` {problem}"
+            yield f"`{node.text(expr.source)}` {problem}"
         inside = known
         if node.variable is not None:
             is_bind = node.word == "bind"
@@ -129,7 +129,7 @@ def mismatches(found: Expression, known: Known) -> Iterator[str]:
         pending += [(child, inside if bound else known) for child, bound in node.scoped_children(frozenset())][::-1]
 
 
-def _problem(node: Node, known: Known) -> str | None:
+def _problem(node: SyntaxNode, known: SamplesByName) -> str | None:
     left, right = (_samples(side, known) for side in node.children)
     right = _elements(right) if node.word == "in" else right
     left, right = ([sample for sample in side or () if sample is not None] for side in (left, right))
@@ -141,7 +141,7 @@ def _problem(node: Node, known: Known) -> str | None:
         if "params" in node.free_names() and texts and not any(map(_SPELLS_A_SCALAR.fullmatch, texts)):
             return None
         return f"compares {_type_of(left[0])} with {_type_of(right[0])}, which are never equal: {HOW_TO_CONVERT}"
-    for samples, other in ((left, node.children[1].bare), (right, node.children[0].bare)):
+    for samples, other in ((left, node.children[1].without_parentheses), (right, node.children[0].without_parentheses)):
         if isinstance(choice := samples[0], _OneOf):
             for word in (each.plain_string for each in (other.children if other.kind == "list" else [other])):
                 if word and word not in choice.words:
@@ -154,7 +154,7 @@ def _type_of(sample: Any) -> str:
     return "a string" if isinstance(sample, _OneOf) else type_name(sample).replace("an integer", "a number")
 
 
-def _samples(node: Node, known: Known) -> Samples:
+def _samples(node: SyntaxNode, known: SamplesByName) -> Samples:
     match node.kind:
         case "name":
             return known.get(node.word)
@@ -166,21 +166,21 @@ def _samples(node: Node, known: Known) -> Samples:
             return _samples(node.children[0], known)
         case "list":
             return [[sample for child in node.children for sample in _samples(child, known) or [UNKNOWN]]]
-        case "call" if node.word in _OF_FUNCTION:
-            return [_OF_FUNCTION[node.word]]
+        case "call" if node.word in _SAMPLE_BY_FUNCTION:
+            return [_SAMPLE_BY_FUNCTION[node.word]]
         case "field" | "index" if not node.optional:
-            holders = _samples(node.children[0], known)
+            parents = _samples(node.children[0], known)
             key = node.word if node.kind == "field" else node.children[1].plain_string
             if key is not None:
-                return _if_known([value for holder in holders or () for value in _field(holder, key)])
-            return _elements(holders) if all(isinstance(holder, list) for holder in holders or ()) else None
+                return _if_known([value for parent in parents or () for value in _field(parent, key)])
+            return _elements(parents) if all(isinstance(parent, list) for parent in parents or ()) else None
     return None
 
 
-def _field(holder: Any, key: str) -> list[Any]:
-    if isinstance(holder, _CsvRow):
+def _field(parent: Any, key: str) -> list[Any]:
+    if isinstance(parent, _CsvRow):
         return [True if key == "parallel" else _TEXT]
-    return [holder[key]] if isinstance(holder, Mapping) and key in holder else []
+    return [parent[key]] if isinstance(parent, Mapping) and key in parent else []
 
 
 def _elements(samples: Samples) -> Samples:

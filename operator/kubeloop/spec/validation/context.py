@@ -17,7 +17,7 @@ from kubeloop.spec.durations import parse_duration
 from kubeloop.spec.validation import comparisons
 
 _OUTPUT_ORDERED_BY_NUMBER = re.compile(r"\bsteps\.(\w+)\.output *[<>]=? *-?[0-9]")
-_WHERE_NAMES_LIVE = {
+_WHERE_ROOTS_EXIST = {
     "item": "only in the body of a forEach, its `where` and its `breakWhen`. A `while` has no item: in one that is "
     "inside a forEach, write iteration.parent.item. A template sees only its params",
     "index": "only in the body of a loop, its `while` and its `breakWhen`",
@@ -37,26 +37,26 @@ class ValidationContext:
     params: frozenset[str]
     roots: frozenset[str] = frozenset({"params", "workflow", "steps", "attempt"})
     steps: Mapping[str, Step] = field(default_factory=dict)
-    hidden: frozenset[str] = frozenset()  # steps that exist but are not needed from here
+    hidden_steps: frozenset[str] = frozenset()  # steps that exist but are not needed from here
     run_has_ended: bool = False
     depth: int = 0
     problems: list[Problem] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)
     new_run_problems: list[Problem] = field(default_factory=list)
-    samples: comparisons.Known = field(default_factory=dict)  # of the names whose types depend on the spec
+    samples: comparisons.SamplesByName = field(default_factory=dict)  # of the names whose types depend on the spec
 
     def at(self, *parts: str | int) -> Self:
         return replace(self, path=(*self.path, *parts))
 
-    def seeing(self, *roots: str) -> Self:
+    def with_roots(self, *roots: str) -> Self:
         return replace(self, roots=self.roots.union(roots))
 
-    def knowing(self, root: str, samples: comparisons.Samples) -> Self:
+    def with_samples(self, root: str, samples: comparisons.Samples) -> Self:
         return replace(self, samples={**self.samples, root: samples})
 
     @property
-    def known(self) -> comparisons.Known:
-        return {**comparisons.FIXED, "steps": comparisons.of_steps(self.steps), **self.samples}
+    def all_samples(self) -> comparisons.SamplesByName:
+        return {**comparisons.BUILT_IN_SAMPLES, "steps": comparisons.samples_of_steps(self.steps), **self.samples}
 
     def refuse_new_runs(self, message: str) -> None:
         self.new_run_problems.append(Problem(self.path, message))
@@ -67,74 +67,74 @@ class ValidationContext:
     def warn(self, message: str) -> None:
         self.warnings.append(Problem(self.path, message))
 
-    def attempt(self, check: Callable[[], object]) -> None:
+    def try_check(self, check: Callable[[], object]) -> None:
         try:
             check()
         except InputError as error:
             self.refuse(str(error))
 
-    def value(self, value: Any) -> None:
+    def check_value(self, value: Any) -> None:
         """Checks each `<% %>` in a value."""
         for path, text in dynamic_strings(value):
-            self.at(*path)._text(text)
+            self.at(*path)._check_text(text)
 
-    def condition(self, source: str | None) -> None:
+    def check_condition(self, source: str | None) -> None:
         if source is not None and source.lstrip().startswith(OPEN):
             self.refuse("a condition is bare CEL: leave out <% and %>")
         elif source is not None:
-            self.attempt(lambda: self._expression(expression(source)))
+            self.try_check(lambda: self._check_expression(expression(source)))
 
-    def duration(self, text: str | None) -> None:
+    def check_duration(self, text: str | None) -> None:
         if is_dynamic(text):
-            self.value(text)
+            self.check_value(text)
         elif text is not None:
-            self.attempt(lambda: parse_duration(text))
+            self.try_check(lambda: parse_duration(text))
 
-    def value_of_type(self, value: Any, expected: str) -> None:
+    def check_value_of_type(self, value: Any, expected: str) -> None:
         """Checks a field that holds something other than text, or else one expression."""
         if isinstance(value, str) and not (value.startswith(OPEN) and value.endswith("%>")):
             self.refuse(f"must be {expected}, or one expression in <% %> with nothing around it")
         else:
-            self.value(value)
+            self.check_value(value)
 
-    def integer(self, value: int | str | None, least: int, most: int | None = None) -> None:
+    def check_integer(self, value: int | str | None, least: int, most: int | None = None) -> None:
         if not isinstance(value, int):
-            self.value_of_type(value, "an integer")
+            self.check_value_of_type(value, "an integer")
         elif value < least:
             self.refuse(f"must be greater than or equal to {least}")
         elif most is not None and value > most:
             self.refuse(f"must be less than or equal to {most}")
 
-    def _text(self, text: str) -> None:
+    def _check_text(self, text: str) -> None:
         def check() -> None:
             for part in dict.fromkeys(split(text)):
                 if isinstance(part, Expression):
-                    self.attempt(partial(self._expression, part))
+                    self.try_check(partial(self._check_expression, part))
 
-        self.attempt(check)
+        self.try_check(check)
 
-    def _expression(self, found: Expression) -> None:
+    def _check_expression(self, expr: Expression) -> None:
         # `steps.a-b` reads as a subtraction, so CEL's own message would mislead.
-        for name in (*self.steps, *self.hidden) if "-" in found.source else ():
-            if "-" in name and f"steps.{name}" in found.source:
-                raise InputError(f'in `{found.source}`: write steps["{name}"], since the name has a hyphen')
-        found.check(self.evaluator)
-        for name in _OUTPUT_ORDERED_BY_NUMBER.findall(found.source):
+        for name in (*self.steps, *self.hidden_steps) if "-" in expr.source else ():
+            if "-" in name and f"steps.{name}" in expr.source:
+                raise InputError(f'in `{expr.source}`: write steps["{name}"], since the name has a hyphen')
+        expr.check(self.evaluator)
+        for name in _OUTPUT_ORDERED_BY_NUMBER.findall(expr.source):
             step = self.steps.get(name)
             if step and step.run and step.run.output == "text" and not step.is_loop:
                 self.warn(f"the output of {name} is text, and not a number: use int(...), or `output: json`")
-        guarded = "has" in found.tokens or "in" in found.tokens
-        ours = (reference for reference in found.references if not reference.maybe_local)
-        for problem in dict.fromkeys(filter(None, (self._reference_problem(each, guarded) for each in ours))):
-            self.refuse(f"in `{found.source}`: {problem}")
-        for mismatch in comparisons.mismatches(found, self.known):
+        guarded = "has" in expr.tokens or "in" in expr.tokens
+        references = (reference for reference in expr.references if not reference.maybe_local)
+        for problem in dict.fromkeys(filter(None, (self._reference_problem(each, guarded) for each in references))):
+            self.refuse(f"in `{expr.source}`: {problem}")
+        for mismatch in comparisons.mismatches(expr, self.all_samples):
             self.refuse_new_runs(mismatch)
 
     def _reference_problem(self, reference: Reference, guarded: bool) -> str | None:
         root = reference.root
         name, inner = [*reference.parts[1:3], None, None][:2]
         if root not in self.roots:
-            return f"`{root}` exists {_WHERE_NAMES_LIVE[root]}"
+            return f"`{root}` exists {_WHERE_ROOTS_EXIST[root]}"
         if not isinstance(name, str):
             return None
         if root == "steps":
@@ -149,7 +149,7 @@ class ValidationContext:
 
     def _step_problem(self, name: str, inner: object) -> str | None:
         if name not in self.steps:
-            if name in self.hidden:
+            if name in self.hidden_steps:
                 return (
                     f"step {name} is not sure to have ended here: a step sees only what it needs, so add it to `needs`"
                 )

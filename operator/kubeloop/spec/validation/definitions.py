@@ -10,7 +10,7 @@ from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.expressions.interpolation import is_dynamic
 from kubeloop.spec.external_refs import params_from, walk
 from kubeloop.spec.parameters import matches, value_problems
-from kubeloop.spec.validation.comparisons import of_parameter_from, of_parameters
+from kubeloop.spec.validation.comparisons import sample_of_config_map_param, samples_of_parameters
 from kubeloop.spec.validation.context import ValidationContext
 from kubeloop.spec.validation.loops import check_config_map, check_object_name
 from kubeloop.spec.validation.run import QUANTITY, check_env, check_pod, check_resources
@@ -34,8 +34,10 @@ def check_workflow(raw: Any, evaluator: Evaluator) -> Checked[WorkflowSpec]:
     spec = parse(WorkflowSpec, raw)
     ctx = ValidationContext(evaluator, ("spec",), frozenset(spec.params or ()).union(spec.params_from or ()))
     edited = {name for _, step in walk(spec) if step.wait for name in step.wait.editable or ()}
-    params = {name: of_parameter_from(source) for name, source in params_from(spec).items()} | (spec.params or {})
-    ctx = ctx.knowing("params", [{name: value for name, value in params.items() if name not in edited}])
+    params = {name: sample_of_config_map_param(source) for name, source in params_from(spec).items()} | (
+        spec.params or {}
+    )
+    ctx = ctx.with_samples("params", [{name: value for name, value in params.items() if name not in edited}])
     for name, source in (spec.params_from or {}).items():
         here = ctx.at("paramsFrom", name, "configMap")
         check_config_map(source.config_map, here)
@@ -49,7 +51,7 @@ def check_workflow(raw: Any, evaluator: Evaluator) -> Checked[WorkflowSpec]:
         check_object_name(spec.template, ctx.at("template"))
         for field in sorted(spec.raw().keys() & {"outputs", "defaults", "levels", "maxParallelSteps", "onFailure"}):
             ctx.at(field).refuse("belongs with `steps`: set it in the template")
-    ctx.at("timeout").duration(spec.timeout)
+    ctx.at("timeout").check_duration(spec.timeout)
     if spec.workspace is not None:
         _check_workspace(spec.workspace, ctx.at("workspace"))
     return _check_definition(spec, ctx)
@@ -57,8 +59,8 @@ def check_workflow(raw: Any, evaluator: Evaluator) -> Checked[WorkflowSpec]:
 
 def check_template(raw: Any, evaluator: Evaluator) -> Checked[TemplateSpec]:
     spec = parse(TemplateSpec, raw)
-    ctx = ValidationContext(evaluator, ("spec",), frozenset(spec.parameters or ())).knowing(
-        "params", of_parameters(spec.parameters or {})
+    ctx = ValidationContext(evaluator, ("spec",), frozenset(spec.parameters or ())).with_samples(
+        "params", samples_of_parameters(spec.parameters or {})
     )
     if spec.steps is None:
         ctx.at("steps").refuse("is required")
@@ -68,15 +70,15 @@ def check_template(raw: Any, evaluator: Evaluator) -> Checked[TemplateSpec]:
 
 
 def _check_definition(spec: D, ctx: ValidationContext) -> Checked[D]:
-    ctx.at("image").value(spec.image)
+    ctx.at("image").check_value(spec.image)
     check_pod(spec.pod, ctx.at("pod"))
     if spec.defaults is not None:
         _check_defaults(spec.defaults, ctx.at("defaults"))
     check_steps(spec.steps, ctx.at("steps"))
     afterwards = replace(ctx, steps={step.name: step for step in spec.steps or ()})
-    afterwards.at("outputs").value(spec.outputs)
+    afterwards.at("outputs").check_value(spec.outputs)
     check_steps(spec.finally_, replace(afterwards, run_has_ended=True).at("finally"))
-    _warn_of_slips(spec.raw(), ctx)
+    _warn_of_likely_mistakes(spec.raw(), ctx)
     if ctx.problems:
         raise InvalidSpec([*ctx.problems, *ctx.new_run_problems])
     return Checked(spec, ctx.warnings, ctx.new_run_problems)
@@ -84,13 +86,13 @@ def _check_definition(spec: D, ctx: ValidationContext) -> Checked[D]:
 
 def _check_defaults(defaults: Defaults, ctx: ValidationContext) -> None:
     check_retry(defaults.retry, ctx.at("retry"))
-    ctx.at("timeout").duration(defaults.timeout)
+    ctx.at("timeout").check_duration(defaults.timeout)
     check_env(defaults.env, ctx.at("env"))
     check_resources(defaults.resources, ctx.at("resources"))
-    ctx.value({field: value for field, value in defaults.raw().items() if field not in ("retry", "timeout")})
+    ctx.check_value({field: value for field, value in defaults.raw().items() if field not in ("retry", "timeout")})
 
 
-def _warn_of_slips(value: Any, ctx: ValidationContext) -> None:
+def _warn_of_likely_mistakes(value: Any, ctx: ValidationContext) -> None:
     """Valid, and yet rarely meant. Only the first entry of a list of data is looked at, since it may be long."""
     if isinstance(value, dict):
         for key, entry in value.items():
@@ -98,10 +100,10 @@ def _warn_of_slips(value: Any, ctx: ValidationContext) -> None:
                 ctx.at(key).warn(
                     f"YAML reads the keys y, n, yes, no, on and off as booleans: if this {key} was one, quote it"
                 )
-            _warn_of_slips(entry, ctx.at(key))
+            _warn_of_likely_mistakes(entry, ctx.at(key))
     elif isinstance(value, list):
         for at, entry in enumerate(value[:1] if {"params", "items"} & set(ctx.path) else value):
-            _warn_of_slips(entry, ctx.at(at))
+            _warn_of_likely_mistakes(entry, ctx.at(at))
     elif isinstance(value, str) and "run" in ctx.path and (found := _ARGO_TAG.search(value)):
         ctx.warn(f"{found[0]} stays as it is: expressions are written <% item %>, and reach a script through `env`")
 
@@ -122,9 +124,9 @@ def _check_workspace(workspace: Workspace, ctx: ValidationContext) -> None:
 def _check_parameter(parameter: Parameter, ctx: ValidationContext) -> None:
     before = len(ctx.problems)
     if (pattern := parameter.pattern) is not None:
-        ctx.at("pattern").attempt(lambda: matches(pattern, "", ctx.evaluator))
+        ctx.at("pattern").try_check(lambda: matches(pattern, "", ctx.evaluator))
     if is_dynamic(parameter.default):
-        replace(ctx, roots=frozenset({"params", "workflow"})).at("default").value(parameter.default)
+        replace(ctx, roots=frozenset({"params", "workflow"})).at("default").check_value(parameter.default)
     elif parameter.default is not None and len(ctx.problems) == before:
         for problem in value_problems(parameter, parameter.default, ctx.evaluator):
             ctx.at("default").refuse(problem)

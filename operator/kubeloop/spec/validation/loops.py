@@ -46,22 +46,24 @@ def check_loop(step: Step, written: dict[str, Any], ctx: ValidationContext) -> V
         ctx.at("maxConcurrent").refuse(NEGATIVE_LIMIT)
     if not step.is_loop:
         return ctx
-    body = ctx.seeing("index", "iteration", "item")
+    body = ctx.with_roots("index", "iteration", "item")
     if step.for_each is None:
         body = replace(body, roots=body.roots - {"item"})
-        body.at("while").condition(step.while_)
-        body.at("interval").duration(step.interval)
-        body.at("maxIterations").integer(step.max_iterations, least=1)
+        body.at("while").check_condition(step.while_)
+        body.at("interval").check_duration(step.interval)
+        body.at("maxIterations").check_integer(step.max_iterations, least=1)
     else:
         if step.while_ is not None:
             ctx.at("while").refuse("give `forEach` or `while`, not both")
         item = _check_source(step.for_each, ctx.at("forEach"))
-        body = body.knowing("item", item)
+        body = body.with_samples("item", item)
         _check_length(step, step.for_each, ctx.at("forEach"))
         _check_batching(step, step.for_each, ctx)
         if step.items_per_job is not None:
             check_packing(step, ctx)
-    body.seeing("result").knowing("result", comparisons.of_result(step)).at("breakWhen").condition(step.break_when)
+    body.with_roots("result").with_samples("result", comparisons.samples_of_result(step)).at(
+        "breakWhen"
+    ).check_condition(step.break_when)
     _check_tolerance(step, ctx)
     return body
 
@@ -71,26 +73,26 @@ def _check_source(source: ForEach, ctx: ValidationContext) -> comparisons.Sample
     before = len(ctx.problems)
     if sum(given is not None for given in (source.items, source.range, source.matrix, source.config_map)) != 1:
         ctx.refuse("give exactly one of items, range, matrix and configMap")
-    ctx.at("items").value_of_type(source.items, "a list")
+    ctx.at("items").check_value_of_type(source.items, "a list")
     if source.range:
         for bound, value in source.range.raw().items():
-            ctx.at("range", bound).value_of_type(value, "an integer")
+            ctx.at("range", bound).check_value_of_type(value, "an integer")
         if source.range.step == 0:
             ctx.at("range", "step").refuse("must not be 0")
     if isinstance(source.matrix, dict):
         if not source.matrix:
             ctx.at("matrix").refuse("must not be empty: give each name a list")
         for name, axis in source.matrix.items():
-            ctx.at("matrix", name).value_of_type(axis if isinstance(axis, list | str) else "", "a list")
+            ctx.at("matrix", name).check_value_of_type(axis if isinstance(axis, list | str) else "", "a list")
     else:
-        ctx.at("matrix").value_of_type(source.matrix, "a map of lists")
-    if found := source.config_map:
-        ctx.at("configMap").value({"name": found.name, "key": found.key})
-        check_config_map(found, ctx.at("configMap"))
-        if not (found.format or is_dynamic(found.key) or format_for(found.key)):
+        ctx.at("matrix").check_value_of_type(source.matrix, "a map of lists")
+    if config_map := source.config_map:
+        ctx.at("configMap").check_value({"name": config_map.name, "key": config_map.key})
+        check_config_map(config_map, ctx.at("configMap"))
+        if not (config_map.format or is_dynamic(config_map.key) or format_for(config_map.key)):
             ctx.at("configMap", "format").refuse(f"the key's extension names no format: give {', '.join(FORMATS)}")
-    item = comparisons.of_item(source, ctx.known) if len(ctx.problems) == before else None
-    ctx.seeing("item").knowing("item", item).at("where").condition(source.where)
+    item = comparisons.samples_of_item(source, ctx.all_samples) if len(ctx.problems) == before else None
+    ctx.with_roots("item").with_samples("item", item).at("where").check_condition(source.where)
     return item
 
 
@@ -100,7 +102,7 @@ def check_config_map(source: ConfigMapSource, ctx: ValidationContext) -> None:
         if is_dynamic(source.raw()[field]):
             ctx.at(field).refuse("takes no expression")
     if source.format or not is_dynamic(source.key):
-        ctx.attempt(lambda: check_settings(source, source.format or format_for(source.key)))
+        ctx.try_check(lambda: check_settings(source, source.format or format_for(source.key)))
 
 
 def _check_length(step: Step, source: ForEach, ctx: ValidationContext) -> None:
@@ -127,7 +129,7 @@ def _check_batching(step: Step, source: ForEach, ctx: ValidationContext) -> None
         ctx.at("maxConcurrent").refuse(
             "maxConcurrent only limits, and these items run singly: add `parallel: true` or `parallelItems: true`"
         )
-    ctx.at("maxConcurrent").value_of_type(step.max_concurrent, "an integer")
+    ctx.at("maxConcurrent").check_value_of_type(step.max_concurrent, "an integer")
     if step.parallel_items and isinstance(source.items, list):
         flags = {at: item["parallel"] for at, item in enumerate(source.items) if has_parallel_field(item)}
         for at, flag in flags.items():
@@ -148,7 +150,7 @@ def _check_tolerance(step: Step, ctx: ValidationContext) -> None:
             "To go on after a failed loop, nest the loop in a step that has continueOnError"
         )
     if is_dynamic(step.tolerate):
-        ctx.at("tolerate").value(step.tolerate)
+        ctx.at("tolerate").check_value(step.tolerate)
     elif step.tolerate is not None and not is_tolerance(step.tolerate):
         ctx.at("tolerate").refuse('must be a count such as 3, or a share such as "10%"')
     elif step.while_ is not None and isinstance(step.tolerate, str) and step.tolerate != "100%":

@@ -16,7 +16,7 @@ _SAME_FOR_ALL = (("iteration", "parent"), ("iteration", "length"), ("iteration",
 
 def check_packing(step: Step, ctx: ValidationContext) -> None:
     here = ctx.at("itemsPerJob")
-    here.integer(step.items_per_job, least=1, most=MAX_ITEMS_PER_JOB)
+    here.check_integer(step.items_per_job, least=1, most=MAX_ITEMS_PER_JOB)
     if step.wait is not None:
         here.refuse("cannot be used with `wait`, since a pack cannot pause: put the wait in a step before the loop")
     if step.run is None:

@@ -44,14 +44,14 @@ def check_run(run: Run, ctx: ValidationContext) -> None:
     container = run.container()
     for field in ("command", "args"):
         if isinstance(container.get(field), str):
-            ctx.at(field).value_of_type(container.pop(field), "a list such as [echo, hello]")
+            ctx.at(field).check_value_of_type(container.pop(field), "a list such as [echo, hello]")
     _check_outputs(run, ctx.at("outputs"))
     check_env(run.env, ctx.at("env"))
     for name in run.files or ():
         if not FILE_NAME.fullmatch(name):
             ctx.at("files", name).refuse("a file's name is made of letters, digits, `-`, `_` and `.`")
     check_resources(run.resources, ctx.at("resources"))
-    ctx.value(container | {"files": run.files})
+    ctx.check_value(container | {"files": run.files})
     check_pod(run.pod, ctx.at("pod"))
 
 
@@ -73,7 +73,7 @@ def check_env(env: list[EnvVar] | None, ctx: ValidationContext) -> None:
 def check_resources(resources: Resources | None, ctx: ValidationContext) -> None:
     for path, amount in amounts_in(resources.raw() if resources else {}):
         if not is_dynamic(amount):
-            ctx.at(*path).attempt(partial(check_quantity, amount))
+            ctx.at(*path).try_check(partial(check_quantity, amount))
 
 
 def amounts_in(resources: Any) -> Iterator[tuple[tuple[str, str], Any]]:
@@ -99,9 +99,9 @@ def _check_outputs(run: Run, ctx: ValidationContext) -> None:
         here = ctx.at(name, "path")
         if not name or is_dynamic(name):
             ctx.at(name).refuse("an output's name is plain text, and not empty")
-        here.value(output.path)
+        here.check_value(output.path)
         if not is_dynamic(output.path):
-            here.attempt(partial(check_path, output.path))
+            here.try_check(partial(check_path, output.path))
             # Whether there is a workspace is known only when the step starts, since a template does not say.
             if has_fixed_mounts and not (is_wrapped or is_in_a_volume(output.path, container, has_workspace=True)):
                 here.refuse(NEEDS_A_VOLUME)
@@ -136,6 +136,6 @@ def check_pod(pod: dict[str, Any] | None, ctx: ValidationContext) -> None:
                 if key.startswith(f"{GROUP}/"):
                     here.at(key).refuse(f"names under {GROUP}/ are kubeloop's own: choose another")
         elif field in ("labels", "annotations") and value is not None:
-            here.value_of_type(value if isinstance(value, str) else "", "a map")
+            here.check_value_of_type(value if isinstance(value, str) else "", "a map")
             continue
-        here.value(value)
+        here.check_value(value)

@@ -24,10 +24,10 @@ _EXPECTED = {
     "dict_type": "a map",
     "model_type": "a map",
 }
-_WORDS = "list[str]"
-_UNION_MEMBERS = ("int", "str", _WORDS, "list[any]", "dict[str,any]")
+_STRING_LIST = "list[str]"
+_UNION_MEMBERS = ("int", "str", _STRING_LIST, "list[any]", "dict[str,any]")
 # What people bring from other engines.
-_KNOWN_AS = {
+_EQUIVALENT_FIELDS = {
     "withItems": "forEach: {items: [...]}",
     "withParam": "forEach: {items: ...}",
     "withSequence": "forEach: {range: {stop: ...}}",
@@ -45,7 +45,7 @@ _KNOWN_AS = {
     "arguments": "params",
     "activeDeadlineSeconds": "timeout",
 }
-_SHAPES = {
+_EXAMPLES = {
     "forEach": "{items: [a, b]}",
     "range": "{stop: 10}",
     "retry": "{limit: 3}",
@@ -66,11 +66,11 @@ def parse(model: type[M], raw: Any) -> M:
         by_field: dict[FieldPath, list[ErrorDetails]] = {}
         details = error.errors()
         # Where an entry of `args` is wrong, it is no news that the list is not one expression either.
-        lists = {each["loc"][:-2] for each in details if each["loc"][-2:-1] == (_WORDS,)}
+        lists = {each["loc"][:-2] for each in details if each["loc"][-2:-1] == (_STRING_LIST,)}
         for detail in details:
             if detail["loc"][:-1] in lists:
                 continue
-            path = tuple(part for part in detail["loc"][:-1] if part != _WORDS) + detail["loc"][-1:]
+            path = tuple(part for part in detail["loc"][:-1] if part != _STRING_LIST) + detail["loc"][-1:]
             in_union = path and path[-1] in _UNION_MEMBERS and detail["type"] in _EXPECTED
             by_field.setdefault(path[:-1] if in_union else path, []).append(detail)
         problems = (Problem(("spec", *path), _message(model, details)) for path, details in by_field.items())
@@ -80,13 +80,13 @@ def parse(model: type[M], raw: Any) -> M:
 def _message(model: type[Model], details: list[ErrorDetails]) -> str:
     first = details[0]
     field = str(next((part for part in reversed(first["loc"]) if part not in _UNION_MEMBERS), ""))
-    if first["type"] == "extra_forbidden" and field in _KNOWN_AS:
-        return f"unknown field: use {_KNOWN_AS[field]}"
+    if first["type"] == "extra_forbidden" and field in _EQUIVALENT_FIELDS:
+        return f"unknown field: use {_EQUIVALENT_FIELDS[field]}"
     if first["type"] == "recursion_loop":
         return "nests too deeply: move the inner steps to a template"
     if first["type"] == "extra_forbidden":
-        beside = _fields_at(model, first["loc"][:-1])
-        return f"unknown field{_where_it_belongs(field, beside) or suggest(field, beside)}"
+        valid_fields = _fields_at(model, first["loc"][:-1])
+        return f"unknown field{_where_it_belongs(field, valid_fields) or suggest(field, valid_fields)}"
     if first["type"] == "string_pattern_mismatch":
         return "must be one character, or `tab`"
     if first["type"] == "missing":
@@ -98,13 +98,13 @@ def _message(model: type[Model], details: list[ErrorDetails]) -> str:
     if all(detail["type"] in _EXPECTED for detail in details):
         expected = " or ".join(_EXPECTED[detail["type"]] for detail in details)
         advice = ": put it in quotes" if expected == "a string" and isinstance(first["input"], int | float) else ""
-        advice = f": write it like {field}: {_SHAPES[field]}" if field in _SHAPES else advice
+        advice = f": write it like {field}: {_EXAMPLES[field]}" if field in _EXAMPLES else advice
         return f"must be {expected}, not {type_name(first['input'])}{advice}"
     return first["msg"].replace("Input should", "must").replace("String should", "must")
 
 
-def _where_it_belongs(field: str, beside: list[str]) -> str:
-    is_step, is_run, is_top = "run" in beside, "script" in beside, "defaults" in beside
+def _where_it_belongs(field: str, valid_fields: list[str]) -> str:
+    is_step, is_run, is_top = "run" in valid_fields, "script" in valid_fields, "defaults" in valid_fields
     if is_top and field in _aliases(Defaults):
         return ": it belongs under `defaults`, or on a step"
     if is_step and field in _aliases(Run):

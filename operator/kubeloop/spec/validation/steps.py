@@ -27,8 +27,10 @@ def check_steps(steps: list[Step] | None, ctx: ValidationContext) -> None:
         here = ctx.at(at)
         if not _NAME.fullmatch(step.name):
             here.at("name").refuse(f"{step.name!r} is not a step name: use letters, digits, `-` and single `_`")
-        seen = {name: by_name[name] for name in upstream.get(step.name, by_name)}
-        inner = replace(here, steps={**ctx.steps, **seen}, hidden=ctx.hidden.union(by_name), depth=ctx.depth + 1)
+        visible = {name: by_name[name] for name in upstream.get(step.name, by_name)}
+        inner = replace(
+            here, steps={**ctx.steps, **visible}, hidden_steps=ctx.hidden_steps.union(by_name), depth=ctx.depth + 1
+        )
         _check_step(step, inner)
 
 
@@ -68,27 +70,27 @@ def _check_step(step: Step, ctx: ValidationContext) -> None:
     for field in ("retry", "timeout"):
         if field in written and not actions:
             ctx.at(field).refuse(f"{field} covers the action, and this step has none. A wait has its own `timeout`")
-    ctx.at("when").condition(step.when)
-    ctx.at("totalTimeout").duration(step.total_timeout)
+    ctx.at("when").check_condition(step.when)
+    ctx.at("totalTimeout").check_duration(step.total_timeout)
 
     body = check_loop(step, written, ctx)
     if step.wait:
         check_wait(step, step.wait, body.at("wait"))
-        body = body.seeing("answer") if step.wait.for_ else body
-    body.at("timeout").duration(step.timeout)
+        body = body.with_roots("answer") if step.wait.for_ else body
+    body.at("timeout").check_duration(step.timeout)
     check_retry(step.retry, body.at("retry"))
     if step.run:
         check_run(step.run, body.at("run"))
     if step.call:
         check_object_name(step.call.template, body.at("call", "template"))
-        body.at("call").value(step.call.raw())
+        body.at("call").check_value(step.call.raw())
     check_steps(step.steps, body.at("steps"))
-    check_steps(step.after_batch, ctx.seeing("batch").at("afterBatch"))
+    check_steps(step.after_batch, ctx.with_roots("batch").at("afterBatch"))
     check_steps(step.finally_, replace(ctx, steps={**ctx.steps, step.name: step}).at("finally"))
 
 
 def check_retry(retry: Retry | None, ctx: ValidationContext) -> None:
     if retry is not None:
-        ctx.at("limit").integer(retry.limit, least=0)
-        ctx.at("delay").duration(retry.delay)
-        ctx.at("maxDelay").duration(retry.max_delay)
+        ctx.at("limit").check_integer(retry.limit, least=0)
+        ctx.at("delay").check_duration(retry.delay)
+        ctx.at("maxDelay").check_duration(retry.max_delay)

@@ -18,19 +18,19 @@ def check_wait(step: Step, wait: Wait, ctx: ValidationContext) -> None:
         ctx.refuse("give exactly one of `for` and `duration`")
         return
     if wait.duration is not None:
-        ctx.at("duration").duration(wait.duration)
+        ctx.at("duration").check_duration(wait.duration)
         for field in wait.raw().keys() - {"duration"}:
             ctx.at(field).refuse("is only valid with `for`: a `duration` only sleeps")
         return
-    ctx.value({"prompt": wait.prompt, "data": wait.data, "key": wait.key, "default": wait.default})
-    ctx.at("timeout").duration(wait.timeout)
+    ctx.check_value({"prompt": wait.prompt, "data": wait.data, "key": wait.key, "default": wait.default})
+    ctx.at("timeout").check_duration(wait.timeout)
     if wait.default is not None and wait.timeout is None:
         ctx.at("default").refuse("is what a timeout supplies: add `timeout`")
     if (schema := wait.schema_) is not None:
         before = len(ctx.problems)
-        ctx.at("schema").attempt(lambda: ctx.evaluator.check_schema(schema))
+        ctx.at("schema").try_check(lambda: ctx.evaluator.check_schema(schema))
         if len(ctx.problems) == before and wait.default is not None and not is_dynamic(wait.default):
-            ctx.at("default").attempt(lambda: ctx.evaluator.fit_schema(schema, wait.default))
+            ctx.at("default").try_check(lambda: ctx.evaluator.fit_schema(schema, wait.default))
     _check_editable(step, wait, ctx)
 
 
