@@ -1,4 +1,4 @@
-"""What is wrong with a user's input, and where."""
+"""The errors that say what is wrong with a user's input, and where."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,11 +7,14 @@ FieldPath = tuple[str | int, ...]
 
 
 def show_path(path: FieldPath) -> str:
+    """Formats a path such as spec.steps[0].name."""
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).removeprefix(".")
 
 
 @dataclass(frozen=True)
 class Problem:
+    """One error or warning about a field of a spec."""
+
     path: FieldPath
     message: str
 
@@ -20,7 +23,7 @@ class Problem:
 
 
 class InputError(Exception):
-    """Input that cannot be used. The message says where, why and what to do."""
+    """A user's input cannot be used. The message says where the fault is, why it is one, and what to do."""
 
 
 class InvalidSpec(InputError):

@@ -1,53 +1,53 @@
-"""Every limit on what a user may hand in, in one place."""
+"""The limits on the size and cost of users' input."""
 
 MIB = 1024 * 1024
 
 MAX_ITEMS = 1_000_000
-"""Items in one list."""
+"""The number of items in one list."""
 
 MAX_FILE_BYTES = 64 * MIB
-"""A list or a manifest file, after any gzip is unpacked."""
+"""The size of a list file or a manifest file, after any gzip is decompressed."""
 
 MAX_VALUE_DEPTH = 100
-"""Lists and maps within one another, in JSON or YAML."""
+"""How deeply lists and maps may nest in JSON or YAML."""
 
 MAX_FILE_VALUES = 10_000_000
-"""Values in one CSV or YAML file, which take many times more room in memory than on disk."""
+"""The number of values in one file. Values take many times more room in memory than on disk."""
 
 MAX_ALIAS_BYTES = 16 * MIB
-"""What the aliases of one YAML file may add to it, roughly as JSON."""
+"""How much expanding its aliases may add to one YAML file, measured roughly as JSON."""
 
 MAX_RANGE = 1_000_000_000
-"""Items in a `range` or a `matrix`, which are computed and never stored."""
+"""The number of items in a `range` or a `matrix`. These items are computed from their index and never stored."""
 
 MAX_STEP_DEPTH = 20
-"""Lists of steps within one another, in one Workflow or template."""
+"""How deeply lists of steps may nest in one Workflow or template."""
 
 MAX_CALL_DEPTH = 10
-"""Templates that call one another."""
+"""The length of a chain of templates in which each calls the next."""
 
 MAX_EXPRESSION_CHARACTERS = 16_384
 EXPRESSION_SECONDS = 2.0
-"""Processor time for one expression, or for one check against a wait's schema."""
+"""The CPU time for one expression, or for one check against a wait's schema."""
 EXPRESSION_MEMORY_BYTES = 1024 * MIB
 
 MAX_OUTPUT_BYTES = 4 * MIB
-"""One program's stdout, or all its output files."""
+"""The size of one program's stdout, or of all its output files together."""
 
 MAX_FILES_BYTES = 4 * MIB
-"""All `files` of one program."""
+"""The total size of the `files` of one program."""
 
 MAX_ARGUMENT_BYTES = 127 * 1024
-"""One variable, argument or script. Linux allows 128 KiB, name included."""
+"""The size of one variable, argument or script. Linux allows 128 KiB, including a variable's name."""
 
 MAX_ENVIRONMENT_BYTES = 2 * MIB
-"""All variables and arguments of one program. Linux allows a quarter of the stack, which is 8 MiB by default."""
+"""The total size of a program's variables and arguments. Linux allows a quarter of the default 8 MiB stack."""
 
 MAX_ITEM_VARIABLE_BYTES = 64 * 1024
-"""A larger item arrives in a file."""
+"""The size of an item that is passed in a variable. A program gets a larger item in a file."""
 
 MAX_LIVE_ITEMS = 2000
-"""Items in flight over a whole run, those that hold no Job included."""
+"""The number of items in flight in a whole run, including items that have no Job."""
 
 MAX_PACK_BYTES = 2 * MIB
-"""What the items of one Job may bring with them. Past this, the rest of the pack takes a further Job."""
+"""The total size of the inputs of the items in one Job. The items of a pack that do not fit get another Job."""

@@ -1,3 +1,5 @@
+"""Gives the expression tests a sandbox of their own."""
+
 import pytest
 
 from kubeloop.expressions import sandbox
@@ -5,7 +7,7 @@ from kubeloop.expressions import sandbox
 
 @pytest.fixture(scope="package", autouse=True)
 def sandbox_child_exits_with_its_parent():
-    """The sandbox's child must end when its parent goes. Ending that way also lets it report its coverage."""
+    """The child must exit when its stdin closes, as when its parent dies. A clean exit also saves its coverage data."""
     private_sandbox = sandbox._Sandbox()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sandbox, "_primary", private_sandbox)

@@ -1,4 +1,4 @@
-"""CEL: values, errors, what is read, and the sandbox's limits."""
+"""Tests of CEL expressions: their values, their errors, what they load, and the sandbox's limits."""
 
 import os
 import signal
@@ -143,6 +143,7 @@ def test_select_passes_the_length_at_which_cel_stops():
 
 
 def doubled(times: int) -> str:
+    """An expression that builds a string of 2**times characters and gives its size."""
     source = "x"
     for _ in range(times // 4):
         source = f"cel.bind(x, [x,x,x,x,x,x,x,x,x,x,x,x,x,x,x,x].join(), {source})"
@@ -192,6 +193,6 @@ def test_macros_take_ten_thousand_entries(source, expected):
 def test_the_sandbox_may_be_killed_while_it_works(monkeypatch):
     expression("index + 1").evaluate(VARIABLES)
     child = sandbox._primary._child
-    monkeypatch.setattr(child, "poll", lambda: None)  # Its death is then noticed only in the middle of the request.
+    monkeypatch.setattr(child, "poll", lambda: None)  # The child's death is then noticed only during the request.
     os.kill(child.pid, signal.SIGKILL)
     assert expression("index + 1").evaluate(VARIABLES) == 2

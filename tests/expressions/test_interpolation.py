@@ -1,4 +1,4 @@
-"""`<% %>`, and what the kubelet makes of the result."""
+"""Tests of `<% %>` interpolation, and of how the kubelet expands the result."""
 
 import json
 

@@ -1,6 +1,6 @@
-"""Manifest files and what kubectl makes of them. The values were checked against kubectl 1.37.
+"""Manifest files and the values that kubectl reads from them. The values were checked against kubectl 1.37.
 
-Each file holds objects of the kind Sample, and a case gives the `spec` of each in turn.
+Each file holds objects of the kind Sample, and a Case lists the `spec` of each object in order.
 """
 
 import codecs
@@ -20,7 +20,7 @@ class Refusal(NamedTuple):
 
 
 def sample(spec: str) -> str:
-    """The spec starts on line 4, column 7."""
+    """A YAML manifest whose spec starts on line 4, column 7."""
     return f"{HEAD}spec: {spec}\n"
 
 
@@ -146,10 +146,11 @@ def _refusals(cases: dict[str, tuple[str | bytes, str]]) -> dict[str, Refusal]:
     return {name: Refusal(_bytes(data), message) for name, (data, message) in cases.items()}
 
 
+# kubeloop and kubectl read the same values from these files.
 SAME = {text: Case(sample(text).encode(), [value]) for text, value in VALUES.items()}
 SAME |= {name: Case(_bytes(data), specs) for name, (data, specs) in _FILES.items()}
 
-# Each message is a pattern for what follows "FILE:".
+# kubeloop and kubectl both refuse these files. Each message is a pattern for what follows "FILE:" in the error.
 BOTH_REFUSE = _refusals(
     {
         "infinity": (sample("-.inf"), "4:7: JSON has no number"),
@@ -183,7 +184,7 @@ BOTH_REFUSE = _refusals(
     }
 )
 
-# kubectl accepts these, and silently loses part of what is written.
+# kubectl accepts these files but silently loses part of them, so kubeloop refuses them.
 LOSSY = _refusals(
     {
         "past int64": (sample("9223372036854775808"), "4:7: the integer .* put it in quotes"),

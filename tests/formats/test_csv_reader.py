@@ -1,3 +1,5 @@
+"""Tests of reading CSV: how the delimiter and the header are found, and the notes and errors that result."""
+
 import csv
 import io
 from typing import Any

@@ -1,3 +1,5 @@
+"""Tests of making users' text safe to show in a terminal."""
+
 import pytest
 
 from kubeloop.formats.display import last_lines, printable

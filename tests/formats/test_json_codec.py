@@ -1,3 +1,5 @@
+"""Tests that JSON is written canonically, and is either read exactly or refused with a position."""
+
 import json
 from typing import Any
 

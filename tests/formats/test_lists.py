@@ -1,3 +1,5 @@
+"""Tests of reading lists and step outputs, in each format and encoding."""
+
 import gzip
 import json
 from typing import Any

@@ -1,3 +1,5 @@
+"""Tests that manifests are read as kubectl reads them, with the location of each field and within the limits."""
+
 import json
 from typing import Any
 
@@ -103,6 +105,7 @@ def test_aliases_are_separate_objects() -> None:
 
 
 def bomb(levels: int, form: str) -> str:
+    """YAML in which each level has nine aliases of the level before, so that it expands exponentially."""
     lines = [f"a{n + 1}: &a{n + 1} " + form % ", ".join([f"*a{n}"] * 9) for n in range(levels)]
     return "\n".join(["a0: &a0 {k: v}", *lines, ""])
 

@@ -1,4 +1,4 @@
-"""Comparisons that validation knows can never match."""
+"""Tests that validation finds the comparisons that can never match, and allows the others."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Which edits act at once, which are fixes, and which need a new run."""
+"""Tests of which edits take effect at once, which are fixes, and which need a new run."""
 
 import pytest
 

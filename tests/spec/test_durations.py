@@ -1,3 +1,5 @@
+"""Tests of parsing and formatting durations."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st

@@ -1,3 +1,5 @@
+"""Tests of checking values against a template's parameters, and of their defaults."""
+
 import pytest
 
 from kubeloop.api.kinds import Parameter

@@ -1,3 +1,5 @@
+"""Tests of merging `pod` settings."""
+
 import copy
 
 import pytest
@@ -9,6 +11,7 @@ def named(name: str, **fields) -> dict:
     return {"name": name} | fields
 
 
+# Each case is (base, over, expected). An expected value of None means that the result equals `over`.
 CASES = {
     "maps merge": ({"a": {"b": 1, "c": 1}}, {"a": {"c": 2}, "d": 2}, {"a": {"b": 1, "c": 2}, "d": 2}),
     "other lists are replaced": ({"tolerations": [{"key": "a"}]}, {"tolerations": [{"key": "b"}]}, None),

@@ -1,4 +1,4 @@
-"""Each refusal and warning, with its field."""
+"""Tests of each validation error and warning, and of the field that it names."""
 
 import pytest
 
@@ -46,7 +46,7 @@ def assert_only(found: list[tuple[str, str]], path: str, words: str) -> None:
     assert words in found[0][1]
 
 
-# The fields of a step that follows `first`, the field at fault, and some words of the message.
+# Each case has the fields of a step that follows the step `first`, the field at fault, and part of the message.
 STEPS = [
     ({"name": None}, "name", "is required"),
     ({"name": 1}, "name", "must be a string, not an integer: put it in quotes"),

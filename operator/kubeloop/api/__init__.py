@@ -1,1 +1,1 @@
-"""The three kinds as pydantic models, and what is generated from them."""
+"""The pydantic models of Workflow, WorkflowTemplate and Answer, and the generator of their CRDs."""

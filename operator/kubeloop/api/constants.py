@@ -1,4 +1,4 @@
-"""The public names: the group, labels, annotations, phases and reasons."""
+"""The names that users see: the API group, labels, annotations, phases and reasons."""
 
 from enum import StrEnum
 
@@ -10,9 +10,9 @@ FIELD_MANAGER = "kubeloop"
 WORKFLOW_LABEL = f"{GROUP}/workflow"
 STEP_LABEL = f"{GROUP}/step"
 INDEX_LABEL = f"{GROUP}/index"
-RESTORED_LABEL = "velero.io/restore-name"  # Velero puts it on all that it restores
+RESTORED_LABEL = "velero.io/restore-name"  # Velero puts this label on every object that it restores.
 
-# In order of precedence: cancel beats restart, which beats both kinds of retry.
+# The annotations that carry a token, in order of precedence: an earlier entry overrides a later one.
 TOKENS = ("cancel", "restart", "retry", "retry-step")
 
 
@@ -31,20 +31,20 @@ class Phase(StrEnum):
     SKIPPED = "Skipped"
 
 
-ENDED = (Phase.SUCCEEDED, Phase.FAILED, Phase.CANCELLED)  # of a run
+ENDED = (Phase.SUCCEEDED, Phase.FAILED, Phase.CANCELLED)  # The phases in which a run has ended.
 
 
 class Reason(StrEnum):
-    # Skipped
+    # Reasons for the phase Skipped.
     WHEN = "When"
     UPSTREAM_FAILED = "UpstreamFailed"
     BREAK = "Break"
-    # Cancelled
+    # Reasons for the phase Cancelled.
     CANCELLED = "Cancelled"
     RESTARTED = "Restarted"
     SIBLING_FAILED = "SiblingFailed"
-    RESTORED = "Restored"  # also why a Workflow that was restored without its status is stalled
-    # Failed; Timeout is also why a step under a clock was cancelled
+    RESTORED = "Restored"  # Also the Stalled reason of a Workflow that was restored without its status.
+    # Reasons for the phase Failed. Timeout is also the reason of a step that an enclosing timeout cancelled.
     EXIT_CODE = "ExitCode"
     OUT_OF_MEMORY = "OOMKilled"
     TIMEOUT = "Timeout"
@@ -57,15 +57,15 @@ class Reason(StrEnum):
     LIMIT = "LimitExceeded"
     MAX_ITERATIONS = "MaxIterations"
     REJECTED = "Rejected"
-    # Outdated
+    # Reasons for the condition Outdated.
     EDIT_HELD = "EditHeld"
     SUCCEEDED_BEFORE_EDIT = "SucceededBeforeEdit"
-    # Stalled
+    # Reasons for the condition Stalled.
     INVALID_SPEC = "InvalidSpec"
     DAMAGED_STATE = "DamagedState"
 
 
-# For each kind of wait: its status while open, and after an answer.
+# For each value of `wait.for`: the status of the wait while it is open, and after it has been answered.
 INTERRUPTION_STATUSES = {
     "approval": ("awaiting-approval", "approved"),
     "input-review": ("awaiting-input-review", "reviewed"),

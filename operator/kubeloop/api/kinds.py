@@ -1,4 +1,4 @@
-"""The specs of the three kinds."""
+"""The models of `spec` for a Workflow, a WorkflowTemplate and an Answer."""
 
 from typing import Any, Literal
 

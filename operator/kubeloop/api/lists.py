@@ -1,4 +1,4 @@
-"""How a file of items is read."""
+"""The models that say where a file of items is, and how to parse it."""
 
 from typing import Literal
 

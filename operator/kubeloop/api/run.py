@@ -1,4 +1,4 @@
-"""The `run` action: one container, and the pod around it."""
+"""The model of the `run` action: one container, and the settings of its pod."""
 
 from typing import Any, Literal
 
@@ -88,6 +88,6 @@ class Run(Model):
         return self.output is not None or self.outputs is not None
 
     def container(self) -> dict[str, Any]:
-        """The fields that are a container's own."""
+        """The fields that belong to a Kubernetes container, without those that kubeloop adds."""
         kubeloop_fields = {"script", "output", "outputs", "files", "inject_shell", "max_lost_pods", "pod"}
         return self.model_dump(by_alias=True, exclude_unset=True, exclude=kubeloop_fields)

@@ -1,4 +1,4 @@
-"""The status of a Workflow and of an Answer. The engine writes plain dicts; these models describe them."""
+"""The models of `status` for a Workflow and an Answer. They only describe it: the engine writes plain dicts."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A step: one action and its modifiers."""
+"""The model of a step, which has one action and any number of modifiers."""
 
 from typing import Any, Literal
 
@@ -11,9 +11,9 @@ from kubeloop.api.run import Run
 NEGATIVE_LIMIT = "maxConcurrent must be >= 0"
 PARALLEL_ITEMS_WITHOUT_LOOP = "parallelItems is only valid on forEach loops"
 
-# These bounds keep the two CEL rules within the API server's cost budget.
+# These bounds keep the two CEL rules on Step within the API server's cost budget.
 MAX_STEPS = 250
-MAX_HOOK_STEPS = 50
+MAX_HOOK_STEPS = 50  # For `finally` and `afterBatch`.
 
 MAX_ITEMS_PER_JOB = 10_000
 

@@ -1,4 +1,8 @@
-"""One CEL expression, evaluated over names whose values load only when they are read."""
+"""Evaluates one CEL expression, and loads only the values that the expression reads.
+
+A plain path such as `item.name` is resolved here in Python. Any other expression is rewritten by rewriting.py and sent
+to the Evaluator, together with the values of the paths in it.
+"""
 
 import difflib
 import re
@@ -32,6 +36,7 @@ class ExpressionError(InputError):
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
+    """A hint such as ` (did you mean forEach?)` to append to an error, or an empty string if no name is close."""
     close = difflib.get_close_matches(name, list(known), n=1)
     return f" (did you mean {close[0]}?)" if close else ""
 
@@ -42,6 +47,8 @@ def type_name(value: Any) -> str:
 
 
 class Expression:
+    """A parsed expression. Get one from `expression()`, which caches them."""
+
     def __init__(self, source: str) -> None:
         self.source = source
         if len(source) > MAX_EXPRESSION_CHARACTERS:
@@ -52,6 +59,7 @@ class Expression:
         self.is_path = self.tree is not None and is_path(self.tree)
 
     def check(self, evaluator: Evaluator) -> None:
+        """Raises InputError if the expression is not valid CEL."""
         if plain_path(self.tokens) is not None:
             return
         try:
@@ -71,10 +79,14 @@ class Expression:
             raise self._failure(error, variables) from None
 
     def test(self, variables: Variables) -> bool:
+        """Evaluates the expression as a condition, which must give true or false."""
         return self._require_bool(self.evaluate(variables))
 
     def test_some(self, items: list[Any], variables: Variables, first: int = 0) -> list[bool]:
-        """For as many of the items as take a moment, and one at least. `first` is the position of items[0]."""
+        """Tests the condition on as many of the items as fit in a short time, and on at least one.
+
+        `first` is the index of items[0] in the whole list, for error messages.
+        """
         verdicts: list[bool] = []
         try:
             inputs = self._rewritten.inputs
@@ -91,14 +103,18 @@ class Expression:
         return verdicts
 
     def select(self, items: list[Any], variables: Variables) -> list[Any]:
-        """The items for which this is true, however long that takes."""
+        """The items for which the condition is true. Unlike `test_some`, this always tests every item."""
         verdicts: list[bool] = []
         while (done := len(verdicts)) < len(items):
             verdicts += self.test_some(items[done : done + _ITEMS_PER_REQUEST], variables, done)
         return [item for item, verdict in zip(items, verdicts, strict=True) if verdict]
 
     def text(self, variables: Variables) -> str:
-        """Its value as part of a text, where a null becomes a word that a program would take for a name."""
+        """The value as text, for interpolation into a string.
+
+        A null becomes the word `null`, which a program would take for a real value. So this warns if the null is the
+        output of a step that did not succeed.
+        """
         value = self.evaluate(variables)
         has_null = value is None or ("format" in self.tokens and isinstance(value, str) and "null" in value)
         if has_null and variables.warn is not None and (cause := self.why_null(variables)):
@@ -106,7 +122,7 @@ class Expression:
         return value if isinstance(value, str) else dumps(value)
 
     def why_null(self, variables: Variables) -> str:
-        """Names the steps and items that it reads the output of, and that have none since they did not succeed."""
+        """Names the unsuccessful steps and items whose output the expression reads. Empty if there are none."""
         if self.tree is None:
             return ""
         causes = causes_of_null(
@@ -121,7 +137,7 @@ class Expression:
                 return rewrite(self.tree, self.source)
         except RecursionError:
             pass
-        # It goes as it was written, with the whole of each name that it reads.
+        # There is no usable syntax tree. Send the source unchanged, with the whole value of each root that it reads.
         roots, source = sorted({reference.root for reference in self.references}), self.source
         for root in roots:
             source = f"cel.bind({root}, _inputs.input_{root}_, {source}\n)"
@@ -140,7 +156,10 @@ class Expression:
     def _run_cel(
         self, shared: dict[str, Any], per_item: list[dict[str, Any]], variables: Variables
     ) -> tuple[list[Any], InputError | None]:
-        """An input that could not be looked up is left out. It is an error only if the expression gets to read it."""
+        """Evaluates the expression for each entry of `per_item`. Returns the values so far, and any error.
+
+        An input whose lookup failed is left out. Its error counts only if the expression actually reads that input.
+        """
 
         def usable(inputs: dict[str, Any]) -> dict[str, Any]:
             return {name: value for name, value in inputs.items() if not isinstance(value, InputError)}
@@ -160,6 +179,7 @@ class Expression:
         return values, next((error for error in input_errors if isinstance(error, InputError)), InputError(problem))
 
     def _look_up(self, inputs: dict[str, Input], variables: Variables) -> dict[str, Any]:
+        """The value of each input, or the InputError that its lookup raised."""
         found: dict[str, Any] = {}
         for name, cel_input in inputs.items():
             try:
@@ -179,6 +199,7 @@ class Expression:
         return value
 
     def _key(self, node: SyntaxNode, variables: Variables) -> Any:
+        """The key or index that one part of a path selects. A computed index is evaluated."""
         if node.kind != "index":
             return node.word
         key = node.children[1]
@@ -225,7 +246,11 @@ def _entry(value: Any, key: Any) -> Any:
 
 
 class _MissingKey(InputError):
-    """Its advice takes time to find, and most are never shown, since `has(...)` or `||` steps around them."""
+    """A map lacks a key.
+
+    The message is built only when it is shown. Finding a similar key is slow, and most of these errors are never shown,
+    because `has(...)` or `||` guards the read.
+    """
 
     def __init__(self, key: str, mapping: Mapping[str, Any]) -> None:
         self.key, self.mapping = key, mapping
@@ -243,6 +268,7 @@ class _MissingKey(InputError):
 
 
 def _input_value(cel_input: Input, value: Any) -> Any:
+    """Reduces a value to what the expression needs of it, so that `size(x)` or `has(x.y)` does not load all of x."""
     if cel_input.use == "size":
         if not isinstance(value, str | list | LazyList | Mapping):
             raise InputError(f"{type_name(value)} has no size")

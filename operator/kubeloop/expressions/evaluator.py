@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 Mismatches = dict[int, tuple[str, str]]
-"""The two types of each comparison that can never be equal, by the comparison's number in the expression."""
+"""The types of the operands of each comparison that can never be equal, by the comparison's number."""
 
 
 class Evaluator(Hashable, Protocol):
-    """The module `sandbox` implements this. Each method raises InputError for bad or too costly input."""
+    """The module `sandbox` implements this protocol. Each method raises InputError for bad or too costly input."""
 
     def check_expression(self, source: str) -> None: ...
 
@@ -32,6 +32,7 @@ class Evaluator(Hashable, Protocol):
 class Variables:
     """Everything needed to evaluate an expression at one place in a spec."""
 
-    roots: Mapping[str, Any]  # The top-level names, such as `params`, `steps` and `item`.
+    roots: Mapping[str, Any]  # The top-level variables, such as `params`, `steps` and `item`.
     evaluator: Evaluator
-    warn: Callable[[str, str], None] | None = None  # Takes a subject and a detail. Only a run has a status to warn in.
+    # Adds a warning, given a subject and a detail. It is None where there is no run whose status could show one.
+    warn: Callable[[str, str], None] | None = None

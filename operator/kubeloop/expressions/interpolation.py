@@ -1,4 +1,4 @@
-"""`<% expr %>` inside the strings of a manifest."""
+"""Finds and evaluates the `<% expr %>` inside the strings of a manifest."""
 
 import re
 from collections.abc import Iterator
@@ -19,6 +19,7 @@ _STRING_OR_END = re.compile(rf"{STRING}|\w+|//(?:(?!{CLOSE})[^\n])*|({CLOSE}|{ST
 
 @lru_cache(maxsize=4096)
 def split(text: str) -> tuple[str | Expression, ...]:
+    """Splits a string into its literal text and its expressions."""
     parts: list[str | Expression] = []
     at = 0
     while (start := text.find(OPEN, at)) >= 0:
@@ -32,10 +33,12 @@ def split(text: str) -> tuple[str | Expression, ...]:
 
 
 def is_dynamic(value: Any) -> bool:
+    """Whether any string in the value contains an expression."""
     return any(True for _ in dynamic_strings(value))
 
 
 def dynamic_strings(value: Any, path: FieldPath = ()) -> Iterator[tuple[FieldPath, str]]:
+    """Each string in the value that contains an expression, with its path. Map keys are never interpolated."""
     if isinstance(value, str):
         if OPEN in value:
             yield path, value
@@ -49,12 +52,12 @@ def expressions_in(value: Any) -> Iterator[Expression]:
 
 
 def reads(value: Any, root: str) -> bool:
-    """Whether any expression in the value reads this name."""
+    """Whether any expression in the value reads the top-level variable `root`."""
     return any(reference.root == root for expr in expressions_in(value) for reference in expr.references)
 
 
 def why_null(written: Any, variables: Variables) -> str:
-    """The end of an error about a null: the steps that did not succeed, if that is the cause."""
+    """A clause to end an error about a null. It names the unsuccessful steps that caused the null, if any did."""
     causes = "; ".join(filter(None, (expr.why_null(variables) for expr in expressions_in(written))))
     return f", since {causes}" if causes else ""
 
@@ -64,7 +67,10 @@ def as_text(value: Any) -> str:
 
 
 def render(value: Any, variables: Variables) -> Any:
-    """The value with its expressions replaced, once. A string that is one expression takes that value's type."""
+    """The value with each expression replaced by its result. A result is never interpolated again.
+
+    A string that is exactly one expression takes the type of the result.
+    """
     if isinstance(value, dict):
         return {key: render(entry, variables) for key, entry in value.items()}
     if isinstance(value, list):
@@ -76,6 +82,7 @@ def render(value: Any, variables: Variables) -> Any:
 
 
 def render_text(value: Any, variables: Variables) -> str:
+    """Like `render`, but always returns a string. A result that is not a string is written as JSON."""
     if not isinstance(value, str) or OPEN not in value:
         return as_text(render(value, variables))
     return "".join(part.text(variables) if isinstance(part, Expression) else part for part in split(value))
@@ -96,6 +103,7 @@ def render_list(written: Any, variables: Variables, field: str) -> list[Any]:
 
 
 def as_list(value: Any, field: str, written: Any, variables: Variables) -> list[Any]:
+    """Returns the rendered `value` if it is a list. `written` is the field as the user wrote it, for the error."""
     if not isinstance(value, list):
         advice = ": for a step's stdout, use `output: lines` or `output: json`" if isinstance(value, str) else ""
         cause = why_null(written, variables) if value is None else advice

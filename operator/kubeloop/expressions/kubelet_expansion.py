@@ -1,6 +1,6 @@
-"""The kubelet expands `$(NAME)` and turns `$$` into `$` in commands, arguments and variables.
+"""Handles the kubelet's expansion of `$(NAME)`, and of `$$` to `$`, in commands, arguments and variables.
 
-What the author wrote keeps that meaning, as in any container. What an expression gives is data, and is escaped.
+Literal text in a spec is expanded, as in any container. The result of an expression is data, so it is escaped.
 """
 
 import re
@@ -20,8 +20,9 @@ def escape(data: str) -> str:
 
 
 def for_kubelet(written: Any, variables: Variables) -> str:
+    """Renders a field as the text to put in the Pod, with the results of its expressions escaped."""
     text = as_text(written)
-    # A lone `$` is doubled too, so that it cannot join up with the data after it.
+    # A lone `$` in literal text is doubled too, so that it cannot combine with the data that follows it.
     return "".join(
         escape(part.text(variables))
         if isinstance(part, Expression)
@@ -31,12 +32,15 @@ def for_kubelet(written: Any, variables: Variables) -> str:
 
 
 def expand(text: str, variables: Mapping[str, str]) -> str:
-    """What the kubelet makes of it."""
+    """Expands the text as the kubelet does."""
     return _DOLLAR.sub(lambda found: variables.get(found[1], found[0]) if found[1] else "$", text)
 
 
 def for_shell(text: str, known: Container[str] | None = None) -> str:
-    """One word that a shell expands as the kubelet would. Only `known` variables count: the image's own do not."""
+    """Quotes the text as one shell word, which the shell expands as the kubelet would.
+
+    Only the `known` variables are expanded, because the kubelet does not see those that the image sets. None means all.
+    """
     pieces, at = [], 0
     for found in _DOLLAR.finditer(text):
         if found[1] and found[1].isidentifier() and (known is None or found[1] in known):
@@ -46,4 +50,5 @@ def for_shell(text: str, known: Container[str] | None = None) -> str:
 
 
 def size_of(text: str) -> int:
+    """The size of the text in bytes, after the kubelet has turned each `$$` into `$`."""
     return len(text.encode()) - text.count("$$")

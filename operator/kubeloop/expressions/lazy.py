@@ -26,6 +26,8 @@ class Lazy(Mapping[str, Any]):
 
 @dataclass(frozen=True)
 class LazyList:
+    """A list of known length. `between(start, stop)` loads a slice of it."""
+
     length: int
     between: Callable[[int, int], list[Any]]
 
@@ -37,6 +39,7 @@ class LazyList:
 
 
 def whole(value: Any) -> Any:
+    """Loads every entry of a lazy map or list, and returns plain dicts and lists."""
     if isinstance(value, LazyList):
         return value.between(0, value.length)
     return {key: whole(value[key]) for key in value} if isinstance(value, Lazy) else value

@@ -15,7 +15,7 @@ _ERROR_CHARACTERS = 200
 def causes_of_null(
     tree: SyntaxNode, value_at: Callable[[SyntaxNode], Any], key_of: Callable[[SyntaxNode], Any]
 ) -> Iterator[str]:
-    """One cause for each `steps.NAME.output` in the expression that has one."""
+    """Yields a cause for each `steps.NAME.output` in the expression whose null can be explained."""
     selectors = {node.children[0]: node for node in tree.walk() if node.kind in ("field", "index")}
     for step, output in selectors.items():
         if output.word != "output" or not (is_path(step) and step.children and step.children[0].word == "steps"):
@@ -28,7 +28,7 @@ def causes_of_null(
 
 
 def _causes(name: str, step: Mapping[str, Any], keys: list[Any]) -> Iterator[str]:
-    """`keys` lead from the step's output to what the expression reads of it."""
+    """`keys` is the path that the expression reads below the step's output."""
     has_failed_items = step.get("failures", 0) > 0
     if not step["succeeded"]:
         yield f"step {name} {_how_it_ended(step)}"
@@ -37,7 +37,7 @@ def _causes(name: str, step: Mapping[str, Any], keys: list[Any]) -> Iterator[str
     elif has_failed_items and (result := step["results"][keys[0]])["phase"] != Phase.SUCCEEDED:
         yield f"item {keys[0]} of {name} {_how_it_ended(result)}"
     elif step["exitCode"] is None and keys and isinstance(keys[-1], str) and _is_null_at(step["output"], keys):
-        # The step ran no program of its own. How the steps within it ended is not kept for expressions.
+        # The step ran no program of its own. Expressions cannot see how its nested steps ended, so this is a guess.
         yield f"step {name} has no value for {keys[-1]}, as when a step within it was skipped or failed"
 
 

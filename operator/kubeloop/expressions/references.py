@@ -1,15 +1,18 @@
-"""Which names an expression reads, found from its tokens.
+"""Finds the variables that an expression reads, from its tokens.
 
-Validation checks these, also in an expression that is not valid CEL and so has no syntax tree.
+Validation checks these references. Tokens are used because an expression that is not valid CEL has no syntax tree.
 """
 
 import re
 from dataclasses import dataclass
 
+# The top-level variables that kubeloop gives to expressions.
 ROOTS = ("params", "item", "index", "iteration", "steps", "batch", "workflow", "result", "answer", "attempt")
 
 STRING = r"""(?:[bB]?[rR]|[rR][bB])(?:'''.*?'''|\"\"\".*?\"\"\"|'[^'\n]*'|"[^"\n]*")|[bB]?(?:'''(?:\\.|[^\\])*?'''|\"\"\"(?:\\.|[^\\])*?\"\"\"|'(?:\\.|[^\\'\n])*'|"(?:\\.|[^\\"\n])*")"""  # noqa: E501
-STRAY = r"""['"\\]"""  # outside a string. It is not CEL, and looking for strings after it would take quadratic time
+# A quote or backslash outside a string literal. It is not valid CEL, and scanning stops there, because looking for more
+# strings after it would take quadratic time.
+STRAY = r"""['"\\]"""
 _TOKEN = re.compile(rf"//[^\n]*|{STRING}|{STRAY}.*|\w+|\S", re.DOTALL | re.ASCII)
 _IDENTIFIER = re.compile(r"[A-Za-z_]\w*", re.ASCII)
 _PLAIN_STRING = re.compile(r"""'[^\\'"]*'|"[^\\'"]*\"""")
@@ -19,10 +22,13 @@ _MAX_NESTING = 8
 
 @dataclass(frozen=True)
 class Reference:
-    """A name and what is selected from it: `steps.a.output[index]` is ("steps", "a", "output", Reference("index"))."""
+    """A top-level variable and the path below it.
+
+    For example, `steps.a.output[index]` has the parts "steps", "a", "output" and a Reference to `index`.
+    """
 
     parts: "tuple[str | int | Reference, ...]"
-    maybe_local: bool = False  # a macro binds the same name, so this may not be ours
+    maybe_local: bool = False  # A macro binds the same name, so this may be the macro's variable and not kubeloop's.
 
     @property
     def root(self) -> str:
@@ -43,7 +49,7 @@ def references_in(tokens: list[str]) -> list[Reference]:
 
 
 def plain_path(tokens: list[str]) -> Reference | None:
-    """The reference, if the expression is nothing else."""
+    """The reference that makes up the whole expression, or None if the expression has anything else in it."""
     if not tokens or tokens[0] not in ROOTS:
         return None
     reference, end = _path_at(tokens, 0)
@@ -51,6 +57,7 @@ def plain_path(tokens: list[str]) -> Reference | None:
 
 
 def _path_at(tokens: list[str], at: int, depth: int = 0) -> tuple[Reference, int]:
+    """Reads the reference that starts at tokens[at]. Also returns the index of the token after it."""
     parts: list[str | int | Reference] = [tokens[at]]
     at += 1
     while True:

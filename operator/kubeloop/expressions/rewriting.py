@@ -1,10 +1,10 @@
-"""Rewrites an expression for the sandbox. Its value stays the same.
+"""Rewrites an expression for the sandbox, without changing its value.
 
-- Each path into our names, such as `params.hosts[index].name`, becomes an input that is looked up beforehand. So the
-  cost of an expression does not grow with the lists that it picks from.
-- `==`, `!=` and `in` report operands whose types can never be equal, which CEL accepts in silence.
-- `map`, `filter` and `sortBy` take a long list in parts, since the library copies the result for each element.
-- `substring` is our own, since the library's refuses to end at the last character.
+- Each path into a root, such as `params.hosts[index].name`, becomes an input that is looked up beforehand. So the
+  cost of an expression does not grow with the lists that it selects from.
+- `==`, `!=` and `in` report operands whose types can never be equal, which CEL silently accepts.
+- `map`, `filter` and `sortBy` process a long list in parts, because the CEL library copies the result for each element.
+- `substring` is replaced, because the library's version refuses a range that ends at the end of the string.
 """
 
 from dataclasses import dataclass, field
@@ -21,6 +21,8 @@ _NOTHING_BOUND: frozenset[str] = frozenset()
 
 @dataclass(frozen=True)
 class Input:
+    """A path that is looked up before the expression is evaluated, and what the expression needs of its value."""
+
     path: SyntaxNode
     use: Literal["value", "size", "has", "optional"] = "value"
     key: str = ""  # The field that `has(path.key)` or `path.?key` asks for.
@@ -29,14 +31,16 @@ class Input:
 @dataclass
 class Rewritten:
     source: str = ""
-    with_inputs_only: str = ""  # For when the rest is too much for CEL, which limits nesting.
+    # A fallback without the rewritten comparisons and macros. Those can exceed CEL's limit on nesting.
+    with_inputs_only: str = ""
     inputs: dict[str, Input] = field(default_factory=dict)
-    comparisons: list[str] = field(default_factory=list)  # As they were written.
-    macros: list[tuple[str, str]] = field(default_factory=list)  # Each macro, and the source for one part.
+    comparisons: list[str] = field(default_factory=list)  # The original text of each checked comparison.
+    # For each macro that may run in parts: its name, and the source that processes one part.
+    macros: list[tuple[str, str]] = field(default_factory=list)
 
 
 def is_path(node: SyntaxNode, bound: frozenset[str] = _NOTHING_BOUND) -> bool:
-    """Whether this selects from one of our names, in a way that needs no variable of a macro."""
+    """Whether the node is a path into a root that uses none of the `bound` variables of enclosing macros."""
     while node.kind in ("field", "index") and not node.optional:
         if node.kind == "index" and node.children[1].free_names() & bound:
             return False
@@ -45,7 +49,11 @@ def is_path(node: SyntaxNode, bound: frozenset[str] = _NOTHING_BOUND) -> bool:
 
 
 def checked_comparisons(tree: SyntaxNode, source: str) -> list[SyntaxNode]:
-    """Its `==`, `!=` and `in`, except where the author has allowed for more than one type."""
+    """The `==`, `!=` and `in` nodes whose operand types should be checked.
+
+    A comparison is left out if the author has allowed for several types: by calling `type()`, by comparing with null,
+    or by comparing one operand with literals of different types.
+    """
     nodes = list(tree.walk())
     if any(node.kind == "call" and node.word == "type" for node in nodes):
         return []
@@ -113,12 +121,13 @@ def _input_for(node: SyntaxNode, bound: frozenset[str]) -> Input | None:
 
 
 def _comparison(operator: str, number: int, left: str, right: str) -> str:
+    """CEL source for a comparison that also calls `_compared` if the types of its operands differ."""
     if operator == "in":
         test, others = "_a in _b", "_b.slice(0, math.least(size(_b), 100))"
         types_differ = "type(_b) == list && size(_b) > 0 && type(_a) != type(_b[0])"
     else:
         test, others, types_differ = "_a == _b", "[_b]", "type(_a) != type(_b) && _b != null"
-    # `&& false` absorbs any error of the report.
+    # `&& false` keeps the report from changing the result, and absorbs any error in it.
     report = f"_a != null && {types_differ} && _compared({number}, [_a], {others}) && false"
     return f"{'!' * (operator == '!=')}cel.bind(_a, dyn({left}), cel.bind(_b, dyn({right}), {test} || {report}))"
 
@@ -126,6 +135,7 @@ def _comparison(operator: str, number: int, left: str, right: str) -> str:
 def _macro_in_parts(
     node: SyntaxNode, child_sources: list[str], bound: frozenset[str], macros: list[tuple[str, str]]
 ) -> str:
+    """CEL source that runs a macro directly on a short list, and through `_in_parts` on a long list."""
     target, arguments = child_sources[0], ", ".join(child_sources[1:])
     outer = sorted(bound & node.free_names())
     for_a_part = f"_part.{'map' if node.word == 'sortBy' else node.word}({arguments})"

@@ -1,6 +1,6 @@
-"""Runs what users wrote, CEL and JSON Schemas, in one long-lived child process with limits on memory and time.
+"""Runs users' CEL expressions and JSON Schemas in a long-lived child process with limits on memory and time.
 
-Neither library bounds its own cost, and the operator serves everyone.
+Neither library bounds its own cost, and one user's expression must not stall the operator for everyone else.
 """
 
 import atexit
@@ -31,6 +31,8 @@ class TooCostly(InputError):
 
 
 class _Sandbox:
+    """One child process. It starts on the first request, and starts again if it has died."""
+
     def __init__(self) -> None:
         self._child: subprocess.Popen[bytes] | None = None
         self.lock = threading.RLock()
@@ -44,7 +46,7 @@ class _Sandbox:
         return value
 
     def _reply_to(self, request: bytes) -> Any:
-        """A request has no effects, so it is sent again if anything but its own limits has ended the child."""
+        """A request has no side effects, so it is sent again if the child died of anything but its own limits."""
         for _ in range(_TRIES):
             if self._child is None or self._child.poll() is not None:
                 self.close()
@@ -73,7 +75,7 @@ class _Sandbox:
             [sys.executable, "-P", str(program), *limits, *ROOTS],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            start_new_session=True,  # Ctrl-C is for the parent
+            start_new_session=True,  # Ctrl-C must reach only the parent.
         )
         assert child.stdout
         if not child.stdout.read(1):
@@ -84,7 +86,7 @@ class _Sandbox:
         child, self._child = self._child, None
         if child is not None:
             child.kill()
-            with contextlib.suppress(OSError), child:  # leaving the block closes the pipes and reaps it
+            with contextlib.suppress(OSError), child:  # Leaving the block closes the pipes and reaps the child.
                 pass
 
 
@@ -92,7 +94,7 @@ _primary, _spare = _Sandbox(), _Sandbox()
 
 
 def _ask(*request: Any) -> Any:
-    """The spare one starts only if something costly is holding up the other."""
+    """Sends a request to the primary child, or to the spare child if a costly request is keeping the primary busy."""
     if not _primary.lock.acquire(timeout=0.1):
         return _spare.ask(*request)
     try:
@@ -108,22 +110,25 @@ def check_expression(source: str) -> None:
 def evaluate(
     sources: tuple[str, str], macros: list[tuple[str, str]], shared: dict[str, Any], per_item: list[dict[str, Any]]
 ) -> tuple[list[Any], str | None, Mismatches]:
-    """Evaluates what rewriting.py has made, once for each of `own` inputs, together with the `shared` ones.
+    """Evaluates a rewritten expression once for each entry of `per_item`, which is added to the `shared` inputs.
 
-    It stops at an error, and after a moment, so that others get their turn. Returns the values so far, and that error.
+    `sources` and `macros` come from rewriting.py. The child stops at the first error, or after a short time so that
+    other callers are served. Returns the values so far, any error, and the comparisons of mismatched types.
     """
     values, problem, mismatches = _ask("evaluate", sources, macros, shared, per_item)
     return values, problem, mismatches
 
 
 def matches(pattern: str, text: str) -> bool:
-    """Through CEL, whose RE2 takes linear time on any pattern."""
+    """Whether the regular expression matches. This uses CEL, whose RE2 takes linear time on any pattern."""
     return bool(_ask("matches", pattern, text))
 
 
 def check_schema(schema: dict[str, Any]) -> None:
+    """Raises InputError if `schema` is not a valid JSON Schema."""
     _ask("check_schema", schema)
 
 
 def fit_schema(schema: dict[str, Any], data: Any) -> None:
+    """Raises InputError if `data` does not conform to the schema."""
     _ask("check_against_schema", schema, data)

@@ -1,4 +1,4 @@
-"""The far end of sandbox.py. It imports nothing of kubeloop, so that it starts quickly and stays small."""
+"""The child process of sandbox.py. It imports nothing from kubeloop, so that it starts quickly and stays small."""
 
 import contextlib
 import datetime
@@ -27,12 +27,12 @@ T = cel.Type
 
 
 class ExpressionFailure(Exception):
-    pass
+    """An expression or a schema check failed. The message is shown to the user."""
 
 
 @dataclass
 class RequestState:
-    """What the functions that rewriting.py calls need to know of the request."""
+    """The data of the current request, for the CEL functions that rewritten expressions call."""
 
     macros: list[tuple[str, str]] = field(default_factory=list)
     inputs: dict[str, Any] = field(default_factory=dict)
@@ -48,6 +48,7 @@ def type_name(value: Any) -> str:
 
 
 def record_mismatch(number: int, left: list[Any], others: list[Any]) -> bool:
+    """The CEL function `_compared`. Records that comparison `number` had operands of different types."""
     types = [type_name(other) for other in others if other is not None]
     if types and type_name(left[0]) not in types:
         current.mismatches.setdefault(number, (type_name(left[0]), types[0]))
@@ -55,6 +56,10 @@ def record_mismatch(number: int, left: list[Any], others: list[Any]) -> bool:
 
 
 def run_macro_in_parts(number: int, length: int, target: list[Any], outer: list[Any]) -> list[Any]:
+    """The CEL function `_in_parts`. Runs macro `number` over target[0], `length` elements at a time.
+
+    `outer` holds the variables of enclosing macros that this macro reads.
+    """
     macro, source = current.macros[number]
     elements, results = list(target[0]), []
     inputs = {name: value for name, value in current.inputs.items() if name in source or "_in_parts" in source}
@@ -142,7 +147,7 @@ def declare_function(
     return cel.FunctionDecl(name, overloads)
 
 
-# At run time the library matches no argument to a parameter of type dyn, so each type is named.
+# At run time, the library matches no argument to a parameter of type dyn. So each type needs its own overload.
 JSON_TYPES = (T.NULL, T.BOOL, T.INT, T.UINT, T.DOUBLE, T.STRING, T.TIMESTAMP, T.DURATION, T.LIST, T.MAP)
 TIME_FORMATS = [[time_type, *[T.STRING] * count] for time_type in (T.TIMESTAMP, T.STRING) for count in (1, 2)]
 ENVIRONMENT = cel.NewEnv(
@@ -168,7 +173,7 @@ ENVIRONMENT = cel.NewEnv(
 
 
 def start_cpu_timer() -> None:
-    # Processor time, so that a busy machine fails nothing. The signal's default action ends the process.
+    # The timer counts CPU time, so that a busy machine does not fail an expression. SIGPROF ends the process.
     signal.setitimer(signal.ITIMER_PROF, SECONDS)
 
 
@@ -220,7 +225,7 @@ def evaluate_once(rewritten: str, with_inputs_only: str) -> Any:
         if compiles(rewritten):
             return value_of(rewritten, _inputs=current.inputs)
     except (ExpressionFailure, RuntimeError) as error:
-        # An optional value cannot pass through Python, as the parts of a long list do.
+        # The parts of a long list pass through Python, which an optional value cannot do. Then use the fallback.
         if "Unimplemented type" not in str(error):
             raise
     return value_of(with_inputs_only, _inputs=current.inputs)
@@ -257,7 +262,7 @@ def validator_for(schema: dict[str, Any]) -> Any:
         validator_class.check_schema(schema)
     except jsonschema.SchemaError as error:
         raise ExpressionFailure(f"not a JSON Schema: at {error.json_path}, {error.message}") from None
-    return validator_class(schema, registry=referencing.Registry())  # an empty registry fetches no $ref
+    return validator_class(schema, registry=referencing.Registry())  # An empty registry fetches no $ref.
 
 
 def check_schema(schema: dict[str, Any]) -> None:
@@ -271,6 +276,7 @@ def check_against_schema(schema: dict[str, Any], data: Any) -> None:
 
 
 def explain(error: Exception) -> str:
+    """Shortens a library's error message, and adds advice for common mistakes."""
     text = re.sub(r"^[A-Z_]+: (ERROR: )?|<input>:| \(in container ''\)| \[[A-Z_]+\]$", "", str(error)).split("\n")[0]
     if re.search(r"_\+_.*\((string, (int|uint|double|bool)|(int|uint|double|bool)\w*, string)", text):
         return f"{text}: CEL does not mix types, so write string(...) around the other side, as in 'a' + string(index)"
@@ -288,14 +294,14 @@ def explain(error: Exception) -> str:
 
 
 def serve() -> None:
-    with contextlib.suppress(ValueError, OSError):  # macOS has no such limit
+    with contextlib.suppress(ValueError, OSError):  # macOS has no such limit.
         resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # a crash must not print users' values into the operator's log
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # A crash must not print users' values into the operator's log.
     operations = (check, evaluate, matches, check_schema, check_against_schema)
     by_name: dict[str, Any] = {operation.__name__: operation for operation in operations}
     requests, replies = sys.stdin.buffer, sys.stdout.buffer
-    replies.write(b"!")
+    replies.write(b"!")  # This byte tells the parent that the child has started.
     while True:
         replies.flush()
         try:

@@ -1,6 +1,7 @@
-"""The syntax tree of a CEL expression, which the CEL library does not show.
+"""Parses a CEL expression into a syntax tree, because the CEL library does not expose its own.
 
-CEL itself decides what is valid and what it means. The tree serves to find an expression's inputs and comparisons.
+The tree is used only to find an expression's inputs and comparisons. The library still decides what is valid and what
+it means.
 """
 
 import re
@@ -26,10 +27,10 @@ _MACROS = {"all", "exists", "exists_one", "map", "filter", "sortBy", "optMap", "
 class SyntaxNode:
     kind: Kind
     word: str  # The name, literal, field, function or operator.
-    children: "tuple[SyntaxNode, ...]"  # For a field, an index or a method, the first is what it applies to.
+    children: "tuple[SyntaxNode, ...]"  # For a field, an index or a method, the first child is the receiver.
     start: int
     end: int
-    optional: bool = False  # Written `.?field` or `[?index]`.
+    optional: bool = False  # True for `.?field` and `[?index]`.
 
     def text(self, source: str) -> str:
         return source[self.start : self.end]
@@ -46,20 +47,21 @@ class SyntaxNode:
 
     @property
     def variable(self) -> str | None:
-        """The name that this macro binds."""
+        """The name of the variable that this node binds, or None if the node is not a macro."""
         if self.kind != "method" or len(self.children) < 3 or self.children[1].kind != "name":
             return None
         is_bind = self.word == "bind" and self.children[0].word == "cel" and len(self.children) == 4
         return self.children[1].word if is_bind or self.word in _MACROS else None
 
     def scoped_children(self, bound: frozenset[str]) -> Iterator[tuple["SyntaxNode", frozenset[str]]]:
-        """Each child, with the names that macros have bound there."""
+        """Each child, with the names that macros have bound in its scope."""
         variable = self.variable
         for at, child in enumerate(self.children):
             is_outside = variable is None or at == 0 or (at == 2 and self.word == "bind")
             yield child, bound if is_outside or variable is None else bound | {variable}
 
     def free_names(self, bound: frozenset[str] = frozenset()) -> set[str]:
+        """The names that this subtree reads and that no macro binds."""
         if self.kind == "name":
             return {self.word} - bound
         return {name for child, inside in self.scoped_children(bound) for name in child.free_names(inside)}
@@ -72,7 +74,7 @@ class SyntaxNode:
 
 
 def parse(source: str) -> SyntaxNode | None:
-    """None for what is not CEL, and for its few forms that JSON values have no use for, such as message literals."""
+    """Returns None for invalid CEL, and for the few forms that JSON values do not need, such as message literals."""
     parser = _Parser(source)
     try:
         tree = parser.expression()

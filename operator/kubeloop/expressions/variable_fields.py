@@ -1,4 +1,4 @@
-"""The fields of the names that expressions read. Validation checks against these, and the engine supplies them."""
+"""The fields of the variables that expressions read. Validation checks against them, and the engine supplies them."""
 
 STEP_FIELDS = (
     "phase",

@@ -1,1 +1,1 @@
-"""Reads the files that users bring (YAML, JSON, CSV and plain lines) without losing or changing a value."""
+"""Reads users' files (YAML, JSON, CSV and plain lines) without losing or changing a value."""

@@ -1,4 +1,4 @@
-"""Find the delimiter and the header of a CSV file from its first rows. `tables` then reads the whole of it."""
+"""Finds the delimiter and the header of a CSV file from its first rows. csv_reader.py then reads the whole file."""
 
 import csv
 import io
@@ -29,6 +29,8 @@ _DATA = re.compile(r"[-+]?[0-9][-+0-9.,:/ TZ]*|true|false|\S+@\S+\.\w+|\w+://.*"
 
 
 class Row(NamedTuple):
+    """One row, with the numbers of its first and last lines. A quoted cell can span lines."""
+
     line: int
     end: int
     cells: list[str]
@@ -36,6 +38,8 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
+    """The first rows of a file, as split by one delimiter. `titles` are the rows above the header."""
+
     delimiter: str
     titles: list[Row]
     header: Row
@@ -47,37 +51,39 @@ class Layout:
 
     @property
     def fits(self) -> bool:
+        """Whether each row has a cell for every column, and no value beyond the last column."""
         return all(_width(row) <= self.width <= len(row.cells) for row in self.body)
 
     @property
     def has_gap_after_header(self) -> bool:
-        """A blank row follows the header."""
+        """Whether a blank row follows the header."""
         return bool(self.body) and _gap_before([self.header, *self.body], 1)
 
     @property
     def title_may_be_header(self) -> bool:
-        """Nothing but its width tells the title from the header of a single column."""
+        """Whether the first title could instead be the header of a file with a single column."""
         if not self.titles or any(map(is_parallel_column, self.header.cells)):
             return False
         return len(self.titles[0].cells) == 1 and self.header.line == self.titles[-1].end + 1
 
     @property
     def spaced(self) -> bool:
-        """Typed as `a, b, c`."""
+        """Whether the header has a space after each delimiter, as in `a, b, c`."""
         return self.width > 1 and all(cell.startswith(" ") for cell in self.header.cells[1 : self.width])
 
 
 def rows(
     text: str, delimiter: str, settings: ListSettings, *, spaced: bool = False, strict: bool = True
 ) -> Iterator[Row]:
-    # The limit is one setting for the whole process, and its default is only 128 KiB.
+    # The csv module has one limit for the whole process, and its default is only 128 KiB.
     csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_FILE_BYTES))
     line, comments = 1, 0
 
     def without_comments(lines: Iterable[str], mark: str) -> Iterator[str]:
         nonlocal line, comments
         for number, content in enumerate(lines, 1):
-            if number == line and content.startswith(mark):  # Any other line is within a quoted cell.
+            # Only the first line of a row can be a comment. Later lines are inside a quoted cell.
+            if number == line and content.startswith(mark):
                 line, comments = line + 1, comments + 1
             else:
                 yield content
@@ -107,7 +113,7 @@ def looks_like_data(cell: str) -> bool:
 
 
 def says_where_table_starts(settings: ListSettings) -> bool:
-    """Whether the settings say where the table starts, so that no title is looked for."""
+    """Whether the settings say where the table starts. If they do, no row is taken for a title."""
     return any(setting is not None for setting in (settings.skip_rows, settings.header, settings.columns))
 
 
@@ -118,7 +124,7 @@ def is_parallel_column(cell: str) -> bool:
 def find_layout(
     text: str, delimiters: str, preferred: str | None, settings: ListSettings, notes: list[str]
 ) -> Layout | None:
-    """None for a file with nothing in it."""
+    """Tries each delimiter and returns the most plausible layout, or None if the file has no content."""
     present = [delimiter for delimiter in delimiters if delimiter in text or delimiter == delimiters[0]]
     found = [_layout(text, delimiter, settings) for delimiter in present]
     layouts = [layout for layout in found if layout]
@@ -140,7 +146,7 @@ def find_layout(
     )
     expected = preferred if preferred and preferred in delimiters else delimiters[0]
     if len(best.header.cells) == 1:
-        # One column: a semicolon or a tab in a value is just text, unless the file says that it is the delimiter.
+        # The file has one column, so a semicolon or a tab in a value is text, unless it is the expected delimiter.
         return _layout(text, expected, settings)
     if best.delimiter != expected and best.title_may_be_header:
         single = _layout(text, expected, settings)
@@ -178,7 +184,7 @@ def _layout(text: str, delimiter: str, settings: ListSettings) -> Layout | None:
 
 
 def _width(row: Row) -> int:
-    """Cells up to the last that holds something."""
+    """The number of cells, up to the last that is not blank."""
     width = len(row.cells)
     while width and not row.cells[width - 1].strip():
         width -= 1
@@ -186,11 +192,11 @@ def _width(row: Row) -> int:
 
 
 def _header_index(sample: list[Row], delimiter: str) -> int:
-    """The first row, unless there is good evidence that it is a title."""
+    """The index of the header. It is the first row, unless there is good evidence that the first rows are titles."""
     top = sample[:_TITLE_ROWS]
     for index, row in enumerate(top):
         if _is_header_of_parallel_column(row, sample[index + 1 :]):
-            # Rows as wide as the header and right above it may be data, as after a sort that moved the header.
+            # Rows that are as wide as this row and directly above it may be data, as after a sort moved the header.
             if all(_width(above) < _width(row) for above in top[:index]) or _gap_before(sample, index):
                 return index
             break
@@ -213,12 +219,13 @@ def _header_index(sample: list[Row], delimiter: str) -> int:
 
 
 def _gap_before(sample: list[Row], index: int) -> bool:
-    """A blank row sets this one apart from those above, in a file that is not double-spaced."""
+    """Whether a blank row comes before sample[index], in a file that is not double-spaced."""
     before, row, *after = sample[index - 1 : index + 2]
     return row.line > before.end + 1 and not (after and after[0].line > row.end + 1)
 
 
 def _is_header_of_parallel_column(row: Row, below: list[Row]) -> bool:
+    """Whether the row has a cell named `parallel`, and most of the cells below that cell are booleans."""
     column = next((index for index, cell in enumerate(row.cells) if is_parallel_column(cell)), None)
     if column is None:
         return False

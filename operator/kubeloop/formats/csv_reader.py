@@ -1,4 +1,4 @@
-"""CSV as people and spreadsheets save it. Each row becomes an item, a note or an error."""
+"""Reads CSV as people and spreadsheets save it. Each row becomes an item, a note or an error."""
 
 import re
 from itertools import chain
@@ -19,6 +19,7 @@ from kubeloop.formats.csv_layout import (
 )
 from kubeloop.formats.text import TextError, excerpt
 
+# Excel reads a first line such as `sep=;` as the delimiter.
 _DECLARATION = re.compile(r'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n]|$)', re.IGNORECASE)
 _TOTAL = re.compile(r"\s*((grand )?totals?|sum|summe|gesamt):?\s*", re.IGNORECASE)
 
@@ -29,7 +30,7 @@ MAY_BE_A_COMMENT = (
 
 
 def read_csv(text: str, settings: ListSettings, notes: list[str], preferred: str | None = None) -> list[dict[str, Any]]:
-    """`text` has had its CRLFs made newlines. `preferred` is the delimiter that the file's name suggests."""
+    """Each CRLF in `text` must already be a newline. `preferred` is the delimiter that the file's name suggests."""
     delimiters = "".join(DELIMITERS)
     if declared := _DECLARATION.match(text):
         delimiters, text = declared[1], text[declared.end() :]
@@ -104,7 +105,7 @@ def _items(text: str, layout: Layout, settings: ListSettings, notes: list[str]) 
 
 
 class _RowCounter:
-    """One note for all the rows of a kind."""
+    """Counts the rows that need the same note, so that the note is given once."""
 
     def __init__(self) -> None:
         self.first = self.count = 0
@@ -119,7 +120,10 @@ class _RowCounter:
 
 
 def _check_header(layout: Layout, notes: list[str]) -> None:
-    """With one column, or no header at all, the shape of the rows cannot show a mistake."""
+    """Adds a note, or raises, if the header may really be a title or a row of data.
+
+    In a file with one column or with no header, the widths of the rows cannot reveal that mistake.
+    """
     line, first = layout.header.line, layout.header.cells[0].strip()
     phrase = " " in first and not layout.titles
     if layout.width == 1 and (first.startswith(("# ", "```")) or (phrase and layout.has_gap_after_header)):
@@ -137,7 +141,7 @@ def _check_header(layout: Layout, notes: list[str]) -> None:
 
 
 def _looks_like_value(layout: Layout, column: int) -> bool:
-    """By itself, or by being like what is under it, as web-1 is like web-2."""
+    """Whether a header cell looks like data, or resembles the cells below it, as web-1 resembles web-2."""
     name = layout.header.cells[column].strip()
     below = ["".join(row.cells[column : column + 1]).strip() for row in layout.body if row.cells != layout.header.cells]
     resembles_cell_below = re.sub("[0-9]+", "0", name) in (re.sub("[0-9]+", "0", cell) for cell in below)

@@ -1,4 +1,4 @@
-"""Users' text, made safe to show: it can move no cursor and colour nothing."""
+"""Makes users' text safe to show in a terminal, so that it cannot move the cursor or change colours."""
 
 import re
 
@@ -10,10 +10,12 @@ _LAST_CHARACTERS = 800
 
 
 def printable(text: str) -> str:
+    """Removes colour codes, and escapes other control characters."""
     plain = _COLOUR.sub("", text).replace("\r\n", "\n")
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], plain)
 
 
 def last_lines(log: str) -> str:
+    """The end of a log, short enough for an error message."""
     text = "\n".join([line for line in printable(log).split("\n") if line.strip()][-_LAST_LINES:])
     return text if len(text) <= _LAST_CHARACTERS else f"...{text[-_LAST_CHARACTERS:]}"

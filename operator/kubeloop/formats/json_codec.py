@@ -1,7 +1,7 @@
-"""JSON as we write it, and users' JSON read without loss.
+"""Writes canonical JSON, and reads users' JSON without loss.
 
-The standard parser does the reading. It cannot say where a duplicate key or a bad number is, so once something
-looks wrong a slower walk over the tokens finds the place.
+The standard parser does the reading, but it cannot say where a duplicate key or a bad number is. So after such an
+error, a slower walk over the tokens finds the position.
 """
 
 import json
@@ -23,7 +23,7 @@ _ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 
 
 class NotJson(TextError):
-    """Bad syntax, as opposed to JSON that holds something we refuse."""
+    """The syntax is bad. Valid JSON that kubeloop refuses, such as a duplicate key, raises a plain TextError."""
 
 
 def dumps(value: Any) -> str:
@@ -46,7 +46,7 @@ def skip_space(text: str, offset: int) -> int:
 
 
 def read_at(text: str, start: int) -> tuple[Any, int]:
-    """The value that begins at an offset, and the offset of its end."""
+    """Returns the value that begins at the offset `start`, and the offset of its end."""
     try:
         value, end = _DECODER.raw_decode(text, start)
     except json.JSONDecodeError as error:
@@ -61,13 +61,13 @@ def read_at(text: str, start: int) -> tuple[Any, int]:
 
 
 def count_separators(text: str) -> int:
-    """Commas and opening brackets outside strings: about the number of values, without building them."""
+    """Counts commas and opening brackets outside strings, to estimate the number of values without building them."""
     without_strings = re.sub(_STRING + "?", "", text)
     return without_strings.count(",") + without_strings.count("[") + without_strings.count("{")
 
 
 def walk(text: str, start: int) -> Iterator[tuple[FieldPath, int, str, bool]]:
-    """Path, offset, token and whether it is a key, for each key and value of the JSON at an offset."""
+    """Yields (path, offset, token, is_key) for each key and value of the JSON that begins at `start`."""
     path: list[str | int] = []
     for match in _TOKEN.finditer(text, start):
         token = match[1] or match[0]
@@ -105,7 +105,7 @@ _DECODER = json.JSONDecoder(object_pairs_hook=_object, parse_float=_finite, pars
 
 
 def _has_surrogate(source: str, value: Any) -> bool:
-    # Escapes that form a pair have become one character in the value.
+    # Look in the decoded value, where two escapes that form a valid pair have become one character.
     decoded = dumps(value) if _ESCAPED_SURROGATE.search(source) else source
     return not decoded.isascii() and bool(_SURROGATE.search(decoded))
 
@@ -125,6 +125,7 @@ def _too_deep(value: Any) -> bool:
 
 
 def _find_fault(text: str, start: int) -> TextError | None:
+    """The error for the first token that kubeloop refuses, with its position."""
     keys: dict[int, set[str | int]] = {}
     for path, offset, token, is_key in walk(text, start):
         reason = _token_fault(token, len(path))

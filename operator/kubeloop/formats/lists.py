@@ -1,4 +1,4 @@
-"""Lists and other data from users: a ConfigMap key, a `--param-file`, or a step's stdout."""
+"""Reads lists and other data from a ConfigMap key, a `--param-file` or a step's stdout."""
 
 import io
 import re
@@ -37,10 +37,11 @@ _OUTPUT_ADVICE = "write UTF-8 (iconv converts text, base64 encodes binary data),
 class Parsed:
     value: Any
     notes: list[str]
-    """What was skipped or assumed, each starting with the file's name."""
+    """Messages that say what was skipped or assumed. Each starts with the file's name."""
 
 
 def format_for(name: str) -> str | None:
+    """The format that the extension of a file's name implies, if any."""
     return _EXTENSIONS.get(_extension(name))
 
 
@@ -79,7 +80,7 @@ def read_data(data: bytes, name: str, settings: ListSettings | None = None) -> P
 
 
 def read_parameter(data: bytes, name: str, settings: ListSettings) -> Parsed:
-    """A key of a ConfigMap, which is text unless it has a format."""
+    """Reads a ConfigMap key for `paramsFrom`. It is plain text, unless the settings or its extension give a format."""
     if settings.format or format_for(name):
         return read_data(data, name, settings)
     with in_file(name):
@@ -87,9 +88,9 @@ def read_parameter(data: bytes, name: str, settings: ListSettings) -> Parsed:
 
 
 def read_output(data: bytes, kind: str, json_advice: str = _STDOUT_ADVICE) -> Any:
-    """A step's stdout, or a file that it wrote. No encoding is guessed, since nobody is there to read a note."""
+    """Reads a step's stdout or an output file. The encoding is never guessed, since no user would see a note on it."""
     if kind == "text":
-        # Decoding drops one mark, so this keeps the program's own.
+        # `decode` drops a byte-order mark. Put it back, because text output must be what the program wrote.
         mark = "\ufeff" if data.startswith(b"\xef\xbb\xbf") else ""
         return mark + decode(data, "UTF-8", _OUTPUT_ADVICE).removesuffix("\n")
     text = decode(data, advice=_OUTPUT_ADVICE)
@@ -109,17 +110,17 @@ def _extension(name: str) -> str:
 
 
 def _plain_newlines(text: str) -> str:
-    # CR CR LF is a CRLF that Windows translated again, and a mark inside is where two files were joined.
+    # CR CR LF is a CRLF that Windows translated twice. A byte-order mark after a newline is left by joining two files.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
     return (text if "\n" in text else text.replace("\r", "\n")).replace("\n\ufeff", "\n")
 
 
 def _parse(text: str, name: str, format: str, settings: ListSettings, notes: list[str]) -> Any:
-    # Blank lines and quoted newlines are no items, but a gzip of little else would still take minutes.
+    # Blank lines and quoted newlines do not count as items, but a gzip full of them would take minutes to parse.
     if format != "json" and text.count("\n") + text.count("\r") > limits.MAX_FILE_VALUES:
         raise InputError(f"more than the limit of {limits.MAX_FILE_VALUES:,} lines; split the file")
     if settings.skip_rows:
-        # Blank lines take their place, so that line numbers stay true.
+        # Replace the skipped lines with blank lines, so that line numbers stay correct.
         *skipped, rest = (text + "\n").split("\n", min(settings.skip_rows, len(text) + 1))
         text = "\n" * len(skipped) + rest
     if format == "csv":

@@ -1,7 +1,6 @@
-"""Manifest files, read so that they mean what they mean to `kubectl apply`.
+"""Reads manifest files, and gives them the same meaning as `kubectl apply` does.
 
-Where kubectl would lose something without a word (digits, a tag, a repeated key, bytes that are not UTF-8), the file
-is refused instead.
+A file is refused if kubectl would silently lose part of it: digits, a tag, a repeated key, or bytes that are not UTF-8.
 """
 
 import re
@@ -21,18 +20,20 @@ _TOP = Location(1, 1)
 
 @dataclass
 class Document:
+    """One Kubernetes object from a manifest file."""
+
     file: str
     body: dict[str, Any]
     location: Location = field(default=_TOP, repr=False, compare=False)
 
     def locate(self, path: FieldPath) -> tuple[int, int]:
-        """Line and column, from 1, of the deepest part of the path that exists."""
+        """The line and column, counted from 1, of the deepest part of the path that exists."""
         location = _descend(self.location, path)
         return location.line, location.column
 
 
 def read_manifests(data: bytes, file: str, notes: list[str] | None = None) -> list[Document]:
-    """`notes` gets each unquoted value that may not be what was meant, such as NO or 3.10."""
+    """Appends a message to `notes` for each unquoted value that YAML may misread, such as NO or 3.10."""
     with in_file(file):
         if len(data) > limits.MAX_FILE_BYTES:
             raise TextError(f"the file is larger than the limit of {limits.MAX_FILE_BYTES // limits.MIB} MiB", 1, 1)
@@ -44,7 +45,7 @@ def read_manifests(data: bytes, file: str, notes: list[str] | None = None) -> li
 
 
 def _values(text: str, notes: list[str] | None) -> Iterator[tuple[Any, Location]]:
-    """kubectl tries a stream of JSON objects first, and turns to YAML if the first or second is not JSON."""
+    """Like kubectl, tries a stream of JSON objects first, and switches to YAML if the first or second is not JSON."""
     count = end = 0
     start = json_codec.skip_space(text, 0)
     if text.startswith("{", start):
@@ -65,7 +66,7 @@ def _values(text: str, notes: list[str] | None) -> Iterator[tuple[Any, Location]
 
 
 def _yaml_values(text: str, line: int, notes: list[str] | None) -> Iterator[tuple[Any, Location]]:
-    """kubectl cuts the file at `---` lines, ends each line with a newline, and parses each piece alone."""
+    """Like kubectl, cuts the file at `---` lines, ends each line with a newline, and parses each piece separately."""
     text = text.replace("\r\n", "\n").removesuffix("\n") + "\n"
     pieces = _SEPARATOR.split(text)
     reader = yaml_reader.Reader(manifest=True, notes=notes)
@@ -85,7 +86,7 @@ def _yaml_values(text: str, line: int, notes: list[str] | None) -> Iterator[tupl
 
 
 class _LineCounter:
-    """Positions of offsets that only rise, in one pass over the text."""
+    """Converts offsets to lines and columns in one scan of the text. The offsets must not decrease."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -103,7 +104,7 @@ def _json_locations(text: str, start: int, lines: _LineCounter) -> Location:
     ancestors: list[Location] = []
     for path, offset, _, _ in json_codec.walk(text, start):
         siblings = ancestors[len(path) - 1].parts if path else None
-        # A key comes before its value, and is the one to point at.
+        # A map entry is visited twice, key first. Its location is that of the key.
         if siblings is None or path[-1] not in siblings:
             ancestors[len(path) :] = [Location(*lines.at(offset), {})]
             if siblings is not None:
@@ -112,7 +113,7 @@ def _json_locations(text: str, start: int, lines: _LineCounter) -> Location:
 
 
 def _as_stored(value: Any, location: Location) -> Any:
-    """JSON with its numbers as the API server returns them."""
+    """The JSON value with its numbers as the API server returns them. For example, 1.0 becomes 1."""
     if isinstance(value, dict):
         return {key: _as_stored(part, _descend(location, (key,))) for key, part in value.items()}
     if isinstance(value, list):
@@ -126,6 +127,7 @@ def _as_stored(value: Any, location: Location) -> Any:
 
 
 def _objects(file: str, value: Any, location: Location) -> Iterator[Document]:
+    """Yields the object itself, or the items of a List."""
     if not isinstance(value, dict):
         advice = "; put --- between objects, or use kind: List" if isinstance(value, list) else ""
         raise TextError(f"a manifest must be a map with apiVersion and kind{advice}", location.line, location.column)
@@ -137,13 +139,14 @@ def _objects(file: str, value: Any, location: Location) -> Iterator[Document]:
     if not isinstance(items, list):
         raise TextError(f"the items of a {kind} must be a list", *_descend(location, ("items",))[:2])
     for index, item in enumerate(items):
-        # The items of a WorkflowList may leave out what the list already says.
+        # The items of a typed list such as WorkflowList may leave out apiVersion and kind.
         if isinstance(item, dict) and kind != "List" and not item.get("kind") and not item.get("apiVersion"):
             item |= {"apiVersion": value.get("apiVersion"), "kind": kind.removesuffix("List")}
         yield from _objects(file, item, _descend(location, ("items", index)))
 
 
 def _descend(location: Location, path: FieldPath) -> Location:
+    """The location of the deepest part of the path that exists."""
     for part in path:
         if not location.parts or part not in location.parts:
             break

@@ -1,6 +1,7 @@
-"""`run.outputs`: where a program's result files may be, and how their contents become the step's output.
+"""Implements `run.outputs`: where a program's output files may be, and how their contents become the step's output.
 
-The files travel joined: each as its size, a newline and its content, or as one line that says why it is absent.
+The files are returned joined into one byte string. Each is its size, a newline and its content, or else one line that
+says why the file is absent.
 """
 
 import posixpath
@@ -40,13 +41,13 @@ def mounted_folders(container: Mapping[str, Any]) -> list[str]:
 
 
 def is_in_a_volume(path: str, container: Mapping[str, Any], *, has_workspace: bool) -> bool:
-    """Whether a second container of the pod could read it."""
+    """Whether the path is in a volume, so that a sidecar could read the file."""
     folders = [OUTPUT_FOLDER, *mounted_folders(container), *[WORKSPACE_FOLDER] * has_workspace]
     return any(is_under(absolute(path, container), folder) for folder in folders)
 
 
 def absolute(path: str, container: Mapping[str, Any]) -> str:
-    """It stays relative if only the image knows the working directory."""
+    """The path joined to the container's workingDir. It stays relative if only the image sets the working directory."""
     return posixpath.join(container.get("workingDir") or "", path)
 
 
@@ -56,14 +57,14 @@ def check_path(path: str) -> None:
 
 
 def join_files(contents: Iterable[bytes | str]) -> bytes:
-    """A `str` says why that file is absent."""
+    """Joins the files for `read_files`. An entry that is a `str` says why that file is absent."""
     return b"".join(
         f"{each}\n".encode() if isinstance(each, str) else b"%d\n%s" % (len(each), each) for each in contents
     )
 
 
 def read_files(joined: bytes, outputs: Mapping[str, OutputFile], paths: Mapping[str, str]) -> dict[str, Any]:
-    """`paths` has the order in which the files were joined."""
+    """Parses the joined files into a map by output name. `paths` must be in the order in which they were joined."""
     values: dict[str, Any] = {}
     at = 0
     for name, path in paths.items():

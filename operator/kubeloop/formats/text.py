@@ -1,4 +1,4 @@
-"""Bytes become text here, for every reader of users' files, and faults in that text get a position."""
+"""Decodes bytes to text for every reader of users' files, and gives errors in that text a line and a column."""
 
 import codecs
 import gzip
@@ -24,7 +24,7 @@ _ADVICE = "save it as UTF-8"
 
 
 class TextError(InputError):
-    """A fault at a line, and perhaps a column, of some text. Both count from 1."""
+    """An error at a line, and perhaps a column, of some text. Both count from 1."""
 
     def __init__(self, reason: str, line: int, column: int | None = None) -> None:
         super().__init__(reason, line, column)
@@ -37,7 +37,7 @@ class TextError(InputError):
 
 @contextmanager
 def in_file(name: str) -> Iterator[None]:
-    """Start each error with `NAME:LINE:COLUMN: `, as far as these are known."""
+    """Starts each error raised in the block with `NAME:LINE:COLUMN: `, as far as these are known."""
     try:
         yield
     except TextError as error:
@@ -48,16 +48,17 @@ def in_file(name: str) -> Iterator[None]:
 
 
 def position(text: str, offset: int) -> tuple[int, int]:
+    """The line and column of an offset, counted from 1."""
     return text.count("\n", 0, offset) + 1, offset - text.rfind("\n", 0, offset)
 
 
 def excerpt(text: str) -> str:
-    """Users' text for a message: short, quoted, and with control characters escaped."""
+    """A user's text prepared for a message: shortened, quoted, and with control characters escaped."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def read_file(path: str) -> bytes:
-    """`-` is stdin. It reads no further than the limit, since the file may be of any size, or endless."""
+    """Reads a file, or stdin for `-`. Reading stops at the size limit, because the file may be huge or endless."""
     try:
         with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
             data = file.read(limits.MAX_FILE_BYTES + 1)
@@ -69,7 +70,7 @@ def read_file(path: str) -> bytes:
 
 
 def decompress(data: bytes) -> bytes:
-    """The content of a file that may be gzipped, never unpacked past the limit."""
+    """The content of a file that may be gzipped. Decompression stops at the size limit."""
     is_gzipped = data.startswith(b"\x1f\x8b")
     if is_gzipped:
         try:
@@ -88,7 +89,7 @@ def encoding_from_bom(data: bytes) -> str | None:
 
 
 def decode(data: bytes, encoding: str | None = None, advice: str = _ADVICE) -> str:
-    """Text in the encoding given, or that of its byte-order mark, or UTF-8. Nothing is guessed or replaced."""
+    """Decodes with the given encoding, else by the byte-order mark, else as UTF-8. Nothing is guessed or replaced."""
     encoding = encoding or encoding_from_bom(data) or "UTF-8"
     try:
         return data.decode(encoding).removeprefix("\ufeff")
@@ -104,7 +105,7 @@ def refuse_spreadsheet(data: bytes) -> None:
 
 
 def decode_guessing_encoding(data: bytes, notes: list[str]) -> str:
-    """Text as editors and spreadsheets save it, with a note for each guess."""
+    """Decodes text as editors and spreadsheets save it, and adds a note for each guess."""
     refuse_spreadsheet(data)
     if encoding_from_bom(data):
         text = decode(data)
@@ -118,11 +119,12 @@ def decode_guessing_encoding(data: bytes, notes: list[str]) -> str:
             text = _windows_1252(data, error, notes)
     if "\0" in text:
         raise TextError(f"a NUL character: this is not a text file; {_ADVICE}", *position(text, text.index("\0")))
-    # DOS tools end a file with Ctrl-Z, and some editors add a second mark.
+    # DOS tools end a file with Ctrl-Z, and some editors add a second byte-order mark.
     return text.removesuffix("\x1a").lstrip("\ufeff")
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
+    """Detects UTF-16 that has no byte-order mark, from the zero high bytes of its ASCII characters."""
     even, odd = data[0:4096:2], data[1:4096:2]
     for high, low, encoding in ((odd, even, "UTF-16-LE"), (even, odd, "UTF-16-BE")):
         if high.count(0) * 3 > len(high) > 1 and low.count(0) * 10 < len(low):
@@ -131,13 +133,16 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _windows_1252(data: bytes, fault: TextError, notes: list[str]) -> str:
+    """Decodes data that is not UTF-8 as Windows-1252, or raises if that is implausible."""
+
     def refusal(cause: str) -> TextError:
         return TextError(f"this is not UTF-8, {cause}; {_ADVICE}", fault.line, fault.column)
 
-    # An accented capital before a quote or a dash is valid UTF-8 by chance, so only likely sequences count.
+    # Look for UTF-8 mixed into the file. Only common sequences count, because in Windows-1252 an accented capital
+    # before a quote or a dash is valid UTF-8 by chance.
     if re.search(rb"[\xc2-\xc5][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}|\xf0\x9f|(?:[\xce-\xd9][\x80-\xbf]){2}", data):
         raise refusal("and either mixes encodings or uses a code page other than Windows-1252")
-    # Western words have an accent here and there. Other scripts are all high bytes.
+    # Western words have only occasional accents. A run of high bytes suggests another alphabet.
     if re.search(rb"[\x80-\x9f\xa1-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
         raise refusal("and does not look like Windows-1252")
     text = data.decode("cp1252")

@@ -1,6 +1,6 @@
-"""YAML as kubectl reads it: PyYAML's events, built into JSON values by kubectl's rules.
+"""Reads YAML as kubectl does, by building JSON values from PyYAML's events.
 
-Building from events, not nodes, lets the limits on depth and aliases act before the cost is paid.
+Using events, and not PyYAML's nodes, lets the limits on depth and aliases stop a file before it has become costly.
 """
 
 import re
@@ -19,11 +19,11 @@ from kubeloop.formats.yaml_scalars import TAG
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _UNPRINTABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]")
 _RESPELLINGS_NAMED = 50
-_VALUE_BYTES = 16  # what a value weighs against the alias limit, besides its text
+_VALUE_BYTES = 16  # What each value counts against the alias limit, in addition to its text.
 
 
 class Location(NamedTuple):
-    """Where a value is written, and where its parts are. An entry of a map is at its key."""
+    """Where a value and its parts are written. The location of a map entry is that of its key."""
 
     line: int
     column: int
@@ -31,6 +31,8 @@ class Location(NamedTuple):
 
 
 class _Anchor(NamedTuple):
+    """An anchored value. Its size and its depth of nesting (`height`) count against the limits at each alias."""
+
     value: Any
     location: Location
     size: int
@@ -38,7 +40,10 @@ class _Anchor(NamedTuple):
 
 
 def single(text: str, notes: list[str] | None = None, *, keep_spelling: bool = False) -> Any:
-    """With `keep_spelling`, a value that YAML would respell, such as NO or 3.10, stays text."""
+    """Reads text that holds at most one document.
+
+    With `keep_spelling`, an unquoted value that YAML would respell, such as NO or 3.10, stays a string.
+    """
     found = Reader(notes=notes, keep_spelling=keep_spelling).documents(text)
     first = next(found, None)
     if second := next(found, None):
@@ -47,20 +52,20 @@ def single(text: str, notes: list[str] | None = None, *, keep_spelling: bool = F
 
 
 class Reader:
-    """Reads one file, perhaps in pieces, which share its limits.
+    """Reads one file. The file may be passed in several pieces, which then share the limits.
 
-    For a manifest it records the places of all parts, and refuses the valid YAML that kubectl cannot parse.
+    With `manifest`, it also records the location of every part, and refuses valid YAML that kubectl cannot parse.
     """
 
     def __init__(self, *, manifest: bool = False, notes: list[str] | None = None, keep_spelling: bool = False) -> None:
         self.manifest, self.notes, self.keep_spelling = manifest, notes, keep_spelling
         self.respelled: set[str] = set()
-        self.anchors: dict[str, _Anchor | None] = {}  # None while the anchored value is still being read
+        self.anchors: dict[str, _Anchor | None] = {}  # An anchor maps to None while its value is still being read.
         self.values = self.size = self.aliased_size = self.deepest = 0
         self.in_flow = False
 
     def documents(self, text: str, first_line: int = 1) -> Iterator[tuple[Any, Location]]:
-        """Each document that is not empty or null."""
+        """Yields each document that is not empty or null."""
         if match := _UNPRINTABLE.search(text):
             line, column = position(text, match.start())
             advice = "save the file as UTF-8" if match[0] == "\0" else "write it as an escape inside double quotes"
@@ -81,11 +86,12 @@ class Reader:
             raise TextError(f"not valid YAML: {error}", first_line, 1) from error
 
     def node(self, event: Any, depth: int) -> tuple[Any, Location]:
-        """A value as it ends up in JSON."""
+        """Reads a value as it ends up in JSON, where a whole float becomes an integer."""
         value, location = self.raw(event, depth)
         return (yaml_scalars.number(value) if type(value) is float else value), location
 
     def raw(self, event: Any, depth: int) -> tuple[Any, Location]:
+        """Reads a value and handles its anchor or alias. A float stays a float, as a map key needs."""
         mark = event.start_mark
         location = Location(mark.line + self.first_line, mark.column + 1)
         try:
@@ -96,7 +102,7 @@ class Reader:
             self.anchors[event.anchor] = None
             size, deepest, self.deepest = self.size, self.deepest, depth
             value, location = self.content(event, location, depth)
-            # An anchor of the same name further in is the later one, and stays.
+            # If the value contains an anchor of the same name, that inner anchor comes later, so it wins.
             if self.anchors[event.anchor] is None:
                 self.anchors[event.anchor] = _Anchor(value, location, self.size - size, self.deepest - depth)
             self.deepest = max(deepest, self.deepest)
@@ -248,7 +254,7 @@ def _surprising(text: str, value: yaml_scalars.Scalar) -> bool:
 
 
 def _unshared(value: Any) -> Any:
-    """A copy in which aliases are separate objects, so that editing one leaves the others alone."""
+    """A copy in which aliased values are separate objects, so that editing one does not change the others."""
     if isinstance(value, dict):
         return {key: _unshared(part) for key, part in value.items()}
     return [_unshared(part) for part in value] if isinstance(value, list) else value
@@ -261,7 +267,7 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, first_line: int) -> Te
         mark = error.context_mark
     line = "".join(text.split("\n", mark.line + 1)[mark.line : mark.line + 1])
     reason = f"not valid YAML: {problem}"
-    if "nesting depth" in problem:  # libyaml looks ahead, and can reach its own limit first
+    if "nesting depth" in problem:  # libyaml looks ahead, so it can reach its own limit first.
         reason = f"nested deeper than the limit of {limits.MAX_VALUE_DEPTH} levels"
     elif re.match(r"[ -]*\t", line):
         reason += "; indent with spaces, not tabs"

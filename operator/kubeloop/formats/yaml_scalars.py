@@ -1,4 +1,4 @@
-"""What a YAML scalar means to kubectl, once it has been through JSON and the API server.
+"""Gives a YAML scalar the value that it has after passing through kubectl, JSON and the API server.
 
 kubectl follows neither YAML 1.1 nor 1.2 exactly: its numbers are Go's, `y` is true, and dates and `1:30` are text.
 """
@@ -34,7 +34,7 @@ _TYPES = {"null": (type(None),), "bool": (bool,), "int": (int,), "float": (int, 
 
 
 def plain(text: str) -> Scalar:
-    """An unquoted scalar. A float stays one here, because a key spells it differently from a value."""
+    """The value of an unquoted scalar. A whole float stays a float, because keys and values spell it differently."""
     if text in _WORDS:
         return _WORDS[text]
     if text[0] not in "+-.0123456789":
@@ -48,7 +48,7 @@ def plain(text: str) -> Scalar:
         if len(digits) > 1000:
             raise _too_large(text)
         return integer(int(digits, 8 if match[2] else 0), text)
-    if re.fullmatch("0b[-+][01]{1,63}", digits):  # a quirk: the sign may follow the prefix
+    if re.fullmatch("0b[-+][01]{1,63}", digits):  # kubectl also accepts the sign after the prefix.
         return int(digits[2:], 2)
     if _FLOAT.fullmatch(digits):
         if digits.lstrip("+-").isdigit() and Decimal(digits) != Decimal(repr(float(digits))):
@@ -58,6 +58,7 @@ def plain(text: str) -> Scalar:
 
 
 def tagged(tag: str, text: str) -> Scalar:
+    """The value of a scalar with an explicit tag, such as `!!str 010`."""
     name = tag.removeprefix(TAG)
     if name in ("str", "timestamp"):
         return text
@@ -87,20 +88,21 @@ def integer(value: int, text: str) -> int:
 
 
 def number(value: float) -> int | float:
-    """Go writes a whole float with no point, so it comes back as an integer."""
+    """Turns a whole float into an integer, because Go writes such a float with no decimal point."""
     if value.is_integer() and abs(as_int := int(Decimal(repr(value)))) < 2**63:
         return as_int
     return value
 
 
 def key(value: Scalar) -> str:
+    """The string that kubectl makes of a scalar that is used as a map key."""
     if value is None:
         raise InputError("a key cannot be empty or null; put it in quotes")
     if isinstance(value, bool):
         return str(value).lower()
     if not isinstance(value, float):
         return str(value)
-    # kubectl spells such a key as the shortest text for a 32-bit float.
+    # kubectl spells a float key as the shortest text that gives the same 32-bit float.
     if abs(value) < 1e38:
         as_float32 = struct.pack("f", value)
         spellings = (f"{value:.{places}e}" for places in range(9))

@@ -1,4 +1,4 @@
-"""What kind of edit separates two specs: one that acts at once, a fix, or anything else."""
+"""Classifies an edit of a spec: it takes effect at once, it is a fix, or it needs a new run."""
 
 import hashlib
 from collections.abc import Iterator
@@ -8,27 +8,29 @@ from kubeloop.formats.json_codec import dumps
 
 STEP_LISTS = ("steps", "finally", "afterBatch")
 
+# An edit of these fields takes effect at once, in the current run.
 _CONTROLS = {"suspend", "maxJobs", "keepJobs", "onChange", "maxConcurrent"}
+# An edit of these fields is a fix, so a failed run can resume with it.
 _FIXABLE = {"image", "pod", "defaults", "run", "retry", "timeout", "totalTimeout"}
 
 
 def spec_hash(spec: dict[str, Any]) -> str:
-    """The same for two specs that differ only in what acts at once."""
+    """A hash that ignores the fields whose edits take effect at once."""
     return digest(_without(spec, _CONTROLS))
 
 
 def structure_hash(spec: dict[str, Any]) -> str:
-    """The same for two specs that differ only by a fix."""
+    """A hash that also ignores the fields that a fix may change."""
     return digest(_without(spec, _CONTROLS | _FIXABLE))
 
 
 def place_of(parent: str, step_list: str, name: str) -> str:
-    """Where a step is written. It holds across edits that move the step among its siblings."""
+    """The path of a step in the spec, such as /steps/build/finally/clean. Reordering siblings does not change it."""
     return f"{parent}/{step_list}/{name}"
 
 
 def steps_in(graph: dict[str, Any], place: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each step of a valid spec, at any depth, with its place."""
+    """Each step of a valid spec, at any depth, with its path from `place_of`."""
     for step_list in STEP_LISTS:
         for step in graph.get(step_list) or ():
             inner = place_of(place, step_list, step["name"])

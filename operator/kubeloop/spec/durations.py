@@ -1,4 +1,4 @@
-"""Durations as people write them: 500ms, 90s, 1h30m."""
+"""Parses and formats durations such as 500ms, 90s and 1h30m."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""What a spec names outside itself, and the checks that need both sides."""
+"""Finds the templates and ConfigMaps that a spec refers to, and checks a spec against its templates."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,6 +15,7 @@ NO_IMAGE = "has no image: set `image` here, in the template or in the Workflow"
 
 
 def walk(graph: Graph, path: FieldPath = ("spec",)) -> Iterator[tuple[FieldPath, Step]]:
+    """Each step at any depth, with its field path."""
     after_batch = graph.after_batch if isinstance(graph, Step) else None
     for field, steps in (("steps", graph.steps), ("afterBatch", after_batch), ("finally", graph.finally_)):
         for at, step in enumerate(steps or ()):
@@ -23,7 +24,10 @@ def walk(graph: Graph, path: FieldPath = ("spec",)) -> Iterator[tuple[FieldPath,
 
 
 def named_templates(spec: Definition) -> Iterator[tuple[FieldPath, str, dict[str, Any]]]:
-    """Each template named without an expression: where its params are, its name, and the params known so far."""
+    """Yields (path of the params, template name, params) for each template that is named without an expression.
+
+    A param whose value is not known before the run is UNKNOWN.
+    """
     if isinstance(spec, WorkflowSpec) and spec.template:
         yield ("spec", "params"), spec.template, dict.fromkeys(spec.params_from or (), UNKNOWN) | (spec.params or {})
     for path, step in walk(spec):
@@ -33,13 +37,14 @@ def named_templates(spec: Definition) -> Iterator[tuple[FieldPath, str, dict[str
 
 
 def named_lists(spec: Definition) -> Iterator[tuple[FieldPath, ConfigMapSource]]:
+    """The ConfigMap source of each forEach that names its source without an expression."""
     for path, step in walk(spec):
         if step.for_each and step.for_each.config_map and not is_dynamic(step.for_each.config_map.raw()):
             yield (*path, "forEach", "configMap"), step.for_each.config_map
 
 
 def params_from(spec: Definition) -> dict[str, ConfigMapSource]:
-    """Those that `params` does not replace."""
+    """The entries of `paramsFrom` that `params` does not override."""
     if not isinstance(spec, WorkflowSpec):
         return {}
     sources = (spec.params_from or {}).items()
@@ -49,6 +54,7 @@ def params_from(spec: Definition) -> dict[str, ConfigMapSource]:
 def call_problems(
     spec: Definition, template_named: Callable[[str], TemplateSpec | None], evaluator: Evaluator
 ) -> Iterator[Problem]:
+    """Checks the params that the spec passes to each template against that template's parameters."""
     for path, name, given in named_templates(spec):
         template = template_named(name)
         if template is not None and (problems := parameter_problems(template.parameters or {}, given, evaluator)):
@@ -62,7 +68,10 @@ def bad_parameters(template: str, problems: list[str]) -> str:
 def missing_images(
     spec: WorkflowSpec, template_named: Callable[[str], TemplateSpec | None]
 ) -> Iterator[tuple[str | None, Problem]]:
-    """Programs that no layer gives an image, each with the name of the template that it is in."""
+    """Finds the `run` steps that get no image from the step, a template or the Workflow.
+
+    Each problem comes with the name of the template that holds the step, or None for the Workflow.
+    """
     queue: list[tuple[str | None, Definition | None]] = [(None, spec)]
     for name, definition in queue:
         if definition is not None and definition.image is None:

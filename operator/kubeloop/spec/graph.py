@@ -1,4 +1,4 @@
-"""The order of a list of steps: who needs whom, and the levels."""
+"""Works out the order of a list of steps from their `needs`."""
 
 from dataclasses import dataclass
 
@@ -7,10 +7,12 @@ from kubeloop.api.steps import Step
 
 @dataclass(frozen=True)
 class Order:
+    """The dependency graph of one list of steps. A step's level is the length of its longest chain of needs."""
+
     needs: dict[str, list[str]]
-    upstream: dict[str, frozenset[str]]  # needs, direct or not
+    upstream: dict[str, frozenset[str]]  # The steps that each step needs, directly or indirectly.
     level: dict[str, int]
-    names: list[str]  # as written, but with each step after its needs
+    names: list[str]  # In the order of the spec, except that each step comes after the steps that it needs.
 
     def levels(self) -> list[list[str]]:
         count = max(self.level.values()) + 1
@@ -24,11 +26,13 @@ class Cycle(Exception):
 
 
 def needs_of(steps: list[Step]) -> dict[str, list[str]]:
+    """The direct needs of each step. A step without `needs` needs the step above it."""
     above = [[], *([step.name] for step in steps)]
     return {step.name: above[at] if step.needs is None else step.needs for at, step in enumerate(steps)}
 
 
 def order_of(needs: dict[str, list[str]]) -> Order:
+    """Raises Cycle if steps need each other."""
     upstream: dict[str, frozenset[str]] = {}
     level: dict[str, int] = {}
 

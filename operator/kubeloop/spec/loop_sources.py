@@ -1,4 +1,4 @@
-"""The items that a forEach names, before any are filtered or stored."""
+"""Turns the source of a forEach into its items, before they are filtered or stored."""
 
 import math
 from collections.abc import Callable
@@ -19,9 +19,11 @@ ReadConfigMap = Callable[[ConfigMapSource], Any]
 
 @dataclass(frozen=True)
 class Source:
+    """The items of a forEach. `at(index)` gives one item."""
+
     count: int
     at: Callable[[int], Any]
-    # Either of these holds it without storing the items.
+    # Exactly one of these is set. A range (start, step) or the axes of a matrix give the items without listing them.
     range: tuple[int, int] | None = None
     axes: dict[str, list[Any]] | None = None
     listed: list[Any] | None = None
@@ -56,13 +58,14 @@ def source_of(for_each: ForEach, variables: Variables, read_config_map: ReadConf
 
 
 def source_from(value: list[Any] | dict[str, list[Any]]) -> Source:
-    """From a list, or from the axes of a matrix."""
+    """The Source for a list, or for the axes of a matrix."""
     if isinstance(value, list):
         return Source(len(value), value.__getitem__, listed=value)
     return Source(math.prod(map(len, value.values())), partial(combination, value), axes=value)
 
 
 def combination(axes: dict[str, list[Any]], index: int) -> dict[str, Any]:
+    """The item of a matrix at `index`. The keys are in alphabetical order, and the last varies fastest."""
     item = {}
     for name in sorted(axes, reverse=True):
         index, position = divmod(index, len(axes[name]))
@@ -71,4 +74,5 @@ def combination(axes: dict[str, list[Any]], index: int) -> dict[str, Any]:
 
 
 def is_flagged(item: Any) -> bool:
+    """Whether the item has `parallel: true`, which `parallelItems` reads."""
     return isinstance(item, dict) and item.get("parallel") is True

@@ -1,4 +1,4 @@
-"""A template's parameters, checked against the values that a caller gives."""
+"""Checks the values that a caller gives for a template's parameters, and fills in the defaults."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -22,7 +22,7 @@ _TYPES: dict[str, tuple[type, ...]] = {
 }
 
 UNKNOWN: Any = object()
-"""Stands for a value that an expression will give later."""
+"""A placeholder for a value that is not known until the run, such as the result of an expression."""
 
 
 def parameter_problems(parameters: dict[str, Parameter], given: dict[str, Any], evaluator: Evaluator) -> list[str]:
@@ -38,7 +38,7 @@ def parameter_problems(parameters: dict[str, Parameter], given: dict[str, Any], 
 
 
 def with_defaults(parameters: dict[str, Parameter], given: dict[str, Any], workflow: Any, evaluator: Evaluator) -> Lazy:
-    """A default is evaluated when it is first read, so that one may build on another."""
+    """The given params plus the defaults. A default is evaluated when it is first read, so it may read other params."""
     values = {name: value for name, value in given.items() if value is not None}
     pending: list[str] = []
 
@@ -63,7 +63,11 @@ def with_defaults(parameters: dict[str, Parameter], given: dict[str, Any], workf
 
 
 def from_text(text: str, declared_type: str | None, like: Any, notes: list[str]) -> Any:
-    """Text, unless the parameter is known to be something else, or the text is a JSON value, a list or a map."""
+    """Converts the text of a parameter, such as the value of `--param`, to a typed value.
+
+    `like` is the parameter's value or default in the manifest, whose type is used if none is declared. If neither gives
+    a type, the value stays text, unless it is a list, a map, or a JSON value that is written back the same way.
+    """
     if declared_type == "string" or (declared_type is None and isinstance(like, str)):
         return text
     try:

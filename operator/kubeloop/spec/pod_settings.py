@@ -1,4 +1,4 @@
-"""`pod` settings: which fields there are, and how layers of them merge."""
+"""Lists the fields that `pod` allows, and merges the `pod` settings of a Workflow, a template and a step."""
 
 from typing import Any
 
@@ -16,13 +16,14 @@ REFUSED = {
 }
 TEXT_MAPS = ("labels", "annotations", "nodeSelector")
 
-# An entry has one source. Merging two would give it both, which the API server refuses.
+# A volume or a variable has one source. Merging two entries would give it both, which the API server refuses.
 _REPLACED_BY_NAME = ("volumes", "env")
-# One volume may be mounted in several places.
+# These lists merge by path and not by name, because one volume may be mounted in several places.
 _NAMED_BY = {"volumeMounts": "mountPath", "volumeDevices": "devicePath"}
 
 
 def merge(base: Any, over: Any, field: str = "") -> Any:
+    """Applies `over` to `base`. Maps merge by key, lists of named entries merge by name, and the rest is replaced."""
     if isinstance(base, dict) and isinstance(over, dict):
         return base | {key: merge(base.get(key), value, key) for key, value in over.items()}
     named_by = _NAMED_BY.get(field, "name")

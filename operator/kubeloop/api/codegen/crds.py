@@ -1,4 +1,7 @@
-"""CustomResourceDefinitions, from the models. A structural schema has no references, unions or recursion."""
+"""Builds the CustomResourceDefinitions from the models.
+
+A CRD needs a structural schema, which has no references, unions or recursion. So pydantic's schema is converted.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +14,7 @@ from kubeloop.api.status import AnswerStatus, WorkflowStatus
 Schema = dict[str, Any]
 
 PRESERVE_UNKNOWN_FIELDS = {"x-kubernetes-preserve-unknown-fields": True}
-CHECKED_STEP_DEPTH = 2  # of steps; the operator checks the deeper ones
+CHECKED_STEP_DEPTH = 2  # The API server checks steps nested this deep. The operator checks the deeper steps.
 
 
 def _column(name: str, path: str, kind: str = "string", priority: int = 0) -> Schema:
@@ -75,7 +78,8 @@ def build_crd(kind: Kind) -> Schema:
     }
     version: Schema = {"name": VERSION, "served": True, "storage": True, "additionalPrinterColumns": list(kind.columns)}
     if kind.status:
-        # The default makes the fields' own defaults apply, so that a new object never looks finished.
+        # The API server applies the defaults of status fields only if `status` exists. They keep a new object from
+        # looking finished.
         properties["status"] = {"description": "Written by the operator.", "default": {}, **_schema_of(kind.status)}
         version["subresources"] = {"status": {}}
     root = {"description": kind.description, "type": "object", "required": ["spec"], "properties": properties}
@@ -99,7 +103,9 @@ def _schema_of(model: type[Model]) -> Schema:
 
 
 def _structural(schema: Schema, models: dict[str, Schema], step_depth: int) -> Schema:
-    # Defaults stay out, since the API server would write them into the user's spec.
+    """Converts a JSON Schema to a structural schema. `models` holds the targets of its references."""
+    # Defaults are dropped, because the API server would write them into the user's spec. The two that are kept belong
+    # to status fields.
     keep_default = schema.get("default") in (-1, "Pending")
     result = {
         k: v for k, v in schema.items() if k not in ("title", "$ref", "anyOf") and (k != "default" or keep_default)

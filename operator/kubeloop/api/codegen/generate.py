@@ -1,4 +1,4 @@
-"""Writes the generated files, or with --check reports those that have drifted. Run it from the checkout's root."""
+"""Writes the generated files, or with --check reports those that are out of date. Run it from the repository's root."""
 
 import json
 import sys
@@ -30,7 +30,7 @@ _PROBE: Schema = {
     "properties": {field: {"type": "integer", "minimum": 0} for field in _PROBE_FIELDS},
 }
 
-# The chart's values whose schema does not follow from their default.
+# The schemas of the chart's values that cannot be inferred from their defaults.
 _VALUES: dict[str, Schema] = {
     "image.repository": {"type": "string", "minLength": 1},
     "image.tag": {"type": ["string", "integer"]},
@@ -52,7 +52,7 @@ _VALUES: dict[str, Schema] = {
     "nodeSelector": _STRINGS,
     "extraArgs": {"type": "array", "items": {"type": "string"}},
     **dict.fromkeys(("startupProbe", "livenessProbe", "readinessProbe"), _PROBE),
-    # The API server checks these.
+    # The API server checks the content of these values.
     **dict.fromkeys(("resources", "podSecurityContext", "securityContext", "affinity"), _OBJECT),
 }
 
@@ -67,13 +67,14 @@ def _dump(manifest: Schema) -> str:
 
 
 def _crd_template(crd: Schema) -> str:
-    """A template, since Helm never upgrades what is in a chart's crds/ folder."""
+    """The CRD as a Helm template, because Helm never upgrades the files in a chart's crds/ folder."""
     head = _dump({field: value for field, value in crd.items() if field != "spec"})
     spec = _dump({"spec": crd["spec"]}).replace("{{", '{{ "{{" }}')
     return _CRD_TEMPLATE.format(notice=NOTICE, head=head, spec=spec)
 
 
 def _schema_of(default: Any, path: str) -> Schema:
+    """The schema of the chart value at `path`, inferred from its default in values.yaml."""
     if path in _VALUES:
         return _VALUES[path]
     if isinstance(default, list):
@@ -82,7 +83,7 @@ def _schema_of(default: Any, path: str) -> Schema:
         return _STRINGS
     if isinstance(default, dict):
         properties = {key: _schema_of(value, f"{path}.{key}".lstrip(".")) for key, value in default.items()}
-        # Helm drops a value that is set to null, and an empty flag would stop the operator.
+        # Helm drops a value that is set to null. The operator would then get an empty flag and fail to start.
         required = [key for key, value in default.items() if not isinstance(value, dict | list) and value != ""]
         schema = {"type": "object", "additionalProperties": False, "properties": properties}
         return schema | ({"required": required} if required else {})
@@ -91,7 +92,7 @@ def _schema_of(default: Any, path: str) -> Schema:
 
 def values_schema() -> Schema:
     schema = _schema_of(yaml.safe_load(Path(CHART, "values.yaml").read_text()), "")
-    # What a parent chart hands to a dependency: its globals, and the usual switch.
+    # A parent chart passes these to a dependency: its global values, and the conventional `enabled` switch.
     schema["properties"] |= {"global": _OBJECT, "enabled": {"type": "boolean"}}
     return {"$schema": "http://json-schema.org/draft-07/schema#", "$comment": NOTICE, **schema}
 

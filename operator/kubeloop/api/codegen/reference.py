@@ -1,4 +1,4 @@
-"""The field reference and the editors' JSON Schema, from the models."""
+"""Builds the field reference, and the JSON Schema for editors, from the models."""
 
 import json
 
@@ -23,7 +23,7 @@ def build_schema(notice: str) -> str:
         }
         for kind in KINDS
     ]
-    kind_field = {"type": "string", "examples": [kind.name for kind in KINDS]}  # a file may hold other kinds too
+    kind_field = {"type": "string", "examples": [kind.name for kind in KINDS]}  # A file may hold other kinds too.
     root = {"$schema": "http://json-schema.org/draft-07/schema#", "$comment": notice, "title": "kubeloop"}
     root_rules = {"type": "object", "properties": {"kind": kind_field}, "allOf": by_kind}
     return json.dumps({**root, **root_rules, **schema}, indent=1) + "\n"
@@ -39,7 +39,7 @@ def build_reference(notice: str) -> str:
     ]
     spec_models = models_json_schema([(kind.spec, "validation") for kind in KINDS])[1]["$defs"]
     model_names = [model.__name__ for model in roots]
-    for name in model_names:  # grows, as each model names others
+    for name in model_names:  # The list grows during the loop, as _type_of finds references to more models.
         lines += ["", f"## {name}", "", "| Field | Type | Meaning |", "|---|---|---|"]
         for field, schema in models[name]["properties"].items():
             required = "Required. " * (field in models[name].get("required", ()))
@@ -51,6 +51,7 @@ def build_reference(notice: str) -> str:
 
 
 def _type_of(schema: Schema, model_names: list[str]) -> str:
+    """The type of a field, as Markdown. Appends to `model_names` each new model that the type refers to."""
     if "$ref" in schema:
         if (name := schema["$ref"].rpartition("/")[2]) not in model_names:
             model_names.append(name)

@@ -1,6 +1,7 @@
-"""Finds comparisons that can never match, where the types are known before a run.
+"""Finds comparisons that can never match, where the types of the operands are known before a run.
 
-What an expression may give is described by samples: values of each type that it can have. None is "not known".
+The possible results of an expression are described by samples: a list with a value of each type that it can have. None
+in place of that list means that the types are not known.
 """
 
 import re
@@ -23,7 +24,7 @@ from kubeloop.spec.parameters import UNKNOWN
 Samples = list[Any] | None
 SamplesByName = Mapping[str, Samples]
 
-_TEXT = "0"  # Any text, which may well spell a number.
+_TEXT = "0"  # The sample for an arbitrary string. It spells a number, because an arbitrary string may.
 _SPELLS_A_SCALAR = re.compile(r"[-+.]*[0-9][-+.0-9e]*|true|false|yes|no|on|off|y|n", re.IGNORECASE)
 _SAMPLE_BY_TYPE = {"string": _TEXT, "integer": 0, "number": 0, "boolean": True, "array": [UNKNOWN], "object": {}}
 _SAMPLE_BY_OUTPUT_FORMAT = {"text": _TEXT, "lines": [_TEXT], "json": UNKNOWN, None: UNKNOWN}
@@ -32,11 +33,13 @@ _SAMPLE_BY_FUNCTION = {"string": _TEXT, "int": 0, "uint": 0, "double": 0, "size"
 
 @dataclass(frozen=True)
 class _OneOf:
+    """The sample for a string that has a fixed set of values, such as a phase."""
+
     words: tuple[str, ...]
 
 
 class _CsvRow:
-    pass
+    """The sample for a row of a CSV file. Each column is a string, except that `parallel` is a boolean."""
 
 
 _PHASE, _REASON = _OneOf(tuple(Phase)), _OneOf(tuple(Reason))
@@ -100,7 +103,7 @@ def samples_of_item(source: ForEach, known: SamplesByName) -> Samples:
 
 
 def _sample_of_value(value: Any, known: SamplesByName) -> Any:
-    """A sample of a value that may hold expressions."""
+    """A sample of a value in the spec, which may contain expressions."""
     if isinstance(value, list):
         return [_sample_of_value(entry, known) for entry in value]
     if isinstance(value, dict):
@@ -115,6 +118,7 @@ def _sample_of_value(value: Any, known: SamplesByName) -> Any:
 
 
 def mismatches(expr: Expression, known: SamplesByName) -> Iterator[str]:
+    """Yields a message for each comparison in the expression that can never match."""
     checked = set(checked_comparisons(expr.tree, expr.source)) if expr.tree else set()
     pending = [(expr.tree, known)] if expr.tree and checked else []
     while pending:
@@ -136,7 +140,8 @@ def _problem(node: SyntaxNode, known: SamplesByName) -> str | None:
     if not left or not right:
         return None
     if not set(map(_type_of, left)) & set(map(_type_of, right)):
-        # A parameter may be of two types on purpose, such as a count or the word `all`. The run warns of that.
+        # A parameter may have two types on purpose, such as a count or the word `all`. That gives only a warning, at
+        # run time.
         texts = [sample for sample in (*left, *right) if isinstance(sample, str)]
         if "params" in node.free_names() and texts and not any(map(_SPELLS_A_SCALAR.fullmatch, texts)):
             return None
@@ -184,7 +189,7 @@ def _field(parent: Any, key: str) -> list[Any]:
 
 
 def _elements(samples: Samples) -> Samples:
-    """What a loop over them meets: the entries of a list, or the keys of a map."""
+    """Samples of what iterating over these values gives: the entries of a list, or the keys of a map."""
     return _if_known(
         [each for sample in samples or () for each in (sample if isinstance(sample, list) else _keys(sample))]
     )

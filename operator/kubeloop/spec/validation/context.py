@@ -1,4 +1,4 @@
-"""What an expression can see from where it is written, and the findings so far."""
+"""The context that the checks pass down through a spec, and the checks of the expressions in a field."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -32,18 +32,25 @@ _WHERE_ROOTS_EXIST = {
 
 @dataclass(frozen=True)
 class ValidationContext:
+    """The field being checked, what its expressions may read, and the problems found so far.
+
+    `at` and the `with_` methods return copies. All copies share the same lists of problems and warnings.
+    """
+
     evaluator: Evaluator
     path: FieldPath
     params: frozenset[str]
     roots: frozenset[str] = frozenset({"params", "workflow", "steps", "attempt"})
     steps: Mapping[str, Step] = field(default_factory=dict)
-    hidden_steps: frozenset[str] = frozenset()  # steps that exist but are not needed from here
+    # Steps that exist, but that can be read only if they are also in `steps`.
+    hidden_steps: frozenset[str] = frozenset()
     run_has_ended: bool = False
     depth: int = 0
     problems: list[Problem] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)
     new_run_problems: list[Problem] = field(default_factory=list)
-    samples: comparisons.SamplesByName = field(default_factory=dict)  # of the names whose types depend on the spec
+    # Samples of the variables whose types depend on the spec.
+    samples: comparisons.SamplesByName = field(default_factory=dict)
 
     def at(self, *parts: str | int) -> Self:
         return replace(self, path=(*self.path, *parts))
@@ -59,6 +66,7 @@ class ValidationContext:
         return {**comparisons.BUILT_IN_SAMPLES, "steps": comparisons.samples_of_steps(self.steps), **self.samples}
 
     def refuse_new_runs(self, message: str) -> None:
+        """Reports a problem that stops a new run from starting, but lets an existing run continue."""
         self.new_run_problems.append(Problem(self.path, message))
 
     def refuse(self, message: str) -> None:
@@ -68,6 +76,7 @@ class ValidationContext:
         self.warnings.append(Problem(self.path, message))
 
     def try_check(self, check: Callable[[], object]) -> None:
+        """Calls `check`, and reports any InputError that it raises as a problem of this field."""
         try:
             check()
         except InputError as error:
@@ -91,7 +100,7 @@ class ValidationContext:
             self.try_check(lambda: parse_duration(text))
 
     def check_value_of_type(self, value: Any, expected: str) -> None:
-        """Checks a field that holds something other than text, or else one expression."""
+        """Checks a field whose type is not string. A string is allowed there only if it is one expression."""
         if isinstance(value, str) and not (value.startswith(OPEN) and value.endswith("%>")):
             self.refuse(f"must be {expected}, or one expression in <% %> with nothing around it")
         else:
@@ -114,7 +123,7 @@ class ValidationContext:
         self.try_check(check)
 
     def _check_expression(self, expr: Expression) -> None:
-        # `steps.a-b` reads as a subtraction, so CEL's own message would mislead.
+        # CEL reads `steps.a-b` as a subtraction, so its own error message would mislead.
         for name in (*self.steps, *self.hidden_steps) if "-" in expr.source else ():
             if "-" in name and f"steps.{name}" in expr.source:
                 raise InputError(f'in `{expr.source}`: write steps["{name}"], since the name has a hyphen')
@@ -131,6 +140,7 @@ class ValidationContext:
             self.refuse_new_runs(mismatch)
 
     def _reference_problem(self, reference: Reference, guarded: bool) -> str | None:
+        """`guarded` means that the expression uses `has` or `in`, so it may name a parameter that does not exist."""
         root = reference.root
         name, inner = [*reference.parts[1:3], None, None][:2]
         if root not in self.roots:

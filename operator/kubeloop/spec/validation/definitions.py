@@ -1,4 +1,4 @@
-"""Checks a whole Workflow or WorkflowTemplate, by itself."""
+"""Checks a whole Workflow or WorkflowTemplate, without reading the objects that it refers to."""
 
 import re
 from dataclasses import dataclass, replace
@@ -24,15 +24,18 @@ _ARGO_TAG = re.compile(r"\{\{ ?(item|inputs\.parameters|workflow\.parameters)\b[
 
 @dataclass(frozen=True)
 class Checked(Generic[D]):
+    """A spec that has passed validation."""
+
     spec: D
     warnings: list[Problem]
     new_run_problems: list[Problem]
-    """These keep a new run from starting. A run that an earlier release began must be able to go on and to resume."""
+    """These stop only a new run. A run that an earlier release started must still be able to continue and resume."""
 
 
 def check_workflow(raw: Any, evaluator: Evaluator) -> Checked[WorkflowSpec]:
     spec = parse(WorkflowSpec, raw)
     ctx = ValidationContext(evaluator, ("spec",), frozenset(spec.params or ()).union(spec.params_from or ()))
+    # An answer may give a param a value of another type, so the editable params get no sample.
     edited = {name for _, step in walk(spec) if step.wait for name in step.wait.editable or ()}
     params = {name: sample_of_config_map_param(source) for name, source in params_from(spec).items()} | (
         spec.params or {}
@@ -93,7 +96,7 @@ def _check_defaults(defaults: Defaults, ctx: ValidationContext) -> None:
 
 
 def _warn_of_likely_mistakes(value: Any, ctx: ValidationContext) -> None:
-    """Valid, and yet rarely meant. Only the first entry of a list of data is looked at, since it may be long."""
+    """Warns of values that are valid but rarely intended. Lists of data may be long, so only entry 0 is checked."""
     if isinstance(value, dict):
         for key, entry in value.items():
             if key in ("true", "false"):

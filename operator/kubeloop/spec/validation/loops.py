@@ -34,7 +34,7 @@ def check_object_name(name: str, ctx: ValidationContext) -> None:
 
 
 def check_loop(step: Step, written: dict[str, Any], ctx: ValidationContext) -> ValidationContext:
-    """Returns what the step's body sees."""
+    """Returns the context for the step's body, in which the loop's variables can be read."""
     is_a = {"forEach loops": step.for_each is not None, "while loops": step.while_ is not None, "loops": step.is_loop}
     for kind, fields in _ONLY_FOR.items():
         for field in fields:
@@ -69,7 +69,7 @@ def check_loop(step: Step, written: dict[str, Any], ctx: ValidationContext) -> V
 
 
 def _check_source(source: ForEach, ctx: ValidationContext) -> comparisons.Samples:
-    """Returns samples of its items."""
+    """Returns samples of the source's items."""
     before = len(ctx.problems)
     if sum(given is not None for given in (source.items, source.range, source.matrix, source.config_map)) != 1:
         ctx.refuse("give exactly one of items, range, matrix and configMap")

@@ -1,4 +1,8 @@
-"""A field that is unknown or of the wrong type stops all other checks. This finds what they would have reported."""
+"""Finds the problems that a schema error masks.
+
+A field that is unknown or has the wrong type stops all the other checks. This module repairs a copy of the spec and
+runs those checks on the copy, so that the user sees more of the problems at once.
+"""
 
 import copy
 import re
@@ -12,15 +16,16 @@ from kubeloop.spec.validation.schema import parse
 
 M = TypeVar("M", bound=Model)
 
-_MAX_PARSES = 8  # Leaving a field out can make its holder invalid, and so on upward.
-# Without one of these, the rest of its step or spec means something else.
+_MAX_PARSES = 8  # Removing a field can make its parent invalid, so the repair may have to be repeated.
+# Removing one of these fields changes the meaning of the rest of its step or spec, so later problems there are not
+# reported.
 _STRUCTURAL = {"forEach", "while", "wait", "needs", "parallel", "parallelItems", "steps", "template"}
 _STRUCTURAL |= {"params", "paramsFrom", "parameters", "withItems", "withParam", "withSequence", "completions"}
 _STRUCTURAL |= {"arguments", "dependencies", "depends", "dependsOn"}
 
 
 def hidden_problems(model: type[M], raw: Any, check: Callable[[Any], object]) -> tuple[list[Problem], M | None]:
-    """Also returns the spec, if it has the right shape as it is."""
+    """Returns the masked problems. Also returns the parsed spec, if it needed no repair."""
     repaired, unreliable, changed = copy.deepcopy(raw), list[FieldPath](), list[FieldPath]()
     for _ in range(_MAX_PARSES):
         try:
@@ -46,7 +51,7 @@ def hidden_problems(model: type[M], raw: Any, check: Callable[[Any], object]) ->
 
 
 def _repair(spec: Any, problem: Problem) -> FieldPath:
-    """Renames the field or leaves it out. Returns the path that it has changed."""
+    """Renames, replaces or removes the field that has the problem. Returns the path that was changed."""
     path = problem.path
     while len(path) > 1:
         parent, key = spec, path[-1]
@@ -54,7 +59,7 @@ def _repair(spec: Any, problem: Problem) -> FieldPath:
             for part in path[1:-1]:
                 parent = parent[part]
         except (LookupError, TypeError):
-            return path  # It has gone with its holder.
+            return path  # An earlier repair removed the field's parent.
         if path[-2] in STEP_LISTS and isinstance(key, int):
             parent[key] = {"name": f"unnamed-{key}"}
         elif key == "name" and path[-3:-2] and path[-3] in STEP_LISTS:
@@ -76,6 +81,7 @@ def _suggested_field(problem: Problem) -> str | None:
 
 
 def _step_of(path: FieldPath) -> FieldPath:
+    """The path of the innermost step that contains `path`, or of the spec if no step does."""
     ends = [at + 2 for at, part in enumerate(path[:-1]) if part in STEP_LISTS and isinstance(path[at + 1], int)]
     return path[: ends[-1] if ends else 1]
 

@@ -1,4 +1,4 @@
-"""Checks `itemsPerJob`. The items of a pack share one container, so only what a process can have may differ."""
+"""Checks `itemsPerJob`. The items of a pack share one container, so only per-process settings may differ among them."""
 
 import re
 from collections.abc import Iterator
@@ -41,10 +41,11 @@ def _may_vary(path: FieldPath, run: Run) -> bool:
 
 
 def _varying(value: Any) -> Iterator[FieldPath]:
+    """The paths of the strings whose expressions can give a different result for each item."""
     for path, text in dynamic_strings(value):
         try:
             read = [each for part in split(text) if isinstance(part, Expression) for each in part.references]
         except InputError:
-            continue  # reported where the field is checked
+            continue  # The check of the field itself reports this error.
         if any(each.root in ("item", "index", "iteration") and each.parts[:2] not in _SAME_FOR_ALL for each in read):
             yield path

@@ -1,4 +1,4 @@
-"""Checks `run` and `pod`."""
+"""Checks the `run` action and `pod` settings."""
 
 import re
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ CONTAINER_FIELDS = {field.alias or name for name, field in Run.model_fields.item
 FILE_NAME = re.compile(r"(?!\.\.|\.\Z)[-._A-Za-z0-9]{1,200}")
 QUANTITY = re.compile(r"\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?")
 
-# Other template languages use `<%` too. Only what reads one of our names is surely a mistake.
+# Other template languages use `<%` too. A tag in a script is surely a mistake only if it reads a kubeloop variable.
 _OUR_EXPRESSION = re.compile(rf"<%(?![=#@!-])(?:(?!%>|<%).){{0,500}}?(?<![\w.@$])({'|'.join(ROOTS)})\b.{{0,500}}?%>")
 _OUR_VARIABLES = re.compile(r"KUBELOOP_(WORKFLOW|STEP|ATTEMPT|KEY|FILES|WORKSPACE)|LOOP_(INDEX|ITEM|ITEM_FILE)")
 
@@ -77,6 +77,7 @@ def check_resources(resources: Resources | None, ctx: ValidationContext) -> None
 
 
 def amounts_in(resources: Any) -> Iterator[tuple[tuple[str, str], Any]]:
+    """Each quantity under `requests` and `limits`, with its path."""
     for bound in ("requests", "limits") if isinstance(resources, dict) else ():
         if isinstance(amounts := resources.get(bound), dict):
             yield from (((bound, name), amount) for name, amount in amounts.items())
@@ -102,14 +103,14 @@ def _check_outputs(run: Run, ctx: ValidationContext) -> None:
         here.check_value(output.path)
         if not is_dynamic(output.path):
             here.try_check(partial(check_path, output.path))
-            # Whether there is a workspace is known only when the step starts, since a template does not say.
+            # A template does not say whether there is a workspace, so assume one until the step starts.
             if has_fixed_mounts and not (is_wrapped or is_in_a_volume(output.path, container, has_workspace=True)):
                 here.refuse(NEEDS_A_VOLUME)
 
 
 def _check_script(script: str, ctx: ValidationContext) -> None:
     if found := _OUR_EXPRESSION.search(script):
-        # A script that reads `attempt` was valid before that became one of our names.
+        # A script that reads `attempt` was valid before that became a kubeloop variable, so it gets only a warning.
         (ctx.warn if found[1] == "attempt" else ctx.refuse)(
             f"a script is never interpolated, so {found[0]} would stay as it is: "
             f'pass it through `env`, as in env: [{{name: VALUE, value: "{found[0]}"}}], and read "$VALUE"'

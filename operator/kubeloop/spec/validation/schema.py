@@ -1,4 +1,4 @@
-"""Reads a raw spec into its model, with pydantic's errors put in a manifest's words."""
+"""Parses a raw spec into its model, and rewrites pydantic's errors in the terms of a manifest."""
 
 from typing import Any, TypeVar
 
@@ -24,9 +24,10 @@ _EXPECTED = {
     "dict_type": "a map",
     "model_type": "a map",
 }
+# For a field with a union type, pydantic puts the name of the member in the path of each error.
 _STRING_LIST = "list[str]"
 _UNION_MEMBERS = ("int", "str", _STRING_LIST, "list[any]", "dict[str,any]")
-# What people bring from other engines.
+# Fields of Argo, Jobs and other engines, and what to write instead in kubeloop.
 _EQUIVALENT_FIELDS = {
     "withItems": "forEach: {items: [...]}",
     "withParam": "forEach: {items: ...}",
@@ -65,7 +66,7 @@ def parse(model: type[M], raw: Any) -> M:
     except ValidationError as error:
         by_field: dict[FieldPath, list[ErrorDetails]] = {}
         details = error.errors()
-        # Where an entry of `args` is wrong, it is no news that the list is not one expression either.
+        # If an entry of `args` or `command` is wrong, do not also report that the list is not a string.
         lists = {each["loc"][:-2] for each in details if each["loc"][-2:-1] == (_STRING_LIST,)}
         for detail in details:
             if detail["loc"][:-1] in lists:
@@ -104,6 +105,7 @@ def _message(model: type[Model], details: list[ErrorDetails]) -> str:
 
 
 def _where_it_belongs(field: str, valid_fields: list[str]) -> str:
+    """A hint for a field that is valid at another level of the spec, or an empty string."""
     is_step, is_run, is_top = "run" in valid_fields, "script" in valid_fields, "defaults" in valid_fields
     if is_top and field in _aliases(Defaults):
         return ": it belongs under `defaults`, or on a step"
@@ -119,6 +121,7 @@ def _aliases(model: type[Model]) -> set[str | None]:
 
 
 def _fields_at(model: type[Model], path: FieldPath) -> list[str]:
+    """The names of the fields that are valid in the object at `path`."""
     root = model.model_json_schema()
 
     def resolve(schema: dict[str, Any]) -> dict[str, Any]:

@@ -35,7 +35,10 @@ def check_steps(steps: list[Step] | None, ctx: ValidationContext) -> None:
 
 
 def _upstream(steps: list[Step], ctx: ValidationContext) -> dict[str, frozenset[str]]:
-    """What each step needs, directly or not. Empty if the graph is broken, so that one fault is reported once."""
+    """The steps that each step needs, directly or indirectly.
+
+    If the names or the needs are invalid, this returns an empty map, so that one mistake is not reported many times.
+    """
     before = len(ctx.problems)
     names = [step.name for step in steps]
     for at, step in enumerate(steps):

@@ -1,4 +1,4 @@
-"""Checks `wait`."""
+"""Checks the `wait` field of a step."""
 
 from kubeloop.api.steps import Step, Wait
 from kubeloop.expressions.cel import suggest
@@ -7,7 +7,7 @@ from kubeloop.spec.validation.context import ValidationContext
 
 
 def inputs_of(step: Step) -> dict[str, object]:
-    """What an input-review can replace, before it is rendered."""
+    """The inputs that an input-review answer can replace, with their expressions not yet evaluated."""
     if step.call:
         return dict(step.call.params or {})
     return {entry.name: entry.value for entry in (step.run.env if step.run else None) or () if entry.value is not None}
