@@ -187,7 +187,7 @@ async def token_seen(api):
     return (await api.get("/"))["token"]
 
 
-def age(monkeypatch, seconds):
+def advance_clock(monkeypatch, seconds):
     """Moves only the clocks by which credentials grow old, and stops them there."""
     steady, wall = login.time.monotonic() + seconds, login.time.time() + seconds
     for module in (login, credentials):

@@ -26,7 +26,7 @@ def world():
 
 
 @pytest.fixture(scope="module")
-def rehearsal():
+def expected_objects():
     """What the run will create. Names come from the Workflow's UID, which is the same in each world."""
     world = World()
     world.server.create("secrets", {"metadata": {"name": "other"}})
@@ -50,8 +50,8 @@ def finished_pod(world, original, owner_uid):
     owners = [{"uid": owner_uid, "controller": True}]
     pod = look_alike(world, "pods", original, owners, name="stranger")
     world.kubelet.ignore(pod)
-    ended_well = {"name": "main", "state": {"terminated": {"exitCode": 0, "message": FORGED}}}
-    world.server.patch("pods", "stranger", {"status": {"phase": "Succeeded", "containerStatuses": [ended_well]}})
+    succeeded = {"name": "main", "state": {"terminated": {"exitCode": 0, "message": FORGED}}}
+    world.server.patch("pods", "stranger", {"status": {"phase": "Succeeded", "containerStatuses": [succeeded]}})
 
 
 async def output_of_big(world):
@@ -59,12 +59,12 @@ async def output_of_big(world):
 
 
 @OTHER_OWNERS
-async def test_a_job_that_takes_our_name_is_reported_and_not_believed(world, rehearsal, owners):
+async def test_a_job_that_takes_our_name_is_reported_and_not_believed(world, expected_objects, owners):
     start(world, step("big", size=9000))
-    job = look_alike(world, "jobs", rehearsal["jobs"], owners(world))
+    job = look_alike(world, "jobs", expected_objects["jobs"], owners(world))
     name = job["metadata"]["name"]
-    world.server.patch("jobs", name, {"status": rehearsal["jobs"]["status"]})
-    finished_pod(world, rehearsal["pods"], job["metadata"]["uid"])
+    world.server.patch("jobs", name, {"status": expected_objects["jobs"]["status"]})
+    finished_pod(world, expected_objects["pods"], job["metadata"]["uid"])
 
     await says(world, f"the name {name} is taken by a Job that is not this Workflow's")
     await restart_operator(world)
@@ -77,11 +77,11 @@ async def test_a_job_that_takes_our_name_is_reported_and_not_believed(world, reh
 
 
 @OTHER_OWNERS
-async def test_a_config_map_that_takes_a_pages_name_is_reported(world, rehearsal, owners):
+async def test_a_config_map_that_takes_a_pages_name_is_reported(world, expected_objects, owners):
     start(world, step("big", size=9000))
-    name = look_alike(world, "configmaps", rehearsal["configmaps"] | {"binaryData": {}}, owners(world))["metadata"][
-        "name"
-    ]
+    name = look_alike(world, "configmaps", expected_objects["configmaps"] | {"binaryData": {}}, owners(world))[
+        "metadata"
+    ]["name"]
     await says(world, f"the name {name} is taken by a ConfigMap that is not this Workflow's", 20)
 
     world.server.delete("configmaps", name)
@@ -90,19 +90,19 @@ async def test_a_config_map_that_takes_a_pages_name_is_reported(world, rehearsal
     assert len(await output_of_big(world)) == 9000
 
 
-async def test_a_pod_with_our_labels_does_not_end_our_job(world, rehearsal):
+async def test_a_pod_with_our_labels_does_not_end_our_job(world, expected_objects):
     start(world, step("big", size=9000))
-    finished_pod(world, rehearsal["pods"], world.server.all("secrets")[0]["metadata"]["uid"])
+    finished_pod(world, expected_objects["pods"], world.server.all("secrets")[0]["metadata"]["uid"])
     assert await ended(world) == "Succeeded"
     assert (await output_of_big(world)).startswith("{out 0}")
 
 
 @OTHER_OWNERS
-async def test_objects_with_our_labels_take_no_slot_and_are_left_alone(world, rehearsal, owners):
+async def test_objects_with_our_labels_take_no_slot_and_are_left_alone(world, expected_objects, owners):
     start(world, loop(), maxJobs=1, keepJobs={"succeeded": 0, "failed": 0})
-    job = look_alike(world, "jobs", rehearsal["jobs"], owners(world), name="stranger")
-    prefix = rehearsal["configmaps"]["metadata"]["name"].rpartition("r1-")[0]
-    page = look_alike(world, "configmaps", rehearsal["configmaps"], owners(world), name=f"{prefix}r0-old")
+    job = look_alike(world, "jobs", expected_objects["jobs"], owners(world), name="stranger")
+    prefix = expected_objects["configmaps"]["metadata"]["name"].rpartition("r1-")[0]
+    page = look_alike(world, "configmaps", expected_objects["configmaps"], owners(world), name=f"{prefix}r0-old")
     await running(world, "each[1]")
     await restart_operator(world)
     assert await ended(world) == "Succeeded"
@@ -110,9 +110,9 @@ async def test_objects_with_our_labels_take_no_slot_and_are_left_alone(world, re
     assert (world.server.all("jobs"), world.server.all("configmaps")) == ([job], [page])
 
 
-async def test_a_running_pod_with_our_labels_keeps_no_slot(world, rehearsal):
+async def test_a_running_pod_with_our_labels_keeps_no_slot(world, expected_objects):
     start(world, loop(), maxJobs=1)
-    world.kubelet.ignore(look_alike(world, "pods", rehearsal["pods"], [], name="stranger"))
+    world.kubelet.ignore(look_alike(world, "pods", expected_objects["pods"], [], name="stranger"))
     await running(world, "each[0]")
     await restart_operator(world)
     await world.until(lambda: world.has_ended, 30)

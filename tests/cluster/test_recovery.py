@@ -23,12 +23,12 @@ from tests.simulation.workflows import step
 async def test_nothing_starts_on_a_result_that_is_not_stored(world, steps, first, second):
     start(world, *steps)
     lost = await running(world, first)
-    mend = interfere(world, "PATCH", "/workflows")
+    stop_errors = interfere(world, "PATCH", "/workflows")
     await asyncio.sleep(10)
     assert (lost.succeeded, names(world, "jobs")) == (True, [lost.name])
     world.stop_operators()
     await asyncio.sleep(0.1)
-    mend()
+    stop_errors()
     lost.is_disturbed = True
     world.server.delete("jobs", lost.name)
     world.start_operator()
@@ -72,10 +72,10 @@ async def test_a_name_that_is_taken_holds_nothing_up_though_a_policy_replaces_it
 
 
 async def test_a_cancel_ends_though_the_name_cannot_be_taken(world):
-    mend = interfere(world, "POST", "/jobs", 504)
+    stop_errors = interfere(world, "POST", "/jobs", 504)
     start(world, step("one"))
     await says(world, "it is broken")
-    mend()
+    stop_errors()
     world.jobs.quota["jobs"] = 0
     world.ask("cancel")
     await says(world, "cancelling; one: waiting for quota")
@@ -85,11 +85,11 @@ async def test_a_cancel_ends_though_the_name_cannot_be_taken(world):
 async def test_a_job_is_not_created_again_beside_its_own_pod(world):
     start(world, step("one", seconds=60))
     await world.until(lambda: world.status, every=0.001)
-    mend = interfere(world, "PATCH", "/workflows")
+    stop_errors = interfere(world, "PATCH", "/workflows")
     launch = await running(world, "one")
     world.stop_operators()
     await asyncio.sleep(0.1)
-    mend()
+    stop_errors()
     launch.is_disturbed = True
     world.server.delete("jobs", launch.name, orphan=True)
     world.start_operator()
@@ -98,14 +98,14 @@ async def test_a_job_is_not_created_again_beside_its_own_pod(world):
     assert world.checker.started[1].container.started_at > launch.container.ended_at
 
 
-async def test_reporting_trouble_does_not_undo_a_write_whose_reply_was_lost(world):
+async def test_reporting_a_transient_error_does_not_undo_a_write_whose_reply_was_lost(world):
     start(world, loop(2, seconds=3))
     await running(world, "each[0]")
-    mend = interfere(world, "PATCH", "/workflows", 504, lands=True)
+    stop_errors = interfere(world, "PATCH", "/workflows", 504, lands=True)
     await world.until(lambda: world.status["progress"] == "1/2")
     await says(world, "trying again")
     assert world.status["steps"]["each"]["items"]["succeeded"] >= 1
-    mend()
+    stop_errors()
     assert await ended(world) == "Succeeded"
     await asyncio.sleep(10)
     assert "message" not in world.status
@@ -126,9 +126,9 @@ async def test_a_page_whose_create_got_no_reply_is_collected(world, monkeypatch)
     monkeypatch.setattr(state_codec, "INLINE_BYTES", 0)
     start(world, loop(3, seconds=2))
     await running(world, "each[0]")
-    mend = interfere(world, "POST", "/configmaps", 504, lands=True)
+    stop_errors = interfere(world, "POST", "/configmaps", 504, lands=True)
     await says(world, "trying again")
-    mend()
+    stop_errors()
     await ended(world)
     await asyncio.sleep(100)
     assert [name for name in names(world, "configmaps") if "-r1-" not in name] == [

@@ -9,7 +9,7 @@ import subprocess
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kubeloop.cluster.jobs.pack_builder import pack_up
+from kubeloop.cluster.jobs.pack_builder import build_pack
 from kubeloop.cluster.jobs.result_codec import InLog, read_frame, read_message, without_frames
 from kubeloop.cluster.runner import job_command, pack_command
 from kubeloop.engine.facts import Observation, Stage
@@ -57,12 +57,12 @@ class Container:
         if launch.pack is None:
             words = [*job_command(launch, self.shell, parts), *container.get("args", ())]
         else:
-            packing = pack_up(launch, launch.pack, self.shell, str(scratch))
+            built_pack = build_pack(launch, launch.pack, self.shell, str(scratch))
             (items := self.folder / "items").mkdir(exist_ok=True)
-            for name, content in packing.files.items():
+            for name, content in built_pack.files.items():
                 (items / name).write_bytes(content)
             words = pack_command(launch, self.shell, str(items), str(scratch))
-            container, variables = packing.container, packing.variables
+            container, variables = built_pack.container, built_pack.variables
         own = {entry["name"]: expand(entry["value"], {}) for entry in container.get("env", ())}
         ours = {"PATH": self.path, "KUBELOOP_SCRATCH": scratch, "KUBELOOP_RESULT": self.folder / "message"}
         with subprocess.Popen(
@@ -91,15 +91,17 @@ class Container:
             return self.finish(process, stdin)
 
     @property
-    def seen(self):
-        seen = read_message(self.message, self.code) or Observation(Stage.ENDED, exit_code=self.code)
-        if not isinstance(seen, InLog):
-            return seen
+    def observation(self):
+        observation = read_message(self.message, self.code) or Observation(Stage.ENDED, exit_code=self.code)
+        if not isinstance(observation, InLog):
+            return observation
         # As the runtime stores them: a long line counts once for each 16 KiB.
-        return frame_in(b"".join(re.findall(rb"[^\n]{0,16384}\n?", self.log[-8_000_000:])[-seen.lines :]), seen)
+        return frame_in(
+            b"".join(re.findall(rb"[^\n]{0,16384}\n?", self.log[-8_000_000:])[-observation.lines :]), observation
+        )
 
-    def seen_of_pack(self, job):
+    def pack_observation(self, job):
         """The reports in its log, and for any gap in those, the ones that it has returned."""
-        seen = self.seen
-        reports = {each.key: each for each in (*reports_in(job, seen.stdout or b""), *reports_in(job, self.log))}
-        return replace(seen, reports=tuple(reports[key] for key in sorted(reports)), pod="pod")
+        observation = self.observation
+        reports = {each.key: each for each in (*reports_in(job, observation.stdout or b""), *reports_in(job, self.log))}
+        return replace(observation, reports=tuple(reports[key] for key in sorted(reports)), pod="pod")

@@ -50,7 +50,7 @@ def test_as_jobs(container):
     with ThreadPoolExecutor(6) as pool:
         list(pool.map(lambda each, launch: each.run(launch), containers, driver.launches))
     for each, launch in zip(containers, driver.launches, strict=True):
-        driver.observe(launch.path, each.seen)
+        driver.observe(launch.path, each.observation)
     logs = [each.log.decode() for each in containers]
     assert differences(driver.read("t", "results"), driver.status["warnings"], logs.__getitem__) == {}
 
@@ -59,7 +59,7 @@ def test_in_a_pack(container):
     driver = Driver(as_step(itemsPerJob=99), params={"rows": COMMANDS})
     (launch,) = driver.launches
     container.run(launch)
-    driver.observe(launch.path, container.seen_of_pack(launch.job))
+    driver.observe(launch.path, container.pack_observation(launch.job))
     log, logs = PackLog(launch.job), [""] * len(ROWS)
     for text, _ in map(log.read, container.log.split(b"\n")[:-1]):
         if text is not None:

@@ -53,7 +53,7 @@ def test_as_jobs(container):
     def run(launch):
         own = replace(container, folder=container.folder / launch.job)
         own.run(launch)
-        return own.seen
+        return own.observation
 
     check(Driver(STEP).finish(run).read("t", "results"))
 
@@ -61,13 +61,13 @@ def test_as_jobs(container):
 def test_a_process_that_could_still_write_them_is_killed_with_a_warning(container):
     driver = Driver({"name": "t", "run": {"script": "echo 1 >r; sleep 600 &", "outputs": {"r": {"path": "r"}}}})
     container.run(driver.launches[0])
-    assert "may be cut short" in driver.observe("t", container.seen).status["warnings"][0]
+    assert "may be cut short" in driver.observe("t", container.observation).status["warnings"][0]
 
 
 def test_in_a_pack(container):
     def run(launch):
         container.run(launch)
-        return container.seen_of_pack(launch.job)
+        return container.pack_observation(launch.job)
 
     check(Driver(STEP | {"itemsPerJob": 99}).finish(run).read("t", "results"))
     assert (container.folder / "failed-0.txt").exists(), "only a path that comes again is removed"

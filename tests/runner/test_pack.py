@@ -48,8 +48,8 @@ def test_it_returns_every_report_whatever_becomes_of_the_log(container):
     launch = pack([3, 0, 9000], {"script": 'seq "$LOOP_ITEM" | grep .', "output": "text"}, continueOnError=True)
     container.run(launch)
     container.log = container.log.partition(b" closed\n")[2]
-    seen = [report.seen for report in container.seen_of_pack(launch.job).reports]
-    assert [(each.exit_code, each.stdout and each.stdout.split()[-1]) for each in seen] == [
+    observations = [report.seen for report in container.pack_observation(launch.job).reports]
+    assert [(each.exit_code, each.stdout and each.stdout.split()[-1]) for each in observations] == [
         (0, b"3"),
         (1, None),
         (0, b"9000"),
@@ -72,7 +72,7 @@ def test_it_adds_two_short_lines_for_each_item_to_the_log(container):
 def test_it_ends_early_once_its_results_near_the_size_of_a_rotation(container):
     launch = pack([1, 4, 1], {"script": "head -c ${LOOP_ITEM}000000 /dev/urandom", "output": "text"})
     assert container.run(launch) == 0
-    *reports, end = container.seen_of_pack(launch.job).reports
+    *reports, end = container.pack_observation(launch.job).reports
     assert ([len(report.seen.stdout) for report in reports], end.index) == ([1_000_000, 4_000_000], 2)
     assert len(container.log) < 10 * 1024 * 1024
 
@@ -87,10 +87,10 @@ def test_retries_follow_the_exit_codes_and_it_stops_when_failures_are_used_up(re
     script = 'printf "try $KUBELOOP_ATTEMPT" >&2; exit "$LOOP_ITEM"'
     retry = {"limit": 1, "delay": "10ms", "exitCodes": [3]}
     *reports, end = reported([3, 0, 4, 0], {"script": script}, retry=retry, tolerate=1)
-    said = [(report.index, report.seen.exit_code, report.seen.last_lines, report.again) for report in reports]
-    assert said == [(0, 3, "try 1", True), (0, 3, "try 2", False), (1, 0, "", False), (2, 4, "try 1", False)]
+    summary = [(report.index, report.seen.exit_code, report.seen.last_lines, report.again) for report in reports]
+    assert summary == [(0, 3, "try 1", True), (0, 3, "try 2", False), (1, 0, "", False), (2, 4, "try 1", False)]
     assert (end.index, end.failures, container.code) == (3, 3, 1)
-    assert container.seen.reports == (end,)
+    assert container.observation.reports == (end,)
 
 
 def test_a_timeout_stops_one_item_and_all_that_it_started(reported):

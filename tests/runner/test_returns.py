@@ -19,19 +19,19 @@ def frame_of(content):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_frame_gives_its_content_or_an_error_whatever_befalls_the_log(seed):
+def test_a_frame_gives_its_content_or_an_error_whatever_happens_to_the_log(seed):
     random, whole = Random(seed), 0
     for _ in range(300):
         content = random.randbytes(random.randrange(1, 100))
         lines, expected = frame_of(content)
         noise = random.choice((b"", b"AAAA", b"a warning!", b"\xff", lines[0], lines[-1], random.choice(lines)))
         at = random.randrange(len(lines))
-        befallen = random.choice(
+        damaged = random.choice(
             (lines[at:], lines[:at], [*lines[:at], noise, *lines[at:]], [*lines[:at], noise, *lines[at + 1 :]])
         )
-        seen = frame_in(b"\n".join([b"before", *befallen, b"after!"]), expected)
-        assert (seen.stdout, seen.reason) in ((content, ""), (None, Reason.OUTPUT_LOST))
-        whole += seen.stdout is not None
+        observation = frame_in(b"\n".join([b"before", *damaged, b"after!"]), expected)
+        assert (observation.stdout, observation.reason) in ((content, ""), (None, Reason.OUTPUT_LOST))
+        whole += observation.stdout is not None
         for ending in (b"\n", b"\r\n"):
             assert frame_in(ending.join([b"AAAA", *lines[:2], b"a warning!", *lines[2:]]), expected).stdout == content
     assert 0 < whole < 300

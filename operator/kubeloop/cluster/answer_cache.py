@@ -40,8 +40,10 @@ class AnswerCache:
                     changed.append((found["metadata"]["namespace"], found["spec"]["workflow"]))
         for uid in absent:
             del self._versions[uid]
-        kept = {key: {uid: a for uid, a in some.items() if uid not in absent} for key, some in self._pending.items()}
-        self._pending = {key: some for key, some in kept.items() if some}
+        kept = {
+            key: {uid: a for uid, a in answers.items() if uid not in absent} for key, answers in self._pending.items()
+        }
+        self._pending = {key: answers for key, answers in kept.items() if answers}
         return changed
 
     async def reply(self, namespace: str, answer: Answer, verdict: Verdict) -> None:
@@ -51,7 +53,7 @@ class AnswerCache:
             "metadata": {"resourceVersion": str(self._versions.get(answer.uid, 1))},
             "status": {"phase": verdict.phase, "message": verdict.message},
         }
-        if not any(some.get(answer.uid) is answer for some in self._pending.values()):
+        if not any(answers.get(answer.uid) is answer for answers in self._pending.values()):
             return
         try:
             self.see(await self._api.write("PATCH", f"{path}/status", patch, MERGE_PATCH))
@@ -60,7 +62,7 @@ class AnswerCache:
                 raise
             found = await self._api.get(path)
             if found is None or found["metadata"]["uid"] != answer.uid:
-                for some in self._pending.values():
-                    some.pop(answer.uid, None)
+                for answers in self._pending.values():
+                    answers.pop(answer.uid, None)
             elif self.see(found):
                 raise

@@ -33,27 +33,27 @@ class ClusterBackend:
         self,
         api: Api,
         workflow: Object,
-        tracks: JobCache,
+        cache: JobCache,
         answer_cache: AnswerCache,
         options: JobOptions,
         clock: Callable[[], float],
     ) -> None:
         self.workflow, self.owner, self.woken = workflow, identity_of(workflow), asyncio.Event()
         self.on_handover: Callable[[float], None] = lambda seconds: None
-        self._api, self._tracks, self._answer_cache, self._clock = api, tracks, answer_cache, clock
-        self._exits: list[float] = []  # those that this pass has seen
+        self._api, self._tracks, self._answer_cache, self._clock = api, cache, answer_cache, clock
+        self._exit_times: list[float] = []  # those that this pass has seen
         self._tasks = BackgroundTasks(self.woken.set)
         self._pages = Pages(api, self.owner, clock, options.grace)
-        self._reads = LiveReads(api, self.owner, tracks, self._tasks, clock)
-        self._jobs = JobManager(api, self.owner, tracks, self._pages, self._tasks, options, clock)
-        self._stops = JobStopper(api, self.owner, tracks, self._tasks, options.helper_image, options.grace)
+        self._reads = LiveReads(api, self.owner, cache, self._tasks, clock)
+        self._jobs = JobManager(api, self.owner, cache, self._pages, self._tasks, options, clock)
+        self._stopper = JobStopper(api, self.owner, cache, self._tasks, options.helper_image, options.grace)
         self._path = WORKFLOWS.path(self.owner.namespace, self.owner.name)
         self._status: Object = {}
         self._version = 0  # the resourceVersion at which the stored state is known to be ours
-        self._ours: set[str] = set()  # the state that we stored, and any whose write got no reply
+        self._our_states: set[str] = set()  # the state that we stored, and any whose write got no reply
         self._loaded_once = False
         self._live: set[str] = set()
-        self._keep: KeepJobs | None = None
+        self._keep_jobs: KeepJobs | None = None
         self._has_taken_over = False  # a run that another process was driving, and has not acted on it yet
         self._has_driven = False  # any run, so that an upgrade does not patch the Jobs of every finished one
         self._may_adopt = False
@@ -63,7 +63,7 @@ class ClusterBackend:
         old, new = self.workflow["metadata"], workflow["metadata"]
         if version_of(workflow) > version_of(self.workflow):
             self.workflow = workflow
-            if version_of(workflow) > self._version and _state_of(workflow) in self._ours:
+            if version_of(workflow) > self._version and _state_of(workflow) in self._our_states:
                 self._version = version_of(workflow)
             if self._is_superseded() or any(
                 old.get(field) != new.get(field) for field in ("generation", "annotations")
@@ -71,7 +71,7 @@ class ClusterBackend:
                 self.woken.set()
 
     def _is_superseded(self) -> bool:
-        return version_of(self.workflow) > self._version and _state_of(self.workflow) not in self._ours
+        return version_of(self.workflow) > self._version and _state_of(self.workflow) not in self._our_states
 
     def close(self) -> None:
         self._tasks.cancel()
@@ -90,10 +90,10 @@ class ClusterBackend:
                 await self._reads.read_outputs()
         self._loaded_once = True
         workflow = self.workflow
-        self._status, self._keep = dict(workflow.get("status", {})), None
-        self._version, self._ours = version_of(workflow), {_state_of(workflow)}
+        self._status, self._keep_jobs = dict(workflow.get("status", {})), None
+        self._version, self._our_states = version_of(workflow), {_state_of(workflow)}
         self._has_taken_over = bool(_state_of(workflow))
-        self._pages.forget(there_are_none=not self._has_taken_over)
+        self._pages.reset(none_exist=not self._has_taken_over)
         self.looks_restored = await restore.looks_restored(self._api, workflow)
         self._may_adopt = self._has_taken_over or self.looks_restored
         return self._status
@@ -109,8 +109,8 @@ class ClusterBackend:
             raise WorkflowDeleted  # with foreground deletion, each Job that is removed would be started again
         if self._is_superseded():
             raise StateConflict
-        self._exits += self._tracks.exits
-        self._tracks.exits.clear()
+        self._exit_times += self._tracks.exit_times
+        self._tracks.exit_times.clear()
         return self._tracks.observations()
 
     def answers(self) -> Sequence[Answer]:
@@ -137,7 +137,7 @@ class ClusterBackend:
     async def write_status(self, status: Object) -> None:
         state = status.get("state", "")
         for tries_left in reversed(range(_CONFLICT_TRIES)):
-            self._ours.add(state)
+            self._our_states.add(state)
             patch = [
                 {"op": "replace", "path": "/metadata/resourceVersion", "value": str(self._version)},
                 {"op": "add", "path": "/status", "value": status},
@@ -152,7 +152,7 @@ class ClusterBackend:
                 if self._is_superseded():
                     raise StateConflict from error
             else:
-                self._version, self._ours = max(self._version, version_of(written)), {state}
+                self._version, self._our_states = max(self._version, version_of(written)), {state}
                 self._status = status
                 return
 
@@ -167,38 +167,40 @@ class ClusterBackend:
             for name in sorted(actions.live):
                 self._tracks.get(name).create_may_land = True
         for name in actions.stops:
-            self._stops.stop(self._tracks.get(name))
-        await self._jobs.launch(actions.launches, self._handing_over)
-        self._exits.clear()
+            self._stopper.stop(self._tracks.get(name))
+        await self._jobs.launch(actions.launches, self._report_handover)
+        self._exit_times.clear()
         unaccounted = []
-        for track in map(self._tracks.reopen, actions.unaccounted):
-            if track.job is None and track.create_may_land and not any(pod.is_live for pod in track.pods.values()):
-                self._stops.take_name(track)
+        for cached in map(self._tracks.reopen, actions.unaccounted):
+            if cached.job is None and cached.create_may_land and not any(pod.is_live for pod in cached.pods.values()):
+                self._stopper.take_name(cached)
             else:
-                unaccounted.append(track)
+                unaccounted.append(cached)
         self._reads.begin(self._live, unaccounted)
 
-    def _handing_over(self) -> None:
-        if self._exits:
-            self.on_handover(self._clock() - self._exits.pop(0))
+    def _report_handover(self) -> None:
+        if self._exit_times:
+            self.on_handover(self._clock() - self._exit_times.pop(0))
 
     def recorded(self, recorded: Recorded) -> None:
         for name in sorted(self._tracks.open.keys() - recorded.jobs):
-            track = self._tracks.open[name]
-            if (seen := track.observation()) and seen.stage.holds_slot:
+            cached = self._tracks.open[name]
+            if (observation := cached.observation()) and observation.stage.holds_slot:
                 self.woken.set()  # it has been counted against maxJobs
         self._tracks.record(recorded.jobs)
         self._tracks.forget_reports(recorded.taken)
-        self._keep = recorded.keep
-        self._pages.note_unnamed(recorded, {page for t in self._tracks.open.values() if t.job for page in t.job.pages})
+        self._keep_jobs = recorded.keep
+        self._pages.mark_unreferenced(
+            recorded, {page for cached in self._tracks.open.values() if cached.job for page in cached.job.pages}
+        )
 
     async def collect_garbage(self) -> float | None:
-        self._stops.collect_garbage(run_has_ended=self._has_driven and self._status.get("phase") in ENDED)
-        if self._may_adopt and self._keep is not None:
+        self._stopper.collect_garbage(run_has_ended=self._has_driven and self._status.get("phase") in ENDED)
+        if self._may_adopt and self._keep_jobs is not None:
             await self._adopt()
         times = [
-            self._reads.next_in(self._live),
-            self._jobs.collect_garbage(self._keep),
+            self._reads.seconds_until_due(self._live),
+            self._jobs.collect_garbage(self._keep_jobs),
             await self._pages.collect(),
         ]
         return min((seconds for seconds in times if seconds is not None), default=None)

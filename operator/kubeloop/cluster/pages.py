@@ -79,9 +79,9 @@ class Pages:
     def __init__(self, api: Api, owner: Identity, clock: Callable[[], float], grace: float) -> None:
         self._api, self._owner, self._clock, self._grace = api, owner, clock, grace
         self._uids: dict[str, str] = {}  # of those known to exist, by page or part name
-        self._unnamed_since: dict[str, float] = {}
+        self._unreferenced_since: dict[str, float] = {}
         self._listed = False  # all that exist are in `_uids`
-        self._there_are_none = False
+        self._none_exist = False
 
     async def write(self, name: str, blob: bytes) -> None:
         # A full part says that another follows, so the last may be empty.
@@ -89,7 +89,7 @@ class Pages:
             await self.write_whole(_part_name(name, start // PART_BYTES), {"part": blob[start : start + PART_BYTES]})
 
     async def write_whole(self, name: str, content: dict[str, bytes]) -> None:
-        self._unnamed_since.pop(name, None)
+        self._unreferenced_since.pop(name, None)
         if name in self._uids:
             return
         manifest: Object = {
@@ -100,38 +100,38 @@ class Pages:
             "binaryData": {key: base64.b64encode(value).decode() for key, value in content.items()},
         }
         # If the reply is lost, only a list will find it.
-        listed, self._listed, self._there_are_none = self._listed, False, False
+        listed, self._listed, self._none_exist = self._listed, False, False
         created = await create_owned(self._api, CONFIG_MAPS, self._owner, manifest, brief=True)
         self._uids[name], self._listed = created["metadata"]["uid"], listed
 
-    def forget(self, *, there_are_none: bool) -> None:
+    def reset(self, *, none_exist: bool) -> None:
         """`there_are_none` saves a list until one is written: a former leader may have got that far too."""
-        self._uids, self._unnamed_since, self._listed, self._there_are_none = {}, {}, False, there_are_none
+        self._uids, self._unreferenced_since, self._listed, self._none_exist = {}, {}, False, none_exist
 
-    def note_unnamed(self, recorded: Recorded, of_jobs: set[str]) -> None:
+    def mark_unreferenced(self, recorded: Recorded, job_pages: set[str]) -> None:
         """A run's values stay for as long as it is the latest; the state's page and Jobs' files, while named."""
         now, current = self._clock(), f"r{recorded.run}-"
         for name in self._uids:
-            if name.startswith(current) or name in of_jobs or name.partition(".")[0] == recorded.state_page:
-                self._unnamed_since.pop(name, None)
+            if name.startswith(current) or name in job_pages or name.partition(".")[0] == recorded.state_page:
+                self._unreferenced_since.pop(name, None)
             else:
-                self._unnamed_since.setdefault(name, now)
+                self._unreferenced_since.setdefault(name, now)
 
     async def collect(self) -> float | None:
         """Deletes at most one. Returns the seconds until the next is due."""
-        if not (self._listed or self._there_are_none):
+        if not (self._listed or self._none_exist):
             path, prefix = CONFIG_MAPS.path(self._owner.namespace), config_map_name(self._owner, "")
             async for found in self._api.each(path, selector_for(self._owner), brief=True):
                 if controller_of(found) == self._owner.uid and found["metadata"]["name"].startswith(prefix):
                     self._uids[found["metadata"]["name"].removeprefix(prefix)] = found["metadata"]["uid"]
             self._listed = True
             return 0
-        name, since = next(iter(self._unnamed_since.items()), ("", None))
+        name, since = next(iter(self._unreferenced_since.items()), ("", None))
         if since is None or since + self._grace > self._clock():
             return None if since is None else since + self._grace - self._clock()
         # Forgotten first: if the reply is lost, the page must not pass for one that exists.
         uid = self._uids.pop(name)
-        del self._unnamed_since[name]
+        del self._unreferenced_since[name]
         self._listed = False
         await self._api.delete(CONFIG_MAPS.path(self._owner.namespace, config_map_name(self._owner, name)), uid)
         self._listed = True

@@ -13,7 +13,7 @@ from kubeloop.cluster.auth.login import Login
 from kubeloop.cluster.http.api import ApiError, Request
 from kubeloop.reconcile.backend import TransientError
 from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
-    age,
+    advance_clock,
     certificates,
     encoded,
     kubeconfig,
@@ -178,11 +178,11 @@ async def test_it_runs_again_when_its_credentials_expire_and_no_sooner(monkeypat
     issue(token="one", expirationTimestamp=in_an_hour(), **pair("ada"))
     async with serving() as server, logged_in(kubeconfig(server, user)) as api:
         issue(**pair("bob"))
-        age(monkeypatch, 3000)
+        advance_clock(monkeypatch, 3000)
         assert (await api.get("/"))["identity"] == {"authorization": "Bearer one", "certificate": "ada"}
-        age(monkeypatch, 1000)
+        advance_clock(monkeypatch, 1000)
         assert (await api.get("/"))["identity"] == {"certificate": "bob"}
-        age(monkeypatch, 1_000_000)
+        advance_clock(monkeypatch, 1_000_000)
         await api.get("/")
     assert len(calls()) == 2
 
@@ -190,7 +190,7 @@ async def test_it_runs_again_when_its_credentials_expire_and_no_sooner(monkeypat
 async def test_many_refused_requests_share_one_run(monkeypatch):
     async with serving({"two"}) as server, logged_in(kubeconfig(server, plugin())) as api:
         issue(token="two")
-        age(monkeypatch, 2)
+        advance_clock(monkeypatch, 2)
         assert await asyncio.gather(*(token_seen(api) for _ in range(10))) == ["two"] * 10
     assert len(calls()) == 2
 
@@ -200,12 +200,12 @@ async def test_a_later_failure_fails_requests_until_it_passes(monkeypatch):
     issue(token="one", expirationTimestamp=in_an_hour())
     async with serving() as server, logged_in(kubeconfig(server, user)) as api:
         Path("issued").unlink()
-        age(monkeypatch, 4000)
+        advance_clock(monkeypatch, 4000)
         for _ in range(2):
             with pytest.raises(ApiError, match="failed with exit code 1"):
                 await token_seen(api)
         issue(token="two")
-        age(monkeypatch, 2)
+        advance_clock(monkeypatch, 2)
         assert await token_seen(api) == "two"
     assert len(calls()) == 3
 
@@ -215,7 +215,7 @@ async def test_a_request_that_times_out_does_not_end_a_login_in_progress(monkeyp
     issue(token="one", expirationTimestamp=in_an_hour())
     async with serving() as server, logged_in(kubeconfig(server, user)) as api:
         Path("hold").touch()
-        age(monkeypatch, 4000)
+        advance_clock(monkeypatch, 4000)
         with pytest.raises(ApiError, match="timed out"):
             await api.raw(Request("GET", "/", {}, seconds=0.1))
         issue(token="two")

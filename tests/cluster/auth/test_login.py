@@ -10,7 +10,7 @@ from kubeloop.cluster.auth import kubeconfig as kubeconfig_module
 from kubeloop.cluster.auth.login import Login, Target
 from kubeloop.cluster.http.api import ApiError, Request, wait_when_busy
 from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
-    age,
+    advance_clock,
     certificates,
     id_token,
     kubeconfig,
@@ -42,7 +42,7 @@ async def test_a_refused_token_is_read_again_from_the_same_context(monkeypatch):
         with pytest.raises(ApiError, match="who are you"):
             await token_seen(api)
         kubeconfig(server, {"token": "new"}, current="second")
-        age(monkeypatch, 2)
+        advance_clock(monkeypatch, 2)
         seen = await api.write("POST", "/", {"text": "ü"})
         assert (seen["token"], seen["body"]) == ("new", '{"text": "ü"}')
 
@@ -50,7 +50,7 @@ async def test_a_refused_token_is_read_again_from_the_same_context(monkeypatch):
 async def test_a_token_for_another_server_is_not_sent_to_this_one(monkeypatch):
     async with serving({"new"}) as server, serving() as other, logged_in(kubeconfig(server)) as api:
         kubeconfig(other, {"token": "new"})
-        age(monkeypatch, 2)
+        advance_clock(monkeypatch, 2)
         with pytest.raises(ApiError, match="the server of context 'first' has changed"):
             await token_seen(api)
 
@@ -58,11 +58,11 @@ async def test_a_token_for_another_server_is_not_sent_to_this_one(monkeypatch):
 async def test_credentials_that_have_gone_are_a_fault_that_may_pass(monkeypatch):
     async with serving({"new"}) as server, logged_in(kubeconfig(server)) as api:
         Path("config").unlink()
-        age(monkeypatch, 2)
+        advance_clock(monkeypatch, 2)
         with pytest.raises(ApiError, match="there is no kubeconfig"):
             await token_seen(api)
         kubeconfig(server, {"token": "new"})
-        age(monkeypatch, 2)
+        advance_clock(monkeypatch, 2)
         assert await token_seen(api) == "new"
 
 
@@ -70,10 +70,10 @@ async def test_a_certificate_is_followed_through_its_rotation(monkeypatch):
     user = {"client-certificate": "ada.crt", "client-key": "ada.key"}
     async with serving() as server, logged_in(kubeconfig(server, user)) as api:
         shutil.copy("bob.crt", "ada.crt")
-        age(monkeypatch, 61)
+        advance_clock(monkeypatch, 61)
         assert (await api.get("/"))["identity"] == {"certificate": "ada"}
         shutil.copy("bob.key", "ada.key")
-        age(monkeypatch, 61)
+        advance_clock(monkeypatch, 61)
         assert (await api.get("/"))["identity"] == {"certificate": "bob"}
 
 
@@ -81,11 +81,11 @@ async def test_an_id_token_that_kubectl_has_renewed_is_taken_up(monkeypatch):
     first, second = id_token(1000), id_token(9000)
     async with serving() as server, logged_in(kubeconfig(server, oidc(first))) as api:
         assert await token_seen(api) == first
-        age(monkeypatch, 2000)
+        advance_clock(monkeypatch, 2000)
         with pytest.raises(ApiError, match="oidc has expired"):
             await token_seen(api)
         kubeconfig(server, oidc(second))
-        age(monkeypatch, 2)
+        advance_clock(monkeypatch, 2)
         assert await token_seen(api) == second
 
 
@@ -101,7 +101,7 @@ async def test_in_a_pod_its_own_token_is_used_and_follows_rotation(monkeypatch):
         async with logged_in(Target()) as api:
             assert await token_seen(api) == "one"
             Path("token").write_text("two")
-            age(monkeypatch, 61)
+            advance_clock(monkeypatch, 61)
             assert await token_seen(api) == "two"
         assert not kubeconfig(server).in_cluster
         assert (await Login.open(Target("config", "second"))).namespace == "system"

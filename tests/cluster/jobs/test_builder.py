@@ -109,14 +109,14 @@ def test_a_token_is_mounted_only_when_asked_for(pod, mounted):
     ],
     ids=["script", "interpreter", "injected shell", "command with output"],
 )
-def test_what_the_wrapper_is_given(fields, shell, tail):
+def test_what_the_runner_is_given(fields, shell, tail):
     command = [expand(word, {"HOME": "/root"}) for word in main(**fields)["command"]]
     assert (command[0], command[4:]) == (shell, tail)
     assert ("\n_kl_keeps=stdout\n" in command[2]) == fields.get("keeps_output", False)
 
 
 @pytest.mark.parametrize("container", [{}, {"args": ["-v"]}, {"command": ["ls"], "args": ["-l"]}])
-def test_a_program_that_needs_no_wrapper_has_none(container):
+def test_a_program_that_needs_no_runner_has_none(container):
     built = main(container=container, files={"a": b"1"})
     assert {field: built[field] for field in ("command", "args") if field in built} == container
 

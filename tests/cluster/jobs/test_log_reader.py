@@ -24,13 +24,13 @@ async def read_back(rotated_at, seconds_for_a_line):
 
     ended = Observation(Stage.ENDED, exit_code=0, reports=(PackReport(2, 0, 0),))
     pod = PodInfo("pod", "uid", 1, ended)
-    track = CachedJob("job", 0, SimpleNamespace(uid="uid"), {"": pod})
+    cached = CachedJob("job", 0, SimpleNamespace(uid="uid"), {"": pod})
     api, owner = Api(SimpleNamespace(stream=stream)), SimpleNamespace(namespace="ns")
-    following = asyncio.create_task(follow_reports(api, owner, track, pod, lambda: None))
+    following = asyncio.create_task(follow_reports(api, owner, cached, pod, lambda: None))
     await asyncio.sleep(0.1)
-    await read_rest(api, owner, track, pod, lambda: None)
+    await read_rest(api, owner, cached, pod, lambda: None)
     following.cancel()
-    assert (pod.drained, "being read from a long log" in track.hint.message) == (True, True)
+    assert (pod.all_reports_read, "being read from a long log" in cached.wait_reason.message) == (True, True)
     return [report.seen.stdout for _, report in sorted(pod.reports.items()) if report.seen]
 
 

@@ -30,10 +30,10 @@ async def test_a_quota_slows_a_loop_and_is_named(world, plural, words):
     ],
 )
 async def test_a_refusal_that_may_pass_is_shown_and_waited_out(world, code, message):
-    mend = interfere(world, "POST", "/jobs", code, message=message)
+    stop_errors = interfere(world, "POST", "/jobs", code, message=message)
     start(world, loop(2, parallel=True))
     await says(world, f"each[0]: waiting: {message}")
-    mend()
+    stop_errors()
     assert await ended(world) == "Succeeded"
 
 
@@ -55,15 +55,15 @@ async def test_a_job_too_large_to_store_fails_its_step(world, code, field):
     assert world.status["message"].startswith("denied: its Job is larger than Kubernetes stores")
 
 
-@pytest.mark.parametrize(("mended", "phase"), [(True, "Succeeded"), (False, "Failed")])
-async def test_a_missing_image_may_be_mended_for_a_while(world, mended, phase):
+@pytest.mark.parametrize(("fixed", "phase"), [(True, "Succeeded"), (False, "Failed")])
+async def test_a_missing_image_may_be_fixed_for_a_while(world, fixed, phase):
     world.kubelet.missing_images.add("work:1")
     start(world, step("one"))
     await says(world, "ImagePullBackOff")
-    if mended:
+    if fixed:
         world.kubelet.missing_images.clear()
     assert await ended(world) == phase
-    assert ("gave up after 5m" in world.status.get("message", "")) != mended
+    assert ("gave up after 5m" in world.status.get("message", "")) != fixed
 
 
 @pytest.mark.parametrize(
@@ -118,10 +118,10 @@ async def test_a_finished_pod_that_is_collected_while_the_operator_is_away_start
 
 
 async def test_an_output_waits_for_a_kubelet_that_does_not_answer(world):
-    mend = interfere(world, "GET", "/log", message="dial timeout")
+    stop_errors = interfere(world, "GET", "/log", message="dial timeout")
     start(world, step("one", size=9000))
     await says(world, "cannot read its output: dial timeout", 20)
-    mend()
+    stop_errors()
     assert await ended(world) == "Succeeded"
 
 

@@ -9,7 +9,7 @@ from kubeloop.cluster.jobs.result_codec import InLog
 from kubeloop.engine.facts import Stage, Unresponsive
 from kubeloop.engine.times import read_time
 
-PATIENCE = 300
+START_TIMEOUT = 300
 SUM = "a" * 64
 BEFORE, THEN, AFTER = "2027-01-01T10:00:04Z", "2027-01-01T10:00:05Z", "2027-01-01T10:00:06Z"
 DELETED = {"deletionTimestamp": "2027-01-01T10:00:35Z", "deletionGracePeriodSeconds": 30}  # at THEN
@@ -19,7 +19,7 @@ NO_SANDBOX = [{"type": "PodReadyToStartContainers", "status": "False"}]
 SANDBOX = [{"type": "PodReadyToStartContainers", "status": "True"}]
 SILENT = [{"type": "Ready", "status": "False", "lastTransitionTime": THEN}]
 RUNNING = {"running": {}}
-CUT_SHORT = 'failed to start containerd task "fced": context canceled: unknown'
+INTERRUPTED_START = 'failed to start containerd task "fced": context canceled: unknown'
 
 
 def pod(state=None, metadata=None, node="node-1", ready=True, init=None, **status):
@@ -39,11 +39,11 @@ def waiting(reason, message="why"):
     return {"waiting": {"reason": reason, "message": message}}
 
 
-def table(names, cases):
+def named_cases(names, cases):
     return pytest.mark.parametrize(names, cases.values(), ids=cases.keys())
 
 
-@table(
+@named_cases(
     ("found", "words", "start_timeout"),
     {
         "new": (pod(), "", None),
@@ -59,25 +59,25 @@ def table(names, cases):
             "waiting for a node: SchedulingGated",
             None,
         ),
-        "no image": (pod(waiting("ImagePullBackOff")), "cannot start: ImagePullBackOff: why", PATIENCE),
+        "no image": (pod(waiting("ImagePullBackOff")), "cannot start: ImagePullBackOff: why", START_TIMEOUT),
         "no Secret": (pod(waiting("CreateContainerConfigError")), "cannot start: CreateContainerConfigError: why", 300),
         "bad image name": (pod(waiting("InvalidImageName")), "cannot start: InvalidImageName: why", 0),
         "unknown reason": (pod(waiting("Novel")), "cannot start: Novel: why", None),
         "no image for an init container": (
             pod(waiting("PodInitializing"), init=waiting("ErrImagePull")),
             "cannot start container setup: ErrImagePull: why",
-            PATIENCE,
+            START_TIMEOUT,
         ),
         "being deleted": (pod(metadata=DELETED), "waiting for its pod on node node-1 to be removed", None),
         "being deleted, on no node": (pod(metadata=DELETED, node=None), "waiting for its pod to be removed", None),
     },
 )
 def test_pending(found, words, start_timeout):
-    seen = read_pod(found, PATIENCE)
-    assert (seen.stage, seen.message, seen.start_timeout) == (Stage.PENDING, words, start_timeout)
+    observation = read_pod(found, START_TIMEOUT)
+    assert (observation.stage, observation.message, observation.start_timeout) == (Stage.PENDING, words, start_timeout)
 
 
-@table(
+@named_cases(
     ("found", "words"),
     {
         "running": (pod(RUNNING, phase="Running"), ""),
@@ -100,11 +100,11 @@ def test_pending(found, words, start_timeout):
     },
 )
 def test_running(found, words):
-    seen = read_pod(found, PATIENCE)
-    assert (seen.stage, seen.message) == (Stage.RUNNING, words)
+    observation = read_pod(found, START_TIMEOUT)
+    assert (observation.stage, observation.message) == (Stage.RUNNING, words)
 
 
-@table(
+@named_cases(
     ("found", "code", "reason", "words"),
     {
         "success, before the phase follows": (pod(exited(0), phase="Running", conditions=SANDBOX), 0, "", ""),
@@ -144,25 +144,30 @@ def test_running(found, words):
     },
 )
 def test_ended(found, code, reason, words):
-    seen = read_pod(found, PATIENCE)
-    assert (seen.stage, seen.exit_code, seen.reason, seen.stdout) == (Stage.ENDED, code, reason, None)
-    assert words in f"{seen.message} {seen.last_lines}"
+    observation = read_pod(found, START_TIMEOUT)
+    assert (observation.stage, observation.exit_code, observation.reason, observation.stdout) == (
+        Stage.ENDED,
+        code,
+        reason,
+        None,
+    )
+    assert words in f"{observation.message} {observation.last_lines}"
 
 
-@table(
+@named_cases(
     ("found", "words"),
     {
         "the kubelet died during its start": (
-            pod(exited(128, CUT_SHORT, "StartError")),
-            f"its node broke off the container's start: {CUT_SHORT}",
+            pod(exited(128, INTERRUPTED_START, "StartError")),
+            f"its node broke off the container's start: {INTERRUPTED_START}",
         ),
         "the kubelet died during its shim's start": (
             pod(exited(128, "failed to start shim: start failed: : signal: killed: unknown", "StartError")),
             "its node broke off the container's start: failed to start shim: start failed: : signal: killed: unknown",
         ),
         "the kubelet died during an init container's start": (
-            pod(waiting("PodInitializing"), phase="Failed", init=exited(128, CUT_SHORT, "StartError")),
-            f"its node broke off the container's start: {CUT_SHORT}",
+            pod(waiting("PodInitializing"), phase="Failed", init=exited(128, INTERRUPTED_START, "StartError")),
+            f"its node broke off the container's start: {INTERRUPTED_START}",
         ),
         "deleted": (pod(exited(143, at=AFTER), DELETED), "its pod was deleted"),
         "deleted, and exits with 0": (pod(exited(0, at=THEN), DELETED), "its pod was deleted"),
@@ -195,11 +200,11 @@ def test_ended(found, code, reason, words):
     },
 )
 def test_lost(found, words):
-    seen = read_pod(found, PATIENCE)
-    assert (seen.stage, seen.message) == (Stage.LOST, words)
+    observation = read_pod(found, START_TIMEOUT)
+    assert (observation.stage, observation.message) == (Stage.LOST, words)
 
 
-@table(
+@named_cases(
     ("found", "since"),
     {
         "running": (pod(RUNNING), None),
@@ -209,20 +214,20 @@ def test_lost(found, words):
     },
 )
 def test_when_its_node_counts_as_unresponsive(found, since):
-    assert read_pod(found, PATIENCE).unresponsive == (since and Unresponsive("node-1", since))
+    assert read_pod(found, START_TIMEOUT).unresponsive == (since and Unresponsive("node-1", since))
 
 
 def test_output():
-    assert read_pod(pod(exited(0, "kubeloop-output here 5 aGVsbG8=\n")), PATIENCE).stdout == b"hello"
-    assert read_pod(pod(exited(0, "kubeloop-output here 0 \n")), PATIENCE).stdout == b""
-    assert read_pod(pod(exited(0, f"kubeloop-output log 9000 {SUM}\n")), PATIENCE) == InLog(9000, SUM)
+    assert read_pod(pod(exited(0, "kubeloop-output here 5 aGVsbG8=\n")), START_TIMEOUT).stdout == b"hello"
+    assert read_pod(pod(exited(0, "kubeloop-output here 0 \n")), START_TIMEOUT).stdout == b""
+    assert read_pod(pod(exited(0, f"kubeloop-output log 9000 {SUM}\n")), START_TIMEOUT) == InLog(9000, SUM)
 
 
 def with_collector(main, collector, **status):
     found = pod(main, **status)
     found["spec"]["initContainers"] = [{"name": COLLECTOR}]
     found["status"]["initContainerStatuses"] = [{"name": COLLECTOR, "state": collector}]
-    return read_pod(found, PATIENCE)
+    return read_pod(found, START_TIMEOUT)
 
 
 def test_output_files_come_from_the_sidecar_and_only_a_success_waits_for_it():

@@ -113,7 +113,7 @@ async def test_a_job_that_ends_before_a_policy_undoes_its_stop_keeps_its_result(
     assert len(names(world, "jobs")) == 1, "deleting it could remove its pod before that is read"
 
 
-async def test_a_timeout_stops_a_twin_that_outlives_the_first_pod(world):
+async def test_a_timeout_stops_a_second_pod_that_outlives_the_first(world):
     world.checker.close()
     seconds = iter((2, 3600))
     world.kubelet.program = lambda container: (next(seconds), 0)
@@ -127,7 +127,7 @@ async def test_a_timeout_stops_a_twin_that_outlives_the_first_pod(world):
     assert not world.kubelet.running
 
 
-async def test_a_twin_holds_the_run_though_a_watch_lists_the_ended_pod_first(world):
+async def test_a_second_pod_holds_the_run_though_a_watch_lists_the_ended_pod_first(world):
     world.checker.close()
     seconds = iter((2, 20))
     world.kubelet.program = lambda container: (next(seconds), 0)
@@ -146,7 +146,7 @@ async def test_a_twin_holds_the_run_though_a_watch_lists_the_ended_pod_first(wor
 
 
 @pytest.mark.parametrize("codes", [(1, 0), (0, 1)], ids=["the first fails", "the second fails"])
-async def test_a_failed_twin_hides_no_success(world, codes):
+async def test_a_failed_pod_does_not_hide_the_success_of_the_jobs_other_pod(world, codes):
     world.checker.close()
     ends = iter(codes)
     world.kubelet.program = lambda container: (3, next(ends))
@@ -185,22 +185,22 @@ async def test_a_cancel_does_not_wait_for_a_log(world, fields):
 
 
 async def test_a_timeout_does_not_drop_a_result_that_is_slow_to_read(world):
-    mend = interfere(world, "GET", "/log", message="dial timeout")
+    stop_errors = interfere(world, "GET", "/log", message="dial timeout")
     start(world, step("one", size=9000, seconds=1, timeout="5s"))
     await asyncio.sleep(60)
-    mend()
+    stop_errors()
     assert (await ended(world), started(world)) == ("Succeeded", ["one"])
 
 
 @pytest.mark.parametrize(("limit", "end"), [(1, "Succeeded"), (0, "OutputLost")])
 async def test_a_log_that_stays_unreadable_is_a_lost_pod(world, limit, end):
-    mend = interfere(world, "GET", "/log", message="dial timeout")
+    stop_errors = interfere(world, "GET", "/log", message="dial timeout")
     one = step("one", size=9000, seconds=1)
     one["run"]["maxLostPods"] = limit
     start(world, one)
     (await running(world, "one")).is_disturbed = True
     await world.until(lambda: world.has_ended or len(started(world)) == 2, 400)
-    mend()
+    stop_errors()
     await ended(world)
     shown = world.status["steps"]["one"]
     assert (shown.get("reason", shown["phase"]), len(started(world))) == (end, limit + 1)

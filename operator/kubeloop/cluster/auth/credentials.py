@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from urllib.parse import quote
 
 from kubeloop.cluster.auth.exec_plugin import run_plugin
-from kubeloop.cluster.auth.kubeconfig import AuthProvider, Context, Unusable, User, check_header
+from kubeloop.cluster.auth.kubeconfig import AuthProvider, Context, KubeconfigError, User, check_header
 from kubeloop.cluster.auth.tls import Certificate, read_authority, read_certificate, read_file
 
 _FILE_SECONDS = 60
@@ -60,7 +60,7 @@ def _authorization(user: User) -> str:
     if user.token_file:
         try:
             return _bearer("tokenFile", read_file("tokenFile", user.token_file).decode(errors="replace"))
-        except Unusable:
+        except KubeconfigError:
             if not user.token:
                 raise
     if user.token:
@@ -72,7 +72,7 @@ def _authorization(user: User) -> str:
 
 def _bearer(name: str, token: str) -> str:
     if not (token := token.strip()):
-        raise Unusable(f"{name} is empty. Log in to the cluster again")
+        raise KubeconfigError(f"{name} is empty. Log in to the cluster again")
     check_header(name, token)
     return f"Bearer {token}"
 
@@ -87,7 +87,7 @@ def _id_token(provider: AuthProvider) -> str:
         problem = "has expired"
     except (ValueError, KeyError, TypeError):
         problem = "is missing or damaged"
-    raise Unusable(
+    raise KubeconfigError(
         f"the id-token of auth-provider oidc {problem}. "
         "Run `kubectl version` to renew it, or change to an exec plugin such as kubelogin"
     )

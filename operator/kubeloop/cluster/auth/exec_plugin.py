@@ -12,39 +12,39 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from kubeloop.cluster.auth.kubeconfig import Cluster, Exec, Unusable, read_yaml
+from kubeloop.cluster.auth.kubeconfig import Cluster, Exec, KubeconfigError, read_yaml
 from kubeloop.reconcile.backend import Object
 
 _V1, _V1BETA1 = "client.authentication.k8s.io/v1", "client.authentication.k8s.io/v1beta1"
 _EXTENSION = "client.authentication.k8s.io/exec"
 
 
-class Issued(msgspec.Struct, rename="camel"):
+class ExecCredentialStatus(msgspec.Struct, rename="camel"):
     token: str | None = None
     client_certificate_data: str | None = None
     client_key_data: str | None = None
     expiration_timestamp: Annotated[datetime, msgspec.Meta(tz=True)] | None = None
 
 
-class _Reply(msgspec.Struct, rename="camel"):
+class _ExecCredential(msgspec.Struct, rename="camel"):
     api_version: str
-    status: Issued
+    status: ExecCredentialStatus
     kind: Literal["ExecCredential"] = "ExecCredential"
 
 
-class _Allowed(msgspec.Struct):
+class _AllowlistEntry(msgspec.Struct):
     command: str = ""
     name: str = ""  # the older spelling
 
 
 class _Kuberc(msgspec.Struct, rename="camel"):
     credential_plugin_policy: Literal["", "AllowAll", "DenyAll", "Allowlist"] = ""
-    credential_plugin_allowlist: tuple[_Allowed, ...] | None = None
+    credential_plugin_allowlist: tuple[_AllowlistEntry, ...] | None = None
 
 
-async def run_plugin(plugin: Exec, cluster: Cluster, authority: bytes | None) -> Issued:
+async def run_plugin(plugin: Exec, cluster: Cluster, authority: bytes | None) -> ExecCredentialStatus:
     if plugin.api_version not in (_V1, _V1BETA1):
-        raise Unusable(f"exec.apiVersion is {plugin.api_version!r}. Set it to {_V1} or {_V1BETA1}")
+        raise KubeconfigError(f"exec.apiVersion is {plugin.api_version!r}. Set it to {_V1} or {_V1BETA1}")
     interactive, program = _is_interactive(plugin), _find_program(plugin)
     _check_allowed(program)
     spec: Object = {"interactive": interactive}
@@ -62,7 +62,9 @@ async def run_plugin(plugin: Exec, cluster: Cluster, authority: bytes | None) ->
             stdout=asyncio.subprocess.PIPE,
         )
     except (OSError, ValueError) as error:
-        raise Unusable(f"exec plugin {plugin.command} cannot start: {error}. Check command, args and env") from error
+        raise KubeconfigError(
+            f"exec plugin {plugin.command} cannot start: {error}. Check command, args and env"
+        ) from error
     try:
         output, _ = await process.communicate()
     except asyncio.CancelledError:
@@ -70,7 +72,7 @@ async def run_plugin(plugin: Exec, cluster: Cluster, authority: bytes | None) ->
             process.kill()
         raise
     if process.returncode:
-        raise Unusable(
+        raise KubeconfigError(
             f"exec plugin {plugin.command} failed with exit code {process.returncode}. "
             "See what it printed, and log in again"
         )
@@ -80,22 +82,24 @@ async def run_plugin(plugin: Exec, cluster: Cluster, authority: bytes | None) ->
 def _is_interactive(plugin: Exec) -> bool:
     mode = plugin.interactive_mode or ("IfAvailable" if plugin.api_version == _V1BETA1 else "")
     if mode not in ("Never", "IfAvailable", "Always"):
-        raise Unusable(f"exec.interactiveMode is {mode!r}. Set it to Never, IfAvailable or Always")
+        raise KubeconfigError(f"exec.interactiveMode is {mode!r}. Set it to Never, IfAvailable or Always")
     if mode == "Always" and not os.isatty(0):
-        raise Unusable("exec.interactiveMode is Always, but standard input is not a terminal. Run this from one")
+        raise KubeconfigError("exec.interactiveMode is Always, but standard input is not a terminal. Run this from one")
     return mode != "Never" and os.isatty(0)
 
 
 def _find_program(plugin: Exec) -> str:
     """It is looked up in our own PATH, whatever `env` says."""
     if not plugin.command:
-        raise Unusable("exec.command is not set. Name the plugin's program")
+        raise KubeconfigError("exec.command is not set. Name the plugin's program")
     program = shutil.which(plugin.command)
     if program is None:
         hint = "".join(filter(str.isprintable, " ".join(plugin.install_hint.split()))).rstrip(".")
-        raise Unusable(f"exec.command {plugin.command} is missing or not executable. {hint or 'Install it'}")
+        raise KubeconfigError(f"exec.command {plugin.command} is missing or not executable. {hint or 'Install it'}")
     if not os.path.isabs(program):
-        raise Unusable(f"exec.command {plugin.command} is found only through a relative PATH. Give its full path")
+        raise KubeconfigError(
+            f"exec.command {plugin.command} is found only through a relative PATH. Give its full path"
+        )
     return program
 
 
@@ -108,10 +112,14 @@ def _check_allowed(program: str) -> None:
     kuberc = read_yaml(path, _Kuberc)
     policy, allowlist = kuberc.credential_plugin_policy, kuberc.credential_plugin_allowlist
     if allowlist is not None and policy != "Allowlist":
-        raise Unusable(f"credentialPluginAllowlist is set in {path}. Set credentialPluginPolicy to Allowlist with it")
+        raise KubeconfigError(
+            f"credentialPluginAllowlist is set in {path}. Set credentialPluginPolicy to Allowlist with it"
+        )
     listed = any(shutil.which(entry.command or entry.name) == program for entry in allowlist or ())
     if policy in ("DenyAll", "Allowlist") and not listed:
-        raise Unusable(f"credentialPluginPolicy in {path} forbids the exec plugin {program}. Allow it if you trust it")
+        raise KubeconfigError(
+            f"credentialPluginPolicy in {path} forbids the exec plugin {program}. Allow it if you trust it"
+        )
 
 
 def _describe(cluster: Cluster, authority: bytes | None) -> Object:
@@ -127,12 +135,12 @@ def _describe(cluster: Cluster, authority: bytes | None) -> Object:
     return {name: value for name, value in fields.items() if value} | {"config": config}
 
 
-def _parse_reply(plugin: Exec, output: bytes) -> Issued:
-    def refuse(problem: str) -> Unusable:
-        return Unusable(f"exec plugin {plugin.command} {problem}. Check exec.args and exec.apiVersion")
+def _parse_reply(plugin: Exec, output: bytes) -> ExecCredentialStatus:
+    def refuse(problem: str) -> KubeconfigError:
+        return KubeconfigError(f"exec plugin {plugin.command} {problem}. Check exec.args and exec.apiVersion")
 
     try:
-        reply = msgspec.json.decode(output, type=_Reply)
+        reply = msgspec.json.decode(output, type=_ExecCredential)
     except (msgspec.DecodeError, UnicodeError) as error:
         raise refuse(f"did not print an ExecCredential in JSON: {error}") from error
     issued = reply.status

@@ -24,7 +24,7 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f]")
 T = TypeVar("T")
 
 
-class Unusable(TransientError):
+class KubeconfigError(TransientError):
     """Names the field at fault and says what to do. `Login` adds the name of the file."""
 
 
@@ -99,7 +99,7 @@ class Context:
     user: User
 
 
-class _Names(Struct):
+class _ContextEntry(Struct):
     cluster: str = ""
     user: str = ""
     namespace: str = ""
@@ -119,10 +119,12 @@ def read_context(paths: list[Path], name: str | None) -> Context:
     files = {path: read_yaml(path, _File) for path in paths}
     name = name or next((file.current_context for file in files.values() if file.current_context), "")
     if not name:
-        raise Unusable("current-context is not set. Choose a context with --context or `kubectl config use-context`")
-    names, _ = _find(files, "context", name, _Names)
+        raise KubeconfigError(
+            "current-context is not set. Choose a context with --context or `kubectl config use-context`"
+        )
+    names, _ = _find(files, "context", name, _ContextEntry)
     cluster, folder = _find(files, "cluster", names.cluster, Cluster)
-    cluster = replace(cluster, certificate_authority=_within(folder, cluster.certificate_authority))
+    cluster = replace(cluster, certificate_authority=_resolve(folder, cluster.certificate_authority))
     user = _with_absolute_paths(*_find(files, "user", names.user, User)) if names.user else User()
     server = _parse_server(cluster.server)
     _check_impersonation(user)
@@ -140,20 +142,20 @@ def pod_context() -> Context:
     return Context("", _pod_namespace(), _parse_server(server), cluster, user)
 
 
-def read_yaml(path: Path, shape: type[T]) -> T:
+def read_yaml(path: Path, struct_type: type[T]) -> T:
     try:
-        return _convert(yaml_reader.single(path.read_text("utf-8")), shape, path.name)
+        return _convert(yaml_reader.single(path.read_text("utf-8")), struct_type, path.name)
     except TextError as error:
-        raise Unusable(f"{path.name}, line {error.line}: {error.reason}") from error
+        raise KubeconfigError(f"{path.name}, line {error.line}: {error.reason}") from error
     except (OSError, UnicodeError) as error:
-        raise Unusable(f"{path.name} cannot be read: {error}") from error
+        raise KubeconfigError(f"{path.name} cannot be read: {error}") from error
 
 
-def _convert(value: object, shape: type[T], what: str) -> T:
+def _convert(value: object, struct_type: type[T], what: str) -> T:
     try:
-        return msgspec.convert({} if value is None else _without_nulls(value), shape)
+        return msgspec.convert({} if value is None else _without_nulls(value), struct_type)
     except msgspec.ValidationError as error:
-        raise Unusable(f"{what}: {error}. Correct that field") from error
+        raise KubeconfigError(f"{what}: {error}. Correct that field") from error
 
 
 def _without_nulls(value: object) -> object:
@@ -165,30 +167,30 @@ def _without_nulls(value: object) -> object:
     return [_without_nulls(part) for part in value] if isinstance(value, list) else value
 
 
-def _find(files: dict[Path, _File], kind: str, name: str, shape: type[T]) -> tuple[T, Path]:
+def _find(files: dict[Path, _File], kind: str, name: str, struct_type: type[T]) -> tuple[T, Path]:
     """The first file that has the name gives the whole entry, and the folder that its paths start from."""
     for path, file in files.items():
         found = [entry.get(kind) for entry in getattr(file, f"{kind}s") if entry.get("name", "") == name]
         if len(found) > 1:
-            raise Unusable(f"{kind}s has {name!r} more than once in {path.name}. Keep only one")
+            raise KubeconfigError(f"{kind}s has {name!r} more than once in {path.name}. Keep only one")
         if found:
-            return _convert(found[0], shape, f"{kind} {name!r}"), path.parent
-    raise Unusable(f"there is no {kind} named {name!r}. Add it, or choose one of `kubectl config get-contexts`")
+            return _convert(found[0], struct_type, f"{kind} {name!r}"), path.parent
+    raise KubeconfigError(f"there is no {kind} named {name!r}. Add it, or choose one of `kubectl config get-contexts`")
 
 
-def _within(folder: Path, path: str) -> str:
+def _resolve(folder: Path, path: str) -> str:
     return path and os.path.normpath(folder / path)
 
 
 def _with_absolute_paths(user: User, folder: Path) -> User:
     plugin = user.exec
     if plugin and os.sep in plugin.command:  # a bare name is looked up in PATH
-        plugin = replace(plugin, command=_within(folder, plugin.command))
+        plugin = replace(plugin, command=_resolve(folder, plugin.command))
     return replace(
         user,
-        client_certificate=_within(folder, user.client_certificate),
-        client_key=_within(folder, user.client_key),
-        token_file=_within(folder, user.token_file),
+        client_certificate=_resolve(folder, user.client_certificate),
+        client_key=_resolve(folder, user.client_key),
+        token_file=_resolve(folder, user.token_file),
         exec=plugin,
     )
 
@@ -199,11 +201,11 @@ def _parse_server(server: str) -> URL:
     try:
         url = URL(server)
     except ValueError as error:
-        raise Unusable(f"server is not a URL. {advice}") from error
+        raise KubeconfigError(f"server is not a URL. {advice}") from error
     if url.scheme not in ("http", "https") or not url.host:
-        raise Unusable(f"server needs https:// or http://, and a host. {advice}")
+        raise KubeconfigError(f"server needs https:// or http://, and a host. {advice}")
     if url.user or url.password:
-        raise Unusable("server holds a user name or password. Move them to the user's username and password")
+        raise KubeconfigError("server holds a user name or password. Move them to the user's username and password")
     return url.with_query(None).with_fragment(None)
 
 
@@ -212,9 +214,9 @@ def _check_impersonation(user: User) -> None:
     parts = {"as-uid": user.as_uid, "as-groups": user.as_groups, "as-user-extra": user.as_user_extra}
     for name, value in parts.items():
         if value and not user.as_user:
-            raise Unusable(f"{name} is set without as. Name the user to act as")
+            raise KubeconfigError(f"{name} is set without as. Name the user to act as")
     if user.as_user.isspace():  # the server would see an empty header, and impersonate nobody
-        raise Unusable("as is blank. Name the user to act as, or remove it")
+        raise KubeconfigError("as is blank. Name the user to act as, or remove it")
     texts = {"as": [user.as_user], "as-uid": [user.as_uid], "as-groups": user.as_groups, "as-user-extra": extras}
     for name, values in texts.items():
         for text in values:
@@ -223,22 +225,26 @@ def _check_impersonation(user: User) -> None:
 
 def check_header(name: str, text: str) -> None:
     if _CONTROL_CHARACTER.search(text):
-        raise Unusable(f"{name} holds a line break or another control character. Remove it")
+        raise KubeconfigError(f"{name} holds a line break or another control character. Remove it")
 
 
 def _check_credentials(user: User) -> None:
     if (user.token or user.token_file) and (user.username or user.password):
-        raise Unusable("token or tokenFile is set together with username or password. Keep only one way to log in")
+        raise KubeconfigError(
+            "token or tokenFile is set together with username or password. Keep only one way to log in"
+        )
     if user.exec and user.auth_provider:
-        raise Unusable("exec and auth-provider are both set. Keep only one")
+        raise KubeconfigError("exec and auth-provider are both set. Keep only one")
     if user.auth_provider and user.auth_provider.name != "oidc":
-        raise Unusable(
+        raise KubeconfigError(
             f"auth-provider {user.auth_provider.name!r} is not supported, by kubectl either. Replace it with the "
             "provider's exec plugin, such as gke-gcloud-auth-plugin for gcp or kubelogin for azure"
         )
     if not (user.has_own_credentials or user.exec or user.auth_provider):
         # kubectl would ask for a password here. It does not go on as anonymous.
-        raise Unusable("the context's user has no credentials. Give it a token, a client-certificate or an exec plugin")
+        raise KubeconfigError(
+            "the context's user has no credentials. Give it a token, a client-certificate or an exec plugin"
+        )
 
 
 def _pod_namespace() -> str:

@@ -14,7 +14,7 @@ from typing import Self
 import aiohttp
 
 from kubeloop.cluster.auth.credentials import Credentials, get_credentials, impersonation_headers
-from kubeloop.cluster.auth.kubeconfig import Context, Unusable, pod_context, read_context
+from kubeloop.cluster.auth.kubeconfig import Context, KubeconfigError, pod_context, read_context
 from kubeloop.cluster.auth.tls import build_tls
 from kubeloop.cluster.http.connector import build_connector
 from kubeloop.cluster.http.proxies import choose_proxy
@@ -46,7 +46,7 @@ class Target:
 class Login:
     def __init__(self, target: Target) -> None:
         self._target, self._in_cluster = target, target.in_cluster
-        with self._naming_the_source():
+        with self._name_source_in_errors():
             self._context = self._read(target.context)
             # A proxy that is injected into every pod is for the way out, and seldom reaches the cluster's own server.
             variables = {} if self._in_cluster else os.environ
@@ -60,7 +60,7 @@ class Login:
     @classmethod
     async def open(cls, target: Target) -> Self:
         login = cls(target)
-        with login._naming_the_source():
+        with login._name_source_in_errors():
             await login._log_in(login._context)
         login._renewed_at = time.monotonic()
         return login
@@ -84,15 +84,15 @@ class Login:
         if time.time() > self._credentials.renew_at:
             await self._renew(refused=False)
         used = self._credentials
-        response = await send(self._sign(request))
+        response = await send(self._add_credentials(request))
         if response.status != 401:
             return response
         response.release()
         if used is self._credentials:  # otherwise another request has renewed them meanwhile
             await self._renew(refused=True)
-        return await send(self._sign(request))
+        return await send(self._add_credentials(request))
 
-    def _sign(self, request: aiohttp.ClientRequest) -> aiohttp.ClientRequest:
+    def _add_credentials(self, request: aiohttp.ClientRequest) -> aiohttp.ClientRequest:
         # A request that is sent again still has the headers of its last try.
         for name in {name for name in request.headers if name.startswith(("Impersonate-", "Authorization"))}:
             request.headers.popall(name, None)
@@ -116,7 +116,7 @@ class Login:
         """Returns what went wrong, since nobody may be left to catch it."""
         context = self._context
         try:
-            with self._naming_the_source():
+            with self._name_source_in_errors():
                 if refused or context.user.auth_provider:  # the user may have logged in again
                     context = self._read_user_again()
                 await self._log_in(context)
@@ -138,7 +138,7 @@ class Login:
         """The context is the one of the first read, so that `kubectl config use-context` does not move us."""
         found = self._read(self._context.name)
         if found.server != self._context.server:  # its credentials are meant for that server alone
-            raise Unusable(f"the server of context {found.name!r} has changed. Start kubeloop again")
+            raise KubeconfigError(f"the server of context {found.name!r} has changed. Start kubeloop again")
         return replace(self._context, user=found.user)
 
     def _read(self, name: str | None) -> Context:
@@ -152,9 +152,9 @@ class Login:
         return read_context(paths, name)
 
     @contextlib.contextmanager
-    def _naming_the_source(self) -> Iterator[None]:
+    def _name_source_in_errors(self) -> Iterator[None]:
         try:
             yield
-        except Unusable as error:
+        except KubeconfigError as error:
             source = "this pod's service account" if self._in_cluster else self._target.files
             raise TransientError(f"cannot use {source}: {error}") from error

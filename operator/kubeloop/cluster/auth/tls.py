@@ -6,7 +6,7 @@ import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from kubeloop.cluster.auth.kubeconfig import Cluster, Unusable, User
+from kubeloop.cluster.auth.kubeconfig import Cluster, KubeconfigError, User
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Certificate:
 def read_authority(cluster: Cluster) -> bytes | None:
     authority = _read("certificate-authority", cluster.certificate_authority, cluster.certificate_authority_data)
     if authority is not None and cluster.insecure_skip_tls_verify:
-        raise Unusable("insecure-skip-tls-verify is set together with a certificate-authority. Keep only one")
+        raise KubeconfigError("insecure-skip-tls-verify is set together with a certificate-authority. Keep only one")
     return authority
 
 
@@ -29,7 +29,7 @@ def read_certificate(user: User) -> Certificate | None:
         return None
     key = _read("client-key", user.client_key, user.client_key_data)
     if key is None:
-        raise Unusable("client-certificate has no key. Add client-key or client-key-data")
+        raise KubeconfigError("client-certificate has no key. Add client-key or client-key-data")
     return Certificate("client-certificate and client-key", chain, key)
 
 
@@ -46,13 +46,13 @@ def build_tls(cluster: Cluster, authority: bytes | None, certificate: Certificat
         try:
             tls.load_verify_locations(cadata=authority.decode("ascii", errors="ignore"))
         except (ssl.SSLError, ValueError) as error:
-            raise Unusable("certificate-authority holds no certificate. Give it one in PEM form") from error
+            raise KubeconfigError("certificate-authority holds no certificate. Give it one in PEM form") from error
     if certificate:
-        _present(tls, certificate)
+        _load_client_certificate(tls, certificate)
     return tls
 
 
-def _present(tls: ssl.SSLContext, certificate: Certificate) -> None:
+def _load_client_certificate(tls: ssl.SSLContext, certificate: Certificate) -> None:
     """Python loads a key only from a file. Nobody else can read this folder, and it is removed at once."""
     try:
         with tempfile.TemporaryDirectory() as folder:
@@ -61,26 +61,26 @@ def _present(tls: ssl.SSLContext, certificate: Certificate) -> None:
             key.write_bytes(certificate.key)
             tls.load_cert_chain(chain, key, password="")  # or OpenSSL would ask for one on the terminal
     except ssl.SSLError as error:
-        raise Unusable(
+        raise KubeconfigError(
             f"{certificate.source} cannot be loaded: {error}. They must be a pair in PEM form, with no passphrase"
         ) from error
     except OSError as error:
-        raise Unusable(f"{certificate.source} need a temporary folder: {error}. Name one in TMPDIR") from error
+        raise KubeconfigError(f"{certificate.source} need a temporary folder: {error}. Name one in TMPDIR") from error
 
 
 def read_file(name: str, path: str) -> bytes:
     try:
         return Path(path).read_bytes()
     except (OSError, ValueError) as error:
-        raise Unusable(f"{name} cannot be read: {error}. Check the path and its permissions") from error
+        raise KubeconfigError(f"{name} cannot be read: {error}. Check the path and its permissions") from error
 
 
 def _read(name: str, path: str, data: str) -> bytes | None:
     if path and data:
-        raise Unusable(f"{name} and {name}-data are both set. Keep only one")
+        raise KubeconfigError(f"{name} and {name}-data are both set. Keep only one")
     if path:
         return read_file(name, path)
     try:
         return base64.b64decode(data.replace("\r", "").replace("\n", ""), validate=True) or None
     except ValueError as error:
-        raise Unusable(f"{name}-data is not base64. Encode the whole PEM file") from error
+        raise KubeconfigError(f"{name}-data is not base64. Encode the whole PEM file") from error

@@ -34,8 +34,8 @@ class Resource:
 
     def path(self, namespace: str | None, name: str = "", part: str = "") -> str:
         root = f"/apis/{self.api_version}" if "/" in self.api_version else f"/api/{self.api_version}"
-        within = f"/namespaces/{quote(namespace, safe='')}" if namespace else ""
-        return "/".join(filter(None, (f"{root}{within}/{self.plural}", quote(name, safe=""), part)))
+        in_namespace = f"/namespaces/{quote(namespace, safe='')}" if namespace else ""
+        return "/".join(filter(None, (f"{root}{in_namespace}/{self.plural}", quote(name, safe=""), part)))
 
 
 WORKFLOWS = Resource(API_VERSION, "workflows")
@@ -117,11 +117,11 @@ class Http:
 
 async def wait_when_busy(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
     """A middleware for commands. The API server asks for a pause when it is busy, or has just been given a CRD."""
-    start_timeout = _BUSY_SECONDS
+    seconds_left = _BUSY_SECONDS
     while True:
         response = await send(request)
         pause = response.headers.get("Retry-After", "")
-        if response.status != 429 or not pause.isdecimal() or (start_timeout := start_timeout - max(int(pause), 1)) < 0:
+        if response.status != 429 or not pause.isdecimal() or (seconds_left := seconds_left - max(int(pause), 1)) < 0:
             return response
         response.release()
         await asyncio.sleep(int(pause))

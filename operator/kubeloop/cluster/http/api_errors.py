@@ -44,7 +44,7 @@ class WaitReason(NamedTuple):
     blocker: Blocker | None = None
 
 
-def why_it_waits(refusal: str) -> WaitReason:
+def wait_reason_from(refusal: str) -> WaitReason:
     """For the text of a refused create, or of a warning Event. In neither does a quota have a reason of its own."""
     _, is_quota, quota = refusal.partition(_QUOTA)
     if not is_quota:
@@ -55,5 +55,5 @@ def why_it_waits(refusal: str) -> WaitReason:
 
 def refused(error: TransientError) -> Observation:
     """What the engine is told of a Job whose create has failed, and will be tried again."""
-    why = why_it_waits(str(error))
+    why = wait_reason_from(str(error))
     return Observation(Stage.REFUSED, why.message, blocker=why.blocker)

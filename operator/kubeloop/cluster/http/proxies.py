@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from yarl import URL
 
-from kubeloop.cluster.auth.kubeconfig import Unusable
+from kubeloop.cluster.auth.kubeconfig import KubeconfigError
 
 _HOST_AND_PORT = re.compile(r"\[(.+)\]:(\d*)|([^:]+):(\d*)")
 
@@ -30,7 +30,9 @@ def choose_proxy(server: URL, proxy_url: str, environment: Mapping[str, str]) ->
 
 def _parse(name: str, text: str, schemes: tuple[str, ...]) -> URL:
     # The message leaves the value out, since it may hold a password.
-    refusal = Unusable(f"{name} is not a proxy's URL. Write it as SCHEME://HOST:PORT, with http, https or socks5")
+    refusal = KubeconfigError(
+        f"{name} is not a proxy's URL. Write it as SCHEME://HOST:PORT, with http, https or socks5"
+    )
     try:
         url = URL(text)
     except ValueError as error:

@@ -22,10 +22,10 @@ class BackgroundTasks:
         self.wake = wake
         self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
 
-    def start(self, kind: str, track: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        key = (kind, track.name if track else "")
+    def start(self, kind: str, cached: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        key = (kind, cached.name if cached else "")
         if key not in self._tasks:
-            self._tasks[key] = asyncio.create_task(self._run(key, track, work))
+            self._tasks[key] = asyncio.create_task(self._run(key, cached, work))
 
     def count(self, kind: str) -> int:
         return sum(key[0] == kind for key in self._tasks)
@@ -35,14 +35,14 @@ class BackgroundTasks:
             task.cancel()
 
     async def _run(
-        self, key: tuple[str, str], track: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]
+        self, key: tuple[str, str], cached: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]
     ) -> None:
         try:
             await work()
         except Exception as error:
             log.warning("cannot %s: %s", key[0], error, exc_info=not isinstance(error, TransientError))
-            if track is not None:
-                track.hint = WaitReason(f"cannot {key[0]}: {error}", Blocker.OTHER)
+            if cached is not None:
+                cached.wait_reason = WaitReason(f"cannot {key[0]}: {error}", Blocker.OTHER)
                 self.wake()
             await asyncio.sleep(_RETRY_SECONDS)
         finally:

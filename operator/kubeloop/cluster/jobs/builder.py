@@ -5,7 +5,7 @@ from typing import Any
 
 from kubeloop.api.constants import INDEX_LABEL, STEP_LABEL
 from kubeloop.api.kinds import Workspace
-from kubeloop.cluster.jobs.pack_builder import pack_up
+from kubeloop.cluster.jobs.pack_builder import build_pack
 from kubeloop.cluster.ownership import (
     ADDRESS,
     PACK,
@@ -65,9 +65,9 @@ def for_one_container(launch: Launch) -> Launch:
     if launch.pack is None:
         return launch
     shell = _shell_of(launch)
-    packing = pack_up(launch, launch.pack, shell, _SCRATCH)
-    container = packing.container | {"command": pack_command(launch, shell, _PACK, _SCRATCH)}
-    return replace(launch, container=container, variables=packing.variables, files=packing.files)
+    built_pack = build_pack(launch, launch.pack, shell, _SCRATCH)
+    container = built_pack.container | {"command": pack_command(launch, shell, _PACK, _SCRATCH)}
+    return replace(launch, container=container, variables=built_pack.variables, files=built_pack.files)
 
 
 def _shell_of(launch: Launch) -> str:
@@ -134,7 +134,7 @@ class _Pod:
                 for path in launch.output_paths
             )
         )
-        self.is_wrapped = not (launch.pack or self.has_collector) and (needs_runner or bool(launch.output_paths))
+        self.uses_runner = not (launch.pack or self.has_collector) and (needs_runner or bool(launch.output_paths))
         self.parts = ""
 
     def add_workspace(self, owner: Identity, claim: Claim) -> None:
@@ -200,7 +200,7 @@ class _Pod:
             self._mount("kubeloop-parts", _PARTS, {"projected": {"sources": sources}}),
             self._mount("kubeloop-files", FILES, {"emptyDir": {}}),
         ]
-        if self.is_wrapped:
+        if self.uses_runner:
             self.parts = _PARTS
         else:
             nothing = replace(self.launch, container={"command": ["true"]}, output_paths=())
@@ -212,7 +212,7 @@ class _Pod:
         if launch.inject_shell:
             mount = self._mount("kubeloop-bin", _TOOLS, {"emptyDir": {}})
             self._add_helper("kubeloop-shell", ["/bin/sh", "-c", _INJECT], [mount])
-        if self.is_wrapped:
+        if self.uses_runner:
             # Otherwise only /dev/shm might be writable. One more volume delays nothing, as a first one would.
             has_scratch = bool(
                 _as_map(main.get("securityContext")).get("readOnlyRootFilesystem") and main.get("volumeMounts")

@@ -23,26 +23,28 @@ JOB_NAME_LABEL = "batch.kubernetes.io/job-name"
 
 class JobCache:
     def __init__(self, workflow_uid: str, clock: Callable[[], float], start_timeout: float) -> None:
-        self._uid, self._clock, self._patience = workflow_uid, clock, start_timeout
+        self._uid, self._clock, self._start_timeout = workflow_uid, clock, start_timeout
         self.open: dict[str, CachedJob] = {}
         self.recorded: dict[str, CachedJob] = {}
         self.last_exit_at = 0.0
-        self.exits: deque[float] = deque(maxlen=100)  # when each was seen, until a pass takes them
+        self.exit_times: deque[float] = deque(maxlen=100)  # when each was seen, until a pass takes them
 
     def get(self, name: str) -> CachedJob:
-        track = self.open.get(name) or self.recorded.get(name)
-        if track is None:
-            track = self.open[name] = CachedJob(name, self._clock())
-        return track
+        cached = self.open.get(name) or self.recorded.get(name)
+        if cached is None:
+            cached = self.open[name] = CachedJob(name, self._clock())
+        return cached
 
     def reopen(self, name: str) -> CachedJob:
-        track = self.open[name] = self.get(name)
+        cached = self.open[name] = self.get(name)
         self.recorded.pop(name, None)
-        track.recorded_at = None
-        return track
+        cached.recorded_at = None
+        return cached
 
     def observations(self) -> dict[str, Observation]:
-        return {name: seen for name, track in self.open.items() if (seen := track.observation()) is not None}
+        return {
+            name: observation for name, cached in self.open.items() if (observation := cached.observation()) is not None
+        }
 
     def on_job(self, job: Object, *, gone: bool = False) -> bool:
         """Each `see` returns whether the reconciler has anything new to look at."""
@@ -51,13 +53,13 @@ class JobCache:
         old = known.job if known and known.job and known.job.uid == metadata["uid"] else None
         if old is None and (gone or controller_of(job) != self._uid):
             return False
-        track = known or self.get(metadata["name"])
-        if track.job is not None and ((old and old.gone) or (version_of(job) < track.job.version and not gone)):
+        cached = known or self.get(metadata["name"])
+        if cached.job is not None and ((old and old.gone) or (version_of(job) < cached.job.version and not gone)):
             return False
-        before = track.standing()
-        track.job = _read_job(job, gone)
-        track.refusal, track.confirmed = None, track.confirmed and old is not None
-        return self._has_changed(track, before) or known is None
+        before = cached.fingerprint()
+        cached.job = _read_job(job, gone)
+        cached.refusal, cached.pods_confirmed = None, cached.pods_confirmed and old is not None
+        return self._has_changed(cached, before) or known is None
 
     def on_pod(self, pod: Object, *, gone: bool = False, listed: bool = False) -> bool:
         """`listed` is for a watch that starts again. It passes on its list one pod at a time, in no order of events."""
@@ -65,28 +67,28 @@ class JobCache:
         name = metadata.get("labels", {}).get(JOB_NAME_LABEL)
         if name is None or (gone and name not in self.open and name not in self.recorded):
             return False
-        track = self.get(name)
-        old, before = track.pods.get(metadata["uid"]), track.standing()
+        cached = self.get(name)
+        old, before = cached.pods.get(metadata["uid"]), cached.fingerprint()
         was_final = old is not None and old.is_final
         if old is None:
-            owner, reading = controller_of(pod), read_pod(pod, self._patience)
-            track.pods[metadata["uid"]] = PodInfo(metadata["name"], owner, version_of(pod), reading)
-            track.hint = WaitReason()
-        known = track.pods[metadata["uid"]]
+            owner, reading = controller_of(pod), read_pod(pod, self._start_timeout)
+            cached.pods[metadata["uid"]] = PodInfo(metadata["name"], owner, version_of(pod), reading)
+            cached.wait_reason = WaitReason()
+        known = cached.pods[metadata["uid"]]
         if not known.gone and version_of(pod) >= known.version:
-            self._update(track, known, pod, is_new=old is None)
+            self._update(cached, known, pod, is_new=old is None)
         known.gone |= gone
-        track.may_lack_pods |= listed and known.is_final and not was_final
-        return self._has_changed(track, before)
+        cached.may_lack_pods |= listed and known.is_final and not was_final
+        return self._has_changed(cached, before)
 
-    def _update(self, track: CachedJob, known: PodInfo, pod: Object, *, is_new: bool) -> None:
+    def _update(self, cached: CachedJob, known: PodInfo, pod: Object, *, is_new: bool) -> None:
         # How it ended is final: deleting a pod afterwards does not undo its work.
         if not (is_new or known.is_final):
-            before, known.reading = known.reading, read_pod(pod, self._patience)
+            before, known.reading = known.reading, read_pod(pod, self._start_timeout)
             if known.reading != before:
-                track.hint = WaitReason()
+                cached.wait_reason = WaitReason()
             if known.is_final:
-                self.exits.append(self._clock())
+                self.exit_times.append(self._clock())
         if known.is_final and not is_new:
             self.last_exit_at = self._clock()
         if known.is_final and not known.ended_at:
@@ -102,55 +104,57 @@ class JobCache:
         known.phase, known.has_sidecars = pod.get("status", {}).get("phase", ""), len(spec.get("containers", ())) > 1
         known.is_stopping |= "deletionTimestamp" in pod["metadata"] or was_stopped(pod)
 
-    def _has_changed(self, track: CachedJob, before: object) -> bool:
-        if track.recorded_at is not None:
-            self._slim(track)
-        return track.standing() != before
+    def _has_changed(self, cached: CachedJob, before: object) -> bool:
+        if cached.recorded_at is not None:
+            self._drop_results(cached)
+        return cached.fingerprint() != before
 
     def known_uids(self, names: Iterable[str]) -> list[tuple[CachedJob, str]]:
         """The UIDs believed to exist before a live read begins. Those that the read lacks have gone."""
-        tracks = [self.get(name) for name in names]
-        return [(track, uid) for track in tracks for uid in (*track.pods, *([track.job.uid] if track.job else []))]
+        cached_jobs = [self.get(name) for name in names]
+        return [
+            (cached, uid) for cached in cached_jobs for uid in (*cached.pods, *([cached.job.uid] if cached.job else []))
+        ]
 
     def mark_gone(self, known_uids: list[tuple[CachedJob, str]], present: set[str]) -> None:
-        for track, uid in known_uids:
+        for cached, uid in known_uids:
             if uid not in present and (
-                seen := track.job if track.job and track.job.uid == uid else track.pods.get(uid)
+                info := cached.job if cached.job and cached.job.uid == uid else cached.pods.get(uid)
             ):
-                seen.gone = True
+                info.gone = True
 
     def record(self, live: set[str]) -> None:
         for name in sorted(self.open.keys() - live):
-            track = self.open.pop(name)
-            if track.job is not None and not track.job.gone:
-                track.recorded_at, self.recorded[name] = self._clock(), track
-                self._slim(track)
+            cached = self.open.pop(name)
+            if cached.job is not None and not cached.job.gone:
+                cached.recorded_at, self.recorded[name] = self._clock(), cached
+                self._drop_results(cached)
 
     def forget_reports(self, taken: Mapping[str, tuple[int, int]]) -> None:
         for name, key in taken.items():
-            if track := self.open.get(name):
-                track.taken = key
-                for pod in track.pods.values():
+            if cached := self.open.get(name):
+                cached.taken = key
+                for pod in cached.pods.values():
                     pod.reports = {at: report for at, report in pod.reports.items() if at > key}
 
-    def _slim(self, track: CachedJob) -> None:
-        track.slim()
-        if track.job is not None and track.job.gone:
-            self.recorded.pop(track.name, None)
+    def _drop_results(self, cached: CachedJob) -> None:
+        cached.drop_results()
+        if cached.job is not None and cached.job.gone:
+            self.recorded.pop(cached.name, None)
 
 
 def _read_job(job: Object, gone: bool) -> JobInfo:
     metadata, spec = job["metadata"], job.get("spec", {})
     annotations, conditions = metadata.get("annotations") or {}, job.get("status", {}).get("conditions") or ()
-    holding = {condition["type"]: condition for condition in conditions if condition["status"] == "True"}
-    failure = holding.get("Failed") or holding.get("FailureTarget") or {}
+    true_conditions = {condition["type"]: condition for condition in conditions if condition["status"] == "True"}
+    failure = true_conditions.get("Failed") or true_conditions.get("FailureTarget") or {}
     queue = (metadata.get("labels") or {}).get(QUEUE_LABEL, "")
     return JobInfo(
         uid=metadata["uid"],
         version=version_of(job),
         created=metadata["creationTimestamp"],
         pages=list(filter(None, annotations.get(PAGES, "").split(","))),
-        end="Complete" if "Complete" in holding else "Failed" if failure else "",
+        end="Complete" if "Complete" in true_conditions else "Failed" if failure else "",
         deadline=spec.get("activeDeadlineSeconds"),
         passed_deadline=failure.get("reason") == "DeadlineExceeded",
         suspended=bool(spec.get("suspend")),

@@ -70,10 +70,10 @@ class PodInfo:
     unreadable_since: float | None = None  # when a read of its log first failed
     # The rest is for a pack.
     reports: dict[tuple[int, int], PackReport] = field(default_factory=dict)  # those that the stored state lacks
-    heard_at: float | None = None  # while its log is followed: when lines last came, by the event loop
+    last_line_at: float | None = None  # while its log is followed: when lines last came, by the event loop
     is_ending: bool = False  # its last report has come
     is_closed: bool = False  # no report follows in its log
-    drained: bool = False  # all that can be read of its reports has been
+    all_reports_read: bool = False  # all that can be read of its reports has been
 
     @property
     def stage(self) -> Stage:
@@ -95,8 +95,8 @@ class PodInfo:
 
     @property
     def succeeded(self) -> bool:
-        seen = self.reading.ended if isinstance(self.reading, InLog) else self.reading
-        return seen.stage is Stage.ENDED and seen.exit_code == 0
+        observation = self.reading.ended if isinstance(self.reading, InLog) else self.reading
+        return observation.stage is Stage.ENDED and observation.exit_code == 0
 
 
 def _precedence(pod: PodInfo) -> tuple[bool, bool, bool]:
@@ -116,9 +116,9 @@ class CachedJob:
     refusal: Observation | None = None  # why it has not been created
     create_may_land: bool = False  # a create got no clear reply, or a former leader may have sent one
     name_refusals: int = 0  # of our tries to take its name before such a create does
-    confirmed: bool = False  # a live read, begun after the Job had ended or gone, has listed its pods
+    pods_confirmed: bool = False  # a live read, begun after the Job had ended or gone, has listed its pods
     may_lack_pods: bool = False  # a watch's list has shown a pod's end, and may have yet to show a second pod
-    hint: WaitReason = field(default_factory=WaitReason)  # why it waits, from Events or from a read that failed
+    wait_reason: WaitReason = field(default_factory=WaitReason)  # why it waits, from Events or from a read that failed
     last_lines: str = ""  # saved when it was stopped
     awaits_last_lines: bool = False
     stopped_because: str = ""  # if the run did not ask for that
@@ -140,7 +140,7 @@ class CachedJob:
 
     @property
     def has_unread_reports(self) -> bool:
-        if self.job is None or not self.job.is_pack or (pod := self.pod) is None or pod.drained:
+        if self.job is None or not self.job.is_pack or (pod := self.pod) is None or pod.all_reports_read:
             return False
         return pod.is_final or (pod.stage is Stage.RUNNING and not pod.is_closed)
 
@@ -164,7 +164,7 @@ class CachedJob:
         """Whether a live read must list its pods, since absence from a cache proves nothing."""
         if self.may_lack_pods and self.job is not None:
             return True
-        if self.job is None or not self.job.is_over or self.confirmed:
+        if self.job is None or not self.job.is_over or self.pods_confirmed:
             return False
         return self.pod is None or self.pod.stage is Stage.LOST
 
@@ -206,73 +206,84 @@ class CachedJob:
             if report.key > self.taken and (known is None or known.lacks_output):
                 pod.reports[report.key] = report
 
-    def slim(self) -> None:
+    def drop_results(self) -> None:
         """Once it is recorded, its results are no longer needed."""
         self.taken = (-1, 0)
         for pod in self.pods.values():
-            pod.reports, pod.is_ending, pod.is_closed, pod.drained = {}, False, False, False
+            pod.reports, pod.is_ending, pod.is_closed, pod.all_reports_read = {}, False, False, False
             if isinstance(pod.reading, InLog):
                 pod.reading = pod.reading.ended
             elif pod.reading.stdout:
                 pod.reading = replace(pod.reading, stdout=None)
         self.succeeded = bool(self.job and self.job.end == "Complete") or bool(self.pod and self.pod.succeeded)
 
-    def standing(self) -> object:
+    def fingerprint(self) -> object:
         """When this changes, the reconciler has something new to look at."""
-        chores = self.must_be_stopped, self.is_stranded, bool(self.lingering_pods), self.job and self.job.is_over
+        cleanup = self.must_be_stopped, self.is_stranded, bool(self.lingering_pods), self.job and self.job.is_over
         if self.recorded_at is not None:
-            return chores
-        return chores, self._of_job(), self.needs_live_read, self.pod and self.pod.is_final
+            return cleanup
+        return cleanup, self._job_observation(), self.needs_live_read, self.pod and self.pod.is_final
 
     def observation(self) -> Observation | None:
-        seen = self._of_job()
-        if seen is None or self.job is None or not self.job.is_pack or (pod := self.pod) is None:
-            return seen
-        if seen.stage in _FINAL and self.has_unread_reports:
-            seen = self._while_unread(pod)
-        reports = {end.key: end for end in seen.reports} | pod.reports
-        return replace(seen, reports=tuple(reports[key] for key in sorted(reports)), pod=pod.name)
+        observation = self._job_observation()
+        if observation is None or self.job is None or not self.job.is_pack or (pod := self.pod) is None:
+            return observation
+        if observation.stage in _FINAL and self.has_unread_reports:
+            observation = self._while_unread(pod)
+        reports = {end.key: end for end in observation.reports} | pod.reports
+        return replace(observation, reports=tuple(reports[key] for key in sorted(reports)), pod=pod.name)
 
-    def _of_job(self) -> Observation | None:
+    def _job_observation(self) -> Observation | None:
         job, pod = self.job, self.pod
         if job is None:
-            seen = self._without_job()
+            observation = self._without_job()
         elif pod is None or pod.stage is Stage.LOST:
-            seen = self._without_pod(job, pod)
-        elif pod.is_final and (twin := next((each for each in self.own_pods if each.is_live), None)):
-            assert isinstance(twin.reading, Observation)
-            seen = replace(
-                twin.reading, message=f"waiting for pod {twin.name}, its Job's second, to stop", blocker=None
+            observation = self._without_pod(job, pod)
+        elif pod.is_final and (second_pod := next((each for each in self.own_pods if each.is_live), None)):
+            assert isinstance(second_pod.reading, Observation)
+            observation = replace(
+                second_pod.reading,
+                message=f"waiting for pod {second_pod.name}, its Job's second, to stop",
+                blocker=None,
             )
         elif pod.is_final and (self.may_lack_pods or pod.may_be_evicted):
-            seen = Observation(Stage.RUNNING)
+            observation = Observation(Stage.RUNNING)
         elif pod.claims and pod.unbound:
-            seen = Observation(Stage.PENDING, pod.unbound, blocker=Blocker.OTHER)
+            observation = Observation(Stage.PENDING, pod.unbound, blocker=Blocker.OTHER)
         elif self.awaits_job_end:
-            seen = Observation(Stage.PENDING, f"its program has ended: waiting for Job {self.name} to end", queued=True)
+            observation = Observation(
+                Stage.PENDING, f"its program has ended: waiting for Job {self.name} to end", queued=True
+            )
         else:
-            seen = self._while_unread(pod) if isinstance(pod.reading, InLog) else pod.reading
-        if seen is not None and self.hint.message and not seen.message and seen.stage.holds_slot:
-            return replace(seen, message=self.hint.message, blocker=self.hint.blocker)
-        return seen
+            observation = self._while_unread(pod) if isinstance(pod.reading, InLog) else pod.reading
+        if (
+            observation is not None
+            and self.wait_reason.message
+            and not observation.message
+            and observation.stage.holds_slot
+        ):
+            return replace(observation, message=self.wait_reason.message, blocker=self.wait_reason.blocker)
+        return observation
 
     def _while_unread(self, pod: PodInfo) -> Observation:
-        return Observation(Stage.RUNNING, self.hint.message, unread_since=pod.ended_at, blocker=self.hint.blocker)
+        return Observation(
+            Stage.RUNNING, self.wait_reason.message, unread_since=pod.ended_at, blocker=self.wait_reason.blocker
+        )
 
     def _without_job(self) -> Observation | None:
-        stray = next((pod for pod in self.pods.values() if pod.is_live), None)
-        if stray is None:
-            return Observation(Stage.LOST, "its Job was deleted") if self.confirmed else self.refusal
-        if not self.confirmed:  # A new Job of this name would run beside the pod.
-            return Observation(Stage.REFUSED, f"waiting for pod {stray.name} to stop")
-        assert isinstance(stray.reading, Observation)
-        why = f"its Job was deleted: waiting for pod {stray.name} to stop"
-        return Observation(Stage.RUNNING, why, unresponsive=stray.reading.unresponsive)
+        orphan = next((pod for pod in self.pods.values() if pod.is_live), None)
+        if orphan is None:
+            return Observation(Stage.LOST, "its Job was deleted") if self.pods_confirmed else self.refusal
+        if not self.pods_confirmed:  # A new Job of this name would run beside the pod.
+            return Observation(Stage.REFUSED, f"waiting for pod {orphan.name} to stop")
+        assert isinstance(orphan.reading, Observation)
+        why = f"its Job was deleted: waiting for pod {orphan.name} to stop"
+        return Observation(Stage.RUNNING, why, unresponsive=orphan.reading.unresponsive)
 
     def _without_pod(self, job: JobInfo, lost: PodInfo | None) -> Observation:
         if not job.is_over and (lost is None or job.may_resume):
             return Observation(Stage.PENDING, _why_queued(job), queued=job.suspended or lost is not None)
-        if self.awaits_last_lines or not (job.is_over and self.confirmed):
+        if self.awaits_last_lines or not (job.is_over and self.pods_confirmed):
             why = "" if job.is_over else f"its pod was lost: waiting for Job {self.name} to end"
             return Observation(Stage.PENDING, why, queued=True)
         if job.passed_deadline and job.deadline and not job.is_placeholder:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from kubeloop.cluster.http.api import CLAIMS, EVENTS, JOBS, MERGE_PATCH, PODS, Api, ApiError
-from kubeloop.cluster.http.api_errors import WaitReason, why_it_waits
+from kubeloop.cluster.http.api_errors import WaitReason, wait_reason_from
 from kubeloop.cluster.jobs.background_tasks import BackgroundTasks
 from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL, JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
@@ -23,7 +23,7 @@ RELIST_SECONDS = 45.0  # a watch never reports what was deleted while it was rel
 _SLOW_START_SECONDS = 3.0
 _EXPLAINED_AT_ONCE = 2
 _NUDGE_SECONDS = 10.0  # after one of our pods has ended, and so may have made room
-_UNUSUAL_SECONDS = 15.0
+_VERY_SLOW_START_SECONDS = 15.0
 # The first shows in the pod itself, the second only waits for the scheduler, and the others hold nothing up.
 _NOT_THE_CAUSE = ("FailedScheduling", "WaitForFirstConsumer", "MissingClusterDNS", "DNSConfigForming")
 # As long as Kubernetes leaves pods on a node that does not answer. The work then runs again, as after a lost pod.
@@ -32,37 +32,39 @@ _UNREADABLE_SECONDS = 300.0
 
 class LiveReads:
     def __init__(
-        self, api: Api, owner: Identity, tracks: JobCache, tasks: BackgroundTasks, clock: Callable[[], float]
+        self, api: Api, owner: Identity, cache: JobCache, tasks: BackgroundTasks, clock: Callable[[], float]
     ) -> None:
-        self._api, self._owner, self._tracks, self._tasks, self._clock = api, owner, tracks, tasks, clock
+        self._api, self._owner, self._cache, self._tasks, self._clock = api, owner, cache, tasks, clock
         self._listed_at = self._explained_at = clock()
 
     def begin(self, live: set[str], unaccounted: list[CachedJob]) -> None:
         """Starts what the live Jobs need."""
-        tracks = [track for name in sorted(live) if (track := self._tracks.open.get(name))]
-        for track in (*unaccounted, *(track for track in tracks if track.needs_live_read)):
-            self._tasks.start("find its pod", track, partial(self._confirm, track))
-        for track in tracks:
-            if (pod := track.pod) is None:
+        cached_jobs = [cached for name in sorted(live) if (cached := self._cache.open.get(name))]
+        for cached in (*unaccounted, *(cached for cached in cached_jobs if cached.needs_live_read)):
+            self._tasks.start("find its pod", cached, partial(self._confirm, cached))
+        for cached in cached_jobs:
+            if (pod := cached.pod) is None:
                 continue
             if pod.may_be_evicted:
-                self._tasks.start("look for an eviction", track, partial(self._look_for_eviction, pod))
-            elif track.has_unread_reports:
+                self._tasks.start("look for an eviction", cached, partial(self._look_for_eviction, pod))
+            elif cached.has_unread_reports:
                 kind, work = ("read its results", read_rest) if pod.is_final else ("follow its results", follow_reports)
-                self._read_log(kind, track, pod, partial(work, self._api, self._owner, track, pod, self._tasks.wake))
+                self._read_log(kind, cached, pod, partial(work, self._api, self._owner, cached, pod, self._tasks.wake))
             elif isinstance(pod.reading, InLog):
-                self._read_log("read its output", track, pod, partial(read_result, self._api, self._owner, pod))
+                self._read_log("read its output", cached, pod, partial(read_result, self._api, self._owner, pod))
         now = self._clock()
         if live and now >= self._listed_at + RELIST_SECONDS:
             self._tasks.start("list Jobs", None, self.relist)
         if now >= self._explained_at + _SLOW_START_SECONDS:
-            slow = [track for track in self._unexplained(tracks) if now - track.known_since >= _SLOW_START_SECONDS]
-            for track in sorted(slow, key=lambda track: track.known_since)[:_EXPLAINED_AT_ONCE]:
+            slow = [
+                cached for cached in self._unexplained(cached_jobs) if now - cached.known_since >= _SLOW_START_SECONDS
+            ]
+            for cached in sorted(slow, key=lambda cached: cached.known_since)[:_EXPLAINED_AT_ONCE]:
                 self._explained_at = now
-                self._tasks.start("read its Events", track, partial(self._explain, track))
+                self._tasks.start("read its Events", cached, partial(self._explain, cached))
 
     def _read_log(
-        self, kind: str, track: CachedJob, pod: PodInfo, work: Callable[[], Coroutine[Any, Any, None]]
+        self, kind: str, cached: CachedJob, pod: PodInfo, work: Callable[[], Coroutine[Any, Any, None]]
     ) -> None:
         async def read() -> None:
             try:
@@ -73,83 +75,87 @@ class LiveReads:
                 pod.unreadable_since = pod.unreadable_since or self._clock()
                 if self._clock() < pod.unreadable_since + _UNREADABLE_SECONDS:
                     raise
-                pod.drained = True
+                pod.all_reports_read = True
                 if isinstance(pod.reading, InLog):
                     pod.reading = pod.reading.lost(f"its log could not be read for 5 minutes: {error}")
 
-        self._tasks.start(kind, track, read)
+        self._tasks.start(kind, cached, read)
 
-    def next_in(self, live: set[str]) -> float | None:
+    def seconds_until_due(self, live: set[str]) -> float | None:
         if not live:
             return None
-        waiting = self._unexplained([track for name in live if (track := self._tracks.open.get(name))])
-        times = [max(track.known_since, self._explained_at) + _SLOW_START_SECONDS for track in waiting]
+        waiting = self._unexplained([cached for name in live if (cached := self._cache.open.get(name))])
+        times = [max(cached.known_since, self._explained_at) + _SLOW_START_SECONDS for cached in waiting]
         return max(min([*times, self._listed_at + RELIST_SECONDS]) - self._clock(), 0.5)
 
     @staticmethod
-    def _unexplained(tracks: list[CachedJob]) -> list[CachedJob]:
-        seen = ((track, track.observation()) for track in tracks)
-        pending = ((track, now.message) for track, now in seen if now and now.stage is Stage.PENDING)
-        return [track for track, why in pending if why == track.hint.message or (track.pod and track.pod.claims)]
+    def _unexplained(cached_jobs: list[CachedJob]) -> list[CachedJob]:
+        observations = ((cached, cached.observation()) for cached in cached_jobs)
+        pending = ((cached, each.message) for cached, each in observations if each and each.stage is Stage.PENDING)
+        return [
+            cached for cached, why in pending if why == cached.wait_reason.message or (cached.pod and cached.pod.claims)
+        ]
 
     async def relist(self) -> None:
-        known_uids, present = self._tracks.known_uids(list(self._tracks.open)), set()
-        incomplete = [track for track in self._tracks.open.values() if track.may_lack_pods]
-        for resource, see in ((JOBS, self._tracks.on_job), (PODS, self._tracks.on_pod)):
+        known_uids, present = self._cache.known_uids(list(self._cache.open)), set()
+        incomplete = [cached for cached in self._cache.open.values() if cached.may_lack_pods]
+        for resource, on_object in ((JOBS, self._cache.on_job), (PODS, self._cache.on_pod)):
             async for found in self._api.each(resource.path(self._owner.namespace), selector_for(self._owner)):
                 present.add(found["metadata"]["uid"])
-                see(found)
-        self._tracks.mark_gone(known_uids, present)
-        for track in incomplete:
-            track.may_lack_pods = False
+                on_object(found)
+        self._cache.mark_gone(known_uids, present)
+        for cached in incomplete:
+            cached.may_lack_pods = False
         self._listed_at = self._clock()
 
     async def read_outputs(self) -> None:
         """Each that can be read just now."""
-        for pod in [pod for track in self._tracks.open.values() if (pod := track.pod) and not track.has_unread_reports]:
+        for pod in [
+            pod for cached in self._cache.open.values() if (pod := cached.pod) and not cached.has_unread_reports
+        ]:
             with contextlib.suppress(ApiError):
                 await read_result(self._api, self._owner, pod)
 
-    async def _confirm(self, track: CachedJob) -> None:
+    async def _confirm(self, cached: CachedJob) -> None:
         namespace = self._owner.namespace
-        known_uids, present = self._tracks.known_uids([track.name]), set()
-        if job := await self._api.get(JOBS.path(namespace, track.name)):
+        known_uids, present = self._cache.known_uids([cached.name]), set()
+        if job := await self._api.get(JOBS.path(namespace, cached.name)):
             present.add(job["metadata"]["uid"])
-            self._tracks.on_job(job)
-        self._tracks.mark_gone([entry for entry in known_uids if entry[1] not in track.pods], present)
-        is_over, was_incomplete = track.job is None or track.job.is_over, track.may_lack_pods
-        async for pod in self._api.each(PODS.path(namespace), {"labelSelector": f"{JOB_NAME_LABEL}={track.name}"}):
+            self._cache.on_job(job)
+        self._cache.mark_gone([entry for entry in known_uids if entry[1] not in cached.pods], present)
+        is_over, was_incomplete = cached.job is None or cached.job.is_over, cached.may_lack_pods
+        async for pod in self._api.each(PODS.path(namespace), {"labelSelector": f"{JOB_NAME_LABEL}={cached.name}"}):
             present.add(pod["metadata"]["uid"])
-            self._tracks.on_pod(pod)
-        self._tracks.mark_gone(known_uids, present)
-        track.confirmed = is_over
-        track.may_lack_pods &= not was_incomplete
+            self._cache.on_pod(pod)
+        self._cache.mark_gone(known_uids, present)
+        cached.pods_confirmed = is_over
+        cached.may_lack_pods &= not was_incomplete
 
     async def _look_for_eviction(self, pod: PodInfo) -> None:
         if (why := await self._newest_event(f"involvedObject.name={pod.name},reason=Evicted")) is not None:
             pod.reading = Observation(Stage.LOST, f"its pod was evicted: {why}")
         pod.may_be_evicted = False
 
-    async def _explain(self, track: CachedJob) -> None:
+    async def _explain(self, cached: CachedJob) -> None:
         """A refused pod shows only in its Job's Events, and a volume that will not mount only in the pod's."""
-        pod = track.pod
-        name = pod.name if pod else track.name
+        pod = cached.pod
+        name = pod.name if pod else cached.name
         if pod is not None and pod.claims:
             pod.unbound = await self._why_unbound(pod.claims)
         newest = await self._newest_event(f"involvedObject.name={name},type=Warning")
-        if newest is not None and track.pod is pod:
-            track.hint = why_it_waits(newest)
+        if newest is not None and cached.pod is pod:
+            cached.wait_reason = wait_reason_from(newest)
             if (
                 pod is None
-                and track.hint.blocker in (Blocker.RESOURCE_QUOTA, Blocker.OBJECT_QUOTA)
-                and self._clock() < self._tracks.last_exit_at + _NUDGE_SECONDS
+                and cached.wait_reason.blocker in (Blocker.RESOURCE_QUOTA, Blocker.OBJECT_QUOTA)
+                and self._clock() < self._cache.last_exit_at + _NUDGE_SECONDS
             ):
                 # The Job controller would wait up to a minute before it tried again. Any edit wakes it.
                 patch = {"metadata": {"annotations": {NUDGED: f"{self._clock():.0f}"}}}
                 await self._api.write("PATCH", JOBS.path(self._owner.namespace, name), patch, MERGE_PATCH, brief=True)
-        elif track.pod is pod and self._clock() > track.known_since + _UNUSUAL_SECONDS:
+        elif cached.pod is pod and self._clock() > cached.known_since + _VERY_SLOW_START_SECONDS:
             slow = f"pod {name} to be scheduled, pull its image and start" if pod else f"Job {name} to be given a pod"
-            track.hint = WaitReason(f"waiting for {slow}")
+            cached.wait_reason = WaitReason(f"waiting for {slow}")
 
     async def _why_unbound(self, claims: tuple[str, ...]) -> str:
         """The scheduler says only that some claim is unbound. The cause is in the claim's own Events."""

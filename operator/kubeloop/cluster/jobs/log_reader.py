@@ -31,77 +31,77 @@ async def read_result(api: Api, owner: Identity, pod: PodInfo) -> None:
         query = {"container": expected.container} | ({} if attempt else {"tailLines": str(expected.lines)})
         try:
             async with contextlib.aclosing(api.long_log(owner.namespace, pod.name, 60, query)) as chunks:
-                seen = await read_frame(chunks, expected)
+                observation = await read_frame(chunks, expected)
         except ApiError as error:
             if error.code not in (400, 404):
                 raise
-            seen = expected.lost("its pod or its log was removed before it was read")
-        if seen.stdout is not None:
+            observation = expected.lost("its pod or its log was removed before it was read")
+        if observation.stdout is not None:
             break
-    pod.reading = seen
+    pod.reading = observation
 
 
-async def follow_reports(api: Api, owner: Identity, track: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
+async def follow_reports(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
     try:
         with contextlib.suppress(ApiError):
-            await _read(api, owner, track, pod, wake, follow=True)
+            await _read_reports(api, owner, cached, pod, wake, follow=True)
     finally:
-        pod.heard_at = None
+        pod.last_line_at = None
     if not pod.is_closed:
         await asyncio.sleep(1)
 
 
-async def read_rest(api: Api, owner: Identity, track: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
+async def read_rest(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
     def explain() -> None:
-        track.hint = WaitReason("its pack has ended, and its results are being read from a long log")
+        cached.wait_reason = WaitReason("its pack has ended, and its results are being read from a long log")
         wake()
 
     loop = asyncio.get_running_loop()
     notice = loop.call_later(_SLOW_SECONDS, explain)
     try:
         # The follower goes first: after a rotation, it alone has the old file open.
-        while pod.heard_at is not None and loop.time() < pod.heard_at + _STALLED_SECONDS:
+        while pod.last_line_at is not None and loop.time() < pod.last_line_at + _STALLED_SECONDS:
             await asyncio.sleep(0.05)
-        await _read_newest_file(api, owner, track, pod, wake)
+        await _read_newest_file(api, owner, cached, pod, wake)
         await read_result(api, owner, pod)
     finally:
         notice.cancel()
-    if isinstance(pod.reading, Observation) and pod.reading.stdout and track.recorded_at is None:
+    if isinstance(pod.reading, Observation) and pod.reading.stdout and cached.recorded_at is None:
         # The pack has returned all its reports once more, which fills any gap that rotation has left.
-        repeated = map(PackLog(track.name).read, pod.reading.stdout.split(b"\n")[:-1])
-        track.add_reports(pod, [report for _, report in repeated if report is not None])
-    pod.drained = True
+        repeated = map(PackLog(cached.name).read, pod.reading.stdout.split(b"\n")[:-1])
+        cached.add_reports(pod, [report for _, report in repeated if report is not None])
+    pod.all_reports_read = True
 
 
 async def _read_newest_file(
-    api: Api, owner: Identity, track: CachedJob, pod: PodInfo, wake: Callable[[], None]
+    api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None]
 ) -> None:
-    ended_in_order = isinstance(pod.reading, InLog) or bool(pod.reading.reports)
+    ended_normally = isinstance(pod.reading, InLog) or bool(pod.reading.reports)
     # The container's exit can be reported just before its last lines reach the log.
-    for attempt in range(_TRIES if ended_in_order else 1):
+    for attempt in range(_TRIES if ended_normally else 1):
         if pod.is_closed:
             return
         await asyncio.sleep(attempt * 0.5)
         try:
-            await _read(api, owner, track, pod, wake, follow=False)
+            await _read_reports(api, owner, cached, pod, wake, follow=False)
         except ApiError as error:
             if error.code not in (400, 404) and pod.stage is not Stage.LOST:  # a lost pod's node may never answer again
                 raise
 
 
-async def _read(
-    api: Api, owner: Identity, track: CachedJob, pod: PodInfo, wake: Callable[[], None], *, follow: bool
+async def _read_reports(
+    api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None], *, follow: bool
 ) -> None:
-    log, loop, wake_at = PackLog(track.name), asyncio.get_running_loop(), 0.0
+    log, loop, wake_at = PackLog(cached.name), asyncio.get_running_loop(), 0.0
     silence, query = _RECONNECT_SECONDS if follow else 60, {"container": MAIN, "follow": str(follow).lower()}
     async with contextlib.aclosing(api.long_log(owner.namespace, pod.name, silence, query)) as chunks:
         async for lines in lines_of(chunks, only_whole=True):  # a report that is cut short may still parse
-            if track.recorded_at is not None:
+            if cached.recorded_at is not None:
                 return
             if follow:
-                pod.heard_at = loop.time()
+                pod.last_line_at = loop.time()
             if reports := [report for _, report in map(log.read, lines) if report is not None]:
-                track.add_reports(pod, reports)
+                cached.add_reports(pod, reports)
                 if wake_at <= loop.time():
                     loop.call_at(wake_at := loop.time() + _GATHER_SECONDS, wake)
             if log.is_closed:

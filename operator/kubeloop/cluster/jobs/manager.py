@@ -46,13 +46,13 @@ class JobManager:
         self,
         api: Api,
         owner: Identity,
-        tracks: JobCache,
+        cache: JobCache,
         pages: Pages,
         tasks: BackgroundTasks,
         options: JobOptions,
         clock: Callable[[], float],
     ) -> None:
-        self._api, self._owner, self._tracks, self._pages, self._tasks = api, owner, tracks, pages, tasks
+        self._api, self._owner, self._cache, self._pages, self._tasks = api, owner, cache, pages, tasks
         self._options, self._clock = options, clock
         self._claim: tuple[Workspace, Claim] | None = None
         self._refused_until: float | None = None
@@ -60,23 +60,23 @@ class JobManager:
     async def launch(self, launches: list[Launch], on_send: Callable[[], None]) -> None:
         """One at a time, so that they start in order."""
         for at, launch in enumerate(launches[:_CREATES_PER_PASS]):
-            track = self._tracks.reopen(launch.job)
+            cached = self._cache.reopen(launch.job)
             try:
                 await self._create(launch, on_send)
             except TransientError as error:
                 if is_too_large(error):
-                    track.refusal = Observation(Stage.INVALID, _TOO_LARGE)
+                    cached.refusal = Observation(Stage.INVALID, _TOO_LARGE)
                     continue
                 if is_malformed(error):
-                    track.refusal = Observation(Stage.INVALID, f"Kubernetes refuses its Job: {error}")
+                    cached.refusal = Observation(Stage.INVALID, f"Kubernetes refuses its Job: {error}")
                     continue
                 # The Job may exist after all. Its name is the same next time, so asking again is safe.
                 refusal = refused(error)
                 is_unclear = isinstance(error, ApiError) and not is_rejection(error)
-                track.create_may_land |= is_unclear
+                cached.create_may_land |= is_unclear
                 concerns_all = is_unclear or is_over_quota(error)
                 for waiting in launches[at:] if concerns_all else [launch]:
-                    self._tracks.reopen(waiting.job).refusal = refusal
+                    self._cache.reopen(waiting.job).refusal = refusal
                 self._refused_until = self._refused_until or self._clock() + _REFUSAL_SECONDS
                 if concerns_all:
                     return
@@ -90,7 +90,7 @@ class JobManager:
         job = build_job(self._owner, launch, files, claim, self._options.helper_image)
         log.debug("creating a Job", extra={"step": launch.path, "job": launch.job, "run": launch.run})
         on_send()
-        self._tracks.on_job(await create_owned(self._api, JOBS, self._owner, job))
+        self._cache.on_job(await create_owned(self._api, JOBS, self._owner, job))
 
     async def _claim_for(self, workspace: Workspace) -> Claim:
         if self._claim is None or self._claim[0] is not workspace:
@@ -124,37 +124,41 @@ class JobManager:
     def collect_garbage(self, keep: KeepJobs | None) -> float | None:
         """Deletes recorded Jobs past `keep`, and lets refused ones be asked for again. Returns when to come back."""
         now, due = self._clock(), []
-        observations = (track.observation() for track in self._tracks.open.values())
-        quota_is_full = any(seen is not None and seen.blocker is Blocker.OBJECT_QUOTA for seen in observations)
-        for track in self._surplus(None if quota_is_full else keep) if keep else ():
-            assert track.recorded_at is not None
+        observations = (cached.observation() for cached in self._cache.open.values())
+        quota_is_full = any(
+            observation is not None and observation.blocker is Blocker.OBJECT_QUOTA for observation in observations
+        )
+        for cached in self._surplus(None if quota_is_full else keep) if keep else ():
+            assert cached.recorded_at is not None
             # Even under a full quota, a name stays taken for as long as a create of it may land.
-            is_urgent = quota_is_full and not track.create_may_land
-            if not is_urgent and track.recorded_at + self._options.grace > now:
-                due.append(track.recorded_at + self._options.grace - now)
+            is_urgent = quota_is_full and not cached.create_may_land
+            if not is_urgent and cached.recorded_at + self._options.grace > now:
+                due.append(cached.recorded_at + self._options.grace - now)
             elif self._tasks.count("delete it") < _DELETES_AT_ONCE:
-                self._tasks.start("delete it", track, partial(self._delete, track))
+                self._tasks.start("delete it", cached, partial(self._delete, cached))
         if self._refused_until is not None:
             due.append(max(0, self._refused_until - now))
             if self._refused_until <= now:
                 self._refused_until = None
-                for track in self._tracks.open.values():
-                    track.refusal = None
+                for cached in self._cache.open.values():
+                    cached.refusal = None
         return min(due, default=None)
 
     def _surplus(self, keep: KeepJobs | None) -> list[CachedJob]:
-        tracks = sorted(
-            self._tracks.recorded.values(), key=lambda t: (t.recorded_at, t.job and t.job.created), reverse=True
+        cached_jobs = sorted(
+            self._cache.recorded.values(),
+            key=lambda each: (each.recorded_at, each.job and each.job.created),
+            reverse=True,
         )
-        room = {True: keep.succeeded if keep else 0, False: keep.failed if keep else 0}
+        left_to_keep = {True: keep.succeeded if keep else 0, False: keep.failed if keep else 0}
         surplus = []
-        for track in tracks:
-            room[track.succeeded] -= 1
-            if room[track.succeeded] < 0:
-                surplus.append(track)
+        for cached in cached_jobs:
+            left_to_keep[cached.succeeded] -= 1
+            if left_to_keep[cached.succeeded] < 0:
+                surplus.append(cached)
         return surplus[::-1]
 
-    async def _delete(self, track: CachedJob) -> None:
-        if track.job is not None and track.recorded_at is not None:
-            await self._api.delete(JOBS.path(self._owner.namespace, track.name), track.job.uid)
-            self._tracks.recorded.pop(track.name, None)
+    async def _delete(self, cached: CachedJob) -> None:
+        if cached.job is not None and cached.recorded_at is not None:
+            await self._api.delete(JOBS.path(self._owner.namespace, cached.name), cached.job.uid)
+            self._cache.recorded.pop(cached.name, None)

@@ -13,36 +13,36 @@ from kubeloop.engine.actions import Launch, Pack
 from kubeloop.expressions.kubelet_expansion import for_shell
 from kubeloop.reconcile.backend import Object
 
-_OF_EACH_ITEM = ("KUBELOOP_ATTEMPT", "KUBELOOP_KEY", "LOOP_INDEX", "LOOP_ITEM")
-_OURS = ("KUBELOOP_FILES", "KUBELOOP_WORKSPACE", "LOOP_ITEM_FILE")
+_PER_ITEM_VARIABLES = ("KUBELOOP_ATTEMPT", "KUBELOOP_KEY", "LOOP_INDEX", "LOOP_ITEM")
+_PATH_VARIABLES = ("KUBELOOP_FILES", "KUBELOOP_WORKSPACE", "LOOP_ITEM_FILE")
 _SHELL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
 
 @dataclass(frozen=True)
-class Packing:
+class BuiltPack:
     container: Object  # what all items share
     variables: dict[str, str]
     files: dict[str, bytes]  # the items, in pieces
 
 
-def pack_up(launch: Launch, pack: Pack, shell: str, scratch: str) -> Packing:
+def build_pack(launch: Launch, pack: Pack, shell: str, scratch: str) -> BuiltPack:
     env = launch.container.get("env", [])
-    own = [
+    per_item_env = [
         at
         for at, entry in enumerate(env)
         if _SHELL_NAME.fullmatch(entry["name"])
         and ("$(" in entry.get("value", "") or any(item.launch.container["env"][at] != entry for item in pack.items))
     ]
-    program = "\n".join(_lines(launch, pack, own, shell, scratch)).encode() + b"\n"
+    program = "\n".join(_lines(launch, pack, per_item_env, shell, scratch)).encode() + b"\n"
     container = {field: value for field, value in launch.container.items() if field not in ("command", "args", "env")}
-    return Packing(
-        container | {"env": [entry for at, entry in enumerate(env) if at not in own]},
-        {name: value for name, value in launch.variables.items() if name not in _OF_EACH_ITEM},
+    return BuiltPack(
+        container | {"env": [entry for at, entry in enumerate(env) if at not in per_item_env]},
+        {name: value for name, value in launch.variables.items() if name not in _PER_ITEM_VARIABLES},
         {f"{at // PART_BYTES:03}": program[at : at + PART_BYTES] for at in range(0, len(program), PART_BYTES)},
     )
 
 
-def _lines(launch: Launch, pack: Pack, own: list[int], shell: str, scratch: str) -> Iterator[str]:
+def _lines(launch: Launch, pack: Pack, per_item_env: list[int], shell: str, scratch: str) -> Iterator[str]:
     yield f"_kl_script={quote(launch.script or '')}"
     if any(item.launch.files for item in pack.items):
         yield f'export KUBELOOP_FILES={quote(f"{scratch}/files")}; mkdir -p "$KUBELOOP_FILES"'
@@ -53,22 +53,22 @@ def _lines(launch: Launch, pack: Pack, own: list[int], shell: str, scratch: str)
     elif launch.script is not None:
         start = [quote(shell), "-e", "-c", '"$_kl_script"', "script"]
     words = max(len(_words(item.launch)) for item in pack.items)
-    calls = [*(f"_kl_v{at}" for at in own), *(f'_kl_w{at} && set -- "$@" "$_kl_word"' for at in range(words))]
+    calls = [*(f"_kl_v{at}" for at in per_item_env), *(f'_kl_w{at} && set -- "$@" "$_kl_word"' for at in range(words))]
     steps = ['export "$_kl_own"', "set --", *calls, f'_kl_exec {" ".join(start)} "$@"']
     yield f"_kl_start() {{ {'; '.join(steps)}; }}"
 
-    said: dict[str, object] = {}
+    defined: dict[str, object] = {}
     written: set[str] = set()
     for item in pack.items:
-        yield from _changes(item.launch, own, words, said, scratch)
+        yield from _new_definitions(item.launch, per_item_env, words, defined, scratch)
         # Only what an earlier item has written is removed. Any other file is the user's.
-        if stale := written.intersection(item.launch.output_paths):
-            yield f"rm -f -- {join(sorted(stale))}"
+        if leftovers := written.intersection(item.launch.output_paths):
+            yield f"rm -f -- {join(sorted(leftovers))}"
         written.update(item.launch.output_paths)
         variables, item_file = item.launch.variables, item.launch.item_file
-        own_item = f"LOOP_ITEM_FILE={scratch}/files/{item_file}" if item_file else f"LOOP_ITEM={variables['LOOP_ITEM']}"
+        item_env = f"LOOP_ITEM_FILE={scratch}/files/{item_file}" if item_file else f"LOOP_ITEM={variables['LOOP_ITEM']}"
         timeout = "''" if item.timeout is None else _seconds(item.timeout)
-        arguments = (item.index, item.attempt, timeout, variables["KUBELOOP_KEY"], quote(own_item))
+        arguments = (item.index, item.attempt, timeout, variables["KUBELOOP_KEY"], quote(item_env))
         yield " ".join(map(str, ("_kl_item", *arguments, *map(_seconds, item.delays))))
     yield "_kl_finish"
 
@@ -77,19 +77,21 @@ def _words(launch: Launch) -> list[str]:
     return [*launch.container.get("command", ()), *launch.container.get("args", ())]
 
 
-def _changes(launch: Launch, own: list[int], words: int, said: dict[str, object], scratch: str) -> Iterator[str]:
+def _new_definitions(
+    launch: Launch, per_item_env: list[int], words: int, defined: dict[str, object], scratch: str
+) -> Iterator[str]:
     def is_new(name: str, value: object) -> bool:
-        old, said[name] = said.get(name), value
+        old, defined[name] = defined.get(name), value
         return old != value
 
-    for at in own:
+    for at in per_item_env:
         entry = launch.container["env"][at]
         if is_new(f"v{at}", entry["value"]):
-            yield f"_kl_v{at}() {{ export {entry['name']}={for_shell(entry['value'], _known(launch, at))}; }}"
+            yield f"_kl_v{at}() {{ export {entry['name']}={for_shell(entry['value'], _expandable(launch, at))}; }}"
     # An item with fewer words than the others leaves the rest out.
     for at, word in zip_longest(range(words), _words(launch)):
         if is_new(f"w{at}", (word,)):
-            body = "false" if word is None else f"_kl_word={for_shell(word, _known(launch, None))}"
+            body = "false" if word is None else f"_kl_word={for_shell(word, _expandable(launch, None))}"
             yield f"_kl_w{at}() {{ {body}; }}"
     if launch.output_paths and is_new("paths", launch.output_paths):
         yield f"_kl_paths={quote(join(launch.output_paths))}"
@@ -101,11 +103,11 @@ def _changes(launch: Launch, own: list[int], words: int, said: dict[str, object]
             yield f"{write} >{quote(f'{scratch}/files/{name}')} || _kl_fail files"
 
 
-def _known(launch: Launch, before: int | None) -> set[str] | None:
+def _expandable(launch: Launch, before: int | None) -> set[str] | None:
     """The variables that the kubelet would expand. With envFrom, it could be any."""
     if launch.container.get("envFrom"):
         return None
-    return {*_OURS, *launch.variables, *(entry["name"] for entry in launch.container.get("env", [])[:before])}
+    return {*_PATH_VARIABLES, *launch.variables, *(entry["name"] for entry in launch.container.get("env", [])[:before])}
 
 
 def _seconds(seconds: float) -> str:

@@ -26,19 +26,19 @@ INTERRUPT_POD = {"metadata": {"annotations": {INTERRUPTED: "true"}}, "spec": {"a
 # How long after a pod's grace period its node may take to report it stopped.
 _REPORT_SECONDS = 10
 # The kubelet tries these for ever, and they never fail a Job.
-_MENDABLE = {
+_FIXABLE = {
     "ErrImagePull",
     "ImagePullBackOff",
     "ErrImageNeverPull",
     "CreateContainerConfigError",
     "CreateContainerError",
 }
-_HOPELESS = {"InvalidImageName"}
-_ON_ITS_WAY = {"ContainerCreating", "PodInitializing", ""}
+_UNFIXABLE = {"InvalidImageName"}
+_STARTING = {"ContainerCreating", "PodInitializing", ""}
 _UNKNOWN = {"ContainerStatusUnknown", "Unknown"}  # the kubelet's word, and containerd's
 _START_FAILED = {"StartError", "ContainerCannotRun"}
 # What the runtime says when the kubelet, or a part of itself, went away in the middle of a start.
-_CUT_SHORT = (
+_INTERRUPTED_START = (
     "context canceled",
     "context deadline exceeded",
     "signal: killed",
@@ -55,13 +55,13 @@ def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
     status = pod.get("status", {})
     main = _state_of(pod, "containerStatuses", MAIN)
     conditions = {condition["type"]: condition for condition in status.get("conditions", ())}
-    taken = _taken_away(pod, conditions)
+    taken_away = _taken_away(pod, conditions)
     ended, has_final_phase = main.get("terminated"), status.get("phase") in ("Failed", "Succeeded")
     node = pod["spec"].get("nodeName", "")
     if ended:
         # Times have whole seconds. Within the same one, the exit may be the signal's doing.
-        if taken and not (ended.get("finishedAt") and read_time(ended["finishedAt"]) < taken[0]):
-            return Observation(Stage.LOST, taken[1])
+        if taken_away and not (ended.get("finishedAt") and read_time(ended["finishedAt"]) < taken_away[0]):
+            return Observation(Stage.LOST, taken_away[1])
         if lost := _lost_by_its_node(ended):
             return lost
         if has_final_phase or conditions.get("PodReadyToStartContainers", {}).get("status") != "False":
@@ -70,7 +70,7 @@ def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
             if (collected := _collected(ended, pod, has_final_phase=has_final_phase)) is not None:
                 return collected
     elif has_final_phase:
-        return Observation(Stage.LOST, taken[1]) if taken else _failed_early(status)
+        return Observation(Stage.LOST, taken_away[1]) if taken_away else _failed_early(status)
     stage = Stage.RUNNING if ended or "running" in main else Stage.PENDING
     # The kubelet always gives a reason for "not ready". The node controller, stepping in for it, gives none.
     if (ready := conditions.get("Ready", {})).get("status") == "False" and not ready.get("reason"):
@@ -81,9 +81,9 @@ def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
     deadline = pod["metadata"].get("deletionTimestamp")
     overdue = Unresponsive(node, read_time(deadline) + _REPORT_SECONDS) if deadline and node else None
     if stage is Stage.RUNNING:
-        why = f"waiting for its pod on node {node} to stop" if taken or ended else ""
+        why = f"waiting for its pod on node {node} to stop" if taken_away or ended else ""
         return Observation(stage, why, unresponsive=overdue)
-    if taken:
+    if taken_away:
         why = f"waiting for its pod{f' on node {node}' if node else ''} to be removed"
         return Observation(stage, why, unresponsive=overdue)
     return _pending(status, conditions, start_timeout)
@@ -182,7 +182,7 @@ def _lost_by_its_node(ended: Object) -> Observation | None:
     message = ended.get("message", "")
     if ended.get("reason") in _UNKNOWN:
         return Observation(Stage.LOST, "its node lost track of the container, as after a reboot")
-    if ended.get("reason") in _START_FAILED and any(sign in message for sign in _CUT_SHORT):
+    if ended.get("reason") in _START_FAILED and any(text in message for text in _INTERRUPTED_START):
         return Observation(Stage.LOST, f"its node broke off the container's start: {message}")
     return None
 
@@ -207,9 +207,9 @@ def _pending(status: Object, conditions: dict[str, Object], start_timeout: float
     for container in (*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ())):
         waiting = container.get("state", {}).get("waiting", {})
         reason = waiting.get("reason", "")
-        if reason not in _ON_ITS_WAY:
+        if reason not in _STARTING:
             who = "" if container["name"] == MAIN else f" container {container['name']}"
-            limit = 0 if reason in _HOPELESS else start_timeout if reason in _MENDABLE else None
+            limit = 0 if reason in _UNFIXABLE else start_timeout if reason in _FIXABLE else None
             why = f"cannot start{who}: {reason}: {waiting.get('message', '')}"
             return Observation(Stage.PENDING, why, start_timeout=limit, blocker=Blocker.OTHER)
     return Observation(Stage.PENDING)

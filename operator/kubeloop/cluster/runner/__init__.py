@@ -16,17 +16,17 @@ from kubeloop.programs.pack_log import mark_of
 from kubeloop.programs.scripts import interpreter_of
 
 # Where it may keep its files, the least likely to be the program's first. A volume would delay the pod's start.
-_PLACES = "/dev /var/tmp /tmp /dev/shm"
-_TO_RETURN = "mkdir mkfifo sleep cat wc base64 sha256sum"
+_SCRATCH_FOLDERS = "/dev /var/tmp /tmp /dev/shm"
+_RESULT_TOOLS = "mkdir mkfifo sleep cat wc base64 sha256sum"
 
 
 def job_command(launch: Launch, shell: str, parts: str, scratch: str = "") -> list[str]:
     """`parts` is a folder of files in pieces, or empty. The launch's own command is already escaped for the kubelet."""
-    keeps = _keeps(launch)
-    tools = {"": "", "files": _TO_RETURN, "stdout": f"{_TO_RETURN} dd tee tail"}[keeps]
-    settings = {"keeps": keeps, "paths": join(launch.output_paths), "parts": parts, "tools": tools}
-    settings["places"] = scratch or _PLACES
-    start = _command(shell, launch, settings, *["results.sh"] * bool(keeps), "job.sh")
+    result_source = _result_source(launch)
+    tools = {"": "", "files": _RESULT_TOOLS, "stdout": f"{_RESULT_TOOLS} dd tee tail"}[result_source]
+    settings = {"keeps": result_source, "paths": join(launch.output_paths), "parts": parts, "tools": tools}
+    settings["places"] = scratch or _SCRATCH_FOLDERS
+    start = _command(shell, launch, settings, *["results.sh"] * bool(result_source), "job.sh")
     if (script := launch.script) is None:
         return [*start, "", *launch.container.get("command", ())]
     if interpreter := interpreter_for(script, shell):
@@ -38,10 +38,10 @@ def pack_command(launch: Launch, shell: str, items: str, scratch: str) -> list[s
     """`items` is the folder with what cluster/packing.py has written."""
     assert launch.pack is not None
     settings = {
-        "keeps": _keeps(launch),
+        "keeps": _result_source(launch),
         "places": scratch,
         "items": items,
-        "tools": f"{_TO_RETURN} tee tail rm",
+        "tools": f"{_RESULT_TOOLS} tee tail rm",
         "codes": " ".join(map(str, launch.pack.exit_codes or ())),
         "spare": "" if launch.pack.spare_failures is None else launch.pack.spare_failures,
         "grace": launch.pod.get("terminationGracePeriodSeconds", 30),
@@ -63,7 +63,7 @@ def interpreter_for(script: str, shell: str) -> tuple[str, str] | None:
     return found and (shell if found[0] == "/bin/sh" else found[0], found[1])
 
 
-def _keeps(launch: Launch) -> str:
+def _result_source(launch: Launch) -> str:
     return "files" if launch.output_paths else "stdout" if launch.keeps_output else ""
 
 
