@@ -44,16 +44,16 @@ def _check_conditions(status: dict) -> None:
     assert list(conditions) == ["Ready", "Reconciling", "Stalled", "Finished", "Outdated"]
     assert all(c["reason"].isalpha() and c["status"] in ("True", "False") for c in conditions.values())
     assert {c["observedGeneration"] for c in conditions.values()} == {status["observedGeneration"]}
-    holding = {name for name, condition in conditions.items() if condition["status"] == "True"} - {"Outdated"}
+    true_conditions = {name for name, condition in conditions.items() if condition["status"] == "True"} - {"Outdated"}
     if conditions["Stalled"]["reason"] == "InvalidSpec":
-        assert (status["phase"], holding) == ("Pending", {"Stalled"})
+        assert (status["phase"], true_conditions) == ("Pending", {"Stalled"})
     elif status["phase"] in _ACTIVE:
-        assert holding == {"Reconciling"}
+        assert true_conditions == {"Reconciling"}
     else:
-        assert holding == {"Finished", "Ready" if status["phase"] == "Succeeded" else "Stalled"}
-    if "Stalled" in holding:
+        assert true_conditions == {"Finished", "Ready" if status["phase"] == "Succeeded" else "Stalled"}
+    if "Stalled" in true_conditions:
         assert status["message"]
-    if "run" in status and conditions["Outdated"]["status"] == "False" and "Stalled" not in holding:
+    if "run" in status and conditions["Outdated"]["status"] == "False" and "Stalled" not in true_conditions:
         assert status["runGeneration"] == status["observedGeneration"]
 
 

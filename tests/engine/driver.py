@@ -48,7 +48,7 @@ def env_of(launch: Launch) -> dict[str, str]:
     return launch.variables | written
 
 
-def at_once(coroutine):
+def run_sync(coroutine):
     """The result of a coroutine that never really waits."""
     try:
         coroutine.send(None)
@@ -85,19 +85,19 @@ class Driver:
 
     def crash(self):
         """All that is not stored is forgotten."""
-        self.state = at_once(decode_state(self.status.get("state", ""), self._read_page))
+        self.state = run_sync(decode_state(self.status.get("state", ""), self._read_page))
         self.values = ValueStore()
         return self.settle()
 
-    def observe(self, path: str, seen: Observation):
-        self.jobs[self.job_at(path)] = seen
+    def observe(self, path: str, observation: Observation):
+        self.jobs[self.job_at(path)] = observation
         return self.settle()
 
     def lose_create(self, path: str):
         """The newest create of this Job has not reached the API server. The engine does not run."""
         job = self.job_at(path)
         del self.jobs[job], self._launch_of[job]
-        state = at_once(decode_state(self.status["state"], self._read_page))
+        state = run_sync(decode_state(self.status["state"], self._read_page))
         next(each for each in jobs_in(state.run.root) if each.job == job).seen = False
         self.status["state"], _ = encode_state(state, "")
         return self
@@ -161,7 +161,7 @@ class Driver:
 
     @property
     def running(self) -> list[str]:
-        return [self._launch_of[job].path for job, seen in self.jobs.items() if seen.stage.holds_slot]
+        return [self._launch_of[job].path for job, observation in self.jobs.items() if observation.stage.holds_slot]
 
     @property
     def ran(self) -> list[str]:
@@ -180,9 +180,9 @@ class Driver:
     @property
     def outputs(self) -> dict:
         """Those too large for status too."""
-        return self._supplied(lambda objects: self.values.load(self.state.run.root.output))
+        return self._with_fetches(lambda objects: self.values.load(self.state.run.root.output))
 
-    def holds(self, condition: str) -> bool:
+    def has_condition(self, condition: str) -> bool:
         return next(found["status"] for found in self.status["conditions"] if found["type"] == condition) == "True"
 
     def items(self, path: str) -> dict:
@@ -204,7 +204,7 @@ class Driver:
     def read(self, path: str, field: str = "output"):
         """A field of an ended step, as `steps.NAME` has it."""
         outcome = dict(walk(view_of(self.state.run.root)))[path].outcome
-        return self._supplied(lambda objects: whole(step_state(path, outcome, self.values)[field]))
+        return self._with_fetches(lambda objects: whole(step_state(path, outcome, self.values)[field]))
 
     # The reconciler's part.
 
@@ -216,11 +216,11 @@ class Driver:
 
     def reconcile(self) -> bool:
         """Whether another is due at once."""
-        decision = self._supplied(self._decide)
+        decision = self._with_fetches(self._decide)
         self.state, self.actions = decision.state, decision.actions
         actions = decision.actions
-        is_awaited = headline(self.state, actions, self.spec).phase != self.status.get("phase")
-        if actions.launches or actions.stops or decision.verdicts or is_awaited or not self.writes_lazily:
+        phase_changed = headline(self.state, actions, self.spec).phase != self.status.get("phase")
+        if actions.launches or actions.stops or decision.verdicts or phase_changed or not self.writes_lazily:
             self._write()
         for launch in actions.launches:
             assert launch.job not in self._launch_of, f"the Job of {launch.path} is created twice"
@@ -248,15 +248,15 @@ class Driver:
         finally:
             assert msgspec.json.encode(self.state) == before, "decide changed the state that it was given"
 
-    def _supplied(self, work):
+    def _with_fetches(self, work):
         objects = {}
         while True:
             try:
                 return work(objects)
-            except FetchRequired as need:
-                for name in need.pages:
+            except FetchRequired as required:
+                for name in required.pages:
                     self.values.supply(name, self.pages[name])
-                objects |= {key: self._fetch(*key) for key in need.objects}
+                objects |= {key: self._fetch(*key) for key in required.objects}
 
     def _fetch(self, kind: str, name: str, key: str | None = None):
         found = self.templates.get(name) if key is None else self.config_maps.get(name, {}).get(key)
@@ -278,11 +278,11 @@ class Driver:
         check_status(status, self.spec.generation)
         self.status = status
         for job in self.jobs.keys() - self.actions.live:
-            seen = self.jobs.pop(job)
-            is_left = seen.stage in (Stage.PENDING, Stage.RUNNING) and not seen.unresponsive
-            assert not is_left, f"{self._launch_of[job].path} was left running"
+            observation = self.jobs.pop(job)
+            is_still_running = observation.stage in (Stage.PENDING, Stage.RUNNING) and not observation.unresponsive
+            assert not is_still_running, f"{self._launch_of[job].path} was left running"
         self._writes += 1
         if self._writes % RESTART_EVERY == 0:
-            stored = at_once(decode_state(status["state"], self._read_page))
+            stored = run_sync(decode_state(status["state"], self._read_page))
             assert stored == self.state
             self.state, self.values = stored, ValueStore()

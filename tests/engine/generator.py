@@ -19,7 +19,7 @@ class Generator:
     def definition(self, depth: int) -> dict:
         spec = self._graph(depth, in_loop=False)
         spec["outputs"] = {step["name"]: f"<% steps.{step['name']}.output %>" for step in spec["steps"]}
-        return spec | self._cleanup(0.15, in_loop=False)
+        return spec | self._finally(0.15, in_loop=False)
 
     def _maybe(self, chance: float, field: str, *values) -> dict:
         wanted = field not in self.without and self.random.random() < chance
@@ -30,7 +30,7 @@ class Generator:
         graph |= self._maybe(0.25, "levels", True) | self._maybe(0.3, "maxParallelSteps", 1, 2)
         return graph | {"steps": self._list(self.random.randint(1, 3), depth, in_loop, graph)}
 
-    def _cleanup(self, chance: float, in_loop: bool) -> dict:
+    def _finally(self, chance: float, in_loop: bool) -> dict:
         if not self._maybe(chance, "finally", True):
             return {}
         return {"finally": self._list(self.random.randint(1, 2), self.random.choice((0, 0, 1)), in_loop, {})}
@@ -60,7 +60,7 @@ class Generator:
             step |= self._maybe(0.2, "breakWhen", "result.index == 1", "result.phase == 'Failed'")
             if self._maybe(0.3, "afterBatch", True):
                 step["afterBatch"] = self._list(1, 0, in_loop, {})
-        step |= self._cleanup(0.12 if depth else 0.03, in_loop)
+        step |= self._finally(0.12 if depth else 0.03, in_loop)
         return step
 
     def _loop(self) -> dict:

@@ -10,7 +10,7 @@ from unittest.mock import ANY
 
 
 @dataclass(frozen=True)
-class End:
+class Result:
     phase: str
     output: object = None
     programs: dict[str, bool] = field(default_factory=dict)  # by address: whether it is sure to run
@@ -20,13 +20,13 @@ class End:
         return self.phase == "Failed"
 
 
-def _programs(ends, sure: bool = True) -> dict[str, bool]:
-    return {address: runs and sure for end in ends for address, runs in end.programs.items()}
+def _programs(results, sure: bool = True) -> dict[str, bool]:
+    return {address: runs and sure for result in results for address, runs in result.programs.items()}
 
 
 def needs_of(steps: list[dict]) -> dict[str, list[str]]:
     names = [step["name"] for step in steps]
-    return {step["name"]: step.get("needs", names[:at][-1:]) for at, step in enumerate(steps)}
+    return {step["name"]: step.get("needs", names[:index][-1:]) for index, step in enumerate(steps)}
 
 
 @dataclass(frozen=True)
@@ -34,75 +34,79 @@ class Interpreter:
     templates: dict[str, dict]
     fails: Callable[[str], bool]  # by a program's address, which is also its output
 
-    def definition(self, spec: dict, at: str) -> End:
-        end = self.graph(spec, at, None)
-        outputs = {name: end.output[name] for name in spec["outputs"]} if not end.failed else None
-        return self.clean_up(spec, replace(end, output=outputs), at, None)
+    def definition(self, spec: dict, address: str) -> Result:
+        result = self.graph(spec, address, None)
+        outputs = {name: result.output[name] for name in spec["outputs"]} if not result.failed else None
+        return self.with_finally(spec, replace(result, output=outputs), address, None)
 
-    def graph(self, graph: dict, at: str, index: int | None) -> End:
+    def graph(self, graph: dict, address: str, index: int | None) -> Result:
         steps, policy = graph["steps"], graph.get("onFailure", "cancel")
         needs = needs_of(steps)
         in_order = all("needs" not in step for step in steps)
-        ends: dict[str, End] = {}
-        well: set[str] = set()
+        results: dict[str, Result] = {}
+        unblocking: set[str] = set()
         for step in steps:
             name = step["name"]
-            if well.issuperset(needs[name]):
-                ends[name] = self.step(step, f"{at}/{name}", index, ends)
-                if not ends[name].failed or (step.get("continueOnError") and not _is_loop(step)):
-                    well.add(name)
-        outputs = {name: ends[name].output if name in ends else None for name in needs}
-        if len(well) == len(steps):
-            return End("Succeeded", outputs, _programs(ends.values()))
+            if unblocking.issuperset(needs[name]):
+                results[name] = self.step(step, f"{address}/{name}", index, results)
+                if not results[name].failed or (step.get("continueOnError") and not _is_loop(step)):
+                    unblocking.add(name)
+        outputs = {name: results[name].output if name in results else None for name in needs}
+        if len(unblocking) == len(steps):
+            return Result("Succeeded", outputs, _programs(results.values()))
         sure = in_order or policy == "finish"
-        return End("Failed", outputs if sure else ANY, _programs(ends.values(), sure))
+        return Result("Failed", outputs if sure else ANY, _programs(results.values(), sure))
 
-    def step(self, step: dict, at: str, index: int | None, siblings: dict[str, End]) -> End:
-        if not _holds(step.get("when", "true"), index, siblings):
-            return End("Skipped")
-        end = self.loop(step, at) if _is_loop(step) else self.attempts(step, at, index)
-        return self.clean_up(step, end, at, index)
+    def step(self, step: dict, address: str, index: int | None, siblings: dict[str, Result]) -> Result:
+        if not _is_true(step.get("when", "true"), index, siblings):
+            return Result("Skipped")
+        result = self.loop(step, address) if _is_loop(step) else self.attempts(step, address, index)
+        return self.with_finally(step, result, address, index)
 
-    def clean_up(self, owner: dict, end: End, at: str, index: int | None) -> End:
+    def with_finally(self, owner: dict, result: Result, address: str, index: int | None) -> Result:
         if "finally" not in owner:
-            return end
-        cleanup = self.graph({"steps": owner["finally"], "onFailure": "finish"}, f"{at}/!finally", index)
-        return End("Failed" if cleanup.failed else end.phase, end.output, _programs([end, cleanup]))
+            return result
+        of_finally = self.graph({"steps": owner["finally"], "onFailure": "finish"}, f"{address}/!finally", index)
+        return Result("Failed" if of_finally.failed else result.phase, result.output, _programs([result, of_finally]))
 
-    def loop(self, step: dict, at: str) -> End:
+    def loop(self, step: dict, address: str) -> Result:
         count = int(step["while"].removeprefix("index < ")) if "while" in step else len(step["forEach"]["items"])
         tolerated = count if step.get("continueOnError") else step.get("tolerate", 0)
         runs_all = step.get("onFailure") == "finish"
-        ends: list[End] = []
+        results: list[Result] = []
         for batch in _batches(step, count):
-            batch_ends = [self.attempts(step, f"{at}/[{index}]", index) for index in batch]
-            if sum(end.failed for end in (*ends, *batch_ends)) > tolerated and not runs_all:
-                return End("Failed", ANY, _programs(ends) | _programs(batch_ends, sure=len(batch) == 1))
-            ends += batch_ends
-        phase = "Failed" if sum(end.failed for end in ends) > tolerated else "Succeeded"
-        return End(phase, [None if end.failed else end.output for end in ends], _programs(ends))
+            batch_results = [self.attempts(step, f"{address}/[{index}]", index) for index in batch]
+            if sum(result.failed for result in (*results, *batch_results)) > tolerated and not runs_all:
+                return Result("Failed", ANY, _programs(results) | _programs(batch_results, sure=len(batch) == 1))
+            results += batch_results
+        phase = "Failed" if sum(result.failed for result in results) > tolerated else "Succeeded"
+        return Result(phase, [None if result.failed else result.output for result in results], _programs(results))
 
-    def attempts(self, step: dict, at: str, index: int | None) -> End:
+    def attempts(self, step: dict, address: str, index: int | None) -> Result:
         if "retry" not in step:
-            return self.action(step, at, index)
-        ends = [self.action(step, f"{at}/#1", index)]
-        while ends[-1].failed and len(ends) <= step["retry"]["limit"]:
-            ends.append(self.action(step, f"{at}/#{len(ends) + 1}", index))
-        return replace(ends[-1], programs=_programs(ends))
+            return self.action(step, address, index)
+        results = [self.action(step, f"{address}/#1", index)]
+        while results[-1].failed and len(results) <= step["retry"]["limit"]:
+            results.append(self.action(step, f"{address}/#{len(results) + 1}", index))
+        return replace(results[-1], programs=_programs(results))
 
-    def action(self, step: dict, at: str, index: int | None) -> End:
+    def action(self, step: dict, address: str, index: int | None) -> Result:
         if "steps" in step:
-            return self.graph(step, at, index)
+            return self.graph(step, address, index)
         if "call" in step:
-            return self.definition(self.templates[step["call"]["template"]], at)
-        return End("Failed", None, {at: True}) if self.fails(at) else End("Succeeded", at, {at: True})
+            return self.definition(self.templates[step["call"]["template"]], address)
+        return (
+            Result("Failed", None, {address: True})
+            if self.fails(address)
+            else Result("Succeeded", address, {address: True})
+        )
 
 
 def _is_loop(step: dict) -> bool:
     return "forEach" in step or "while" in step
 
 
-def _holds(condition: str, index: int | None, siblings: dict[str, End]) -> bool:
+def _is_true(condition: str, index: int | None, siblings: dict[str, Result]) -> bool:
     if condition.startswith("steps."):
         _, name, phase = condition.split(".")
         return siblings[name].phase.lower() == phase

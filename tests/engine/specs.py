@@ -24,7 +24,7 @@ def each(items: int | list | str) -> dict:
     return {"forEach": {"range": {"stop": items}} if isinstance(items, int) else {"items": items}}
 
 
-def flagged(flags: str) -> dict:
+def parallel_items(flags: str) -> dict:
     """The fields of a loop over items that are parallel (P) or not (S)."""
     return each([{"parallel": flag == "P"} for flag in flags]) | {"parallelItems": True}
 

@@ -18,15 +18,15 @@ DEFAULTS = {
 def test_defaults_reach_each_program_and_yield_to_its_own():
     own = {"envFrom": [{"secretRef": {"name": "own"}}], "resources": {"requests": {"cpu": 2}}}
     steps = nest("g", job("a")), job("b", "own", run=own, retry={"limit": 0}, continueOnError=True), call("c", "t")
-    flow = Driver(*steps, defaults=DEFAULTS, params={"a": "x"}, templates={"t": {"steps": [job("x")]}})
-    flow.sleep(61).end("g.a").finish(failing("b", "c.x"))
-    assert flow.ran == ["g.a", "g.a", "b", "c.x"]
-    assert [(flow.env(path).get("A"), flow.env(path).get("V")) for path in flow.ran[1:]] == [
+    driver = Driver(*steps, defaults=DEFAULTS, params={"a": "x"}, templates={"t": {"steps": [job("x")]}})
+    driver.sleep(61).end("g.a").finish(failing("b", "c.x"))
+    assert driver.ran == ["g.a", "g.a", "b", "c.x"]
+    assert [(driver.env(path).get("A"), driver.env(path).get("V")) for path in driver.ran[1:]] == [
         ("x", "default"),
         ("x", "own"),
         (None, None),
     ]
-    container = flow.launch("b").container
+    container = driver.launch("b").container
     assert [source["secretRef"]["name"] for source in container["envFrom"]] == ["shared", "own"]
     assert container["resources"] == {"requests": {"cpu": 2, "memory": "1Gi"}}
 
@@ -49,13 +49,13 @@ def test_params_from_a_config_map_hold_for_the_run():
     }
     parameters = {"n": {"type": "integer"}, "rows": {}, "env": {}}
     templates = {"t": {"parameters": parameters, "steps": [job("a", "<% params %>")]}}
-    flow = Driver(template="t", paramsFrom=sources, params={"env": "given"}, templates=templates)
-    assert flow.message.startswith("waiting: ConfigMap c does not exist")
-    flow.config_maps["c"] = {"n": b"3\n", "r.csv": b"a,b\nx,y"}
-    assert flow.sleep(2).env("a")["V"] == '{"env":"given","n":3,"rows":[{"a":"x","b":"y"}]}'
-    flow.config_maps["c"]["n"] = b"4"
-    assert '"n":3' in flow.end("a", code=1).annotate("retry").env("a")["V"]
-    assert '"n":4' in flow.end("a").annotate("restart").env("a")["V"]
+    driver = Driver(template="t", paramsFrom=sources, params={"env": "given"}, templates=templates)
+    assert driver.message.startswith("waiting: ConfigMap c does not exist")
+    driver.config_maps["c"] = {"n": b"3\n", "r.csv": b"a,b\nx,y"}
+    assert driver.sleep(2).env("a")["V"] == '{"env":"given","n":3,"rows":[{"a":"x","b":"y"}]}'
+    driver.config_maps["c"]["n"] = b"4"
+    assert '"n":3' in driver.end("a", code=1).annotate("retry").env("a")["V"]
+    assert '"n":4' in driver.end("a").annotate("restart").env("a")["V"]
 
 
 def test_command_and_args_from_a_list():
@@ -71,8 +71,8 @@ def test_numbers_from_expressions():
         job("a", retry={"limit": "<% params.n %>"}, continueOnError=True),
         job("w", while_="true", maxIterations="<% params.n %>"),
     )
-    flow = Driver(*steps, params={"n": 2}).finish(failing("a"))
-    assert (flow.ran, flow.phases["w"]) == (["a", "a", "a", "w[0]", "w[1]"], "Failed/MaxIterations")
+    driver = Driver(*steps, params={"n": 2}).finish(failing("a"))
+    assert (driver.ran, driver.phases["w"]) == (["a", "a", "a", "w[0]", "w[1]"], "Failed/MaxIterations")
     assert (
         "retry.limit must be >= 0, and `<% params.n %>` gives -1"
         in Driver(steps[0] | {"continueOnError": False}, params={"n": -1}).message
@@ -82,9 +82,9 @@ def test_numbers_from_expressions():
 
 
 def test_memory_grows_with_the_attempt():
-    flow = Driver(job("a", run={"resources": {"limits": {"memory": "<% attempt * 2 %>Gi"}}}, retry={"limit": 2}))
-    flow.finish(lambda launch: exited(137))
-    assert [launch.container["resources"]["limits"]["memory"] for launch in flow.launches] == ["2Gi", "4Gi", "6Gi"]
+    driver = Driver(job("a", run={"resources": {"limits": {"memory": "<% attempt * 2 %>Gi"}}}, retry={"limit": 2}))
+    driver.finish(lambda launch: exited(137))
+    assert [launch.container["resources"]["limits"]["memory"] for launch in driver.launches] == ["2Gi", "4Gi", "6Gi"]
 
 
 @pytest.mark.parametrize(
@@ -98,23 +98,23 @@ def test_memory_grows_with_the_attempt():
     ],
 )
 def test_a_job_that_cannot_exist_is_not_retried(run, why):
-    flow = Driver(job("a", run=run, retry={"limit": 3}), params={"big": "x" * 100_000})
-    assert (flow.phase, flow.ran, why in flow.message) == ("Failed", [], True)
+    driver = Driver(job("a", run=run, retry={"limit": 3}), params={"big": "x" * 100_000})
+    assert (driver.phase, driver.ran, why in driver.message) == ("Failed", [], True)
 
 
-def test_nor_is_one_that_kubernetes_refuses():
-    flow = Driver(job("a", retry={"limit": 3})).observe("a", Observation(Stage.INVALID, "no such field"))
-    assert flow.phases == {"a": "Failed/CannotStart"}
+def test_a_job_that_kubernetes_refuses_is_not_retried():
+    driver = Driver(job("a", retry={"limit": 3})).observe("a", Observation(Stage.INVALID, "no such field"))
+    assert driver.phases == {"a": "Failed/CannotStart"}
 
 
-def test_starts_and_ends():
+def test_start_and_finish_times():
     took = "<% timestamp(steps.a.finishedAt) - timestamp(steps.a.startedAt) %>"
     steps = job("a", finally_=[job("tell", took)]), job("t", "<% workflow.startedAt %>", **each(2))
-    flow = Driver(*steps).sleep(5).end("a").sleep(1).end("a.finally.tell").sleep(10).end("t[0]")
-    assert (flow.env("a.finally.tell")["V"], flow.env("t[0]")["V"]) == ("5s", "2027-01-15T08:00:00Z")
+    driver = Driver(*steps).sleep(5).end("a").sleep(1).end("a.finally.tell").sleep(10).end("t[0]")
+    assert (driver.env("a.finally.tell")["V"], driver.env("t[0]")["V"]) == ("5s", "2027-01-15T08:00:00Z")
 
     def seconds(entries):
         return [[entry.get(field, "")[-3:-1] for field in ("startedAt", "finishedAt")] for entry in entries]
 
-    assert seconds(flow.status["steps"].values()) == [["00", "06"], ["06", ""]]
-    assert seconds(flow.sleep(20).end("t[1]").read("t", "results")) == [["06", "16"], ["16", "36"]]
+    assert seconds(driver.status["steps"].values()) == [["00", "06"], ["06", ""]]
+    assert seconds(driver.sleep(20).end("t[1]").read("t", "results")) == [["06", "16"], ["16", "36"]]

@@ -24,40 +24,40 @@ def address_of(launch: Launch) -> str:
 class Trial:
     def __init__(self, seed: int, *, without: tuple[str, ...] = NOT_INTERPRETED) -> None:
         self.seed, self.random = seed, Random(seed)
-        self.made = Generator(self.random, without=without)
-        self.spec = self.made.definition(depth=2) | {"maxJobs": self.random.choice((1, 2, 4, 100))}
+        self.generator = Generator(self.random, without=without)
+        self.spec = self.generator.definition(depth=2) | {"maxJobs": self.random.choice((1, 2, 4, 100))}
         self.failure_rate = self.random.choice((0, 0.1, 0.1, 0.3))
         self.succeeded: list[Launch] = []
-        self.run = Driver(templates=self.made.templates, **self.spec)
-        assert self.run.spec.problem == ""
+        self.driver = Driver(templates=self.generator.templates, **self.spec)
+        assert self.driver.spec.problem == ""
 
     def fails(self, address: str) -> bool:
         return Random(f"{self.seed} {address}").random() < self.failure_rate
 
     def play(self, *, crashes: bool = False, moves: int = 5000) -> bool:
         """Ends programs in a random order, some at the same moment. True if the run ended."""
-        run, random = self.run, self.random
-        run.writes_lazily = crashes
+        driver, random = self.driver, self.random
+        driver.writes_lazily = crashes
         for _ in range(moves):
-            if run.holds("Finished"):
+            if driver.has_condition("Finished"):
                 return True
             self.check_limits()
-            assert run.running or run.actions.wake_at, "the run is stuck"
-            if run.waiting and random.random() < 0.7:
-                run.answer(random.choice(run.waiting), reject=random.random() < self.failure_rate)
+            assert driver.running or driver.actions.wake_at, "the run is stuck"
+            if driver.waiting and random.random() < 0.7:
+                driver.answer(random.choice(driver.waiting), reject=random.random() < self.failure_rate)
                 continue
-            if not run.running or random.random() < 0.1:
-                run.sleep(1)
+            if not driver.running or random.random() < 0.1:
+                driver.sleep(1)
                 continue
-            for path in random.sample(run.running, min(len(run.running), random.choice((1, 1, 1, 2, 3)))):
-                launch = run.launch(path)
-                run.jobs[launch.job] = exited(int(self.fails(address_of(launch))), address_of(launch))
+            for path in random.sample(driver.running, min(len(driver.running), random.choice((1, 1, 1, 2, 3)))):
+                launch = driver.launch(path)
+                driver.jobs[launch.job] = exited(int(self.fails(address_of(launch))), address_of(launch))
                 self.succeeded += [] if self.fails(address_of(launch)) else [launch]
-            run.crash() if crashes and random.random() < 0.3 else run.settle()
+            driver.crash() if crashes and random.random() < 0.3 else driver.settle()
         return False
 
     def check_limits(self) -> None:
-        running = [address_of(self.run.launch(path)).split("/") for path in self.run.running]
+        running = [address_of(self.driver.launch(path)).split("/") for path in self.driver.running]
         assert len(running) <= self.spec["maxJobs"]
         busy = defaultdict(set)  # the items or steps in flight, by the address of their parent
         for parts in running:
@@ -65,8 +65,8 @@ class Trial:
                 busy[tuple(parts[:at])].add(parts[at])
         for parent, children in busy.items():
             if items := sorted(int(child[1:-1]) for child in children if child[0] == "["):
-                _check_window(self.made.steps[parent[-1]], items)
-        for graph, steps in self.made.lists:
+                _check_window(self.generator.steps[parent[-1]], items)
+        for graph, steps in self.generator.lists:
             needs = needs_of(steps)
             for names in (children & needs.keys() for children in busy.values()):
                 assert len(names) <= graph.get("maxParallelSteps", len(steps))
@@ -89,14 +89,14 @@ def _level(name: str, needs: dict[str, list[str]]) -> int:
 def test_the_engine_agrees_with_a_plain_interpreter(seed):
     trial = Trial(seed)
     assert trial.play(crashes=seed % 2 == 1)
-    run, expected = trial.run, Interpreter(trial.made.templates, trial.fails).definition(trial.spec, "1.0")
-    started = Counter(address_of(launch) for launch in run.launches)
-    assert run.phase == expected.phase
+    driver, expected = trial.driver, Interpreter(trial.generator.templates, trial.fails).definition(trial.spec, "1.0")
+    started = Counter(address_of(launch) for launch in driver.launches)
+    assert driver.phase == expected.phase
     assert max(started.values(), default=1) == 1
     assert {address for address, sure in expected.programs.items() if sure} <= started.keys()
     assert started.keys() <= expected.programs.keys()
     if not expected.failed:
-        assert run.outputs == expected.output
+        assert driver.outputs == expected.output
 
 
 @pytest.mark.parametrize("seed", SEEDS[::2])
@@ -105,9 +105,9 @@ def test_fixes_bring_a_failed_run_to_its_end_and_repeat_no_success(seed):
     for fix, rate in enumerate((0.3, 0.3, 0.2, 0.1, 0)):
         trial.failure_rate = rate
         assert trial.play(crashes=seed % 4 == 2)
-        if trial.run.phase == "Failed":
-            trial.run.edit(image=f"fix-{fix}")
-    assert (trial.run.phase, trial.run.status["run"]) == ("Succeeded", 1)
+        if trial.driver.phase == "Failed":
+            trial.driver.edit(image=f"fix-{fix}")
+    assert (trial.driver.phase, trial.driver.status["run"]) == ("Succeeded", 1)
     assert max(Counter(launch.path for launch in trial.succeeded).values(), default=1) == 1
 
 
@@ -117,12 +117,12 @@ def test_no_key_succeeds_twice_through_cancels_and_retries(seed):
     for rate in (0.3, 0.3, 0.3, 0):
         trial.failure_rate = rate
         if not trial.play(moves=trial.random.randint(0, 12), crashes=seed % 4 == 2):
-            for path in trial.run.running[:1]:
-                trial.run.observe(path, Observation(Stage.LOST, "it was evicted"))
-            trial.run.edit(suspend=True).annotate("cancel").edit(suspend=False)
+            for path in trial.driver.running[:1]:
+                trial.driver.observe(path, Observation(Stage.LOST, "it was evicted"))
+            trial.driver.edit(suspend=True).annotate("cancel").edit(suspend=False)
         assert trial.play()
-        trial.run.annotate("retry")
+        trial.driver.annotate("retry")
     assert trial.play()
-    assert (trial.run.state.run.live_items, trial.run.running, trial.run.waiting) == (0, [], [])
+    assert (trial.driver.state.run.live_items, trial.driver.running, trial.driver.waiting) == (0, [], [])
     keys = Counter(launch.variables["KUBELOOP_KEY"] for launch in trial.succeeded)
     assert max(keys.values(), default=1) == 1

@@ -28,6 +28,6 @@ def fields_used_in(path):
     return OWNED & {getattr(node, "attr", None) or getattr(node, "arg", None) for node in nodes}
 
 
-def test_only_resume_reads_or_writes_them():
+def test_only_resume_reads_or_writes_its_fields():
     used = {path: fields for path in Path(kubeloop.__file__).parent.rglob("*.py") if (fields := fields_used_in(path))}
     assert used == {Path(resume.__file__): OWNED}

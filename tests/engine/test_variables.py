@@ -5,13 +5,13 @@ import json
 import pytest
 
 from tests.engine.driver import Driver, failing
-from tests.engine.specs import each, flagged, job, nest
+from tests.engine.specs import each, job, nest, parallel_items
 
 NOW = "2027-01-15T08:00:00Z"
 
 
-def outputs(run: Driver, path: str = "a") -> list:
-    return [json.loads(text) for text in run.finish().read(path)]
+def outputs(driver: Driver, path: str = "a") -> list:
+    return [json.loads(text) for text in driver.finish().read(path)]
 
 
 @pytest.mark.parametrize(
@@ -36,24 +36,26 @@ def test_iteration_in_a_while():
 
 
 def test_previous_is_the_last_item_before_the_batch():
-    run = Driver(job("a", "<% index %>:<% iteration.previous %>", **flagged("PPSPP"), maxConcurrent=1)).finish()
-    assert run.read("a") == ["0:null", "1:null", "2:1:null", "3:2:1:null", "4:2:1:null"]
+    driver = Driver(
+        job("a", "<% index %>:<% iteration.previous %>", **parallel_items("PPSPP"), maxConcurrent=1)
+    ).finish()
+    assert driver.read("a") == ["0:null", "1:null", "2:1:null", "3:2:1:null", "4:2:1:null"]
 
 
 def test_a_body_step_reads_its_own_item_and_what_its_parents_see():
     body = job("x"), job("y", "<% steps.x.output %> <% steps['set-up'].output %>", when="item != 1")
-    run = Driver(job("set-up"), nest("a", *body, **each(3), parallel=True)).end("set-up").end("a[2].x").finish()
-    assert [item["y"] for item in run.read("a")] == ["a[0].x set-up", None, "a[2].x set-up"]
+    driver = Driver(job("set-up"), nest("a", *body, **each(3), parallel=True)).end("set-up").end("a[2].x").finish()
+    assert [item["y"] for item in driver.read("a")] == ["a[0].x set-up", None, "a[2].x set-up"]
 
 
 def test_an_inner_step_hides_an_outer_one_of_its_name():
-    run = Driver(job("x"), nest("g", job("y", "<% steps.x.output %>"), job("x"), job("z", "<% steps.x.output %>")))
-    assert run.finish().read("g") == {"y": "x", "x": "g.x", "z": "g.x"}
+    driver = Driver(job("x"), nest("g", job("y", "<% steps.x.output %>"), job("x"), job("z", "<% steps.x.output %>")))
+    assert driver.finish().read("g") == {"y": "x", "x": "g.x", "z": "g.x"}
 
 
 def test_results():
-    run = Driver(job("a", **each(["x", "y", "z"]))).finish(failing("a[1]"))
-    results = run.read("a", "results")
+    driver = Driver(job("a", **each(["x", "y", "z"]))).finish(failing("a[1]"))
+    results = driver.read("a", "results")
     assert [(each.pop("startedAt"), each.pop("finishedAt")) for each in results] == [
         (NOW, NOW),
         (NOW, NOW),
@@ -70,16 +72,16 @@ def test_results():
     ("loop", "expected"),
     [
         (
-            job("a", **flagged("PPSP")),
+            job("a", **parallel_items("PPSP")),
             {"a__batch0_item0": "a[0]", "a__batch0_item1": "a[1]", "a__batch1_item0": "a[3]", "a": "a[3]"},
         ),
         (
-            nest("a", job("x"), job("y", when="index == 0"), **flagged("SP")),
+            nest("a", job("x"), job("y", when="index == 0"), **parallel_items("SP")),
             {"x__batch0_item0": "a[1].x", "y__batch0_item0": None, "x": "a[1].x", "y": "a[0].y"},
         ),
         (nest("a", job("x"), **each(1), timeout="<% 'never' %>"), {}),
     ],
-    ids=["bare", "steps", "a body that never began"],
+    ids=["single action", "steps", "a body that never began"],
 )
 def test_states(loop, expected):
     states = Driver(loop).finish().read("a", "states")
@@ -92,16 +94,16 @@ def test_a_skipped_loop_still_has_the_fields_of_a_loop():
 
 
 def test_data_is_never_evaluated():
-    run = Driver(
+    driver = Driver(
         job("a", "<% params.p %>"), job("b", "<% steps.a.output %> <% '<%' %>"), params={"p": "<% 1 %> $$ $(X)"}
     )
-    assert run.finish().read("b") == "<% 1 %> $$ $(X) <%"
+    assert driver.finish().read("b") == "<% 1 %> $$ $(X) <%"
 
 
 def test_outputs_keep_their_types():
     written = {"all": "<% steps.a.output %>", "count": "<% size(steps.a.output) %>", "text": "n=<% [1] %>"}
-    run = Driver(job("a", **each(2)), outputs=written).finish()
-    assert run.status["outputs"] == {"all": ["a[0]", "a[1]"], "count": 2, "text": "n=[1]"}
+    driver = Driver(job("a", **each(2)), outputs=written).finish()
+    assert driver.status["outputs"] == {"all": ["a[0]", "a[1]"], "count": 2, "text": "n=[1]"}
 
 
 @pytest.mark.parametrize(
@@ -115,10 +117,10 @@ def test_outputs_keep_their_types():
     ],
 )
 def test_an_expression_that_fails_is_quoted_with_its_place(fields, where):
-    run = Driver(**fields).finish()
-    assert (run.phase, run.message.startswith(f"{where}: the expression `1 / 0")) == ("Failed", True)
+    driver = Driver(**fields).finish()
+    assert (driver.phase, driver.message.startswith(f"{where}: the expression `1 / 0")) == ("Failed", True)
 
 
 def test_the_top_finally_sees_the_error():
-    run = Driver(job("a"), **{"finally": [job("f", "<% workflow.error %>")]}).finish(failing("a"))
-    assert run.read("finally.f") == "a: exit code 1"
+    driver = Driver(job("a"), **{"finally": [job("f", "<% workflow.error %>")]}).finish(failing("a"))
+    assert driver.read("finally.f") == "a: exit code 1"

@@ -18,7 +18,7 @@ def status_after(kind: str, rejected: bool) -> str:
     return REJECTED if rejected else INTERRUPTION_STATUSES[kind][1]
 
 
-def take(question: Question, deadline: float | None, scope: Scope) -> AnswerRecord | None:
+def accept_answer(question: Question, deadline: float | None, scope: Scope) -> AnswerRecord | None:
     """The oldest answer that fits. Those before it are refused."""
     ctx, decision_ctx = scope.ctx, scope.ctx.decision_ctx
     by_key = decision_ctx.answers.get(("key", question.key), []) if question.key else []
@@ -49,11 +49,11 @@ def problem_with(data: Any, question: Question, scope: Scope) -> str | None:
         if others := sorted(data.keys() - set(question.editable)):
             return f"not editable: {', '.join(others)}. Editable: {', '.join(question.editable)}"
         if question.kind == "state-edit" and isinstance(template := scope.defaults[-1][0], TemplateSpec):
-            declared = [(name, each) for name, each in (template.parameters or {}).items() if name in data]
+            declared = [(name, parameter) for name, parameter in (template.parameters or {}).items() if name in data]
             if problems := [
                 f"{name} {why}"
-                for name, each in declared
-                for why in value_problems(each, data[name], scope.ctx.evaluator)
+                for name, parameter in declared
+                for why in value_problems(parameter, data[name], scope.ctx.evaluator)
             ]:
                 return "; ".join(problems)
     if question.schema is not None:
@@ -64,7 +64,7 @@ def problem_with(data: Any, question: Question, scope: Scope) -> str | None:
     return None
 
 
-def settle(state: State, decision_ctx: DecisionContext, open_ids: set[str]) -> dict[Answer, Verdict]:
+def collect_verdicts(state: State, decision_ctx: DecisionContext, open_ids: set[str]) -> dict[Answer, Verdict]:
     """Refuses what names no open wait. Returns the statuses to write, once the state that holds them is stored."""
     answers = decision_ctx.facts.answers
     for answer in answers:

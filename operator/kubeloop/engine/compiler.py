@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from kubeloop.api.kinds import Definition, WorkflowSpec
 from kubeloop.api.steps import Graph, Step
-from kubeloop.engine.nodes.call import CallNode, Template
+from kubeloop.engine.nodes.call import CallNode, CompiledTemplate
 from kubeloop.engine.nodes.finally_ import FinallyNode, expose_run, expose_step
 from kubeloop.engine.nodes.group import GroupNode, GroupStep
 from kubeloop.engine.nodes.loop.executor import SingleItemExecutor
@@ -27,28 +27,28 @@ from kubeloop.spec.validation.waits import inputs_of
 
 
 @dataclass(frozen=True)
-class Plan:
+class CompiledWorkflow:
     spec: WorkflowSpec
     root: Node
 
 
-def compile_workflow(text: str) -> Plan:
+def compile_workflow(text: str) -> CompiledWorkflow:
     """For a pinned spec. It was valid when it was pinned, and rules added since then do not apply to it."""
     spec = apply_defaults(parse(WorkflowSpec, json.loads(text)))
     root = CallNode(spec.template, None, compile_template) if spec.template else _definition(spec, "")
     if spec.timeout is not None:
         root = TimeoutNode(spec.timeout, root)
     if spec.finally_:
-        root = FinallyNode("workflow", root, _side_steps(spec.finally_, "", "finally"), expose_run)
-    return Plan(spec, root)
+        root = FinallyNode("workflow", root, _hook_steps(spec.finally_, "", "finally"), expose_run)
+    return CompiledWorkflow(spec, root)
 
 
-def compile_template(text: str) -> Template:
+def compile_template(text: str) -> CompiledTemplate:
     spec = apply_defaults(read_template(text))
     root = _definition(spec, None)
     if spec.finally_:
-        root = FinallyNode("template", root, _side_steps(spec.finally_, None, "finally"), expose_run)
-    return Template(spec, root)
+        root = FinallyNode("template", root, _hook_steps(spec.finally_, None, "finally"), expose_run)
+    return CompiledTemplate(spec, root)
 
 
 def _definition(spec: Definition, place: str | None) -> Node:
@@ -57,17 +57,17 @@ def _definition(spec: Definition, place: str | None) -> Node:
 
 def _graph(graph: Graph, place: str | None) -> Node:
     steps = graph.steps or []
-    members, order = _members(steps, place, "steps"), order_of(needs_of(steps))
-    return GroupNode(members, order, graph.on_failure or "cancel", graph.levels, graph.max_parallel_steps)
+    group_steps, order = _group_steps(steps, place, "steps"), order_of(needs_of(steps))
+    return GroupNode(group_steps, order, graph.on_failure or "cancel", graph.levels, graph.max_parallel_steps)
 
 
-def _side_steps(steps: list[Step], place: str | None, step_list: str) -> Node:
+def _hook_steps(steps: list[Step], place: str | None, step_list: str) -> Node:
     # One failed clean-up must not stop another that can run.
     on_failure = "finish" if step_list == "finally" else "cancel"
-    return GroupNode(_members(steps, place, step_list), order_of(needs_of(steps)), on_failure)
+    return GroupNode(_group_steps(steps, place, step_list), order_of(needs_of(steps)), on_failure)
 
 
-def _members(steps: list[Step], parent: str | None, step_list: str) -> dict[str, GroupStep]:
+def _group_steps(steps: list[Step], parent: str | None, step_list: str) -> dict[str, GroupStep]:
     return {
         step.name: GroupStep(
             _step(step, None if parent is None else place_of(parent, step_list, step.name)),
@@ -80,14 +80,14 @@ def _members(steps: list[Step], parent: str | None, step_list: str) -> dict[str,
 def _step(step: Step, place: str | None) -> Node:
     node = _body(step, place)
     if step.is_loop:
-        after_batch = _side_steps(step.after_batch, place, "afterBatch") if step.after_batch else None
+        after_batch = _hook_steps(step.after_batch, place, "afterBatch") if step.after_batch else None
         node = LoopNode(
             step, place, SingleItemExecutor(node), PackExecutor(step) if step.items_per_job else None, after_batch
         )
     if step.total_timeout is not None:
         node = TimeoutNode(step.total_timeout, node)
     if step.finally_:
-        node = FinallyNode("step", node, _side_steps(step.finally_, place, "finally"), expose_step)
+        node = FinallyNode("step", node, _hook_steps(step.finally_, place, "finally"), expose_step)
     return node if step.when is None else WhenNode(step.when, node)
 
 

@@ -8,22 +8,16 @@ from kubeloop.api.constants import Reason
 from kubeloop.api.kinds import Workspace
 from kubeloop.engine.actions import Actions
 from kubeloop.engine.desired import Identity
+from kubeloop.engine.errors import StepError
 from kubeloop.engine.facts import Answer, Facts, Settings
 from kubeloop.engine.state.model import Controls, RunState, ValueRef, Verdict
 from kubeloop.engine.state.values import INLINE_BYTES, ValueStore
 from kubeloop.engine.state.view import jobs_in
-from kubeloop.errors import InputError
 from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.limits import MIB
 
 WORK_PER_DECISION = 1000  # items admitted; then other Workflows get their turn
 _MAX_WARNINGS = 20
-
-
-class StepError(InputError):
-    def __init__(self, reason: Reason, message: str, *, retryable: bool = True) -> None:
-        super().__init__(message)
-        self.reason, self.retryable = reason, retryable
 
 
 @dataclass
@@ -37,7 +31,7 @@ class DecisionContext:
     evaluator: Evaluator
     verdicts: dict[str, Verdict]
     now: float
-    work: int = WORK_PER_DECISION
+    work_left: int = WORK_PER_DECISION
     answers: dict[tuple[str, str], list[Answer]] = field(default_factory=dict)  # by ("id", id) or ("key", key)
 
     def __post_init__(self) -> None:
@@ -57,13 +51,13 @@ class EvalContext:
             decision_ctx.evaluator,
         )
         self.actions = Actions()
-        self.settled = True
+        self.is_final = True
         self.jobs_running = self.jobs_queued = 0  # among the nodes that have had their turn
         self.max_jobs = min(controls.max_jobs or self.settings.default_max_jobs, self.settings.max_jobs_ceiling)
         jobs = decision_ctx.facts.jobs
-        self._unused_slots = self.max_jobs - sum(seen.stage.holds_slot for seen in jobs.values())
+        self._unused_slots = self.max_jobs - sum(observation.stage.holds_slot for observation in jobs.values())
         # A Job whose create was asked for keeps its slot while it is absent: a former leader's create may still land.
-        self._reserved = {each.job for each in jobs_in(run.root) if each.may_exist and each.job not in jobs}
+        self._reserved = {state.job for state in jobs_in(run.root) if state.may_exist and state.job not in jobs}
 
     @property
     def free_slots(self) -> int:
@@ -83,7 +77,7 @@ class EvalContext:
 
     def reevaluate(self) -> None:
         """For a decision that concerns nodes which have had their turn. This sweep's requests are dropped."""
-        self.settled = False
+        self.is_final = False
 
     def is_due(self, at: float) -> bool:
         if at > self.now:
@@ -94,10 +88,12 @@ class EvalContext:
         self.actions.wake_at = at if self.actions.wake_at is None else min(self.actions.wake_at, at)
 
     def consume_budget(self, work: int = 1) -> bool:
-        if self.decision_ctx.work <= 0 or (self.decision_ctx.work < WORK_PER_DECISION and self.facts.is_overdue()):
+        if self.decision_ctx.work_left <= 0 or (
+            self.decision_ctx.work_left < WORK_PER_DECISION and self.facts.is_overdue()
+        ):
             self.wake(self.now)
             return False
-        self.decision_ctx.work -= work
+        self.decision_ctx.work_left -= work
         return True
 
     def warn(self, message: str, detail: str = "", *, of_resume: bool = False) -> None:

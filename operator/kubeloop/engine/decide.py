@@ -40,51 +40,51 @@ def decide(
     decision_ctx = DecisionContext(desired.identity, settings, facts, values, evaluator, dict(state.verdicts), now)
     state.controls = desired.spec.controls(state.controls)
     restore.hold_if_restored(state, desired, decision_ctx)
-    lifecycle.take_tokens(state, desired, decision_ctx)
+    lifecycle.handle_tokens(state, desired, decision_ctx)
     lifecycle.start_if_due(state, desired.spec, decision_ctx)
     actions = Actions()
     while state.run is not None and state.run.finished_at is None:
         actions = _advance(state, state.run, desired, decision_ctx)
         if not lifecycle.start_if_due(state, desired.spec, decision_ctx):
             break
-    verdicts = answers.settle(state, decision_ctx, {question.id for question in actions.questions})
+    verdicts = answers.collect_verdicts(state, decision_ctx, {question.id for question in actions.questions})
     restore.note_uid(state, desired.identity.uid)
     values.trim_cache()
     return Decision(state, actions, verdicts)
 
 
 def _advance(state: State, run: RunState, desired: Desired, decision_ctx: DecisionContext) -> Actions:
-    plan = decision_ctx.values.parsed(run.spec, compile_workflow)
+    workflow = decision_ctx.values.parsed(run.spec, compile_workflow)
     address = Address.of_run(run.number, run.resume_count)
     while True:
-        ctx = EvalContext(decision_ctx, run, state.controls, plan.spec.workspace)
+        ctx = EvalContext(decision_ctx, run, state.controls, workflow.spec.workspace)
         if (state.controls.max_jobs or 0) > ctx.max_jobs:
             ctx.warn(f"maxJobs is held to this operator's ceiling of {ctx.max_jobs}")
         if not run.begun and not run.stop:
             try:
-                lifecycle.snapshot_and_check(plan, ctx)
-            except snapshots.ObjectNotFound as absent:
-                Scope(ctx, address).note(f"waiting: {absent}", is_blocked=True)
+                lifecycle.snapshot_and_check(workflow, ctx)
+            except snapshots.ObjectNotFound as not_found:
+                Scope(ctx, address).note(f"waiting: {not_found}", is_blocked=True)
             except InputError as error:
                 ctx.actions.invalid = str(error)
             if not run.begun:
                 ctx.wake(ctx.now + snapshots.POLL_SECONDS)
                 return ctx.actions
-        params = decision_ctx.values.load(run.params) | (plan.spec.params or {})
+        params = decision_ctx.values.load(run.params) | (workflow.spec.params or {})
         scope = Scope(
             ctx,
             address,
             params=params,
-            defaults=((plan.spec, params),),
+            defaults=((workflow.spec, params),),
             stop=run.stop,
             suspended=state.controls.suspend,
             previous=resume.previous_of(run),
         )
-        run.root = plan.root.advance(run.root, scope) if run.begun else scope.cancelled()
+        run.root = workflow.root.advance(run.root, scope) if run.begun else scope.cancelled()
         if isinstance(run.root, Outcome):
             lifecycle.finish(state, run, run.root, desired.spec, decision_ctx)
             return Actions()
         # Loops hold back while a program waits for a slot, and must look again once none does.
-        freed, run.queued = run.queued and not ctx.actions.queued, ctx.actions.queued
-        if ctx.settled and not freed:
+        queue_emptied, run.queued = run.queued and not ctx.actions.queued, ctx.actions.queued
+        if ctx.is_final and not queue_emptied:
             return ctx.actions

@@ -22,27 +22,27 @@ _STEPS_NAMED = 5
 def digests(ctx: EvalContext) -> dict[str, str]:
     """Of each program of the run's pinned spec and templates, by its path without indexes."""
 
-    def called(name: str, prefix: str, layers: list[Any], callers: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+    def of_template(name: str, prefix: str, layers: list[Any], callers: tuple[str, ...]) -> Iterator[tuple[str, str]]:
         if name not in callers and snapshots.has_snapshot(ctx, (snapshots.TEMPLATE, name)):
             template = ctx.values.parsed(snapshots.get(ctx, (snapshots.TEMPLATE, name)), compile_template)
-            yield from within(template.spec, prefix, layers, (*callers, name))
+            yield from of_graph(template.spec, prefix, layers, (*callers, name))
 
-    def within(graph: Graph, prefix: str, layers: list[Any], callers: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+    def of_graph(graph: Graph, prefix: str, layers: list[Any], callers: tuple[str, ...]) -> Iterator[tuple[str, str]]:
         if isinstance(graph, Definition):
             layers = [graph.image or layers[0], *layers[1:], graph.pod]
         if isinstance(graph, WorkflowSpec) and graph.template:
-            yield from called(graph.template, prefix, layers, callers)
+            yield from of_template(graph.template, prefix, layers, callers)
         after_batch = graph.after_batch if isinstance(graph, Step) else None
         for part, steps in (("", graph.steps), ("afterBatch.", after_batch), ("finally.", graph.finally_)):
             for step in steps or ():
                 path = f"{prefix}{part}{step.name}"
                 yield path, digest([{"image": layers[0]} | step.run.raw(), layers[1:]]) if step.run else ""
                 if step.call:
-                    yield from called(step.call.template, f"{path}.", layers, callers)
-                yield from within(step, f"{path}.", layers, callers)
+                    yield from of_template(step.call.template, f"{path}.", layers, callers)
+                yield from of_graph(step, f"{path}.", layers, callers)
 
     spec = ctx.values.parsed(ctx.run.spec, compile_workflow).spec
-    return dict(islice(within(spec, "", [None], ()), _STEPS_COMPARED))
+    return dict(islice(of_graph(spec, "", [None], ()), _STEPS_COMPARED))
 
 
 def note_edits(run: RunState, before: dict[str, str], after: dict[str, str]) -> None:

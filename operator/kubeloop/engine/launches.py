@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from kubeloop.api.constants import Reason
 from kubeloop.api.run import Run
 from kubeloop.engine.actions import Launch
-from kubeloop.engine.context import StepError
+from kubeloop.engine.errors import StepError
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
@@ -34,10 +34,10 @@ def job_name(scope: Scope, lost: int) -> str:
 
 def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> Launch:
     """`written` is the run's own container fields."""
-    ctx, names = scope.ctx, variables_in(scope)
+    ctx, variables = scope.ctx, variables_in(scope)
     if ctx.run.edited_steps:
         ctx.run.edited_steps.pop(scope.step_path, None)
-    container = _container(written, names, scope.reviewed)
+    container = _container(written, variables, scope.reviewed)
     image: str | None = None
     pod: dict[str, Any] = {}
     for definition, params in scope.defaults:
@@ -50,13 +50,13 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
     if not container.setdefault("image", image) and ctx.settings.needs_images:
         raise InputError(NO_IMAGE)
 
-    paths = output_paths(run, names)
+    paths = output_paths(run, variables)
     if run.script is None and not run.command and ctx.settings.needs_images:
         for name, path in paths.items():
             if not is_in_a_volume(path, container, has_workspace=ctx.workspace is not None):
                 raise InputError(f"its output {name} ({path}) cannot be read: {NEEDS_A_VOLUME}")
-    files = {name: render_text(value, names).encode() for name, value in (run.files or {}).items()}
-    variables = {
+    files = {name: render_text(value, variables).encode() for name, value in (run.files or {}).items()}
+    added_env = {
         "KUBELOOP_WORKFLOW": ctx.identity.name,
         "KUBELOOP_STEP": scope.step,
         "KUBELOOP_ATTEMPT": str(scope.attempt),
@@ -64,19 +64,19 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
     }
     item_file = None
     if scope.iteration is not None:
-        variables["LOOP_INDEX"] = str(scope.iteration["index"])
+        added_env["LOOP_INDEX"] = str(scope.iteration["index"])
         item = "" if scope.iteration["length"] < 0 else as_text(scope.iteration["item"])
         if len(item.encode()) > MAX_ITEM_VARIABLE_BYTES or "\0" in item:
             item_file, files[ITEM_FILE] = ITEM_FILE, item.encode()
         else:
-            variables["LOOP_ITEM"] = item
+            added_env["LOOP_ITEM"] = item
     if (size := sum(map(len, files.values()))) > MAX_FILES_BYTES:
         raise StepError(
             Reason.LIMIT,
             f"its files take {size:,} bytes, and the limit is {MAX_FILES_BYTES // MIB} MiB: "
             "keep large data in the `workspace`",
         )
-    _check_environment(container, [*variables.values(), run.script or ""])
+    _check_environment(container, [*added_env.values(), run.script or ""])
     return Launch(
         job=job,
         run=ctx.run.number,
@@ -85,8 +85,8 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         step=scope.step,
         index=None if scope.iteration is None else scope.iteration["index"],
         container=container,
-        pod=pod_settings.merge(pod, _pod(run.pod, names)),
-        variables=variables,
+        pod=pod_settings.merge(pod, _pod(run.pod, variables)),
+        variables=added_env,
         files=files,
         item_file=item_file,
         script=run.script,
@@ -97,20 +97,20 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
     )
 
 
-def output_paths(run: Run, names: Variables) -> dict[str, str]:
+def output_paths(run: Run, variables: Variables) -> dict[str, str]:
     """Sorted by name, since the order of a map does not survive the API server."""
-    paths = {name: render_text(output.path, names) for name, output in sorted((run.outputs or {}).items())}
+    paths = {name: render_text(output.path, variables) for name, output in sorted((run.outputs or {}).items())}
     for path in paths.values():
         check_path(path)
     return paths
 
 
-def _pod(written: dict[str, Any] | None, names: Variables) -> dict[str, Any]:
+def _pod(written: dict[str, Any] | None, variables: Variables) -> dict[str, Any]:
     pod: dict[str, Any] = {}
     for field, value in (written or {}).items():
         if field == "initContainers" and _is_list_of_maps(value):
-            pod[field] = [_container(container, names, {}) for container in value]
-        elif (rendered := render(value, names)) is not None:
+            pod[field] = [_container(container, variables, {}) for container in value]
+        elif (rendered := render(value, variables)) is not None:
             if field in pod_settings.TEXT_MAPS and not isinstance(rendered, dict):
                 raise InputError(f"pod.{field} must be a map")
             if field in ("initContainers", "volumes") and not _is_list_of_maps(rendered):
@@ -123,17 +123,21 @@ def _is_list_of_maps(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
 
 
-def _container(written: dict[str, Any], names: Variables, reviewed: Mapping[str, Any]) -> dict[str, Any]:
+def _container(written: dict[str, Any], variables: Variables, reviewed: Mapping[str, Any]) -> dict[str, Any]:
     container: dict[str, Any] = {}
     for field, value in written.items():
         if field in ("command", "args") and isinstance(value, list):
-            container[field] = [_fitting(for_kubelet(text, names), f"{field}[{at}]") for at, text in enumerate(value)]
+            container[field] = [
+                _checked_text(for_kubelet(text, variables), f"{field}[{at}]") for at, text in enumerate(value)
+            ]
         elif field in ("command", "args"):
-            container[field] = _words(field, value, names)
+            container[field] = _argument_list(field, value, variables)
         elif field == "env" and _is_list_of_maps(value):
-            container[field] = [_variable(entry, names, reviewed) for entry in value]
+            container[field] = [_env_entry(entry, variables, reviewed) for entry in value]
         else:
-            container[field] = render_text(value, names) if field in ("image", "workingDir") else render(value, names)
+            container[field] = (
+                render_text(value, variables) if field in ("image", "workingDir") else render(value, variables)
+            )
     for path, amount in amounts_in(container.get("resources")):
         try:
             check_quantity(amount if amount is not None else 0)
@@ -142,21 +146,21 @@ def _container(written: dict[str, Any], names: Variables, reviewed: Mapping[str,
     return container
 
 
-def _words(field: str, written: Any, names: Variables) -> list[str]:
+def _argument_list(field: str, written: Any, variables: Variables) -> list[str]:
     """For a `command` or `args` that is one expression."""
-    words = render_list(written, names, field)
+    words = render_list(written, variables, field)
     if field == "command" and not words:
         raise InputError(f"command must name a program, and `{written}` gives an empty list")
     if None in words:
         raise InputError(
-            f"{field}[{words.index(None)}] is null{why_null(written, names)}: filter it out, or give a text"
+            f"{field}[{words.index(None)}] is null{why_null(written, variables)}: filter it out, or give a text"
         )
-    return [_fitting(escape(as_text(word)), f"{field}[{at}]") for at, word in enumerate(words)]
+    return [_checked_text(escape(as_text(word)), f"{field}[{at}]") for at, word in enumerate(words)]
 
 
-def _check_environment(container: dict[str, Any], ours: list[str]) -> None:
-    variables = (entry.get("value") or "" for entry in container.get("env", ()))
-    texts = [*container.get("command", ()), *container.get("args", ()), *variables, *ours]
+def _check_environment(container: dict[str, Any], added_texts: list[str]) -> None:
+    env_values = (entry.get("value") or "" for entry in container.get("env", ()))
+    texts = [*container.get("command", ()), *container.get("args", ()), *env_values, *added_texts]
     # The kernel also counts a pointer and a NUL for each.
     if (size := sum(map(size_of, texts)) + 9 * len(texts)) > MAX_ENVIRONMENT_BYTES:
         raise StepError(
@@ -167,15 +171,15 @@ def _check_environment(container: dict[str, Any], ours: list[str]) -> None:
         )
 
 
-def _variable(entry: dict[str, Any], names: Variables, reviewed: Mapping[str, Any]) -> Any:
+def _env_entry(entry: dict[str, Any], variables: Variables, reviewed: Mapping[str, Any]) -> Any:
     if entry.get("value") is None:
-        return render(entry, names)
+        return render(entry, variables)
     name = entry.get("name", "")
-    text = escape(as_text(reviewed[name])) if name in reviewed else for_kubelet(entry["value"], names)
-    return {"name": name, "value": _fitting(text, f"the variable {name}")}
+    text = escape(as_text(reviewed[name])) if name in reviewed else for_kubelet(entry["value"], variables)
+    return {"name": name, "value": _checked_text(text, f"the variable {name}")}
 
 
-def _fitting(text: str, what: str) -> str:
+def _checked_text(text: str, what: str) -> str:
     if "\0" in text:
         raise InputError(f"{what} holds a NUL character, which no variable or argument can: pass it through `files`")
     if (size := size_of(text)) > MAX_ARGUMENT_BYTES:

@@ -8,7 +8,7 @@ from typing import Any
 from kubeloop.api.constants import TOKENS, Phase, Reason
 from kubeloop.api.kinds import Definition, TemplateSpec, WorkflowSpec
 from kubeloop.engine import edited_steps, restore, resume, snapshots
-from kubeloop.engine.compiler import Plan
+from kubeloop.engine.compiler import CompiledWorkflow
 from kubeloop.engine.context import DecisionContext, EvalContext
 from kubeloop.engine.desired import Desired, Spec
 from kubeloop.engine.state.model import Controls, Outcome, PastRun, RunState, State, Stop
@@ -21,37 +21,39 @@ from kubeloop.spec.parameters import from_text
 from kubeloop.spec.validation import Checked, check_template, check_workflow
 
 _TOKENS_KEPT = 20
-_HISTORY = 10
+_RUNS_IN_HISTORY = 10
 _OUTPUT_BYTES_SHOWN = 8 * 1024
 
 
-def take_tokens(state: State, desired: Desired, decision_ctx: DecisionContext) -> None:
-    fresh = [v for v in TOKENS if desired.tokens.get(v) and desired.tokens[v] not in state.handled.get(v, ())]
-    for verb in fresh:
+def handle_tokens(state: State, desired: Desired, decision_ctx: DecisionContext) -> None:
+    new_verbs = [v for v in TOKENS if desired.tokens.get(v) and desired.tokens[v] not in state.handled.get(v, ())]
+    for verb in new_verbs:
         state.handled[verb] = [*state.handled.get(verb, ()), desired.tokens[verb]][-_TOKENS_KEPT:]
-    if "cancel" in fresh:
+    if "cancel" in new_verbs:
         if state.run is None:
             start_if_due(state, desired.spec, decision_ctx)
         state.restart = False
         if state.run is not None and state.run.finished_at is None:
-            again = state.run.stop is not None and state.run.stop.reason == Reason.CANCELLED
-            state.run.stop = Stop(Reason.CANCELLED, force=again)
+            is_second_cancel = state.run.stop is not None and state.run.stop.reason == Reason.CANCELLED
+            state.run.stop = Stop(Reason.CANCELLED, force=is_second_cancel)
     elif state.run is None:
-        state.restart |= state.restored and "restart" in fresh
-    elif "restart" in fresh:
+        state.restart |= state.restored and "restart" in new_verbs
+    elif "restart" in new_verbs:
         state.restart = True
         if state.run.finished_at is None:
             state.run.stop = state.run.stop or Stop(Reason.RESTARTED)
     elif isinstance(ended := state.run.root, Outcome):
-        retry_tolerated = "retry" in fresh and resume.can_retry(state.run)
+        retry_tolerated = "retry" in new_verbs and resume.can_retry(state.run)
         try:
-            for path in steps_named_by(desired.tokens["retry-step"]) if "retry-step" in fresh else ():
+            for path in steps_named_by(desired.tokens["retry-step"]) if "retry-step" in new_verbs else ():
                 ended = resume.invalidate_step(ended, path)
         except InputError as error:
             EvalContext(decision_ctx, state.run, state.controls).warn(f"retry-step is ignored: {error}", of_resume=True)
             return
-        if retry_tolerated or "retry-step" in fresh:
-            _resume(state, state.run, ended, desired.spec, decision_ctx, asked=True, retry_tolerated=retry_tolerated)
+        if retry_tolerated or "retry-step" in new_verbs:
+            _resume(
+                state, state.run, ended, desired.spec, decision_ctx, by_annotation=True, retry_tolerated=retry_tolerated
+            )
 
 
 def steps_named_by(token: str) -> list[str]:
@@ -82,7 +84,7 @@ def start_if_due(state: State, spec: Spec, decision_ctx: DecisionContext) -> boo
     elif spec.spec_hash in (run.spec_hash, state.declined):
         return False
     elif spec.structure_hash == run.structure_hash and isinstance(run.root, Outcome) and run.root.phase is Phase.FAILED:
-        _resume(state, run, run.root, spec, decision_ctx, asked=False, retry_tolerated=False)
+        _resume(state, run, run.root, spec, decision_ctx, by_annotation=False, retry_tolerated=False)
     elif spec.valid.on_change == "hold":
         state.declined = spec.spec_hash
         return False
@@ -92,11 +94,11 @@ def start_if_due(state: State, spec: Spec, decision_ctx: DecisionContext) -> boo
 
 
 def _start(state: State, spec: Spec, number: int, decision_ctx: DecisionContext) -> None:
-    stored = decision_ctx.values.store(spec.raw, number)
+    spec_ref = decision_ctx.values.store(spec.raw, number)
     state.run = RunState(
         number,
         spec.generation,
-        stored,
+        spec_ref,
         spec.spec_hash,
         spec.structure_hash,
         decision_ctx.now,
@@ -114,7 +116,7 @@ def _resume(
     spec: Spec,
     decision_ctx: DecisionContext,
     *,
-    asked: bool,
+    by_annotation: bool,
     retry_tolerated: bool,
 ) -> None:
     ctx = EvalContext(decision_ctx, run, state.controls)
@@ -125,7 +127,7 @@ def _resume(
             spec.spec_hash,
             spec.generation,
         )
-    if asked:
+    if by_annotation:
         snapshots.refresh(ctx)
     edited_steps.note_edits(run, before, edited_steps.digests(ctx))
     resume.begin(run, ended, retry_tolerated=retry_tolerated)
@@ -133,18 +135,18 @@ def _resume(
     state.declined = ""
 
 
-def snapshot_and_check(plan: Plan, ctx: EvalContext) -> None:
+def snapshot_and_check(workflow: CompiledWorkflow, ctx: EvalContext) -> None:
     """Lets the run begin, or raises with what it waits for or what is wrong."""
     run = ctx.run
 
     def template_named(name: str) -> TemplateSpec:
         return ctx.values.parsed(snapshots.get(ctx, (snapshots.TEMPLATE, name)), snapshots.read_template)
 
-    snapshots.take(ctx, snapshots.keys_named_by(plan.spec))
+    snapshots.take(ctx, snapshots.keys_named_by(workflow.spec))
     names = [label.partition("/")[2] for label in run.snapshots if label.startswith(snapshots.TEMPLATE)]
     found = [
         (name, problem)
-        for name, spec in ((None, plan.spec), *((name, template_named(name)) for name in names))
+        for name, spec in ((None, workflow.spec), *((name, template_named(name)) for name in names))
         for problem in external_refs.call_problems(spec, template_named, ctx.evaluator)
     ]
     found += (
@@ -155,17 +157,17 @@ def snapshot_and_check(plan: Plan, ctx: EvalContext) -> None:
             snapshots.get(ctx, (snapshots.TEMPLATE, name)), _new_run_checker(check_template, ctx.evaluator)
         )
         found += ((name, problem) for problem in problems)
-    top = template_named(plan.spec.template) if plan.spec.template else plan.spec
+    definition = template_named(workflow.spec.template) if workflow.spec.template else workflow.spec
     try:
-        run.params = ctx.store(_params_from(plan.spec, top, ctx))
+        run.params = ctx.store(_params_from(workflow.spec, definition, ctx))
     except InputError as error:
         found.append((None, Problem(("spec", "paramsFrom"), str(error))))
     if ctx.settings.needs_images:
-        found += external_refs.missing_images(plan.spec, template_named)
+        found += external_refs.missing_images(workflow.spec, template_named)
     if found:
         run.snapshots = {}
         raise InputError("; ".join(f"template {name}: {problem}" if name else str(problem) for name, problem in found))
-    run.names, run.begun = [step.name for step in top.steps or ()], True
+    run.names, run.begun = [step.name for step in definition.steps or ()], True
     if run.resume_count == 0:
         run.started_at = ctx.now
 
@@ -185,8 +187,8 @@ def _new_run_checker(
     return new_run_problems
 
 
-def _params_from(spec: WorkflowSpec, top: Definition, ctx: EvalContext) -> dict[str, Any]:
-    declared = top.parameters or {} if isinstance(top, TemplateSpec) else {}
+def _params_from(spec: WorkflowSpec, definition: Definition, ctx: EvalContext) -> dict[str, Any]:
+    declared = definition.parameters or {} if isinstance(definition, TemplateSpec) else {}
     values = {}
     for name, source in external_refs.params_from(spec).items():
         value = snapshots.read_config_map(ctx, source, read_parameter)
@@ -203,8 +205,10 @@ def finish(state: State, run: RunState, ended: Outcome, spec: Spec, decision_ctx
     run.root, run.finished_at = ended, decision_ctx.now
     resume.end(run)
     _choose_outputs_to_show(run, decision_ctx.values.load(ended.output or "null") or {})
-    past = PastRun(run.number, run.generation, ended.phase, run.started_at, decision_ctx.now, end_message(ended)[:300])
-    state.history = [*(old for old in state.history if old.run != run.number), past][-_HISTORY:]
+    past_run = PastRun(
+        run.number, run.generation, ended.phase, run.started_at, decision_ctx.now, end_message(ended)[:300]
+    )
+    state.history = [*(old for old in state.history if old.run != run.number), past_run][-_RUNS_IN_HISTORY:]
 
 
 def end_message(ended: Outcome) -> str:

@@ -9,20 +9,20 @@ from kubeloop.errors import InputError
 def merge(first: tuple[ParamOverride, ...], *others: Sequence[ParamOverride]) -> tuple[ParamOverride, ...]:
     if not any(others):
         return first
-    edits = {(edit.name, edit.by): edit for group in (first, *others) for edit in group}
-    replaced = {(edit.name, by) for edit in edits.values() for by in edit.replaces}
-    return tuple(edit for key, edit in sorted(edits.items()) if key not in replaced)
+    overrides = {(override.name, override.by): override for group in (first, *others) for override in group}
+    replaced = {(override.name, by) for override in overrides.values() for by in override.replaces}
+    return tuple(override for key, override in sorted(overrides.items()) if key not in replaced)
 
 
-def replaced_by_next(edits: tuple[ParamOverride, ...], name: str) -> list[str]:
-    return [by for edit in edits if edit.name == name for by in (*edit.replaces, edit.by)]
+def replaced_by_next(overrides: tuple[ParamOverride, ...], name: str) -> list[str]:
+    return [by for override in overrides if override.name == name for by in (*override.replaces, override.by)]
 
 
-def refuse_conflicts(edits: tuple[ParamOverride, ...]) -> None:
-    editors: dict[str, str] = {}
-    for edit in edits:
-        if editors.setdefault(edit.name, edit.by) != edit.by:
+def refuse_conflicts(overrides: tuple[ParamOverride, ...]) -> None:
+    set_by: dict[str, str] = {}
+    for override in overrides:
+        if set_by.setdefault(override.name, override.by) != override.by:
             raise InputError(
-                f"params.{edit.name} was edited by both {editors[edit.name]} and {edit.by}, and this step needs both: "
-                "make one of them need the other"
+                f"params.{override.name} was edited by both {set_by[override.name]} and {override.by}, "
+                "and this step needs both: make one of them need the other"
             )

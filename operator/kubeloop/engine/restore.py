@@ -13,13 +13,15 @@ WITHOUT_STATUS = (
     "Restore its status, or use `kubeloop restart` for a new run"
 )
 IN_MID_RUN = "restored from a backup in mid-run: `kubeloop retry` goes on from what the backup has recorded"
-_ANSWER = Verdict("Refused", "restored from a backup, so it may have been used already: create it again if it was not")
+_RESTORED_ANSWER = Verdict(
+    "Refused", "restored from a backup, so it may have been used already: create it again if it was not"
+)
 
 
 def hold_if_restored(state: State, desired: Desired, decision_ctx: DecisionContext) -> None:
     for answer in decision_ctx.facts.answers:
         if answer.is_restored:
-            decision_ctx.verdicts.setdefault(answer.uid, _ANSWER)
+            decision_ctx.verdicts.setdefault(answer.uid, _RESTORED_ANSWER)
     run, spec = state.run, desired.spec
     if not (state.uid != desired.identity.uid if state.uid else decision_ctx.facts.looks_restored):
         return

@@ -20,7 +20,8 @@ from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.kinds import Definition
 from kubeloop.engine.actions import Note
 from kubeloop.engine.address import Address, LocatedMessage, without_indexes
-from kubeloop.engine.context import EvalContext, StepError
+from kubeloop.engine.context import EvalContext
+from kubeloop.engine.errors import StepError
 from kubeloop.engine.resume import Previous
 from kubeloop.engine.state.model import LiveState, Outcome, ParamOverride, Stop, TimeoutState
 from kubeloop.errors import InputError

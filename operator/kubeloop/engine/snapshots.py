@@ -49,7 +49,7 @@ def take(ctx: EvalContext, keys: list[ObjectKey]) -> None:
         why = "; ".join(missing.why for missing in absent)
         raise InputError(why) if any(missing.for_good for missing in absent) else ObjectNotFound(why)
     for key, content in found.items():
-        _keep(ctx, key, content)
+        _store_snapshot(ctx, key, content)
     for warning in warnings:
         ctx.warn(warning)
 
@@ -66,7 +66,7 @@ def refresh(ctx: EvalContext) -> None:
                 _checked(ctx, key[1], content, [])
                 if structure_hash(content) != structure_hash(ctx.values.load(get(ctx, key))):
                     raise InputError(f"template {key[1]} has changed by more than a fix")
-            _keep(ctx, key, content)
+            _store_snapshot(ctx, key, content)
         except InputError as error:
             ctx.warn(f"{error}. This run keeps the version that it started with; a restart takes the new one")
 
@@ -123,5 +123,5 @@ def _checked(ctx: EvalContext, name: str, raw: Any, warnings: list[str]) -> Temp
     return checked.spec
 
 
-def _keep(ctx: EvalContext, key: ObjectKey, content: Any) -> None:
+def _store_snapshot(ctx: EvalContext, key: ObjectKey, content: Any) -> None:
     ctx.run.snapshots[_label(key)] = ctx.store(content if key[0] == TEMPLATE else base64.b64encode(content).decode())

@@ -21,7 +21,7 @@ def variables_in(scope: Scope) -> Variables:
             case "params":
                 return params_in(scope)
             case "steps":
-                outcomes = {name: siblings[name] for siblings, in_sight in scope.steps for name in in_sight}
+                outcomes = {name: siblings[name] for siblings, readable in scope.steps for name in readable}
                 return Lazy(outcomes, lambda name: step_state(name, outcomes[name], ctx.values))
             case "workflow":
                 run = {"run": ctx.run.number, "startedAt": show_time(ctx.run.started_at)}
@@ -40,7 +40,10 @@ def variables_in(scope: Scope) -> Variables:
 def params_in(scope: Scope) -> Mapping[str, Any]:
     if not scope.param_overrides:
         return scope.params
-    return {**scope.params, **{edit.name: scope.ctx.values.load(edit.value) for edit in scope.param_overrides}}
+    return {
+        **scope.params,
+        **{override.name: scope.ctx.values.load(override.value) for override in scope.param_overrides},
+    }
 
 
 def seconds_in(scope: Scope, written: str) -> float:

@@ -15,17 +15,21 @@ def diamond():
 
 
 def test_steps_run_in_order_by_default():
-    run = Driver(job("a"), job("b"))
-    assert (run.running, run.phases, run.status["progress"]) == (["a"], {"a": "Running", "b": "Pending"}, "0/2")
-    assert (run.end("a").running, run.status["progress"]) == (["b"], "1/2")
-    assert (run.end("b").phase, run.status["progress"]) == ("Succeeded", "2/2")
+    driver = Driver(job("a"), job("b"))
+    assert (driver.running, driver.phases, driver.status["progress"]) == (
+        ["a"],
+        {"a": "Running", "b": "Pending"},
+        "0/2",
+    )
+    assert (driver.end("a").running, driver.status["progress"]) == (["b"], "1/2")
+    assert (driver.end("b").phase, driver.status["progress"]) == ("Succeeded", "2/2")
 
 
 def test_the_middle_of_a_diamond_overlaps_and_its_end_starts_once():
-    run = Driver(*diamond(), job("slow", needs=[])).end("a")
-    assert run.running == ["slow", "b", "c"]
-    assert run.end("b", "c").running == ["slow", "d"]
-    assert run.finish().ran == ["a", "slow", "b", "c", "d"]
+    driver = Driver(*diamond(), job("slow", needs=[])).end("a")
+    assert driver.running == ["slow", "b", "c"]
+    assert driver.end("b", "c").running == ["slow", "d"]
+    assert driver.finish().ran == ["a", "slow", "b", "c", "d"]
 
 
 def test_a_step_may_need_one_written_below_it():
@@ -33,14 +37,14 @@ def test_a_step_may_need_one_written_below_it():
 
 
 def test_nested_steps_output_a_map():
-    run = Driver(nest("g", job("a"), job("quiet", run={"output": None}), job("off", when="false"))).finish()
-    assert run.read("g") == {"a": "g.a", "quiet": None, "off": None}
+    driver = Driver(nest("g", job("a"), job("quiet", run={"output": None}), job("off", when="false"))).finish()
+    assert driver.read("g") == {"a": "g.a", "quiet": None, "off": None}
 
 
 def test_a_false_condition_skips_the_step_and_its_finally_and_releases_dependants():
-    run = Driver(job("a", when="1 > 2", finally_=[job("f")]), job("b", "<% steps.a.skipped %>")).finish()
-    assert (run.phases, run.ran) == ({"a": "Skipped/When", "b": "Succeeded"}, ["b"])
-    assert (run.read("b"), run.status["progress"]) == ("true", "2/2")
+    driver = Driver(job("a", when="1 > 2", finally_=[job("f")]), job("b", "<% steps.a.skipped %>")).finish()
+    assert (driver.phases, driver.ran) == ({"a": "Skipped/When", "b": "Succeeded"}, ["b"])
+    assert (driver.read("b"), driver.status["progress"]) == ("true", "2/2")
 
 
 @pytest.mark.parametrize(
@@ -54,63 +58,63 @@ def test_a_false_condition_skips_the_step_and_its_finally_and_releases_dependant
 )
 def test_on_failure(policy, left_running, phases):
     steps = job("bad"), job("next", finally_=[job("f")]), job("other", needs=[]), job("later")
-    run = Driver(*steps, onFailure=policy).end("bad", code=3)
-    assert (run.running, run.message) == (left_running, "bad: exit code 3")
-    assert list(run.finish().phases.values()) == phases
-    assert (run.phase, run.status["steps"]["bad"]["exitCode"]) == ("Failed", 3)
+    driver = Driver(*steps, onFailure=policy).end("bad", code=3)
+    assert (driver.running, driver.message) == (left_running, "bad: exit code 3")
+    assert list(driver.finish().phases.values()) == phases
+    assert (driver.phase, driver.status["steps"]["bad"]["exitCode"]) == ("Failed", 3)
 
 
 def test_a_run_ends_only_once_what_it_stops_has_stopped():
-    run = Driver(job("bad"), job("other", needs=[]))
-    run.stops_at_once = False
-    assert (run.end("bad", code=1).phase, run.message) == ("Running", "bad: exit code 1; other: stopping")
-    assert run.actions.stops == [run.job_at("other")]
-    assert run.end("other").phases == {"bad": FAILED, "other": "Succeeded"}
+    driver = Driver(job("bad"), job("other", needs=[]))
+    driver.stops_at_once = False
+    assert (driver.end("bad", code=1).phase, driver.message) == ("Running", "bad: exit code 1; other: stopping")
+    assert driver.actions.stops == [driver.job_at("other")]
+    assert driver.end("other").phases == {"bad": FAILED, "other": "Succeeded"}
 
 
 def test_continue_on_error_lets_dependants_read_the_failure():
     seen = "<% [steps.a.phase, steps.a.failed, steps.a.succeeded, steps.a.exitCode, steps.a.error, steps.a.output] %>"
-    run = Driver(job("a", continueOnError=True), job("b", seen)).finish(failing("a", code=7))
-    assert (run.phase, run.read("b")) == ("Succeeded", '["Failed",true,false,7,"a: exit code 7",null]')
+    driver = Driver(job("a", continueOnError=True), job("b", seen)).finish(failing("a", code=7))
+    assert (driver.phase, driver.read("b")) == ("Succeeded", '["Failed",true,false,7,"a: exit code 7",null]')
 
 
 @pytest.mark.parametrize("order", list(permutations("xyz")), ids="".join)
 def test_levels_start_in_name_order_behind_a_barrier(order):
-    run = Driver(job("z"), job("y", needs=[]), job("x", needs=[]), job("after-x"), levels=True)
-    assert run.running == ["x", "y", "z"]
-    assert run.end(order[0]).end(order[1]).running == [order[2]]
-    assert run.end(order[2]).running == ["after-x"]
-    points = [(p["level"], p["steps"], p["succeeded"]) for p in run.finish().status["checkpoints"]]
+    driver = Driver(job("z"), job("y", needs=[]), job("x", needs=[]), job("after-x"), levels=True)
+    assert driver.running == ["x", "y", "z"]
+    assert driver.end(order[0]).end(order[1]).running == [order[2]]
+    assert driver.end(order[2]).running == ["after-x"]
+    points = [(p["level"], p["steps"], p["succeeded"]) for p in driver.finish().status["checkpoints"]]
     assert points == [(0, ["x", "y", "z"], 3), (1, ["after-x"], 1)]
 
 
 def test_a_level_that_never_started_has_no_checkpoint():
-    run = Driver(nest("g", *diamond(), levels=True)).finish(failing("g.b"))
-    assert [(p["level"], p["failed"]) for p in run.status["steps"]["g"]["checkpoints"]] == [(0, 0), (1, 1)]
+    driver = Driver(nest("g", *diamond(), levels=True)).finish(failing("g.b"))
+    assert [(p["level"], p["failed"]) for p in driver.status["steps"]["g"]["checkpoints"]] == [(0, 0), (1, 1)]
 
 
 @pytest.mark.parametrize(("cap", "first", "then"), [(0, "abc", "bc"), (1, "a", "b"), (2, "ab", "bc")])
 def test_max_parallel_steps(cap, first, then):
-    run = Driver(*(job(name, needs=[]) for name in "abc"), maxParallelSteps=cap)
-    assert run.running == list(first)
-    assert run.end("a").running == list(then)
+    driver = Driver(*(job(name, needs=[]) for name in "abc"), maxParallelSteps=cap)
+    assert driver.running == list(first)
+    assert driver.end("a").running == list(then)
 
 
 ENDINGS = {
-    "success": (lambda run: run.end("a"), "Succeeded", "Succeeded"),
-    "failure": (lambda run: run.end("a", code=1), "Failed", "Failed"),
-    "timeout": (lambda run: run.sleep(60), "Cancelled", "Failed"),
-    "cancel": (lambda run: run.annotate("cancel"), "Cancelled", "Cancelled"),
+    "success": (lambda driver: driver.end("a"), "Succeeded", "Succeeded"),
+    "failure": (lambda driver: driver.end("a", code=1), "Failed", "Failed"),
+    "timeout": (lambda driver: driver.sleep(60), "Cancelled", "Failed"),
+    "cancel": (lambda driver: driver.annotate("cancel"), "Cancelled", "Cancelled"),
 }
 
 
 @pytest.mark.parametrize(("end", "step_phase", "run_phase"), ENDINGS.values(), ids=ENDINGS)
 def test_finally_runs_after_any_end_and_sees_it(end, step_phase, run_phase):
     last = job("last", "<% workflow.phase %> <% steps.a.phase %>")
-    run = end(Driver(job("a", finally_=[job("f", "<% steps.a.phase %>")]), timeout="1m", **{"finally": [last]}))
-    assert (run.running, run.phase) == (["a.finally.f"], "Running")
-    assert run.finish().phase == run_phase
-    assert (run.read("a.finally.f"), run.read("finally.last")) == (step_phase, f"{run_phase} {step_phase}")
+    driver = end(Driver(job("a", finally_=[job("f", "<% steps.a.phase %>")]), timeout="1m", **{"finally": [last]}))
+    assert (driver.running, driver.phase) == (["a.finally.f"], "Running")
+    assert driver.finish().phase == run_phase
+    assert (driver.read("a.finally.f"), driver.read("finally.last")) == (step_phase, f"{run_phase} {step_phase}")
 
 
 def test_dependants_wait_for_finally():
@@ -124,18 +128,18 @@ def test_dependants_wait_for_finally():
         (["a", "a.finally.f"], "a: exit code 1; then a.finally.f: exit code 1"),
     ],
 )
-def test_a_failed_cleanup_fails_the_step_and_stops_no_other(fails, message):
-    run = Driver(job("a", finally_=[job("f"), job("g", needs=[])]), job("b")).finish(failing(*fails))
-    assert (run.phases, run.message) == ({"a": FAILED, "b": NEVER}, message)
-    assert run.read("a.finally.g", "phase") == "Succeeded"
+def test_a_failed_finally_step_fails_its_owner_and_stops_no_other(fails, message):
+    driver = Driver(job("a", finally_=[job("f"), job("g", needs=[])]), job("b")).finish(failing(*fails))
+    assert (driver.phases, driver.message) == ({"a": FAILED, "b": NEVER}, message)
+    assert driver.read("a.finally.g", "phase") == "Succeeded"
 
 
-def test_a_step_named_finally_does_not_collide_with_the_cleanup():
-    run = Driver(nest("g", nest("finally", job("f")), finally_=[job("f")])).finish()
-    assert len(set(run.keys("g.finally.f"))) == 2
+def test_a_step_named_finally_does_not_collide_with_the_finally_field():
+    driver = Driver(nest("g", nest("finally", job("f")), finally_=[job("f")])).finish()
+    assert len(set(driver.keys("g.finally.f"))) == 2
 
 
 def test_max_jobs_holds_steps_back_and_says_so():
-    run = Driver(*(job(name, needs=[]) for name in "abc"), maxJobs=2)
-    assert (run.running, run.message) == (["a", "b"], "c: waiting for a Job slot: maxJobs is 2")
-    assert (run.end("b").running, run.message) == (["a", "c"], "")
+    driver = Driver(*(job(name, needs=[]) for name in "abc"), maxJobs=2)
+    assert (driver.running, driver.message) == (["a", "b"], "c: waiting for a Job slot: maxJobs is 2")
+    assert (driver.end("b").running, driver.message) == (["a", "c"], "")

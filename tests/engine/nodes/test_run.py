@@ -8,14 +8,14 @@ from tests.engine.specs import call, each, job
 
 
 def test_variables():
-    run = Driver(job("a", **each([{"b": 1, "a": "é"}])), job("w", while_="index < 1"), job("plain")).finish()
+    driver = Driver(job("a", **each([{"b": 1, "a": "é"}])), job("w", while_="index < 1"), job("plain")).finish()
     common = {"KUBELOOP_WORKFLOW": "flow", "KUBELOOP_ATTEMPT": "1"}
     for path, own in {
         "a[0]": {"KUBELOOP_STEP": "a", "LOOP_INDEX": "0", "LOOP_ITEM": '{"a":"é","b":1}'},
         "w[0]": {"KUBELOOP_STEP": "w", "LOOP_INDEX": "0", "LOOP_ITEM": ""},
         "plain": {"KUBELOOP_STEP": "plain"},
     }.items():
-        assert run.env(path) == common | own | {"KUBELOOP_KEY": run.keys(path)[0]}
+        assert driver.env(path) == common | own | {"KUBELOOP_KEY": driver.keys(path)[0]}
 
 
 @pytest.mark.parametrize("item", ["x" * (64 * 1024 + 1), "a\0b"], ids=["large", "NUL"])
@@ -74,8 +74,8 @@ def test_image_and_pod_are_layered_and_each_layer_reads_its_own_params():
     ids=["NUL", "argument", "files", "labels", "volumes"],
 )
 def test_what_no_pod_could_take_fails_the_step(written, value, reason, words):
-    run = Driver(job("a", run=written), params={"p": value})
-    assert (run.phases, run.ran, words in run.message) == ({"a": f"Failed/{reason}"}, [], True)
+    driver = Driver(job("a", run=written), params={"p": value})
+    assert (driver.phases, driver.ran, words in driver.message) == ({"a": f"Failed/{reason}"}, [], True)
 
 
 def test_an_image_is_required_only_where_images_are_used():
@@ -104,7 +104,7 @@ def test_output(kind, stdout, expected):
 
 
 @pytest.mark.parametrize(
-    ("seen", "reason", "message"),
+    ("observation", "reason", "message"),
     [
         (exited(2, last_lines="\x1b[31mno\x07"), "ExitCode", "a: exit code 2: no\\x07"),
         (exited(137, reason="OOMKilled", message="out of memory"), "OOMKilled", "a: out of memory"),
@@ -113,35 +113,35 @@ def test_output(kind, stdout, expected):
         (Observation(Stage.PENDING, "no shell", start_timeout=0), "CannotStart", "a: no shell"),
     ],
 )
-def test_failures(seen, reason, message):
-    run = Driver(job("a")).observe("a", seen)
-    assert (run.phases, run.message[: len(message)]) == ({"a": f"Failed/{reason}"}, message)
+def test_failures(observation, reason, message):
+    driver = Driver(job("a")).observe("a", observation)
+    assert (driver.phases, driver.message[: len(message)]) == ({"a": f"Failed/{reason}"}, message)
 
 
 def test_a_blocked_pod_says_why_and_fails_after_an_unbroken_grace_period():
     blocked = Observation(Stage.PENDING, "no such image", start_timeout=60)
-    run = Driver(job("a")).observe("a", blocked).sleep(59)
-    assert (run.phase, run.message) == ("Running", "a: no such image")
-    assert run.observe("a", Observation(Stage.PENDING)).observe("a", blocked).sleep(59).phase == "Running"
-    assert run.sleep(1).message == "a: no such image (gave up after 1m)"
+    driver = Driver(job("a")).observe("a", blocked).sleep(59)
+    assert (driver.phase, driver.message) == ("Running", "a: no such image")
+    assert driver.observe("a", Observation(Stage.PENDING)).observe("a", blocked).sleep(59).phase == "Running"
+    assert driver.sleep(1).message == "a: no such image (gave up after 1m)"
 
 
 def test_a_refused_job_keeps_its_slot_and_says_why():
-    run = Driver(job("a", **each(2), parallel=True), maxJobs=1, suspend=True)
-    run.new_job = Observation(Stage.REFUSED, "waiting for quota")
-    assert (run.edit(suspend=False).ran, run.message.startswith("a[0]: waiting for quota")) == (["a[0]"], True)
-    assert run.annotate("cancel").phase == "Cancelled"
+    driver = Driver(job("a", **each(2), parallel=True), maxJobs=1, suspend=True)
+    driver.new_job = Observation(Stage.REFUSED, "waiting for quota")
+    assert (driver.edit(suspend=False).ran, driver.message.startswith("a[0]: waiting for quota")) == (["a[0]"], True)
+    assert driver.annotate("cancel").phase == "Cancelled"
 
 
 def test_a_job_that_vanishes_from_the_cache_is_looked_for_and_not_started_again():
-    run = Driver(job("a"))
-    run.jobs.clear()
-    assert (run.settle().actions.unaccounted, run.ran) == ([run.job_at("a")], ["a"])
+    driver = Driver(job("a"))
+    driver.jobs.clear()
+    assert (driver.settle().actions.unaccounted, driver.ran) == ([driver.job_at("a")], ["a"])
 
 
 def test_max_jobs_has_a_default_and_a_ceiling():
     settings, loop = Settings(default_max_jobs=2, max_jobs_ceiling=3), job("a", **each(9), parallel=True)
-    run = Driver(loop, settings=settings)
-    assert len(run.running) == 2
-    assert len(run.edit(maxJobs=10**30).running) == 3
-    assert run.status["warnings"] == ["maxJobs is held to this operator's ceiling of 3"]
+    driver = Driver(loop, settings=settings)
+    assert len(driver.running) == 2
+    assert len(driver.edit(maxJobs=10**30).running) == 3
+    assert driver.status["warnings"] == ["maxJobs is held to this operator's ceiling of 3"]

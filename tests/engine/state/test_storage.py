@@ -17,7 +17,7 @@ from kubeloop.engine.state.model import FORMAT, IndexSet, Outcome, Record, Resul
 from kubeloop.engine.state.values import DamagedState, ValueStore, unpack
 from kubeloop.reconcile.state_codec import NewerFormat, decode_state, encode_state, state_page, supply_pages
 from tests.engine.consistency import members
-from tests.engine.driver import at_once
+from tests.engine.driver import run_sync
 from tests.seeded import JSON, seeded
 
 
@@ -38,22 +38,22 @@ def from_pages(pages: dict[str, bytes], work):
     while True:
         try:
             return work(values)
-        except FetchRequired as need:
-            for name in need.pages:
+        except FetchRequired as required:
+            for name in required.pages:
                 values.supply(name, pages[name])
 
 
 @seeded
 @given(st.lists(st.integers(0, 40)), st.integers(1, 30))
 def test_indexes_count_exactly_and_list_a_true_prefix(flips, max_ranges):
-    kept, model = IndexSet(), set()
+    indexes, model = IndexSet(), set()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(index_set, "MAX_RANGES", max_ranges)
         for index in flips:
-            (index_set.remove if index in model else index_set.add)(kept, index)
+            (index_set.remove if index in model else index_set.add)(indexes, index)
             model ^= {index}
-    shown, end = index_set.show(kept), 99 if kept.clipped_at is None else kept.clipped_at
-    assert (kept.count, members(shown)) == (len(model), sorted(index for index in model if index < end))
+    shown, end = index_set.show(indexes), 99 if indexes.clipped_at is None else indexes.clipped_at
+    assert (indexes.count, members(shown)) == (len(model), sorted(index for index in model if index < end))
     assert shown.count(",") < max_ranges
     assert shown == index_set.show(index_set.of(members(shown)))
 
@@ -80,7 +80,7 @@ def test_a_changed_page_is_whole_or_an_error(value, at, put, cut):
         assert name in str(error)
 
 
-def test_the_cache_keeps_what_the_last_pass_used_and_what_is_unsaved():
+def test_the_cache_keeps_what_the_last_decision_used_and_what_is_unsaved():
     values = ValueStore()
     saved, unsaved, used = (values.store(letter * 2000, 1) for letter in "abc")
     values.saved |= {saved[1:], used[1:]}
@@ -95,11 +95,11 @@ def test_the_cache_keeps_what_the_last_pass_used_and_what_is_unsaved():
 
 @seeded
 @given(st.lists(st.none() | st.integers(0, 30), max_size=60), st.integers(0, 30), st.integers(0, 31))
-def test_a_table_gives_the_latest_record_of_each_index(writes, start, stop):
+def test_a_result_log_gives_the_latest_record_of_each_index(writes, start, stop):
     records, values, model = ResultLog(), ValueStore(), {}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(result_log, "TAIL_BYTES", 100)
-        patch.setattr(result_log, "ROW", 2)
+        patch.setattr(result_log, "SEGMENTS_PER_PAGE", 2)
         for number, index in enumerate(writes):
             if index is None:
                 result_log.close(records, values, 1)
@@ -112,10 +112,10 @@ def test_a_table_gives_the_latest_record_of_each_index(writes, start, stop):
     assert from_pages(values.unsaved, lambda fresh: result_log.get(records, start, fresh)) == model.get(start)
 
 
-def test_a_table_seals_pages_into_pages_and_so_stays_small(monkeypatch):
+def test_a_result_log_seals_pages_into_pages_and_so_stays_small(monkeypatch):
     monkeypatch.setattr(result_log, "TAIL_BYTES", 0)
     records, values = ResultLog(), ValueStore()
-    for index in range(result_log.ROW**2 + result_log.ROW + 1):
+    for index in range(result_log.SEGMENTS_PER_PAGE**2 + result_log.SEGMENTS_PER_PAGE + 1):
         result_log.add(records, index, Record(Outcome(Phase.SUCCEEDED)), values, 1)
     assert [segment.height for segment in records.segments] == [2, 1, 0]
 
@@ -124,7 +124,7 @@ def test_a_table_seals_pages_into_pages_and_so_stays_small(monkeypatch):
 def test_a_state_comes_back_from_status_or_from_its_page(size, paged):
     state = State(declined=Random(0).randbytes(size).hex())
     text, pages = encode_state(state, "")
-    assert (list(pages), at_once(decode_state(text, reader(pages)))) == ([state_page(text)] * paged, state)
+    assert (list(pages), run_sync(decode_state(text, reader(pages)))) == ([state_page(text)] * paged, state)
     assert (encode_state(state, text)[0] != text) == paged
 
 
@@ -143,7 +143,7 @@ def test_a_state_comes_back_from_status_or_from_its_page(size, paged):
 )
 def test_a_state_that_cannot_be_read_is_never_guessed(text, error, words):
     with pytest.raises(error, match=words):
-        at_once(decode_state(text, reader({"s0-other": zlib.compress(b"{}")})))
+        run_sync(decode_state(text, reader({"s0-other": zlib.compress(b"{}")})))
 
 
 @seeded
@@ -153,7 +153,7 @@ def test_a_changed_state_is_whole_or_an_error(at, put, cut):
     text = encode_state(state, "")[0]
     at %= len(text)
     try:
-        assert at_once(decode_state(text[:at] + put + text[at + cut :], reader({}))) == state
+        assert run_sync(decode_state(text[:at] + put + text[at + cut :], reader({}))) == state
     except DamagedState as error:
         assert str(error)
 

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from kubeloop.api.constants import Reason
 from kubeloop.api.kinds import TemplateSpec
 from kubeloop.engine import snapshots
-from kubeloop.engine.context import StepError
+from kubeloop.engine.errors import StepError
 from kubeloop.engine.scope import Node, Scope
 from kubeloop.engine.state.model import CallState, Outcome, ValueRef
 from kubeloop.engine.variables import variables_in
@@ -25,7 +25,7 @@ _INLINE_PARAMS = 8 * 1024  # they last only as long as the call, so a page for e
 
 
 @dataclass(frozen=True)
-class Template:
+class CompiledTemplate:
     spec: TemplateSpec
     root: Node
 
@@ -34,7 +34,7 @@ class Template:
 class CallNode:
     template: str
     params: dict[str, Any] | None  # None passes on the caller's own, which are data
-    compile: Callable[[str], Template]
+    compile: Callable[[str], CompiledTemplate]
 
     def advance(self, state: CallState | None, scope: Scope) -> CallState | Outcome:
         try:
@@ -42,12 +42,12 @@ class CallNode:
             if state.params is None:
                 snapshots.take(scope.ctx, [(snapshots.TEMPLATE, state.template)])
                 state.params = self._params(state.template, scope)
-        except snapshots.ObjectNotFound as absent:
+        except snapshots.ObjectNotFound as not_found:
             assert state is not None
-            return wait_for(absent, scope) or state
+            return wait_for_object(not_found, scope) or state
         except InputError as error:
             return scope.failed(error)
-        template, params = self._pinned(state.template, scope), scope.ctx.values.load(state.params)
+        template, params = self._compiled(state.template, scope), scope.ctx.values.load(state.params)
         inside = replace(
             scope,
             calls=(*scope.calls, state.template),
@@ -73,7 +73,7 @@ class CallNode:
             raise StepError(Reason.LIMIT, f"calls nest at most {MAX_CALL_DEPTH} deep: {chain}")
         return name
 
-    def _pinned(self, name: str, scope: Scope) -> Template:
+    def _compiled(self, name: str, scope: Scope) -> CompiledTemplate:
         return scope.ctx.values.parsed(snapshots.get(scope.ctx, (snapshots.TEMPLATE, name)), self.compile)
 
     def _params(self, name: str, scope: Scope) -> ValueRef:
@@ -82,7 +82,7 @@ class CallNode:
         else:
             unreviewed = {key: value for key, value in self.params.items() if key not in scope.reviewed}
             given = render(unreviewed, variables_in(scope)) | dict(scope.reviewed)
-        parameters = self._pinned(name, scope).spec.parameters or {}
+        parameters = self._compiled(name, scope).spec.parameters or {}
         # A null counts as not given, which is a surprise where a step was meant to give the value.
         nulls = {
             key: f"{key} is null{cause}"
@@ -101,9 +101,9 @@ class CallNode:
         return scope.ctx.store(params, _INLINE_PARAMS)
 
 
-def wait_for(absent: snapshots.ObjectNotFound, scope: Scope) -> Outcome | None:
+def wait_for_object(not_found: snapshots.ObjectNotFound, scope: Scope) -> Outcome | None:
     if scope.stop:
         return scope.cancelled()
-    scope.note(f"waiting: {absent}", is_blocked=True)
+    scope.note(f"waiting: {not_found}", is_blocked=True)
     scope.ctx.wake(scope.ctx.now + snapshots.POLL_SECONDS)
     return None

@@ -60,15 +60,15 @@ class FinallyNode:
         return outcome
 
 
-def _warn_of_undone_steps(resumed: NodeView, cleanup: NodeView, scope: Scope) -> None:
+def _warn_of_undone_steps(resumed: NodeView, previous_finally: NodeView, scope: Scope) -> None:
     """Nothing tells what a `finally` undoes, so this names all that the resume keeps."""
     prefix = f"{scope.step_path}." if scope.path else ""
-    kept = [prefix + path for path in resume.reused_successes(resumed)]
-    ran = [name for name, step in cleanup.children() if step.phase is Phase.SUCCEEDED]
-    if kept and ran:
+    reused = [prefix + path for path in resume.reused_successes(resumed)]
+    ran = [name for name, step in previous_finally.children() if step.phase is Phase.SUCCEEDED]
+    if reused and ran:
         scope.ctx.warn(
             f"{prefix}finally ({', '.join(ran[:5])}) has already run,",
-            f"and this resume does not repeat {', '.join(kept[:5])}{' and others' * (len(kept) > 5)}: "
+            f"and this resume does not repeat {', '.join(reused[:5])}{' and others' * (len(reused) > 5)}: "
             "if a set-up was undone, run it again with `retry --step`, or restart",
             of_resume=True,
         )

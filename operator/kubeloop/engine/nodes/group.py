@@ -23,13 +23,13 @@ class GroupStep:
 class GroupNode:
     def __init__(
         self,
-        members: dict[str, GroupStep],
+        steps: dict[str, GroupStep],
         order: Order,
         on_failure: str = "cancel",
         levels: bool = False,
-        cap: int = 0,
+        max_parallel: int = 0,
     ) -> None:
-        self.members, self.order, self.on_failure, self.cap = members, order, on_failure, cap
+        self.steps, self.order, self.on_failure, self.max_parallel = steps, order, on_failure, max_parallel
         self.levels = order.levels() if levels else []
         self.names = [name for level in self.levels for name in level] or order.names
 
@@ -42,7 +42,7 @@ class GroupNode:
         for name in self.names:
             self._close_levels(state, scope)
             if name not in state.children:
-                self._consider(name, state, scope)
+                self._try_to_start(name, state, scope)
         self._close_levels(state, scope)
         if all(isinstance(state.children.get(name), Outcome) for name in self.names):
             return self._outcome(state, scope)
@@ -56,7 +56,7 @@ class GroupNode:
         return replace(
             scope,
             address=scope.address.step(name),
-            previous=scope.previous.for_step(name, upstream, state, tolerated=self.members[name].tolerated),
+            previous=scope.previous.for_step(name, upstream, state, tolerated=self.steps[name].tolerated),
             step=name,
             step_started_at=state.start_times.get(name, scope.ctx.now),
             steps=(*scope.steps, (state.children, upstream)),
@@ -66,15 +66,15 @@ class GroupNode:
             stop=scope.stop or (SIBLING_FAILED if state.failing and self.on_failure == "cancel" else None),
         )
 
-    def _consider(self, name: str, state: GroupState, scope: Scope) -> None:
-        needs = [(state.children.get(need), self.members[need].tolerated) for need in self.order.needs[name]]
+    def _try_to_start(self, name: str, state: GroupState, scope: Scope) -> None:
+        needs = [(state.children.get(need), self.steps[need].tolerated) for need in self.order.needs[name]]
         ended = [need.unblocks_dependents(tolerated) for need, tolerated in needs if isinstance(need, Outcome)]
         ready = len(ended) == len(needs) and (not self.levels or self.order.level[name] == state.level)
         halted = scope.stop is not None or (state.failing and self.on_failure != "finish")
         if not (ready or halted or scope.previous.reuse_successes or not all(ended)):
             return
         child = self._scope_for(name, state, scope)
-        if resume.reuse_step(state, name, child.previous, tolerated=self.members[name].tolerated):
+        if resume.reuse_step(state, name, child.previous, tolerated=self.steps[name].tolerated):
             return
         if not all(ended) or halted:
             state.children[name] = child.skipped(Reason.UPSTREAM_FAILED)
@@ -82,22 +82,22 @@ class GroupNode:
             self._advance_child(name, state, child)
 
     def _has_room(self, state: GroupState, scope: Scope) -> bool:
-        running = sum(not isinstance(child, Outcome) for child in state.children.values()) if self.cap else -1
-        return not scope.suspended and running < self.cap
+        running = sum(not isinstance(child, Outcome) for child in state.children.values()) if self.max_parallel else -1
+        return not scope.suspended and running < self.max_parallel
 
     def _advance_child(self, name: str, state: GroupState, scope: Scope) -> None:
-        member = self.members[name]
+        step = self.steps[name]
         try:
             param_overrides.refuse_conflicts(scope.param_overrides)
         except InputError as error:
             state.children[name] = scope.failed(error)
         else:
-            state.children[name] = member.node.advance(state.children.get(name), scope)
+            state.children[name] = step.node.advance(state.children.get(name), scope)
         child, now = state.children[name], round(scope.ctx.now, 2)
         state.start_times.setdefault(name, now)
         if isinstance(child, Outcome):
             child = state.children[name] = replace(child, times=(state.start_times.pop(name), now))
-        if isinstance(child, Outcome) and child.phase is Phase.FAILED and not (member.tolerated or state.failing):
+        if isinstance(child, Outcome) and child.phase is Phase.FAILED and not (step.tolerated or state.failing):
             state.failing = True
             scope.ctx.reevaluate()
 
@@ -117,17 +117,19 @@ class GroupNode:
     def _failure(self, state: GroupState) -> Outcome | None:
         for name in self.names:
             child = state.children.get(name)
-            if isinstance(child, Outcome) and child.phase is Phase.FAILED and not self.members[name].tolerated:
+            if isinstance(child, Outcome) and child.phase is Phase.FAILED and not self.steps[name].tolerated:
                 return child
         return None
 
     def _outcome(self, state: GroupState, scope: Scope) -> Outcome:
-        ended = {name: child for name in self.members if isinstance(child := state.children[name], Outcome)}
-        unwell = [child for name, child in ended.items() if not child.unblocks_dependents(self.members[name].tolerated)]
+        ended = {name: child for name in self.steps if isinstance(child := state.children[name], Outcome)}
+        blocking = [child for name, child in ended.items() if not child.unblocks_dependents(self.steps[name].tolerated)]
         if failure := self._failure(state):
             outcome = summary_of(failure)
-        elif unwell:
-            outcome = Outcome(Phase.CANCELLED, scope.cancelled().reason, next((c.error for c in unwell if c.error), ""))
+        elif blocking:
+            outcome = Outcome(
+                Phase.CANCELLED, scope.cancelled().reason, next((c.error for c in blocking if c.error), "")
+            )
         else:
             outcome = Outcome(Phase.SUCCEEDED)
         outcome.group = GroupState(dict(ended), checkpoints=state.checkpoints)

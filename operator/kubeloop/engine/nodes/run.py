@@ -7,7 +7,7 @@ from functools import partial
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.run import Run
 from kubeloop.engine.actions import Launch
-from kubeloop.engine.context import StepError
+from kubeloop.engine.errors import StepError
 from kubeloop.engine.facts import Observation, Stage
 from kubeloop.engine.launches import build_launch, job_name, output_paths
 from kubeloop.engine.scope import Scope
@@ -37,24 +37,28 @@ def run_node(run: Run) -> "RunNode":
 @dataclass(frozen=True)
 class RunNode:
     launch: Callable[[str, Scope], Launch]  # from the Job's name
-    ended: Callable[[Observation, Scope], Outcome]
+    on_exit: Callable[[Observation, Scope], Outcome]
     max_lost_pods: int
 
     def advance(self, state: JobState | None, scope: Scope) -> JobState | Outcome:
         state = state or JobState(job_name(scope, lost=0))
-        seen = scope.ctx.facts.jobs.get(state.job)
+        observation = scope.ctx.facts.jobs.get(state.job)
         try:
-            ended = self._start(state, seen, scope) if _is_absent(seen) else self._follow(state, seen, scope)
+            outcome = (
+                self._start(state, observation, scope)
+                if _is_absent(observation)
+                else self._follow(state, observation, scope)
+            )
         except InputError as error:
             scope.ctx.release_slot(state.job)
             return scope.failed(error)
-        if ended is not None:
-            return ended
-        ctx, seen = scope.ctx, scope.ctx.facts.jobs.get(state.job)
+        if outcome is not None:
+            return outcome
+        ctx, observation = scope.ctx, scope.ctx.facts.jobs.get(state.job)
         ctx.actions.live.add(state.job)
-        if seen is not None and seen.stage is Stage.RUNNING:
+        if observation is not None and observation.stage is Stage.RUNNING:
             ctx.jobs_running += 1
-        elif state.lost or (seen is not None and seen.queued):
+        elif state.lost or (observation is not None and observation.queued):
             ctx.jobs_queued += 1
         return state
 
@@ -72,7 +76,9 @@ class RunNode:
         elif scope.suspended:
             pass
         elif state.restart_at is not None and not ctx.is_due(state.restart_at):
-            scope.note(f"starts again at {show_time(state.restart_at)}: {_losses(state.lost, state.lost_because)}")
+            scope.note(
+                f"starts again at {show_time(state.restart_at)}: {_loss_message(state.lost, state.lost_because)}"
+            )
         elif not ctx.has_slot_for(state.job):
             ctx.actions.queued = True
             scope.note(f"waiting for a Job slot: maxJobs is {ctx.max_jobs}")
@@ -82,58 +88,70 @@ class RunNode:
             state.may_exist = True
         return None
 
-    def _follow(self, state: JobState, seen: Observation | None, scope: Scope) -> Outcome | None:
-        assert seen is not None
-        if seen.stage is Stage.INVALID:
-            raise StepError(Reason.CANNOT_START, seen.message, retryable=False)
-        if seen.stage in (Stage.RUNNING, Stage.ENDED):  # a short program may never be seen running
+    def _follow(self, state: JobState, observation: Observation | None, scope: Scope) -> Outcome | None:
+        assert observation is not None
+        if observation.stage is Stage.INVALID:
+            raise StepError(Reason.CANNOT_START, observation.message, retryable=False)
+        if observation.stage in (Stage.RUNNING, Stage.ENDED):  # a short program may never be seen running
             for timer in scope.timers:
                 timer.deadline = timer.deadline or scope.ctx.now + (timer.seconds if timer.left is None else timer.left)
-        if seen.stage is Stage.ENDED:
-            outcome = self.ended(seen, scope)
+        if observation.stage is Stage.ENDED:
+            outcome = self.on_exit(observation, scope)
             if outcome.reason != Reason.OUTPUT_LOST:
                 return outcome
-            return self._lose(state, seen.message or _OUTPUT_LOST, scope, reason=Reason.OUTPUT_LOST)
-        if seen.stage is Stage.LOST:
-            return self._lose(state, seen.message, scope, seen.last_lines)
+            return self._handle_lost_pod(state, observation.message or _OUTPUT_LOST, scope, reason=Reason.OUTPUT_LOST)
+        if observation.stage is Stage.LOST:
+            return self._handle_lost_pod(state, observation.message, scope, observation.last_lines)
         state.seen = True
         if state.stop_outcome is None:
-            state.stop_outcome = self._stop_outcome(state, seen, scope)
+            state.stop_outcome = self._stop_outcome(state, observation, scope)
         is_cancelled = scope.stop is not None and (scope.stop.force or scope.stop.reason == Reason.CANCELLED)
-        if is_cancelled and seen.unread_since and scope.ctx.is_due(seen.unread_since + _LAST_READ_SECONDS):
+        if (
+            is_cancelled
+            and observation.unread_since
+            and scope.ctx.is_due(observation.unread_since + _LAST_READ_SECONDS)
+        ):
             scope.ctx.warn(scope.located("it had ended, but its result was given up unread when the run was cancelled"))
-            return self._lose(state, _OUTPUT_LOST, scope)
-        silent = seen.unresponsive if seen.unresponsive and scope.ctx.is_due(seen.unresponsive.since) else None
-        if silent is not None and _gives_up(silent.since, scope):
-            why = f"node {silent.node} is not responding"
+            return self._handle_lost_pod(state, _OUTPUT_LOST, scope)
+        unresponsive = (
+            observation.unresponsive
+            if observation.unresponsive and scope.ctx.is_due(observation.unresponsive.since)
+            else None
+        )
+        if unresponsive is not None and _should_give_up(unresponsive.since, scope):
+            why = f"node {unresponsive.node} is not responding"
             scope.ctx.warn(scope.located(f"{why}, so its pod was given up, and may still be running there"))
-            return self._lose(state, why, scope)
+            return self._handle_lost_pod(state, why, scope)
         if state.stop_outcome is not None:
             scope.ctx.actions.stops.append(state.job)
-            if silent is not None:
-                scope.note(f"{seen.message}. Cancelling twice gives it up, and skips any `finally`", is_blocked=True)
+            if unresponsive is not None:
+                scope.note(
+                    f"{observation.message}. Cancelling twice gives it up, and skips any `finally`", is_blocked=True
+                )
             else:
-                says_why = seen.stage is Stage.RUNNING and seen.message != ""
-                scope.note(seen.message if says_why else "stopping", is_blocked=says_why and seen.is_blocked)
-        elif seen.message:
-            scope.note(seen.message, is_blocked=seen.is_blocked)
+                says_why = observation.stage is Stage.RUNNING and observation.message != ""
+                scope.note(
+                    observation.message if says_why else "stopping", is_blocked=says_why and observation.is_blocked
+                )
+        elif observation.message:
+            scope.note(observation.message, is_blocked=observation.is_blocked)
         return None
 
-    def _stop_outcome(self, state: JobState, seen: Observation, scope: Scope) -> Outcome | None:
+    def _stop_outcome(self, state: JobState, observation: Observation, scope: Scope) -> Outcome | None:
         """The outcome, if the Job must be stopped."""
         ctx = scope.ctx
         if scope.stop:
             return Outcome(Phase.CANCELLED, scope.stop.reason)
-        if seen.start_timeout is None:
+        if observation.start_timeout is None:
             state.blocked_since = None
             return None
         state.blocked_since = state.blocked_since or ctx.now
-        if not ctx.is_due(state.blocked_since + seen.start_timeout):
+        if not ctx.is_due(state.blocked_since + observation.start_timeout):
             return None
-        waited = f" (gave up after {show_duration(seen.start_timeout)})" if seen.start_timeout else ""
-        return scope.failure(StepError(Reason.CANNOT_START, f"{seen.message}{waited}"))
+        waited = f" (gave up after {show_duration(observation.start_timeout)})" if observation.start_timeout else ""
+        return scope.failure(StepError(Reason.CANNOT_START, f"{observation.message}{waited}"))
 
-    def _lose(
+    def _handle_lost_pod(
         self, state: JobState, why: str, scope: Scope, last_lines: str = "", reason: Reason = Reason.POD_LOST
     ) -> Outcome | None:
         if state.stop_outcome is not None or scope.stop:
@@ -144,7 +162,7 @@ class RunNode:
                 outcome.error = last_lines if is_own_timeout else scope.located(f"stopped: {last_lines}")
             return scope.previous.count_successes(outcome)
         if state.lost >= self.max_lost_pods:
-            raise StepError(reason, f"{_losses(state.lost + 1, why)} (maxLostPods is {self.max_lost_pods})")
+            raise StepError(reason, f"{_loss_message(state.lost + 1, why)} (maxLostPods is {self.max_lost_pods})")
         if state.lost and scope.ctx.settings.backs_off:
             state.restart_at = scope.ctx.now + min(_FIRST_BACKOFF * 2 ** min(state.lost - 1, 10), _LONGEST_BACKOFF)
         state.lost += 1
@@ -154,42 +172,46 @@ class RunNode:
         return None
 
 
-def _is_absent(seen: Observation | None) -> bool:
-    return seen is None or seen.stage is Stage.REFUSED
+def _is_absent(observation: Observation | None) -> bool:
+    return observation is None or observation.stage is Stage.REFUSED
 
 
-def _gives_up(silent_since: float, scope: Scope) -> bool:
+def _should_give_up(unresponsive_since: float, scope: Scope) -> bool:
     timeout = scope.ctx.settings.unresponsive_node_timeout
-    return bool(scope.stop and scope.stop.force) or (timeout is not None and scope.ctx.is_due(silent_since + timeout))
+    return bool(scope.stop and scope.stop.force) or (
+        timeout is not None and scope.ctx.is_due(unresponsive_since + timeout)
+    )
 
 
-def _losses(count: int, why: str) -> str:
+def _loss_message(count: int, why: str) -> str:
     return f"its pod was lost because {why}" if count == 1 else f"its pod was lost {count} times, last because {why}"
 
 
-def outcome_of(run: Run, seen: Observation, scope: Scope) -> Outcome:
+def outcome_of(run: Run, observation: Observation, scope: Scope) -> Outcome:
     """For a program that ended by itself."""
     ctx = scope.ctx
     outcome = Outcome(Phase.SUCCEEDED)
     try:
-        if seen.reason or seen.exit_code:
-            code = f"exit code {seen.exit_code}" + " (killed, perhaps for lack of memory)" * (seen.exit_code == 137)
-            words = (seen.message or code, seen.last_lines)
-            raise StepError(Reason(seen.reason or Reason.EXIT_CODE), ": ".join(filter(None, words)))
-        if seen.warning:
-            ctx.warn(scope.located(seen.warning))
+        if observation.reason or observation.exit_code:
+            code = f"exit code {observation.exit_code}" + " (killed, perhaps for lack of memory)" * (
+                observation.exit_code == 137
+            )
+            words = (observation.message or code, observation.last_lines)
+            raise StepError(Reason(observation.reason or Reason.EXIT_CODE), ": ".join(filter(None, words)))
+        if observation.warning:
+            ctx.warn(scope.located(observation.warning))
         if run.has_output:
             inline = INLINE_BYTES if scope.iteration is None else _INLINE_IN_LOOP
-            outcome.output = ctx.store(_read(seen.stdout, run, scope), inline)
+            outcome.output = ctx.store(_read_result(observation.stdout, run, scope), inline)
             if outcome.output.startswith("@"):
                 ctx.check_storage_budget()
     except InputError as error:
         outcome = scope.failure(error)
-    outcome.exit_code = seen.exit_code
+    outcome.exit_code = observation.exit_code
     return scope.previous.count_successes(outcome)
 
 
-def _read(result: bytes | None, run: Run, scope: Scope) -> object:
+def _read_result(result: bytes | None, run: Run, scope: Scope) -> object:
     if result is None:
         raise StepError(Reason.OUTPUT_LOST, _OUTPUT_LOST)
     try:

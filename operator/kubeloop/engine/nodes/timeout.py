@@ -14,8 +14,8 @@ from kubeloop.spec.durations import show_duration
 _TIMED_OUT = Stop(Reason.TIMEOUT)
 
 
-def timed_out(seconds: float, last_words: str = "") -> str:
-    return f"timed out after {show_duration(seconds)}" + (f": {last_words}" if last_words else "")
+def timeout_message(seconds: float, last_lines: str = "") -> str:
+    return f"timed out after {show_duration(seconds)}" + (f": {last_lines}" if last_lines else "")
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,12 @@ class TimeoutNode:
         result = self.inner.advance(state.inner, inside)
         if isinstance(result, Outcome):
             if state.expired and result.phase is not Phase.SUCCEEDED:
-                why = scope.located(timed_out(state.seconds, result.error))
+                why = scope.located(timeout_message(state.seconds, result.error))
                 return replace(result, phase=Phase.FAILED, reason=Reason.TIMEOUT, error=why, exit_code=None)
             return result
         state.inner = result
         if state.expired:
-            ctx.actions.failures.append(scope.located(timed_out(state.seconds)))
+            ctx.actions.failures.append(scope.located(timeout_message(state.seconds)))
         elif state.deadline is None or scope.stop:
             pass
         elif self.from_first_program and ctx.jobs_queued > queued and ctx.jobs_running == running:

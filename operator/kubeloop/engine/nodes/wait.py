@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from kubeloop.api import steps
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.engine import answers, param_overrides
-from kubeloop.engine.context import StepError
+from kubeloop.engine.errors import StepError
 from kubeloop.engine.scope import Node, Scope
 from kubeloop.engine.state.model import AnswerRecord, ClosedQuestion, Outcome, ParamOverride, Question, WaitState
 from kubeloop.engine.times import show_time
@@ -38,7 +38,7 @@ class WaitNode:
                 self._close(state, None, scope)
             return scope.failed(error)
         if state.released:
-            return self._act(state, scope)
+            return self._run_action(state, scope)
         if scope.stop:
             self._close(state, None, scope)
             return scope.cancelled()
@@ -62,17 +62,17 @@ class WaitNode:
         return state
 
     def _question(self, kind: str, scope: Scope) -> Question:
-        ctx, spec, names = scope.ctx, self.spec, variables_in(scope)
+        ctx, spec, variables = scope.ctx, self.spec, variables_in(scope)
         editable, data = spec.editable, None
         if spec.data is not None:
-            data = render(spec.data, names)
+            data = render(spec.data, variables)
         elif kind == "state-edit":
             data = {name: params_in(scope).get(name) for name in editable or ()}
         elif kind in ("input-review", "local-execution") and self.inputs:
-            data = {name: render(value, names) for name, value in self.inputs.items() if not reads(value, "answer")}
+            data = {name: render(value, variables) for name, value in self.inputs.items() if not reads(value, "answer")}
         if kind == "input-review" and editable is None:
             editable = sorted(self.inputs)
-        key = render_text(spec.key or "", names)
+        key = render_text(spec.key or "", variables)
         if len(key) > _MAX_KEY:
             raise InputError(f"the wait's key is longer than {_MAX_KEY} characters: shorten it")
         index = "" if scope.iteration is None else scope.iteration["index"]
@@ -82,7 +82,7 @@ class WaitNode:
             step=scope.path,
             kind=kind,
             opened_at=ctx.now,
-            prompt=render_text(spec.prompt or "", names),
+            prompt=render_text(spec.prompt or "", variables),
             key=key,
             data=None if data is None else ctx.store(data),
             schema=None if spec.schema_ is None else ctx.store(spec.schema_, inline=256),
@@ -99,7 +99,7 @@ class WaitNode:
             return False
         if scope.stop:
             return False
-        answer = answers.take(question, state.deadline, scope)
+        answer = answers.accept_answer(question, state.deadline, scope)
         if answer is None and state.deadline is not None and ctx.is_due(state.deadline):
             answer = self._on_timeout(question, scope)
         if answer is None:
@@ -127,14 +127,14 @@ class WaitNode:
             run.closed = [ClosedQuestion(question, replace(shown, data="null")), *run.closed][:_CLOSED_SHOWN]
             state.question, state.answer = None, answer
 
-    def _act(self, state: WaitState, scope: Scope) -> WaitState | Outcome:
+    def _run_action(self, state: WaitState, scope: Scope) -> WaitState | Outcome:
         answer = state.answer
         if answer is not None and answer.rejected:
             why = (
                 "rejected" + (f" by {answer.by}" if answer.by else "") + (f": {answer.comment}" * bool(answer.comment))
             )
             return replace(scope.failed(StepError(Reason.REJECTED, why)), answer=answer, attempts=0)
-        inside, own_edits = (scope, []) if answer is None else self._answered(answer, scope)
+        inside, own_overrides = (scope, []) if answer is None else self._apply_answer(answer, scope)
         if self.inner is None or self.spec.for_ == "local-execution":
             result: Any = Outcome(Phase.SUCCEEDED, output=answer.data if answer else None)
         else:
@@ -143,14 +143,14 @@ class WaitNode:
             return replace(
                 result,
                 answer=answer,
-                param_overrides=list(param_overrides.merge(tuple(own_edits), result.param_overrides)),
+                param_overrides=list(param_overrides.merge(tuple(own_overrides), result.param_overrides)),
             )
         state.inner = result
         return state
 
-    def _answered(self, answer: AnswerRecord, scope: Scope) -> tuple[Scope, list[ParamOverride]]:
+    def _apply_answer(self, answer: AnswerRecord, scope: Scope) -> tuple[Scope, list[ParamOverride]]:
         data = scope.ctx.values.load(answer.data)
-        own_edits = [
+        own_overrides = [
             ParamOverride(
                 name, scope.ctx.store(value), scope.path, param_overrides.replaced_by_next(scope.param_overrides, name)
             )
@@ -160,6 +160,6 @@ class WaitNode:
             scope,
             extras={**scope.extras, "answer": {"data": data, "by": answer.by, "comment": answer.comment}},
             reviewed=data if data and self.spec.for_ == "input-review" else {},
-            param_overrides=param_overrides.merge(scope.param_overrides, own_edits),
+            param_overrides=param_overrides.merge(scope.param_overrides, own_overrides),
         )
-        return inside, own_edits
+        return inside, own_overrides

@@ -436,9 +436,9 @@ def summary_of(outcome: Outcome) -> Outcome:
     return Outcome(outcome.phase, outcome.reason, outcome.error, outcome.exit_code)
 
 
-def add_checkpoint(checkpoints: Checkpoints, checkpoint: Checkpoint, *, again: bool = False) -> None:
+def add_checkpoint(checkpoints: Checkpoints, checkpoint: Checkpoint, *, is_rerun: bool = False) -> None:
     """`again` replaces the one that a batch got in an earlier round."""
     start = checkpoint.span[0] if checkpoint.span else None
     others = [old for old in checkpoints.newest if not (old.span and old.span[0] == start)]
     checkpoints.newest = [*others[-19:], checkpoint]
-    checkpoints.count += not again
+    checkpoints.count += not is_rerun

@@ -12,7 +12,7 @@ from kubeloop.engine.state.model import Record, ResultLog, Segment
 from kubeloop.engine.state.values import INLINE_BYTES, ValueStore
 
 TAIL_BYTES = 64 * 1024
-ROW = 24
+SEGMENTS_PER_PAGE = 24
 
 _encode = msgspec.json.Encoder().encode
 _read_record = msgspec.json.Decoder(Record).decode
@@ -20,34 +20,37 @@ _read_records = msgspec.json.Decoder(dict[int, msgspec.Raw]).decode
 _read_segments = msgspec.json.Decoder(list[Segment]).decode
 
 
-def add(table: ResultLog, index: int, record: Record, values: ValueStore, run: int) -> None:
-    table.tail[index] = text = _encode(record).decode()
-    table.tail_bytes += len(text)
-    if table.tail_bytes > TAIL_BYTES:
-        _seal_tail(table, values, run)
-        while len(table.segments) >= ROW and len({segment.height for segment in table.segments[-ROW:]}) == 1:
-            _seal_segments(table, ROW, values, run)
+def add(log: ResultLog, index: int, record: Record, values: ValueStore, run: int) -> None:
+    log.tail[index] = text = _encode(record).decode()
+    log.tail_bytes += len(text)
+    if log.tail_bytes > TAIL_BYTES:
+        _seal_tail(log, values, run)
+        while (
+            len(log.segments) >= SEGMENTS_PER_PAGE
+            and len({segment.height for segment in log.segments[-SEGMENTS_PER_PAGE:]}) == 1
+        ):
+            _seal_segments(log, SEGMENTS_PER_PAGE, values, run)
 
 
-def close(table: ResultLog, values: ValueStore, run: int) -> None:
+def close(log: ResultLog, values: ValueStore, run: int) -> None:
     """Leaves at most one reference, for a loop that has ended."""
-    if table.tail_bytes > INLINE_BYTES or (table.tail and table.segments):
-        _seal_tail(table, values, run)
-    if len(table.segments) > 1:
-        _seal_segments(table, len(table.segments), values, run)
+    if log.tail_bytes > INLINE_BYTES or (log.tail and log.segments):
+        _seal_tail(log, values, run)
+    if len(log.segments) > 1:
+        _seal_segments(log, len(log.segments), values, run)
 
 
-def get(table: ResultLog, index: int, values: ValueStore) -> Record | None:
-    text: str | msgspec.Raw | None = table.tail.get(index)
+def get(log: ResultLog, index: int, values: ValueStore) -> Record | None:
+    text: str | msgspec.Raw | None = log.tail.get(index)
     if text is None:
-        pages = _pages(table.segments, index, index, values)
+        pages = _pages(log.segments, index, index, values)
         text = next((records[index] for records in pages if index in records), None)
     return None if text is None else _read_record(text)
 
 
-def between(table: ResultLog, start: int, stop: int, values: ValueStore) -> dict[int, Record]:
+def between(log: ResultLog, start: int, stop: int, values: ValueStore) -> dict[int, Record]:
     found: dict[int, str | msgspec.Raw] = {}
-    pages: list[Mapping[int, str | msgspec.Raw]] = [table.tail, *_pages(table.segments, start, stop - 1, values)]
+    pages: list[Mapping[int, str | msgspec.Raw]] = [log.tail, *_pages(log.segments, start, stop - 1, values)]
     for records in pages:
         wanted = range(start, stop) if stop - start < len(records) else records
         for index in wanted:
@@ -67,14 +70,14 @@ def _pages(segments: list[Segment], low: int, high: int, values: ValueStore) -> 
             yield values.parsed(segment.page, _read_records)
 
 
-def _seal_tail(table: ResultLog, values: ValueStore, run: int) -> None:
-    text = "{" + ",".join(f'"{index}":{record}' for index, record in sorted(table.tail.items())) + "}"
-    table.segments.append(Segment(values.put(text, run, inline=0), min(table.tail), max(table.tail)))
-    table.tail, table.tail_bytes = {}, 0
+def _seal_tail(log: ResultLog, values: ValueStore, run: int) -> None:
+    text = "{" + ",".join(f'"{index}":{record}' for index, record in sorted(log.tail.items())) + "}"
+    log.segments.append(Segment(values.put(text, run, inline=0), min(log.tail), max(log.tail)))
+    log.tail, log.tail_bytes = {}, 0
 
 
-def _seal_segments(table: ResultLog, count: int, values: ValueStore, run: int) -> None:
-    row = table.segments[-count:]
-    page = values.put(_encode(row).decode(), run, inline=0)
-    low, high = min(segment.low for segment in row), max(segment.high for segment in row)
-    table.segments[-count:] = [Segment(page, low, high, 1 + max(segment.height for segment in row))]
+def _seal_segments(log: ResultLog, count: int, values: ValueStore, run: int) -> None:
+    sealed = log.segments[-count:]
+    page = values.put(_encode(sealed).decode(), run, inline=0)
+    low, high = min(segment.low for segment in sealed), max(segment.high for segment in sealed)
+    log.segments[-count:] = [Segment(page, low, high, 1 + max(segment.height for segment in sealed))]

@@ -25,7 +25,7 @@ def length_of(loop: LoopState) -> int:
 
 def running_in(loop: LoopState) -> list[int]:
     """A pack's Job outlives its last item by a moment."""
-    return [index for index, member in loop.live.items() if not isinstance(member, PackState) or member.todo]
+    return [index for index, state in loop.live.items() if not isinstance(state, PackState) or state.todo]
 
 
 def output_of(outcome: Outcome, values: ValueStore) -> Any:
@@ -53,7 +53,9 @@ def item_output(record: Record | None, values: ValueStore) -> Any:
 
 def records_of(loop: LoopState, start: int, stop: int, values: ValueStore) -> dict[int, Record]:
     records = {
-        index: r for index, r in result_log.between(loop.records, start, stop, values).items() if is_current(r, loop)
+        index: record
+        for index, record in result_log.between(loop.records, start, stop, values).items()
+        if is_current(record, loop)
     }
     values.require(output for record in records.values() if (output := record.outcome.output) and output[0] == "@")
     return records

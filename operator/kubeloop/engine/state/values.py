@@ -29,7 +29,7 @@ class DamagedState(Exception):
 @dataclass
 class _Entry:
     text: str
-    used_in: int
+    last_decision: int
     parsed: dict[Callable[[str], Any], Any] = field(default_factory=dict)
 
 
@@ -53,7 +53,7 @@ class ValueStore:
         self.saved: set[str] = set()
         self._cache: OrderedDict[ValueRef, _Entry] = OrderedDict()
         self._size = 0
-        self._pass = 0
+        self._decision = 0
 
     def put(self, text: str, run: int, inline: int = INLINE_BYTES) -> ValueRef:
         if len(text) <= inline:
@@ -63,19 +63,19 @@ class ValueStore:
         if name not in self.saved and name not in self.unsaved:
             self.unsaved[name] = zlib.compress(content, 4)
         if f"@{name}" not in self._cache:
-            self._remember(f"@{name}", text, used_in=-1)
+            self._add_to_cache(f"@{name}", text, last_decision=-1)
         return f"@{name}"
 
     def store(self, value: Any, run: int, inline: int = INLINE_BYTES) -> ValueRef:
         return self.put(dumps(value), run, inline)
 
-    def load(self, stored: ValueRef) -> Any:
+    def load(self, ref: ValueRef) -> Any:
         """The value. It is shared, so the caller must not change it."""
-        return self.parsed(stored, json.loads)
+        return self.parsed(ref, json.loads)
 
-    def parsed(self, stored: ValueRef, parse: Callable[[str], T]) -> T:
-        self.require([stored])
-        entry = self._cache[stored]
+    def parsed(self, ref: ValueRef, parse: Callable[[str], T]) -> T:
+        self.require([ref])
+        entry = self._cache[ref]
         if parse not in entry.parsed:
             entry.parsed[parse] = parse(entry.text)
         value: T = entry.parsed[parse]
@@ -83,31 +83,31 @@ class ValueStore:
 
     def require(self, wanted: Iterable[ValueRef]) -> None:
         absent = []
-        for stored in wanted:
-            if entry := self._cache.get(stored):
-                entry.used_in = self._pass
-                self._cache.move_to_end(stored)
-            elif not stored.startswith("@"):
-                self._remember(stored, stored, self._pass)
-            elif stored[1:] in self.unsaved:
-                self.supply(stored[1:], self.unsaved[stored[1:]])
+        for ref in wanted:
+            if entry := self._cache.get(ref):
+                entry.last_decision = self._decision
+                self._cache.move_to_end(ref)
+            elif not ref.startswith("@"):
+                self._add_to_cache(ref, ref, self._decision)
+            elif ref[1:] in self.unsaved:
+                self.supply(ref[1:], self.unsaved[ref[1:]])
             else:
-                absent.append(stored[1:])
+                absent.append(ref[1:])
         if absent:
             raise FetchRequired(pages=absent)
 
     def supply(self, name: str, blob: bytes) -> None:
-        self._remember(f"@{name}", unpack(name, blob).decode(), self._pass)
+        self._add_to_cache(f"@{name}", unpack(name, blob).decode(), self._decision)
 
     def trim_cache(self, keep_bytes: int = _CACHE_BYTES) -> None:
         if self._size > keep_bytes:
-            for stored in [stored for stored, entry in self._cache.items() if entry.used_in != self._pass]:
-                self._size -= len(self._cache.pop(stored).text) + 200
+            for ref in [ref for ref, entry in self._cache.items() if entry.last_decision != self._decision]:
+                self._size -= len(self._cache.pop(ref).text) + 200
                 if self._size <= keep_bytes // 2:
                     break
-        self._pass += 1
+        self._decision += 1
 
-    def _remember(self, stored: ValueRef, text: str, used_in: int) -> None:
-        if stored not in self._cache:
-            self._cache[stored] = _Entry(text, used_in)
+    def _add_to_cache(self, ref: ValueRef, text: str, last_decision: int) -> None:
+        if ref not in self._cache:
+            self._cache[ref] = _Entry(text, last_decision)
             self._size += len(text) + 200

@@ -42,11 +42,11 @@ class NodeView:
     def times(self) -> tuple[float | None, float | None]:
         return self.outcome.times or (None, None) if self.outcome else (self.started_at, None)
 
-    def children(self, *, ended_leaves: bool = True) -> Iterator[tuple[str, "NodeView"]]:
+    def children(self, *, include_ended_leaves: bool = True) -> Iterator[tuple[str, "NodeView"]]:
         """Its nested steps, then its `finally` steps as finally.NAME."""
         for name, child in self.group.children.items() if self.group else ():
             if (
-                not ended_leaves
+                not include_ended_leaves
                 and type(child) is Outcome
                 and not (child.group or child.loop or child.finally_outcomes)
             ):
@@ -54,15 +54,15 @@ class NodeView:
             view = view_of(child)
             view.started_at = self.group.start_times.get(name) if self.group else None
             yield name, view
-        for cleanup in self.finally_outcomes:
-            yield from ((f"finally.{name}", child) for name, child in view_of(cleanup).children())
+        for finally_state in self.finally_outcomes:
+            yield from ((f"finally.{name}", child) for name, child in view_of(finally_state).children())
 
     def questions(self) -> Iterator[Question]:
         if self.outcome is not None:
             return
         if self.question is not None:
             yield self.question
-        for _, child in self.children(ended_leaves=False):
+        for _, child in self.children(include_ended_leaves=False):
             yield from child.questions()
         if self.loop is not None:
             for node in (*self.loop.live.values(), self.loop.batch.after if self.loop.batch else None):
@@ -120,7 +120,7 @@ def walk(view: NodeView, path: str = "") -> Iterator[tuple[str, NodeView]]:
 
 def loops_in(view: NodeView, path: str = "") -> Iterator[tuple[str, NodeView]]:
     """Every loop that is in no other loop, by dotted path."""
-    for name, child in view.children(ended_leaves=False):
+    for name, child in view.children(include_ended_leaves=False):
         if child.loop is not None:
             yield path + name, child
         yield from loops_in(child, f"{path}{name}.")

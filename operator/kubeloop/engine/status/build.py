@@ -14,13 +14,13 @@ from kubeloop.engine.state import index_set
 from kubeloop.engine.state.model import AnswerRecord, Checkpoints, LoopState, Outcome, Question, RunState, State
 from kubeloop.engine.state.results import length_of, running_in
 from kubeloop.engine.state.view import NodeView, loops_in, view_of
-from kubeloop.engine.status.truncate import clip
+from kubeloop.engine.status.truncate import truncate
 from kubeloop.engine.times import show_time, show_times
 from kubeloop.formats.display import printable
 
 Status = dict[str, Any]
 
-_OPEN_SHOWN = 50
+_MAX_OPEN_WAITS_SHOWN = 50
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,16 @@ def headline(state: State, actions: Actions, spec: Spec) -> Headline:
     if actions.invalid:
         return Headline(Phase.PENDING, actions.invalid, Reason.INVALID_SPEC)
     if isinstance(ended := run.root, Outcome):
-        well = ended.phase is Phase.SUCCEEDED
-        return Headline(ended.phase, _tolerated(run) if well else end_message(ended), "" if well else ended.reason)
+        succeeded = ended.phase is Phase.SUCCEEDED
+        return Headline(
+            ended.phase,
+            _describe_tolerated_failures(run) if succeeded else end_message(ended),
+            "" if succeeded else ended.reason,
+        )
     open_waits = [f"{q.step}: {INTERRUPTION_STATUSES[q.kind][0]} ({q.id})" for q in actions.questions[:1]]
     reasons = [*actions.failures[:1], *(note.message for note in actions.notes[:1]), *open_waits]
-    unsaid = len(actions.notes[1:]) + len(actions.questions[1:])
-    message = "; ".join(reasons) + (f" (and {unsaid} more)" if unsaid else "")
+    omitted = len(actions.notes[1:]) + len(actions.questions[1:])
+    message = "; ".join(reasons) + (f" (and {omitted} more)" if omitted else "")
     phase = Phase.WAITING if open_waits else Phase.RUNNING
     if run.stop is not None:
         message = "; ".join(filter(None, ("cancelling", message)))
@@ -70,16 +74,16 @@ def build_status(state: State, actions: Actions, spec: Spec, previous: Status, n
     status["handled"] = state.handled
     status["history"] = [
         {
-            "run": past.run,
-            "generation": past.generation,
-            "phase": past.phase.value,
-            "startedAt": show_time(past.started_at),
-            "finishedAt": show_time(past.finished_at),
-            "message": printable(past.message),
+            "run": past_run.run,
+            "generation": past_run.generation,
+            "phase": past_run.phase.value,
+            "startedAt": show_time(past_run.started_at),
+            "finishedAt": show_time(past_run.finished_at),
+            "message": printable(past_run.message),
         }
-        for past in state.history
+        for past_run in state.history
     ]
-    return clip(_without_empty(status), clipped)
+    return truncate(_without_empty(status), clipped)
 
 
 def conditions(
@@ -120,27 +124,29 @@ def _outdated(state: State, spec: Spec, not_rerun: str) -> tuple[str, str] | Non
     return Reason.EDIT_HELD, "the edit has not run: restart the Workflow to run it"
 
 
-def _tolerated(run: RunState) -> str:
+def _describe_tolerated_failures(run: RunState) -> str:
     failures = [(path, view.loop.failed.count) for path, view in loops_in(view_of(run.root)) if view.loop]
     return "; ".join(f"{path}: {count} failed, tolerated" for path, count in failures if count)
 
 
 def _run_status(run: RunState, questions: list[Question], clipped: list[str]) -> Status:
     root = view_of(run.root)
-    top = {name: NodeView(started=False) for name in run.names} | dict(root.children())
-    shown = top | dict(loops_in(root))
+    top_level = {name: NodeView(started=False) for name in run.names} | dict(root.children())
+    shown = top_level | dict(loops_in(root))
     steps = {path: _step(view, f"steps.{path}", clipped) for path, view in shown.items()}
     counts = [step["items"] for step in steps.values() if "items" in step]
     if counts:
         done, total = sum(c["succeeded"] + c["failed"] for c in counts), sum(c["total"] for c in counts)
     else:
-        ended = [view.outcome for view in top.values() if view.outcome]
+        ended = [view.outcome for view in top_level.values() if view.outcome]
         done = sum(end.phase in (Phase.SUCCEEDED, Phase.FAILED) or end.reason == Reason.WHEN for end in ended)
-        total = len(top)
+        total = len(top_level)
     clipped += (f"outputs.{name}" for name in run.large_outputs)
-    if len(questions) > _OPEN_SHOWN:
+    if len(questions) > _MAX_OPEN_WAITS_SHOWN:
         clipped.append("interruptions")
-    entries: list[tuple[Question, AnswerRecord | None]] = [(question, None) for question in questions[:_OPEN_SHOWN]]
+    entries: list[tuple[Question, AnswerRecord | None]] = [
+        (question, None) for question in questions[:_MAX_OPEN_WAITS_SHOWN]
+    ]
     entries += [(closed.question, closed.answer) for closed in run.closed]
     interruptions = [interruption(question, answer) for question, answer in entries]
     for at, (question, _) in enumerate(entries):

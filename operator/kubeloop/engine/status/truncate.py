@@ -7,17 +7,17 @@ from kubeloop.formats.json_codec import dumps
 
 MAX_BYTES = 40 * 1024  # the stored state comes on top
 _MAX_MESSAGE = 4000
-_MAX_NAMED = 60
+_MAX_CLIPPED_NAMES = 60
 _MAX_TOKEN = 100
 
 
-def clip(status: dict[str, Any], clipped: list[str]) -> dict[str, Any]:
+def truncate(status: dict[str, Any], clipped: list[str]) -> dict[str, Any]:
     clipped += _shorten(status, "message", _MAX_MESSAGE, "message")
     cuts = _cuts(status)
     while len(dumps(status).encode()) > MAX_BYTES and (cut := next(cuts, None)) is not None:
         clipped += cut
     names = list(dict.fromkeys(clipped))
-    if len(names) > _MAX_NAMED:
+    if len(names) > _MAX_CLIPPED_NAMES:
         names = list(dict.fromkeys(name.partition(".")[0].partition("[")[0] for name in names))
     return status | ({"clipped": names} if names else {})
 
@@ -26,7 +26,9 @@ def _cuts(status: dict[str, Any]) -> Iterator[list[str]]:
     """Each cut in turn, the least missed first."""
     steps = status.get("steps", {})
     if any(len(token) > _MAX_TOKEN for tokens in status.get("handled", {}).values() for token in tokens):
-        status["handled"] = {verb: [token[:_MAX_TOKEN] for token in seen] for verb, seen in status["handled"].items()}
+        status["handled"] = {
+            verb: [token[:_MAX_TOKEN] for token in tokens] for verb, tokens in status["handled"].items()
+        }
         yield ["handled"]
     yield [
         f"steps.*.{field}"

@@ -7,12 +7,12 @@ import pytest
 from kubeloop.engine.facts import Facts
 from kubeloop.engine.state import results
 from kubeloop.expressions import cel
-from tests.engine import driver
+from tests.engine import driver as driver_module
 from tests.engine.driver import Driver
 from tests.engine.specs import each, job
 
 
-class Stepped(Driver):
+class ManualDriver(Driver):
     """It takes a turn only when told to."""
 
     def settle(self):
@@ -21,28 +21,28 @@ class Stepped(Driver):
 
 @pytest.fixture
 def out_of_time(monkeypatch):
-    monkeypatch.setattr(driver, "Facts", lambda *facts: replace(Facts(*facts), is_overdue=lambda: True))
+    monkeypatch.setattr(driver_module, "Facts", lambda *facts: replace(Facts(*facts), is_overdue=lambda: True))
     monkeypatch.setattr(cel, "_ITEMS_PER_REQUEST", 10)
 
 
 def test_a_timeout_and_a_cancel_interrupt_where(out_of_time):
     loop = job("t", forEach={"range": {"stop": 1000}, "where": "item % 2 == 0"})
-    timed, cancelled = Stepped(loop, timeout="2s"), Stepped(loop)
-    for flow in (timed, cancelled):
-        assert (flow.reconcile(), flow.message) == (True, "t: testing `where` on 1,000 items")
+    timed, cancelled = ManualDriver(loop, timeout="2s"), ManualDriver(loop)
+    for driver in (timed, cancelled):
+        assert (driver.reconcile(), driver.message) == (True, "t: testing `where` on 1,000 items")
     timed.now += 2
     cancelled.annotate("cancel")
-    for flow in (timed, cancelled):
-        flow.reconcile()
+    for driver in (timed, cancelled):
+        driver.reconcile()
     assert (timed.message, cancelled.phase) == ("timed out after 2s", "Cancelled")
 
 
 def test_a_computed_list_is_filtered_whole_across_restarts(out_of_time):
     source = {"items": "<% params.ports.map(name, name) %>", "where": "params.ports[item] % 2 == 0"}
-    flow = Stepped(job("t", forEach=source, parallel=True), params={"ports": {f"h{n}": n for n in range(95)}})
-    while flow.reconcile():
-        flow.crash()
-    items = [launch.variables["LOOP_ITEM"] for launch in flow.launches]
+    driver = ManualDriver(job("t", forEach=source, parallel=True), params={"ports": {f"h{n}": n for n in range(95)}})
+    while driver.reconcile():
+        driver.crash()
+    items = [launch.variables["LOOP_ITEM"] for launch in driver.launches]
     assert sorted(items) == sorted(f"h{n}" for n in range(0, 95, 2))
 
 
@@ -50,6 +50,6 @@ def test_one_output_of_a_loop_is_read_without_the_others(monkeypatch):
     read, real = [], results.item_output
     monkeypatch.setattr(results, "item_output", lambda *arguments: read.append(1) or real(*arguments))
     second = job("b", "<% steps.a.output[index] + string(size(steps.a.output)) %>", **each(20))
-    flow = Driver(job("a", **each(20)), second).finish()
-    assert flow.env("b[7]")["V"] == "a[7]20"
+    driver = Driver(job("a", **each(20)), second).finish()
+    assert driver.env("b[7]")["V"] == "a[7]20"
     assert len(read) < 3 * 20

@@ -6,19 +6,19 @@ import pytest
 
 from kubeloop.engine.nodes.loop import node
 from tests.engine.driver import Driver, failing
-from tests.engine.specs import ask, each, flagged, job, nest, step
+from tests.engine.specs import ask, each, job, nest, parallel_items, step
 
 
 def at(*indexes: int) -> list[str]:
     return [f"a[{index}]" for index in indexes]
 
 
-def waves(run: Driver) -> list[list[int]]:
+def waves(driver: Driver) -> list[list[int]]:
     """The items that run together, when each such set ends at one moment."""
     seen = []
-    while run.running:
-        seen.append([run.launch(path).index for path in run.running])
-        run.end(*run.running)
+    while driver.running:
+        seen.append([driver.launch(path).index for path in driver.running])
+        driver.end(*driver.running)
     return seen
 
 
@@ -30,61 +30,61 @@ def waves(run: Driver) -> list[list[int]]:
         (each(3) | {"parallel": True, "maxConcurrent": 0}, [[0, 1, 2]], [(0, "0-2")]),
         (each(3) | {"parallel": True, "maxConcurrent": "<% 1 + 1 %>"}, [[0, 1], [2]], [(0, "0-2")]),
         (each(2) | {"parallel": True, "maxConcurrent": 10**30}, [[0, 1]], [(0, "0-1")]),
-        (flagged("PPSPPP"), [[0, 1], [2], [3, 4, 5]], [(0, "0-1"), (None, "2"), (1, "3-5")]),
-        (flagged("SPPP") | {"maxConcurrent": 2}, [[0], [1, 2], [3]], [(None, "0"), (0, "1-3")]),
-        (flagged("SS"), [[0], [1]], [(None, "0"), (None, "1")]),
-        (flagged("PP") | {"parallelItems": False}, [[0], [1]], [(None, "0"), (None, "1")]),
+        (parallel_items("PPSPPP"), [[0, 1], [2], [3, 4, 5]], [(0, "0-1"), (None, "2"), (1, "3-5")]),
+        (parallel_items("SPPP") | {"maxConcurrent": 2}, [[0], [1, 2], [3]], [(None, "0"), (0, "1-3")]),
+        (parallel_items("SS"), [[0], [1]], [(None, "0"), (None, "1")]),
+        (parallel_items("PP") | {"parallelItems": False}, [[0], [1]], [(None, "0"), (None, "1")]),
         (each([]), [], []),
     ],
 )
 def test_batches_and_their_checkpoints(fields, expected, checkpoints):
-    run = Driver(job("a", **fields))
-    assert (waves(run), run.phase) == (expected, "Succeeded")
-    status = run.status["steps"]["a"]
+    driver = Driver(job("a", **fields))
+    assert (waves(driver), driver.phase) == (expected, "Succeeded")
+    status = driver.status["steps"]["a"]
     assert [(point.get("batch"), point["indexes"]) for point in status.get("checkpoints", [])] == checkpoints
     assert status["checkpointCount"] == len(checkpoints)
 
 
 def test_one_held_item_holds_back_all_after_its_batch():
-    assert Driver(job("a", **flagged("PPSP"))).end("a[1]").running == at(0)
+    assert Driver(job("a", **parallel_items("PPSP"))).end("a[1]").running == at(0)
 
 
 def test_the_window_slides_in_index_order():
-    run = Driver(job("a", **each(20), parallel=True, maxConcurrent=3), job("next"))
-    assert (run.running, run.items("a")["pending"]) == (at(0, 1, 2), 17)
-    assert run.end("a[1]").running == at(0, 2, 3)
-    assert run.end("a[0]", "a[3]").running == at(2, 4, 5)
-    assert (run.items("a")["succeededIndexes"], run.items("a")["runningIndexes"]) == ("0-1,3", "2,4-5")
-    assert run.finish().ran == [*at(*range(20)), "next"]
-    assert run.read("a") == at(*range(20))
+    driver = Driver(job("a", **each(20), parallel=True, maxConcurrent=3), job("next"))
+    assert (driver.running, driver.items("a")["pending"]) == (at(0, 1, 2), 17)
+    assert driver.end("a[1]").running == at(0, 2, 3)
+    assert driver.end("a[0]", "a[3]").running == at(2, 4, 5)
+    assert (driver.items("a")["succeededIndexes"], driver.items("a")["runningIndexes"]) == ("0-1,3", "2,4-5")
+    assert driver.finish().ran == [*at(*range(20)), "next"]
+    assert driver.read("a") == at(*range(20))
 
 
 def test_the_window_counts_whole_items_with_their_waits_and_retry_delays():
     body = job("x", retry={"limit": 1}), step("y", wait={"duration": "1m"})
-    run = Driver(nest("a", *body, **each(3), parallel=True, maxConcurrent=2)).end("a[0].x").end("a[1].x", code=1)
-    assert (run.running, run.items("a")["runningIndexes"]) == ([], "0-1")
-    assert run.sleep(60).running == ["a[1].x", "a[2].x"]
+    driver = Driver(nest("a", *body, **each(3), parallel=True, maxConcurrent=2)).end("a[0].x").end("a[1].x", code=1)
+    assert (driver.running, driver.items("a")["runningIndexes"]) == ([], "0-1")
+    assert driver.sleep(60).running == ["a[1].x", "a[2].x"]
 
 
 def test_items_are_admitted_only_as_job_slots_come_free():
-    run = Driver(job("a", **each(1000), parallel=True), maxJobs=2)
-    assert (run.items("a")["running"], run.message) == (2, "a: more items wait for a Job slot: maxJobs is 2")
-    assert run.end("a[0]").running == at(1, 2)
+    driver = Driver(job("a", **each(1000), parallel=True), maxJobs=2)
+    assert (driver.items("a")["running"], driver.message) == (2, "a: more items wait for a Job slot: maxJobs is 2")
+    assert driver.end("a[0]").running == at(1, 2)
 
 
 def test_inner_loops_go_on_when_outer_items_fill_the_run(monkeypatch):
     monkeypatch.setattr(node, "MAX_LIVE_ITEMS", 3)
-    run = Driver(nest("a", job("x"), job("b", **each(2), parallel=True), **each(5), parallel=True))
-    assert (run.items("a")["running"], "at most 3 in flight" in run.message) == (3, True)
-    assert (run.finish().phase, len(run.ran)) == ("Succeeded", 15)
+    driver = Driver(nest("a", job("x"), job("b", **each(2), parallel=True), **each(5), parallel=True))
+    assert (driver.items("a")["running"], "at most 3 in flight" in driver.message) == (3, True)
+    assert (driver.finish().phase, len(driver.ran)) == ("Succeeded", 15)
 
 
-def test_over_a_thousand_loops_with_full_windows_let_the_engine_rest():
+def test_over_a_thousand_loops_with_full_windows_need_no_wake_up():
     inner = step("b", **each(2), parallel=True, maxConcurrent=1, **ask())
-    run = Driver(
+    driver = Driver(
         *(nest(name, inner, inner | {"name": "c", "needs": []}, **each(260), parallel=True, needs=[]) for name in "xy")
     )
-    assert (len(run.waiting), run.actions.wake_at) == (1040, None)
+    assert (len(driver.waiting), driver.actions.wake_at) == (1040, None)
 
 
 @pytest.mark.parametrize(
@@ -96,11 +96,11 @@ def test_over_a_thousand_loops_with_full_windows_let_the_engine_rest():
     ],
 )
 def test_on_failure(policy, phases):
-    run = Driver(job("a", **each(4), parallel=True, maxConcurrent=2, onFailure=policy), job("next"))
-    run.end("a[0]").end("a[1]", code=2).finish()
-    assert [result["phase"] for result in run.read("a", "results")] == phases
-    assert run.read("a") == [f"a[{index}]" if phase == "Succeeded" else None for index, phase in enumerate(phases)]
-    assert (run.phase, run.message, run.items("a")["failedIndexes"]) == ("Failed", "a[1]: exit code 2", "1")
+    driver = Driver(job("a", **each(4), parallel=True, maxConcurrent=2, onFailure=policy), job("next"))
+    driver.end("a[0]").end("a[1]", code=2).finish()
+    assert [result["phase"] for result in driver.read("a", "results")] == phases
+    assert driver.read("a") == [f"a[{index}]" if phase == "Succeeded" else None for index, phase in enumerate(phases)]
+    assert (driver.phase, driver.message, driver.items("a")["failedIndexes"]) == ("Failed", "a[1]: exit code 2", "1")
 
 
 @pytest.mark.parametrize(
@@ -116,48 +116,53 @@ def test_on_failure(policy, phases):
     ],
 )
 def test_tolerate(fields, failures, phase, message):
-    run = Driver(job("a", **each(10), **fields)).finish(failing(*at(*range(failures))))
-    assert (run.phase, run.message, run.read("a", "failures")) == (phase, message, failures)
+    driver = Driver(job("a", **each(10), **fields)).finish(failing(*at(*range(failures))))
+    assert (driver.phase, driver.message, driver.read("a", "failures")) == (phase, message, failures)
 
 
 def test_tolerate_counts_only_final_failures():
-    run = Driver(job("a", **each(2), parallel=True, retry={"limit": 1})).end("a[0]", code=1).end("a[1]")
-    assert (run.phase, run.items("a")["failed"]) == ("Running", 0)
-    assert [result["attempts"] for result in run.finish().read("a", "results")] == [2, 1]
+    driver = Driver(job("a", **each(2), parallel=True, retry={"limit": 1})).end("a[0]", code=1).end("a[1]")
+    assert (driver.phase, driver.items("a")["failed"]) == ("Running", 0)
+    assert [result["attempts"] for result in driver.finish().read("a", "results")] == [2, 1]
 
 
 def test_after_batch_runs_alone_and_reads_the_batch():
     after = job("tick", "<% [batch.index, batch.results.map(r, r.output)] %>")
-    run = Driver(job("a", **flagged("PPSP"), afterBatch=[after]))
-    assert run.end("a[0]", "a[1]").running == ["a.afterBatch.tick"]
-    ticks = [launch for launch in run.finish().launches if launch.step == "tick"]
+    driver = Driver(job("a", **parallel_items("PPSP"), afterBatch=[after]))
+    assert driver.end("a[0]", "a[1]").running == ["a.afterBatch.tick"]
+    ticks = [launch for launch in driver.finish().launches if launch.step == "tick"]
     seen = [json.loads(launch.container["env"][0]["value"]) for launch in ticks]
     assert seen == [[0, at(0, 1)], [None, at(2)], [1, at(3)]]
-    assert len(set(run.keys("a.afterBatch.tick"))) == 3
+    assert len(set(driver.keys("a.afterBatch.tick"))) == 3
 
 
 def test_after_batch_follows_a_batch_that_fails_the_loop():
     after = job("tick", "<% batch.results.map(r, r.phase) %>")
-    run = Driver(job("a", **flagged("PPS"), afterBatch=[after])).end("a[0]", code=1)
-    assert run.env("a.afterBatch.tick")["V"] == '["Failed","Cancelled"]'
-    assert (run.finish().phase, run.items("a")["skipped"]) == ("Failed", 1)
+    driver = Driver(job("a", **parallel_items("PPS"), afterBatch=[after])).end("a[0]", code=1)
+    assert driver.env("a.afterBatch.tick")["V"] == '["Failed","Cancelled"]'
+    assert (driver.finish().phase, driver.items("a")["skipped"]) == ("Failed", 1)
 
 
 def test_a_failure_in_after_batch_is_never_tolerated():
-    run = Driver(job("a", **each(2), continueOnError=True, afterBatch=[job("tick")]))
-    assert run.finish(failing("a.afterBatch.tick")).ran == ["a[0]", "a.afterBatch.tick"]
-    assert run.phase == "Failed"
+    driver = Driver(job("a", **each(2), continueOnError=True, afterBatch=[job("tick")]))
+    assert driver.finish(failing("a.afterBatch.tick")).ran == ["a[0]", "a.afterBatch.tick"]
+    assert driver.phase == "Failed"
 
 
 def test_break_lets_running_items_finish_and_starts_no_more():
-    run = Driver(job("a", **each(4), parallel=True, maxConcurrent=2, breakWhen="result.output == 'a[1]'"))
-    assert run.end("a[1]").running == at(0)
-    assert [r["phase"] for r in run.finish().read("a", "results")] == ["Succeeded", "Succeeded", "Skipped", "Skipped"]
-    assert run.phase == "Succeeded"
+    driver = Driver(job("a", **each(4), parallel=True, maxConcurrent=2, breakWhen="result.output == 'a[1]'"))
+    assert driver.end("a[1]").running == at(0)
+    assert [r["phase"] for r in driver.finish().read("a", "results")] == [
+        "Succeeded",
+        "Succeeded",
+        "Skipped",
+        "Skipped",
+    ]
+    assert driver.phase == "Succeeded"
 
 
 @pytest.mark.parametrize(
-    ("fields", "fails", "passes", "phase"),
+    ("fields", "fails", "iterations", "phase"),
     [
         ({"while": "false"}, [], 0, "Succeeded"),
         ({"while": "iteration.number <= 3"}, [], 3, "Succeeded"),
@@ -175,22 +180,22 @@ def test_break_lets_running_items_finish_and_starts_no_more():
         ({"while": "true", "tolerate": "<% '5%' %>"}, [], 0, "Failed/InvalidInput"),
     ],
 )
-def test_while(fields, fails, passes, phase):
-    run = Driver(job("a", **fields)).finish(failing(*at(*fails)))
-    assert (run.ran, run.phases["a"]) == (at(*range(passes)), phase)
-    assert len(run.read("a", "results")) == passes
+def test_while(fields, fails, iterations, phase):
+    driver = Driver(job("a", **fields)).finish(failing(*at(*fails)))
+    assert (driver.ran, driver.phases["a"]) == (at(*range(iterations)), phase)
+    assert len(driver.read("a", "results")) == iterations
 
 
-def test_interval_falls_only_between_passes():
-    run = Driver(job("a", while_="index < 2", interval="10s")).end("a[0]")
-    assert run.message == "a: pass 2 starts at 2027-01-15T08:00:10Z"
-    assert run.sleep(9).crash().running == []
-    assert run.sleep(1).end("a[1]").phase == "Succeeded"
+def test_interval_falls_only_between_iterations():
+    driver = Driver(job("a", while_="index < 2", interval="10s")).end("a[0]")
+    assert driver.message == "a: pass 2 starts at 2027-01-15T08:00:10Z"
+    assert driver.sleep(9).crash().running == []
+    assert driver.sleep(1).end("a[1]").phase == "Succeeded"
 
 
 def test_a_while_in_a_for_each_counts_afresh_and_reads_its_parent():
     inner = job(
         "w", "<% iteration.parent.item %><% index %>", while_="index <= iteration.parent.index", maxIterations=2
     )
-    run = Driver(nest("a", inner, **each(["x", "y"]), parallel=True)).finish()
-    assert run.read("a") == [{"w": ["x0"]}, {"w": ["y0", "y1"]}]
+    driver = Driver(nest("a", inner, **each(["x", "y"]), parallel=True)).finish()
+    assert driver.read("a") == [{"w": ["x0"]}, {"w": ["y0", "y1"]}]

@@ -88,15 +88,15 @@ def test_items(source, expected):
     ],
 )
 def test_a_bad_list_fails_the_loop_before_any_job(source, fields, reason, words):
-    run = loop_over(source, **fields)
-    assert (run.phases, run.ran) == ({"a": f"Failed/{reason}"}, [])
-    assert words in run.message
+    driver = loop_over(source, **fields)
+    assert (driver.phases, driver.ran) == ({"a": f"Failed/{reason}"}, [])
+    assert words in driver.message
 
 
 def test_items_come_from_an_earlier_output():
-    run = Driver(job("list", run={"output": "lines"}), job("a", "<% item %>", **each("<% steps.list.output %>")))
-    run.observe("list", printed(b"x\n\ny\n"))
-    assert run.finish().read("a") == ["x", "y"]
+    driver = Driver(job("list", run={"output": "lines"}), job("a", "<% item %>", **each("<% steps.list.output %>")))
+    driver.observe("list", printed(b"x\n\ny\n"))
+    assert driver.finish().read("a") == ["x", "y"]
 
 
 def test_where_filters_before_batching():
@@ -112,36 +112,36 @@ def test_warnings():
 
 
 def test_a_long_list_freezes_in_slices_and_chunks(monkeypatch):
-    monkeypatch.setattr(sources, "SLICE", 7)
+    monkeypatch.setattr(sources, "ITEMS_PER_SLICE", 7)
     monkeypatch.setattr(item_list, "CHUNK_BYTES", 1500)
     words = [f"{number:0600}" for number in range(20)]
-    run = loop_over({"items": words, "where": "!item.endsWith('3')"})
-    assert [result["item"] for result in run.read("a", "results")] == [word for word in words if word[-1] != "3"]
+    driver = loop_over({"items": words, "where": "!item.endsWith('3')"})
+    assert [result["item"] for result in driver.read("a", "results")] == [word for word in words if word[-1] != "3"]
 
 
 def test_a_huge_range_is_never_materialised():
-    run = Driver(job("a", **each(10**9), breakWhen="index == 1"), job("b", "<% steps.a.states.a.output %>")).finish()
-    assert (run.items("a")["skipped"], run.read("b")) == (10**9 - 2, "a[1]")
+    driver = Driver(job("a", **each(10**9), breakWhen="index == 1"), job("b", "<% steps.a.states.a.output %>")).finish()
+    assert (driver.items("a")["skipped"], driver.read("b")) == (10**9 - 2, "a[1]")
 
 
 @pytest.mark.parametrize("field", ["output", "results"])
 def test_a_huge_range_cannot_be_read_as_one_list(field):
-    run = Driver(job("a", **each(10**6 + 1), breakWhen="true"), job("b", f"<% steps.a.{field} %>")).finish()
-    assert (run.phases["b"], "at most 1,000,000" in run.message) == ("Failed/ExpressionError", True)
+    driver = Driver(job("a", **each(10**6 + 1), breakWhen="true"), job("b", f"<% steps.a.{field} %>")).finish()
+    assert (driver.phases["b"], "at most 1,000,000" in driver.message) == ("Failed/ExpressionError", True)
 
 
-def test_a_config_map_is_waited_for_and_then_pinned():
-    run = Driver(job("first"), job("a", "<% item %>", forEach=listed("a.txt")))
-    assert (run.phase, run.message, run.ran) == ("Pending", "waiting: ConfigMap lists does not exist", [])
-    run.config_maps = {"lists": {"a.txt": b"x\n"}}
-    assert run.sleep(2).running == ["first"]
-    run.config_maps = {}
-    assert run.crash().finish().read("a") == ["x"]
+def test_a_config_map_is_waited_for_and_then_read_from_its_snapshot():
+    driver = Driver(job("first"), job("a", "<% item %>", forEach=listed("a.txt")))
+    assert (driver.phase, driver.message, driver.ran) == ("Pending", "waiting: ConfigMap lists does not exist", [])
+    driver.config_maps = {"lists": {"a.txt": b"x\n"}}
+    assert driver.sleep(2).running == ["first"]
+    driver.config_maps = {}
+    assert driver.crash().finish().read("a") == ["x"]
 
 
 def test_a_config_map_named_by_an_expression_is_waited_for_at_its_loop():
-    run = Driver(job("a", forEach=listed("<% 'a.json' %>")))
-    assert (run.phase, run.message) == ("Running", "a: waiting: ConfigMap lists does not exist")
-    assert run.annotate("cancel").phases == {"a": "Cancelled/Cancelled"}
-    run.config_maps = LISTS
-    assert run.annotate("retry").finish().ran == ["a[0]", "a[1]"]
+    driver = Driver(job("a", forEach=listed("<% 'a.json' %>")))
+    assert (driver.phase, driver.message) == ("Running", "a: waiting: ConfigMap lists does not exist")
+    assert driver.annotate("cancel").phases == {"a": "Cancelled/Cancelled"}
+    driver.config_maps = LISTS
+    assert driver.annotate("retry").finish().ran == ["a[0]", "a[1]"]

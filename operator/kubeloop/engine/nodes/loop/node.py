@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.steps import Step
 from kubeloop.engine import resume, snapshots
-from kubeloop.engine.context import StepError
-from kubeloop.engine.nodes.call import wait_for
+from kubeloop.engine.errors import StepError
+from kubeloop.engine.nodes.call import wait_for_object
 from kubeloop.engine.nodes.group import SIBLING_FAILED
 from kubeloop.engine.nodes.loop import start
 from kubeloop.engine.nodes.loop.executor import ItemExecutor
@@ -48,8 +48,8 @@ DEFAULT_MAX_ITERATIONS = 100
 class LoopNode:
     step: Step
     place: str | None  # where a live edit of maxConcurrent is found; None in a template
-    singly: ItemExecutor
-    packs: ItemExecutor | None
+    single_executor: ItemExecutor
+    pack_executor: ItemExecutor | None
     after_batch: Node | None
 
     def advance(self, state: LoopState | None, scope: Scope) -> LoopState | Outcome:
@@ -60,29 +60,29 @@ class LoopNode:
                     return scope.cancelled()
                 if not start.prepare(state, self.step, scope):
                     return state
-        except snapshots.ObjectNotFound as absent:
+        except snapshots.ObjectNotFound as not_found:
             assert state is not None
-            return wait_for(absent, scope) or state
+            return wait_for_object(not_found, scope) or state
         except InputError as error:
             return scope.failed(error)
-        return _LoopEvaluation(self, state, scope).take()
+        return _LoopEvaluation(self, state, scope).advance()
 
 
 class _LoopEvaluation:
-    def __init__(self, loop: LoopNode, state: LoopState, scope: Scope) -> None:
-        self.loop, self.step, self.state, self.scope, self.ctx = loop, loop.step, state, scope, scope.ctx
-        self.on_failure = loop.step.on_failure or "cancel"
-        self.members = loop.packs if loop.packs and scope.ctx.settings.packs else loop.singly
+    def __init__(self, node: LoopNode, state: LoopState, scope: Scope) -> None:
+        self.node, self.step, self.state, self.scope, self.ctx = node, node.step, state, scope, scope.ctx
+        self.on_failure = node.step.on_failure or "cancel"
+        self.executor = node.pack_executor if node.pack_executor and scope.ctx.settings.packs else node.single_executor
         self.pack_size = self.step.items_per_job if isinstance(self.step.items_per_job, int) else state.pack_size
         self.gathered: list[int] = []  # for the next member
-        self.now = self.began = round(scope.ctx.now, 2)  # `began`: when the member whose turn it is started
+        self.now = self.started_at = round(scope.ctx.now, 2)  # `began`: when the member whose turn it is started
 
-    def take(self) -> LoopState | Outcome:
+    def advance(self) -> LoopState | Outcome:
         state = self.state
         # All that have ended are taken in before anything starts, so that a failure holds back the rest.
-        for index, member in list(state.live.items()):
-            self._advance_member(index, member)
-        while self._move():
+        for index, item_state in list(state.live.items()):
+            self._advance_item(index, item_state)
+        while self._make_progress():
             pass
         if state.batch is None and self._is_over():
             return self._outcome()
@@ -90,7 +90,7 @@ class _LoopEvaluation:
             self.ctx.actions.failures.append(state.failure.error)
         return state
 
-    def _move(self) -> bool:
+    def _make_progress(self) -> bool:
         """Admits an item or closes a batch. False if it can do neither now."""
         state, batch = self.state, self.state.batch
         if batch is not None and batch.closing:
@@ -113,8 +113,8 @@ class _LoopEvaluation:
         state = self.state
         if state.exhausted or (state.items is not None and state.cursor >= state.items.count):
             return True
-        broke = state.break_hit or resume.is_at_previous_break(state)
-        return self.is_failing() or broke or self.scope.stop is not None
+        break_hit = state.break_hit or resume.is_at_previous_break(state)
+        return self.is_failing() or break_hit or self.scope.stop is not None
 
     def is_failing(self) -> bool:
         """Whether a failure holds back the items that are left."""
@@ -128,9 +128,9 @@ class _LoopEvaluation:
     def _admit(self) -> bool:
         state, ctx, index = self.state, self.ctx, self.state.cursor
         scope = self.scope_for(index)
-        kept = scope.previous.reusable()
-        joins = bool(self.gathered) and not kept
-        if not (kept or joins):
+        reused = scope.previous.reusable()
+        joins_pack = bool(self.gathered) and not reused
+        if not (reused or joins_pack):
             if not self._has_room():
                 return False
             if (
@@ -140,20 +140,20 @@ class _LoopEvaluation:
             ):
                 return state.exhausted
             ctx.check_storage_budget()
-        if not (joins or ctx.consume_budget()):
+        if not (joins_pack or ctx.consume_budget()):
             return False
         if state.batch is None:
             parallel = self._is_parallel()
             state.batch = Batch(index, state.batches if parallel else None)
             state.batches += parallel
         state.cursor, state.next_iteration_at = index + 1, None
-        if kept:
+        if reused:
             state.batch.succeeded += 1
             return True
         resume.record_item_start(state, index, scope.previous)
         state.batch.ran_this_time = True
         self.gathered.append(index)
-        if self.members is self.loop.singly or len(self.gathered) == self.pack_size:
+        if self.executor is self.node.single_executor or len(self.gathered) == self.pack_size:
             self._start_gathered()
         return True
 
@@ -161,13 +161,13 @@ class _LoopEvaluation:
         gathered, self.gathered = self.gathered, []
         if gathered:
             self.ctx.run.live_items += 1
-            self._advance_member(gathered[0], self.members.begin(gathered, self))
+            self._advance_item(gathered[0], self.executor.begin(gathered, self))
         return bool(gathered)
 
     def _has_room(self) -> bool:
         state, ctx = self.state, self.ctx
-        limit = self._limit()
-        if self.pack_size and self.members is self.loop.singly and state.items:
+        limit = self._max_concurrent()
+        if self.pack_size and self.executor is self.node.single_executor and state.items:
             limit = min(limit or MAX_LIVE_ITEMS, -(-state.items.count // self.pack_size))  # one for each pack
         if self.scope.suspended or 0 < limit <= len(state.live):
             return False
@@ -180,22 +180,22 @@ class _LoopEvaluation:
             return False
         return True
 
-    def _limit(self) -> int:
-        pinned = self.step.max_concurrent or 0
-        written = self.ctx.controls.limits.get(self.loop.place or "", pinned)
+    def _max_concurrent(self) -> int:
+        original = self.step.max_concurrent or 0
+        written = self.ctx.controls.limits.get(self.node.place or "", original)
         if written != self.state.limit[0]:
             try:
-                limit = self._limit_from(written)
+                limit = self._render_max_concurrent(written)
             except InputError as error:
-                if written == pinned:
+                if written == original:
                     raise
                 # The edit may read params or steps that only the next run will have.
                 self.ctx.warn(self.scope.located(f"the edit of maxConcurrent is ignored in this run: {error}"))
-                limit = self.state.limit[1] or self._limit_from(pinned)
+                limit = self.state.limit[1] or self._render_max_concurrent(original)
             self.state.limit = (written, limit)
         return self.state.limit[1]
 
-    def _limit_from(self, written: int | str) -> int:
+    def _render_max_concurrent(self, written: int | str) -> int:
         return min(render_integer(written, variables_in(self.scope), "maxConcurrent", least=0), MAX_LIVE_ITEMS)
 
     def _iteration_is_due(self, scope: Scope) -> bool:
@@ -228,9 +228,9 @@ class _LoopEvaluation:
         tolerated = None if self.on_failure == "finish" else self.state.tolerated
         return None if tolerated is None else max(0, tolerated - self.state.failed.count)
 
-    def _advance_member(self, index: int, member: LiveState | None) -> None:
-        self.began = self.state.start_times.setdefault(index, self.now)
-        reached = self.members.advance(index, member, self)
+    def _advance_item(self, index: int, item_state: LiveState | None) -> None:
+        self.started_at = self.state.start_times.setdefault(index, self.now)
+        reached = self.executor.advance(index, item_state, self)
         if reached is None or reached[0] != index:
             self.state.live.pop(index, None)
             del self.state.start_times[index]
@@ -244,9 +244,9 @@ class _LoopEvaluation:
         state, ctx, batch = self.state, self.ctx, self.state.batch
         assert batch is not None
         slot = None if batch.number is None else (batch.number, batch.start)
-        times = (self.began, self.now)
+        times = (self.started_at, self.now)
         record = Record(outcome, state.rerun_count, slot, times)
-        self.began = self.now  # the next item of a pack did not overlap this one
+        self.started_at = self.now  # the next item of a pack did not overlap this one
         result_log.add(state.records, index, record, ctx.values, ctx.run.number)
         if outcome.phase is Phase.SUCCEEDED:
             index_set.add(state.succeeded, index)
@@ -262,11 +262,11 @@ class _LoopEvaluation:
             state.interrupted = True
             return
         if self.step.break_when is not None and not (state.break_hit or self.is_failing()):
-            seeing = replace(
+            result_scope = replace(
                 scope, extras={**scope.extras, "result": result_of(state, index, outcome, times, ctx.values)}
             )
             try:
-                state.break_hit = expression(self.step.break_when).test(variables_in(seeing))
+                state.break_hit = expression(self.step.break_when).test(variables_in(result_scope))
             except InputError as error:
                 self._fail(scope.failure(error), aborted=True)
 
@@ -278,9 +278,9 @@ class _LoopEvaluation:
 
     def _after_batch(self, batch: Batch) -> bool:
         state, ctx = self.state, self.ctx
-        if self.loop.after_batch is not None:
+        if self.node.after_batch is not None:
             scope = self._after_batch_scope(batch)
-            result = scope.previous.reusable() or self.loop.after_batch.advance(batch.after, scope)
+            result = scope.previous.reusable() or self.node.after_batch.advance(batch.after, scope)
             if not isinstance(result, Outcome):
                 batch.after = result
                 return False
@@ -294,7 +294,7 @@ class _LoopEvaluation:
         if batch.ran_this_time:
             span = (batch.start, state.cursor)
             checkpoint = Checkpoint(ctx.now, batch.succeeded, batch.failed, batch.number, span)
-            add_checkpoint(state.checkpoints, checkpoint, again=resume.was_reached_before(state, batch.start))
+            add_checkpoint(state.checkpoints, checkpoint, is_rerun=resume.was_reached_before(state, batch.start))
         state.batch = None
         return True
 

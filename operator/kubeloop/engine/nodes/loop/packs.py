@@ -5,7 +5,7 @@ The Job retries and stops by itself, to save time, but each decision is made aga
 """
 
 from bisect import bisect_right
-from dataclasses import replace as changed
+from dataclasses import replace as replace_dataclass
 from itertools import zip_longest
 
 from msgspec.structs import replace
@@ -19,7 +19,7 @@ from kubeloop.engine.launches import build_launch
 from kubeloop.engine.nodes.loop.executor import LoopWindow
 from kubeloop.engine.nodes.retry import delay_after, is_retried, limit_of
 from kubeloop.engine.nodes.run import RunNode, outcome_of
-from kubeloop.engine.nodes.timeout import timed_out
+from kubeloop.engine.nodes.timeout import timeout_message
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state.index_set import bounds_of, members_of
 from kubeloop.engine.state.model import JobState, Outcome, PackJob, PackState
@@ -52,10 +52,10 @@ class PackExecutor:
 
 
 class _PackEvaluation:
-    def __init__(self, packs: PackExecutor, state: PackState, window: LoopWindow) -> None:
-        self.packs, self.step, self.state, self.window, self.ctx = (
-            packs,
-            packs.step,
+    def __init__(self, executor: PackExecutor, state: PackState, window: LoopWindow) -> None:
+        self.executor, self.step, self.state, self.window, self.ctx = (
+            executor,
+            executor.step,
             state,
             window,
             window.scope.ctx,
@@ -68,23 +68,29 @@ class _PackEvaluation:
                 return not self.window.is_failing()
             state.job = PackJob()
         job = state.job
-        seen = ctx.facts.jobs.get(job.program.job) if job.program else None
+        observation = ctx.facts.jobs.get(job.program.job) if job.program else None
         name = job.program.job if job.program else None
-        if name is not None and seen is not None and job.pod and seen.pod not in ("", job.pod):
+        if name is not None and observation is not None and job.pod and observation.pod not in ("", job.pod):
             # A second pod of the Job starts from the first item again, so it is stopped and nothing of it is taken.
-            if not seen.stage.holds_slot:
-                return self._end(job, None)
+            if not observation.stage.holds_slot:
+                return self._end_job(job, None)
             ctx.actions.stops.append(name)
-        elif seen is not None and seen.reports:
-            job.pod = seen.pod
-            self._take(job, seen.reports, more_may_come=seen.stage.holds_slot)
-        limit = self.packs.run.max_lost_pods
+        elif observation is not None and observation.reports:
+            job.pod = observation.pod
+            self._record_reports(job, observation.reports, more_may_come=observation.stage.holds_slot)
+        limit = self.executor.run.max_lost_pods
         made_progress = job.taken[0] >= 0 and not job.lost_results
-        if seen is not None and seen.stage is Stage.LOST and made_progress and limit and not self._scope().stop:
-            return self._end(job, None)  # This loss does not count against maxLostPods.
-        result = RunNode(self._launch, self._ended, limit).advance(job.program, self._scope())
+        if (
+            observation is not None
+            and observation.stage is Stage.LOST
+            and made_progress
+            and limit
+            and not self._scope().stop
+        ):
+            return self._end_job(job, None)  # This loss does not count against maxLostPods.
+        result = RunNode(self._launch, self._job_outcome, limit).advance(job.program, self._scope())
         if isinstance(result, Outcome):
-            return self._end(job, result)
+            return self._end_job(job, result)
         assert isinstance(result, JobState)
         job.program = result
         if name is not None and name != result.job:
@@ -113,10 +119,10 @@ class _PackEvaluation:
         items: list[PackItem] = []
         # A Job cannot change its container, so then each attempt needs a Job of its own.
         layers = [[definition.image, definition.pod] for definition, _ in scope.defaults]
-        reads_attempt = self.packs.reads_attempt or reads(layers, "attempt")
+        reads_attempt = self.executor.reads_attempt or reads(layers, "attempt")
         for index in members_of(self.state.todo):
             try:
-                item = self._packed(index, name, 0 if reads_attempt else _RETRIES_IN_ONE_JOB)
+                item = self._pack_item(index, name, 0 if reads_attempt else _RETRIES_IN_ONE_JOB)
             except InputError:
                 if not items:
                     raise
@@ -124,16 +130,16 @@ class _PackEvaluation:
             if items and reads_attempt and item.attempt != items[0].attempt:
                 break
             items.append(item)
-            room -= _size(items[-1].launch, items[-2].launch) if len(items) > 1 else 0
+            room -= _added_bytes(items[-1].launch, items[-2].launch) if len(items) > 1 else 0
             if room < 0:
                 break
         job.until = items[-1].index + 1
         codes = self.step.retry.exit_codes if self.step.retry else None
         path = PackPath(self.window.scope.path, items[0].index, items[-1].index)
         pack = Pack(items, codes, self.window.spare_failures())
-        return changed(items[0].launch, address=scope.address.id, path=str(path), pack=pack)
+        return replace_dataclass(items[0].launch, address=scope.address.id, path=str(path), pack=pack)
 
-    def _packed(self, index: int, name: str, most_retries: int) -> PackItem:
+    def _pack_item(self, index: int, name: str, most_retries: int) -> PackItem:
         retry, attempt = self.step.retry, self.state.attempts.get(index, 1)
         scope = self.window.scope_for(index)
         tries = range(attempt, min(limit_of(retry, scope) + 1, attempt + most_retries)) if retry else ()
@@ -141,57 +147,66 @@ class _PackEvaluation:
         return PackItem(
             index,
             attempt,
-            build_launch(self.packs.run, self.packs.container, name, scope),
+            build_launch(self.executor.run, self.executor.container, name, scope),
             timeout=None if self.step.timeout is None else seconds_in(scope, self.step.timeout),
             delays=[delay_after(failed, retry, scope) for failed in tries] if retry else [],
         )
 
-    def _take(self, job: PackJob, reports: tuple[PackReport, ...], *, more_may_come: bool) -> None:
-        fresh = reports[bisect_right(reports, job.taken, key=lambda report: report.key) :]
-        if not fresh:
+    def _record_reports(self, job: PackJob, reports: tuple[PackReport, ...], *, more_may_come: bool) -> None:
+        new_reports = reports[bisect_right(reports, job.taken, key=lambda report: report.key) :]
+        if not new_reports:
             return
         todo = set(members_of(self.state.todo))
-        for report in fresh:
+        for report in new_reports:
             failed = report.seen is not None and report.seen.exit_code != 0
-            all_well = report.failures - failed == job.failures
-            if more_may_come and (missing := self._missing(todo, job, report, all_well=all_well)) is not None:
+            none_failed = report.failures - failed == job.failures
+            if (
+                more_may_come
+                and (missing := self._first_missing_result(todo, job, report, none_failed=none_failed)) is not None
+            ):
                 why = "its result was rotated out of the log, so it and those after it are read when the pack ends"
                 if report.seen is not None:  # Otherwise the pack is ending just now.
                     self.window.scope_for(missing).note(why)
                 break
             if report.index > job.next:
-                self._fill_gap(todo, job, report.index, all_well=all_well)
+                self._fill_gap(todo, job, report.index, none_failed=none_failed)
             if report.seen is not None and report.index in todo:
-                self._attempted(todo, job, report.index, report.attempt, report.seen)
+                self._record_attempt(todo, job, report.index, report.attempt, report.seen)
             job.taken, job.failures, job.finished = report.key, report.failures, report.seen is None
             job.next = report.index if report.again or job.finished else report.index + 1
         self.state.todo = bounds_of(sorted(todo))
 
-    def _missing(self, todo: set[int], job: PackJob, report: PackReport, *, all_well: bool) -> int | None:
+    def _first_missing_result(
+        self, todo: set[int], job: PackJob, report: PackReport, *, none_failed: bool
+    ) -> int | None:
         """The first item whose result would be lost by taking this report. A pack repeats them all at its end."""
-        wants_output = self.packs.run.has_output
+        wants_output = self.executor.run.has_output
         gap = [index for index in todo if job.next <= index < report.index] if report.index > job.next else []
-        if gap and (wants_output or not all_well):
+        if gap and (wants_output or not none_failed):
             return min(gap)
         return report.index if wants_output and report.lacks_output else None
 
-    def _fill_gap(self, todo: set[int], job: PackJob, stop: int, *, all_well: bool) -> None:
+    def _fill_gap(self, todo: set[int], job: PackJob, stop: int, *, none_failed: bool) -> None:
         """For items that have run, and whose reports never came."""
         for index in sorted(index for index in todo if job.next <= index < stop):
-            self._attempted(todo, job, index, self.state.attempts.get(index, 1), _SUCCEEDED if all_well else _UNKNOWN)
+            self._record_attempt(
+                todo, job, index, self.state.attempts.get(index, 1), _SUCCEEDED if none_failed else _UNKNOWN
+            )
 
-    def _attempted(self, todo: set[int], job: PackJob, index: int, attempt: int, seen: Observation) -> None:
+    def _record_attempt(self, todo: set[int], job: PackJob, index: int, attempt: int, observation: Observation) -> None:
         scope = self.window.scope_for(index)
         in_attempt = replace(scope, attempt=attempt) if self.step.retry else scope
-        if seen.reason == Reason.TIMEOUT and not seen.message and self.step.timeout is not None:
-            seen = changed(seen, message=timed_out(seconds_in(in_attempt, self.step.timeout)), exit_code=None)
-        outcome = outcome_of(self.packs.run, seen, in_attempt)
+        if observation.reason == Reason.TIMEOUT and not observation.message and self.step.timeout is not None:
+            observation = replace_dataclass(
+                observation, message=timeout_message(seconds_in(in_attempt, self.step.timeout)), exit_code=None
+            )
+        outcome = outcome_of(self.executor.run, observation, in_attempt)
         if outcome.reason == Reason.OUTPUT_LOST:
             job.lost_results = True
         else:
-            self._settle(todo, index, attempt, outcome, scope)
+            self._retry_or_record(todo, index, attempt, outcome, scope)
 
-    def _settle(self, todo: set[int], index: int, attempt: int, outcome: Outcome, scope: Scope) -> None:
+    def _retry_or_record(self, todo: set[int], index: int, attempt: int, outcome: Outcome, scope: Scope) -> None:
         state, retry = self.state, self.step.retry
         try:
             if retry is not None and is_retried(outcome, attempt, retry, scope):
@@ -205,19 +220,19 @@ class _PackEvaluation:
         outcome.attempts = attempt
         self.window.record(index, outcome, scope)
 
-    def _ended(self, seen: Observation, scope: Scope) -> Outcome:
+    def _job_outcome(self, observation: Observation, scope: Scope) -> Outcome:
         """Succeeded if the Job did its part, whatever its items did."""
         job = self.state.job
         assert job is not None
-        if seen.exit_code == 0 and not job.finished:
+        if observation.exit_code == 0 and not job.finished:
             todo = set(members_of(self.state.todo))
-            self._fill_gap(todo, job, job.until, all_well=True)
+            self._fill_gap(todo, job, job.until, none_failed=True)
             self.state.todo = bounds_of(sorted(todo))
-        if not (job.finished or seen.exit_code == 0):
-            return outcome_of(self.packs.run, seen, scope)
+        if not (job.finished or observation.exit_code == 0):
+            return outcome_of(self.executor.run, observation, scope)
         return Outcome(Phase.FAILED, Reason.OUTPUT_LOST) if job.lost_results else Outcome(Phase.SUCCEEDED)
 
-    def _end(self, job: PackJob, outcome: Outcome | None) -> bool:
+    def _end_job(self, job: PackJob, outcome: Outcome | None) -> bool:
         state = self.state
         todo = set(members_of(state.todo))
         stopped_by_itself = job.finished and self.window.is_failing()
@@ -228,7 +243,7 @@ class _PackEvaluation:
             for index in reached if outcome.reason == Reason.CANNOT_START else reached[:1]:
                 scope = self.window.scope_for(index)
                 own = scope.previous.carry(replace(outcome, error=scope.located(cause) if cause else ""))
-                self._settle(todo, index, state.attempts.get(index, 1), own, scope)
+                self._retry_or_record(todo, index, state.attempts.get(index, 1), own, scope)
                 if self.window.is_failing():
                     break
         state.todo, state.job, state.jobs = bounds_of(sorted(todo)), None, state.jobs + 1
@@ -239,7 +254,7 @@ class _PackEvaluation:
         return True
 
 
-def _size(launch: Launch, before: Launch) -> int:
+def _added_bytes(launch: Launch, before: Launch) -> int:
     """Roughly what an item adds to its Job: only what differs from the item before is sent."""
     size = 200 + len(launch.variables.get("LOOP_ITEM", ""))
     size += sum(len(content) for name, content in launch.files.items() if before.files.get(name) != content)

@@ -6,9 +6,10 @@ from typing import Any
 from kubeloop.api.constants import Reason
 from kubeloop.api.steps import ForEach
 from kubeloop.engine import snapshots
-from kubeloop.engine.context import WORK_PER_DECISION, StepError
+from kubeloop.engine.context import WORK_PER_DECISION
+from kubeloop.engine.errors import StepError
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.state import item_list as stored_items
+from kubeloop.engine.state import item_list
 from kubeloop.engine.state.model import ItemList
 from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
@@ -19,10 +20,10 @@ from kubeloop.limits import MAX_ITEMS, MAX_RANGE
 from kubeloop.spec.loop_sources import source_from, source_of
 from kubeloop.spec.validation.loops import NO_PARALLEL_FIELD, has_parallel_field, too_many_items
 
-SLICE = 20_000
+ITEMS_PER_SLICE = 20_000
 
 
-def freeze(items: ItemList, for_each: ForEach, by_flag: bool, scope: Scope) -> None:
+def freeze(items: ItemList, for_each: ForEach, parallel_items: bool, scope: Scope) -> None:
     """Goes on freezing. A long list takes several passes, and is done when `items.frozen` is set."""
     ctx = scope.ctx
     if not ctx.consume_budget():
@@ -31,22 +32,24 @@ def freeze(items: ItemList, for_each: ForEach, by_flag: bool, scope: Scope) -> N
         source = source_of(for_each, variables_in(scope), partial(snapshots.read_config_map, ctx, read=read_list))
     else:
         source = source_from(ctx.values.load(items.source))
-    if (source.range or source.axes) and for_each.where is None and not by_flag:
+    if (source.range or source.axes) and for_each.where is None and not parallel_items:
         _check_length(source.count, MAX_RANGE)
         items.count, items.range = source.count, source.range
         items.axes = ctx.store(source.axes) if source.axes else None
     else:
         _check_length(source.count, MAX_ITEMS)
-        some = [source.at(index) for index in range(items.scanned, min(items.scanned + SLICE, source.count))]
-        if (kept := _filtered(some, items, for_each.where, scope)) is not None:
-            if by_flag:
-                items.has_parallel_field |= _check_flags(kept, items.count)
+        candidates = [
+            source.at(index) for index in range(items.scanned, min(items.scanned + ITEMS_PER_SLICE, source.count))
+        ]
+        if (kept := _filtered(candidates, items, for_each.where, scope)) is not None:
+            if parallel_items:
+                items.has_parallel_field |= _check_parallel_fields(kept, items.count)
             if None in kept and (cause := why_null(for_each.items, variables_in(scope))):
                 scope.warn(
                     "its list has null items,", f"{cause.removeprefix(', ')}: `where: item != null` leaves them out"
                 )
-            stored_items.append(items, kept, ctx.values, ctx.run.number)
-            items.scanned, items.where_results = items.scanned + len(some), ""
+            item_list.append(items, kept, ctx.values, ctx.run.number)
+            items.scanned, items.where_results = items.scanned + len(candidates), ""
             ctx.check_storage_budget()
         if items.scanned < source.count:
             written = [for_each.items, for_each.matrix]
@@ -58,21 +61,21 @@ def freeze(items: ItemList, for_each: ForEach, by_flag: bool, scope: Scope) -> N
             ctx.consume_budget(WORK_PER_DECISION)
             ctx.wake(ctx.now)
             return
-    if by_flag and items.count and not items.has_parallel_field:
+    if parallel_items and items.count and not items.has_parallel_field:
         ctx.warn(scope.located(NO_PARALLEL_FIELD))
     items.frozen, items.source = True, None
 
 
-def _filtered(some: list[Any], items: ItemList, where: str | None, scope: Scope) -> list[Any] | None:
+def _filtered(candidates: list[Any], items: ItemList, where: str | None, scope: Scope) -> list[Any] | None:
     """None if the time for this pass runs out. The verdicts so far are kept, so that chunks end alike at any speed."""
     if where is None:
-        return some
-    while (done := len(items.where_results)) < len(some):
-        verdicts = expression(where).test_some(some[done:], variables_in(scope), items.scanned + done)
-        items.where_results += "".join("01"[verdict] for verdict in verdicts)
-        if len(items.where_results) < len(some) and scope.ctx.facts.is_overdue():
+        return candidates
+    while (done := len(items.where_results)) < len(candidates):
+        matches = expression(where).test_some(candidates[done:], variables_in(scope), items.scanned + done)
+        items.where_results += "".join("01"[match] for match in matches)
+        if len(items.where_results) < len(candidates) and scope.ctx.facts.is_overdue():
             return None
-    return [item for item, verdict in zip(some, items.where_results, strict=True) if verdict == "1"]
+    return [item for item, match in zip(candidates, items.where_results, strict=True) if match == "1"]
 
 
 def _check_length(count: int, limit: int) -> None:
@@ -80,8 +83,8 @@ def _check_length(count: int, limit: int) -> None:
         raise StepError(Reason.LIMIT, too_many_items(count, limit))
 
 
-def _check_flags(some: list[Any], first: int) -> bool:
-    flags = {first + at: item["parallel"] for at, item in enumerate(some) if has_parallel_field(item)}
+def _check_parallel_fields(candidates: list[Any], first: int) -> bool:
+    flags = {first + at: item["parallel"] for at, item in enumerate(candidates) if has_parallel_field(item)}
     for index, flag in flags.items():
         if not isinstance(flag, bool | None):
             raise InputError(f"`parallel` of item {index} must be true or false, and is {type_name(flag)}")

@@ -22,7 +22,7 @@ def begin(step: Step, scope: Scope) -> LoopState:
                 f"itemsPerJob must be <= {MAX_ITEMS_PER_JOB}, and `{step.items_per_job}` gives {state.pack_size}"
             )
     if not resume.continue_loop(state, scope.previous) and state.items is None:
-        _start_over(state, step, scope)
+        _run_every_item(state, step, scope)
     return state
 
 
@@ -31,16 +31,16 @@ def prepare(state: LoopState, step: Step, scope: Scope) -> bool:
     assert state.items is not None and step.for_each is not None
     freeze(state.items, step.for_each, step.parallel_items, scope)
     if state.items.frozen:
-        _start_over(state, step, scope)
+        _run_every_item(state, step, scope)
     return state.items.frozen
 
 
-def _start_over(state: LoopState, step: Step, scope: Scope) -> None:
-    state.tolerated = _tolerated(step, state.items, scope)
+def _run_every_item(state: LoopState, step: Step, scope: Scope) -> None:
+    state.tolerated = _tolerated_failures(step, state.items, scope)
     resume.rerun_loop(state, scope.previous)
 
 
-def _tolerated(step: Step, items: ItemList | None, scope: Scope) -> int | None:
+def _tolerated_failures(step: Step, items: ItemList | None, scope: Scope) -> int | None:
     written = "100%" if step.continue_on_error else render(step.tolerate or 0, variables_in(scope))
     if written == "100%":
         return None
