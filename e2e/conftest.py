@@ -64,7 +64,7 @@ def api():
 
 
 @pytest.fixture(autouse=True)
-def turn(api, request):
+def lock_for_alone_marker(api, request):
     mode = fcntl.LOCK_EX if request.node.get_closest_marker("alone") else fcntl.LOCK_SH
     with locked(api.shared_folder / "turn.lock", mode):
         yield

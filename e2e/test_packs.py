@@ -58,7 +58,7 @@ def test_a_pack_stops_at_a_failure_and_a_retry_does_the_rest(ns, log):
     assert "deletionTimestamp" not in ns.list("pods")[0]["metadata"]
     assert run.command("logs", "--failed").stdout == "t[2] | t2 went wrong\n"
 
-    log.mend("t2")
+    log.stop_failing("t2")
     run.annotate("retry", "again")
     run.ends("Succeeded")
     assert log.started() == ["t0", "t1", "t2", "t2", "t3", "t4"]

@@ -13,13 +13,13 @@ FIXED = 'echo "$TAG"'
 BROKEN = f"[ $((${{TAG#t}} % 5)) != 0 ]; {FIXED}"
 
 
-def first_pass(run, log):
+def check_first_failure(run, log):
     counts = run.ends("Failed")["steps"]["t"]["items"]
     assert (counts["succeeded"], counts["failed"]) == (40, 10)
     log.hold(*BAD)
 
 
-def second_pass(ns, run, log):
+def check_rerun(ns, run, log):
     """Check the rerun, and return the loop's outputs."""
     ns.assert_only_started(*ITEMS, *BAD[:5])
     log.release_all()
@@ -36,19 +36,19 @@ def second_pass(ns, run, log):
 def test_by_the_retry_annotation(ns, log):
     log.fail(*BAD)
     run = ns.submit(loop("t", 50, FIXED, output="text", **WINDOW))
-    first_pass(run, log)
+    check_first_failure(run, log)
 
-    log.mend(*BAD)
+    log.stop_failing(*BAD)
     run.annotate("retry", "once-more")
-    assert second_pass(ns, run, log) == ITEMS
+    assert check_rerun(ns, run, log) == ITEMS
 
 
 def test_by_a_fix_to_the_script(ns, log):
     run = ns.submit(loop("t", 50, BROKEN, output="text", **WINDOW))
-    first_pass(run, log)
+    check_first_failure(run, log)
 
     ns.submit(loop("t", 50, FIXED, output="text", **WINDOW))
-    assert second_pass(ns, run, log) == ITEMS
+    assert check_rerun(ns, run, log) == ITEMS
 
 
 def test_by_a_fix_to_a_template_and_then_the_annotation(ns, log):
@@ -60,9 +60,9 @@ def test_by_a_fix_to_a_template_and_then_the_annotation(ns, log):
 
     ns.apply(worker(BROKEN))
     run = ns.submit(loop("t", 50, call={"template": "worker", "params": {"n": "<% index %>"}}, **WINDOW))
-    first_pass(run, log)
+    check_first_failure(run, log)
 
     ns.apply(worker(FIXED))
     ns.assert_only_started(*ITEMS)
     run.command("retry")
-    assert second_pass(ns, run, log) == [{"tag": tag} for tag in ITEMS]
+    assert check_rerun(ns, run, log) == [{"tag": tag} for tag in ITEMS]

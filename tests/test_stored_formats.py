@@ -60,7 +60,7 @@ def assert_is_in_mid_run(reader, without=()):
     assert [question.key for question in reader.questions()] == ["gate"]
 
 
-async def assert_is_whole(reader):
+async def assert_has_all_results(reader):
     assert await reader.outputs() == OUTPUTS
     results = [(each["item"], each["output"]) async for each in reader.results(reader.step("each"))]
     assert results == [(row, row) for row in flow.ROWS]
@@ -117,7 +117,7 @@ def test_a_stored_workflow_resumes(fixture):
         world.server.create("answers", ANSWER)
         await world.until(lambda: world.has_ended)
         assert (world.status["phase"], world.status["run"]) == ("Succeeded", 1)
-        await assert_is_whole(await world.reader())
+        await assert_has_all_results(await world.reader())
 
     world.run(resume())
     assert sorted(ran) == sorted(NOT_BEGUN)
@@ -162,7 +162,7 @@ def test_stored_local_state_resumes(tmp_path, folder, fixture):
     assert done.returncode == 0, done.stdout + done.stderr
     assert sorted((tmp_path / "ran").read_text().split()) == sorted(NOT_BEGUN | flow.IN_FLIGHT | {"each7"})
     assert folder.read()["status"]["run"] == 1
-    asyncio.run(assert_is_whole(reader_of(folder)))
+    asyncio.run(assert_has_all_results(reader_of(folder)))
 
 
 @pytest.mark.parametrize(
@@ -180,10 +180,10 @@ def test_local_state_of_a_newer_format_is_left_untouched(tmp_path, folder, words
         print(json.dumps({"job": "new", "run": 1, "address": "1.0/new", "path": "new", "novelty": 1}), file=journal)
     before = contents()
     done = kubeloop(tmp_path, *words)
-    said = " ".join((done.stdout + done.stderr).split())
+    printed = " ".join((done.stdout + done.stderr).split())
     assert done.returncode != 0
-    assert f"format {FORMAT + 1}" in said
-    assert "upgrade kubeloop" in said
-    assert "Traceback" not in said
+    assert f"format {FORMAT + 1}" in printed
+    assert "upgrade kubeloop" in printed
+    assert "Traceback" not in printed
     assert contents() == before
     assert not (tmp_path / "ran").exists()

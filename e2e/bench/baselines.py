@@ -3,7 +3,7 @@
 import asyncio
 import time
 
-from e2e.bench.stage import stage
+from e2e.bench.namespace import open_bench
 from e2e.harness.specs import IMAGE
 from kubeloop.cluster.http.api import JOBS, PODS
 
@@ -16,25 +16,25 @@ def job(name, **spec):
 
 async def floor(items, limit):
     """The thinnest driver of one Job for each item: it frees a slot at the container's exit, and records nothing."""
-    async with stage(operator=False) as here:
+    async with open_bench(operator=False) as bench:
         began, ended = time.monotonic(), set()
-        await asyncio.gather(*(here.create(JOBS, job(f"i{index}")) for index in range(limit)))
-        async for pod in here.watch(PODS):
+        await asyncio.gather(*(bench.create(JOBS, job(f"i{index}")) for index in range(limit)))
+        async for pod in bench.watch(PODS):
             name, containers = pod["metadata"]["name"], pod["status"].get("containerStatuses", ())
             if name not in ended and any("terminated" in container["state"] for container in containers):
                 ended.add(name)
                 if len(ended) == items:
                     return time.monotonic() - began
                 if (index := len(ended) + limit - 1) < items:
-                    await here.create(JOBS, job(f"i{index}"))
+                    await bench.create(JOBS, job(f"i{index}"))
     raise AssertionError("the watch ended")
 
 
 async def indexed_job(items, limit):
-    async with stage(operator=False) as here:
+    async with open_bench(operator=False) as bench:
         began = time.monotonic()
-        await here.create(JOBS, job("all", completionMode="Indexed", completions=items, parallelism=limit))
-        async for found in here.watch(JOBS):
+        await bench.create(JOBS, job("all", completionMode="Indexed", completions=items, parallelism=limit))
+        async for found in bench.watch(JOBS):
             if any(condition["type"] == "Complete" for condition in found["status"].get("conditions", ())):
                 return time.monotonic() - began
     raise AssertionError("the watch ended")

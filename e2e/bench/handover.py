@@ -5,7 +5,7 @@ from collections import defaultdict
 
 from e2e.bench.baselines import floor, indexed_job
 from e2e.bench.figures import compare, show, show_latency
-from e2e.bench.stage import stage
+from e2e.bench.namespace import open_bench
 from kubeloop.cluster.http.api import JOBS, MERGE_PATCH, WORKFLOWS
 
 
@@ -24,16 +24,16 @@ async def _beside_baselines(runs, items, limit, outputs):
         for name, output in outputs.items():
             loop = {"name": "t", "forEach": {"range": {"stop": items}}}
             loop["run"] = {"script": 'echo "$LOOP_ITEM"' if output else "true", "output": output}
-            async with stage("--lease-seconds", "5") as here:
-                at_start = here.processor_seconds()
+            async with open_bench("--lease-seconds", "5") as bench:
+                at_start = bench.processor_seconds()
                 seconds[name].append(
-                    await here.run(loop | ({"parallel": True, "maxConcurrent": limit} if limit > 1 else {}))
+                    await bench.run(loop | ({"parallel": True, "maxConcurrent": limit} if limit > 1 else {}))
                 )
-                processor.append((here.processor_seconds() - at_start) / items * 1000)
-                handovers += here.handovers()
+                processor.append((bench.processor_seconds() - at_start) / items * 1000)
+                handovers += bench.handovers()
                 if run == 0:  # a count, which does not vary as times do
-                    await _have_every_job_deleted(here)
-                    writes.append(here.writes() / items)
+                    await _have_every_job_deleted(bench)
+                    writes.append(bench.writes() / items)
         seconds["Indexed Job"].append(await indexed_job(items, limit))
         print({name: round(values[-1], 1) for name, values in seconds.items()}, flush=True)
     compare(seconds)
@@ -42,8 +42,8 @@ async def _beside_baselines(runs, items, limit, outputs):
     show("API writes, with every Job deleted", writes, "an item")
 
 
-async def _have_every_job_deleted(here):
+async def _have_every_job_deleted(bench):
     patch = {"spec": {"keepJobs": {"succeeded": 0}}}
-    await here.api.write("PATCH", WORKFLOWS.path(here.name, "flow"), patch, MERGE_PATCH)
-    while [job async for job in here.api.each(JOBS.path(here.name), brief=True)]:
+    await bench.api.write("PATCH", WORKFLOWS.path(bench.name, "flow"), patch, MERGE_PATCH)
+    while [job async for job in bench.api.each(JOBS.path(bench.name), brief=True)]:
         await asyncio.sleep(1)

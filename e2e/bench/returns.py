@@ -8,7 +8,7 @@ import random
 import tempfile
 from pathlib import Path
 
-from e2e.bench.stage import stage
+from e2e.bench.namespace import open_bench
 from kubeloop.client import control
 from kubeloop.cluster.client import ClusterClient
 
@@ -45,17 +45,17 @@ async def _run(title, folder, items, script, expected, **fields):
     }
     loop = {"name": "t", "forEach": {"range": {"stop": items}}, "parallel": True, "maxConcurrent": 4, "run": action}
     (folder / "starts").write_text("")
-    async with stage(*FLAGS) as here:
+    async with open_bench(*FLAGS) as bench:
 
         async def go_away():
             while (folder / "starts").stat().st_size < items // 4:
                 await asyncio.sleep(0.2)
-            here.kill_operator()
+            bench.kill_operator()
             await asyncio.sleep(_AWAY_SECONDS)
-            await here.start_operator(*FLAGS)
+            await bench.start_operator(*FLAGS)
 
-        seconds, _ = await asyncio.gather(here.run(loop | fields), go_away())
-        client = ClusterClient(here.api, here.name)
+        seconds, _ = await asyncio.gather(bench.run(loop | fields), go_away())
+        client = ClusterClient(bench.api, bench.name)
         reader = await control.reader_of(client, await client.get("flow"))
         whole = 0
         for at in range(items):
@@ -63,6 +63,6 @@ async def _run(title, folder, items, script, expected, **fields):
                 whole += hashlib.sha256(result["output"].encode()).digest() == expected(at)
     repeats = (folder / "starts").stat().st_size - items
     print(
-        f"{title}: {whole} of {items} whole, {repeats} run again, {seconds:.0f} s, {here.peak_megabytes:.0f} MB",
+        f"{title}: {whole} of {items} whole, {repeats} run again, {seconds:.0f} s, {bench.peak_megabytes:.0f} MB",
         flush=True,
     )

@@ -9,7 +9,7 @@ from collections import defaultdict
 
 from e2e.bench.baselines import indexed_job
 from e2e.bench.figures import compare, show, show_latency
-from e2e.bench.stage import stage
+from e2e.bench.namespace import open_bench
 from e2e.harness.programs import KUBELOOP, execute
 from e2e.harness.specs import workflow
 from kubeloop.cluster.http.api import CONFIG_MAPS, JOBS, WORKFLOWS
@@ -40,10 +40,10 @@ async def _packed(items, source):
     loop = {"name": "t", "parallel": True, "itemsPerJob": 1000, "maxConcurrent": 4, "continueOnError": half_fail}
     steps = [loop | {"forEach": {"range": {"stop": items}}, "run": {"script": script, "output": "json"}}]
     largest, is_killed, small = 0, False, None
-    async with stage("--lease-seconds", "5") as here:
+    async with open_bench("--lease-seconds", "5") as bench:
         if half_fail:
             text = base64.b64encode(gzip.compress("\n".join(map(str, range(items))).encode())).decode()
-            await here.create(CONFIG_MAPS, {"metadata": {"name": "list"}, "binaryData": {"items.txt.gz": text}})
+            await bench.create(CONFIG_MAPS, {"metadata": {"name": "list"}, "binaryData": {"items.txt.gz": text}})
             steps[0]["forEach"] = {"configMap": {"name": "list", "key": "items.txt.gz"}}
         elif source == SOURCES[2]:
             steps[0]["forEach"] = {"items": "<% steps.list.output %>"}
@@ -54,59 +54,59 @@ async def _packed(items, source):
             largest = max(largest, len(json.dumps(found, separators=(",", ":"))))
             if not is_killed and int(found.get("status", {}).get("progress", "0").partition("/")[0]) > items // 5:
                 is_killed = True
-                here.kill_operator()
-                await here.start_operator("--lease-seconds", "5")
+                bench.kill_operator()
+                await bench.start_operator("--lease-seconds", "5")
                 if source == SOURCES[2]:
                     beside = {"name": "t", "forEach": {"range": {"stop": 60}}, "run": {"script": "true"}}
-                    small = asyncio.create_task(here.run(beside, name="small"))
+                    small = asyncio.create_task(bench.run(beside, name="small"))
 
         began = time.monotonic()
-        await here.run(*steps, on_version=on_version)
-        printed = await asyncio.to_thread(execute, KUBELOOP, "results", "flow", "t", "-o", "jsonl", "-n", here.name)
+        await bench.run(*steps, on_version=on_version)
+        printed = await asyncio.to_thread(execute, KUBELOOP, "results", "flow", "t", "-o", "jsonl", "-n", bench.name)
         seconds, ended_at = time.monotonic() - began, time.time()
         outputs = [json.loads(line)["output"] for line in printed.stdout.splitlines()]
         assert is_killed and outputs == [None if half_fail and n % 2 else 2 * n for n in range(items)]
         if small is not None:
             await small
-            beside_large = [e for e in here.logged("hand-over") if "small" in e["workflow"] and e["at"] < ended_at]
+            beside_large = [e for e in bench.logged("hand-over") if "small" in e["workflow"] and e["at"] < ended_at]
             show_latency("hand-over of the small run", [entry["seconds"] for entry in beside_large])
-    return seconds, here.peak_megabytes, largest
+    return seconds, bench.peak_megabytes, largest
 
 
 async def million(runs):
     loop = {"name": "t", "forEach": {"range": {"stop": 10**6}}, "parallel": True, "maxConcurrent": 4}
     first, resumed = [], []
     for _ in range(runs):
-        async with stage("--lease-seconds", "5") as here:
+        async with open_bench("--lease-seconds", "5") as bench:
             began = time.monotonic()
-            await here.create(WORKFLOWS, workflow(loop | {"run": {"script": "true"}}))
-            await anext(here.watch(JOBS))
+            await bench.create(WORKFLOWS, workflow(loop | {"run": {"script": "true"}}))
+            await anext(bench.watch(JOBS))
             first.append(time.monotonic() - began)
             await asyncio.sleep(4)
-            here.kill_operator()
-            created = len(here.logged("creating a Job"))
-            await here.start_operator("--lease-seconds", "5")
-            while len(here.logged("creating a Job")) == created:
+            bench.kill_operator()
+            created = len(bench.logged("creating a Job"))
+            await bench.start_operator("--lease-seconds", "5")
+            while len(bench.logged("creating a Job")) == created:
                 await asyncio.sleep(0.1)
-            resumed.append(here.logged("creating a Job")[created]["at"] - here.logged("leading")[-1]["at"])
+            resumed.append(bench.logged("creating a Job")[created]["at"] - bench.logged("leading")[-1]["at"])
     show("to the first Job", first)
     show("from taking the Lease to the next Job", resumed)
 
 
 async def idle(runs):
     """Half have finished, and half wait for an approval. Each run is a minute, which holds one relist."""
-    async with stage() as here:
+    async with open_bench() as bench:
         for number in range(1000):
             wait = {"for": "approval"} if number % 2 else {"duration": "0s"}
-            await here.create(WORKFLOWS, workflow({"name": "w", "wait": wait}, name=f"flow-{number}"))
-        while not all(["phase" in found["status"] async for found in here.api.each(WORKFLOWS.path(here.name))]):
+            await bench.create(WORKFLOWS, workflow({"name": "w", "wait": wait}, name=f"flow-{number}"))
+        while not all(["phase" in found["status"] async for found in bench.api.each(WORKFLOWS.path(bench.name))]):
             await asyncio.sleep(2)
         await asyncio.sleep(5)
-        writes, shares = here.writes(), []
+        writes, shares = bench.writes(), []
         for _ in range(runs):
-            before = here.processor_seconds()
+            before = bench.processor_seconds()
             await asyncio.sleep(62)
-            shares.append((here.processor_seconds() - before) / 62 * 100)
-        print(f"writes other than the Lease's: {here.writes() - writes}")
+            shares.append((bench.processor_seconds() - before) / 62 * 100)
+        print(f"writes other than the Lease's: {bench.writes() - writes}")
     show("processor", shares, "% of a core")
-    print(f"peak memory: {here.peak_megabytes:.0f} MB")
+    print(f"peak memory: {bench.peak_megabytes:.0f} MB")

@@ -49,7 +49,7 @@ class Evidence:
         for tag in tags:
             (self.folder / "fail" / tag).write_text(f"{code} {attempts}\n")
 
-    def mend(self, *tags):
+    def stop_failing(self, *tags):
         for tag in tags:
             (self.folder / "fail" / tag).unlink()
 

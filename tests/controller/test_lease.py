@@ -77,10 +77,10 @@ async def test_release_gives_up_if_the_server_is_down(world):
 @pytest.mark.parametrize("lands", [False, True], ids=["requests fail", "replies are lost"])
 async def test_through_an_outage_it_stops_acting_and_goes_on_trying(world, lands):
     first, keeping = await leading(world, "first")
-    mend = interfere(world, "PUT", "/leases", 504, lands=lands)
+    stop_interfering = interfere(world, "PUT", "/leases", 504, lands=lands)
     await asyncio.sleep(90)
     assert (first.is_held, keeping.done()) == (False, False)
-    mend()
+    stop_interfering()
     await asyncio.sleep(3)
     assert first.is_held
 

@@ -53,10 +53,10 @@ async def test_an_answer_given_in_time_counts_however_late_the_operator_is(world
     world.stop_operators()
     answer(world)
     world.silent.add("answers")
-    mend = interfere(world, "GET", "/answers")
+    stop_interfering = interfere(world, "GET", "/answers")
     world.start_operator()
     await asyncio.sleep(30)
-    mend()
+    stop_interfering()
     assert await ended(world) == "Succeeded"
 
 
@@ -64,7 +64,7 @@ async def test_an_answer_given_in_time_counts_however_late_the_operator_is(world
 async def test_an_answer_may_change_while_its_verdict_is_written(world, change):
     start(world, GATE, step("after"))
     await says(world, "awaiting-approval")
-    mend = interfere(world, "PATCH", "/answers")
+    stop_interfering = interfere(world, "PATCH", "/answers")
     answer(world)
     await asyncio.sleep(2)
     world.silent.add("answers")
@@ -72,7 +72,7 @@ async def test_an_answer_may_change_while_its_verdict_is_written(world, change):
         world.server.patch("answers", "yes", {"metadata": {"labels": {"seen": "yes"}}})
     else:
         world.server.delete("answers", "yes")
-    mend()
+    stop_interfering()
     assert await ended(world) == "Succeeded"
     await asyncio.sleep(10)
     assert [found["status"]["phase"] for found in world.server.all("answers")] == ["Accepted"] * (change == "edited")
@@ -82,10 +82,10 @@ async def test_a_silent_watch_only_slows_things_down(world):
     world.start_operator()
     await asyncio.sleep(2)
     world.silent |= {"workflows", "jobs", "pods"}
-    mend = interfere(world, "GET", "/workflows")
+    stop_interfering = interfere(world, "GET", "/workflows")
     start(world, loop(2))
     await asyncio.sleep(70)
-    mend()
+    stop_interfering()
     assert await ended(world) == "Succeeded"
     world.server.delete("workflows", NAME)
     await asyncio.sleep(70)
@@ -95,10 +95,10 @@ async def test_a_silent_watch_only_slows_things_down(world):
 @pytest.mark.parametrize("how", ["watched", "unwatched", "in the foreground"])
 async def test_a_deleted_workflow_starts_nothing_more(world, how):
     start(world, loop(3, seconds=5))
-    launch = await running(world, "each[0]")
+    execution = await running(world, "each[0]")
     if how == "in the foreground":
         world.edit({"metadata": {"deletionTimestamp": world.server.stamp()}})
-        world.server.delete("jobs", launch.name)
+        world.server.delete("jobs", execution.name)
     else:
         world.silent |= {"workflows"} if how == "unwatched" else set()
         world.server.delete("workflows", NAME)
@@ -141,7 +141,7 @@ async def test_a_bug_in_one_workflow_is_shown_and_starves_no_other(world, monkey
         return decide(desired, *facts)
 
     monkeypatch.setattr(reconciler, "decide", faulty)
-    world.forgives_bugs = True
+    world.allows_logged_errors = True
     start(world, loop(seconds=3))
     world.submit({"steps": [GATE]}, "other")
     await asyncio.sleep(2)

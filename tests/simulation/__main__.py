@@ -29,7 +29,7 @@ def main():
             failed, error = failed + 1, raised
         faults += scenario.world.counts + Counter(container=len(scenario.world.checker.started))
         if options.count == 1:
-            print(*scenario.world.story(), sep="\n")
+            print(*scenario.world.trace_lines(), sep="\n")
         if error is not None:
             print(f"seed {seed} ({scenario.make.__name__}): {error!r}", flush=True)
             if options.count == 1:

@@ -28,7 +28,7 @@ class Queue:
         self._server, self._loop, self._wait = server, server.loop, wait
         self._admitted = {}  # by the Job's UID
         server.mutations.append(self._suspend)
-        server.watchers["jobs"].append(self._see)
+        server.watchers["jobs"].append(self._on_event)
 
     def preempt(self, name):
         if (job := self._unfinished(name)) and self._admitted[job["metadata"]["uid"]]:
@@ -40,7 +40,7 @@ class Queue:
         change = {"metadata": {"labels": {"kueue.x-k8s.io/queue-name": "batch"}}, "spec": {"suspend": True}}
         return merged(found, change) if plural == "jobs" and is_new else found
 
-    def _see(self, job, gone):
+    def _on_event(self, job, gone):
         if job["metadata"]["uid"] not in self._admitted:
             self._enqueue(job)
         elif not (gone or job["spec"]["suspend"] or self._admitted[job["metadata"]["uid"]]):

@@ -24,7 +24,7 @@ class FaultRates:
     rejected_pod: float = 0  # by the kubelet
     long_program: float = 0  # it outlasts a takeover
     # How many times a second.
-    mishap: float = 0  # a crash, a freeze, a handover, an outage or a cut-off Lease
+    disruption: float = 0  # a crash, a freeze, a handover, an outage or a cut-off Lease
     edit: float = 0
     token: float = 0
     # The chance for each wait.
@@ -33,14 +33,14 @@ class FaultRates:
     @classmethod
     def chosen_by(cls, random):
         share = random.choice((0.25, 0.5, 0.8))
-        return cls(**{name: random.uniform(0, most) for name, most in _WORST.items() if random.random() < share})
+        return cls(**{name: random.uniform(0, most) for name, most in _MAX_RATES.items() if random.random() < share})
 
     def clear(self):
         for field in fields(self):
             setattr(self, field.name, 0)
 
 
-_WORST = {
+_MAX_RATES = {
     "crash": 0.15,
     "freeze": 0.06,
     "lost_reply": 0.25,
@@ -55,7 +55,7 @@ _WORST = {
     "twin_pod": 0.2,
     "rejected_pod": 0.3,
     "long_program": 0.4,
-    "mishap": 0.2,
+    "disruption": 0.2,
     "edit": 0.4,
     "token": 0.12,
     "odd_answer": 0.7,

@@ -14,7 +14,7 @@ _MARK = re.compile(r"\{out (\d+)\}")
 
 
 @dataclass(eq=False)
-class Launch:
+class Execution:
     """One pod of a Job, or one attempt at an item of a pack."""
 
     name: str
@@ -22,25 +22,25 @@ class Launch:
     path: str
     address: str
     # The Lease does not fence. A leader may freeze with a create in hand, and send it after that Job has been deleted.
-    is_excused: bool
+    is_exempt: bool
     is_disturbed: bool = False  # by the weather: its pod was lost
     fails: bool = False  # by the weather: its program fails
     is_stopped: bool = False  # by the operator
-    is_read: bool = False  # its output has reached another program
+    output_was_used: bool = False  # its output has reached another program
     has_twin: bool = False  # by the weather: Kubernetes runs a second pod of its Job
     is_packed: bool = False
     is_twin: bool = False  # that second pod
     is_retried_by_its_job: bool = False
     container: Container | None = None
-    does: dict | None = None
+    behavior: dict | None = None
     items: tuple = ()  # of a pack: its attempts so far
     later_pods: tuple = ()  # of a Job's first
 
     def mark(self, flag):
         """What befalls a Job befalls its pods and their items."""
         setattr(self, flag, True)
-        for launch in (*self.items, *self.later_pods):
-            launch.mark(flag)
+        for execution in (*self.items, *self.later_pods):
+            execution.mark(flag)
 
     @property
     def ended_by_itself(self):
@@ -61,61 +61,64 @@ class InvariantChecker:
         self._world, self._random, self._fault_rates = world, world.random, world.fault_rates
         self.launches = {}  # by the Job's UID
         self.started, self.packs = [], []  # the items of a pack are among the first, and it is not
-        self.landing_late = self.landing_thawed = False  # of the request that the server is handling
+        self.request_is_late = self.request_follows_freeze = False  # of the request that the server is handling
         self.late_pages = set()  # nobody can know of these until an operator next starts
         self.lost_pods = set()  # by UID, since one may be taken before its container starts
         self._names, self._by_pod = set(), {}
         self._status, self._recorded, self._is_current = {}, set(), False
-        world.server.watchers["jobs"].append(self._see_job)
-        world.server.watchers["pods"].append(self._see_pod)
-        world.server.watchers["workflows"].append(self._see_workflow)
-        world.server.watchers["configmaps"].append(self._see_config_map)
+        world.server.watchers["jobs"].append(self._on_job)
+        world.server.watchers["pods"].append(self._on_pod)
+        world.server.watchers["workflows"].append(self._on_workflow)
+        world.server.watchers["configmaps"].append(self._on_config_map)
 
     def close(self):
         watchers = self._world.server.watchers
-        watchers["jobs"].remove(self._see_job)
-        watchers["pods"].remove(self._see_pod)
-        watchers["workflows"].remove(self._see_workflow)
-        watchers["configmaps"].remove(self._see_config_map)
+        watchers["jobs"].remove(self._on_job)
+        watchers["pods"].remove(self._on_pod)
+        watchers["workflows"].remove(self._on_workflow)
+        watchers["configmaps"].remove(self._on_config_map)
 
     def forget(self):
         """For when the Workflow has been deleted and made again."""
         self.started, self.packs, self._status, self._recorded = [], [], {}, set()
 
-    def sources_of(self, launch):
-        return [self.started[int(number)] for number in _MARK.findall(launch.inputs)]
+    def sources_of(self, execution):
+        return [self.started[int(number)] for number in _MARK.findall(execution.inputs)]
 
     def play(self, container):
         first = self.launches[container.pod["metadata"]["ownerReferences"][0]["uid"]]
         if (pod := container.pod["metadata"]["uid"]) in self._by_pod:
-            launch = self._item_of(self._by_pod[pod], container.env)
+            execution = self._item_of(self._by_pod[pod], container.env)
         else:
-            launch = self._by_pod[pod] = first if first.container is None else self._later_pod_of(first, container)
-            self._refuse_given_up(launch)
-        launch.container, launch.does = container, json.loads(container.env.get("DOES", "{}"))
-        self._world.note("starts", launch.name, launch.address)
+            execution = self._by_pod[pod] = first if first.container is None else self._later_pod_of(first, container)
+            self._check_not_given_up(execution)
+        execution.container, execution.behavior = container, json.loads(container.env.get("DOES", "{}"))
+        self._world.note("starts", execution.name, execution.address)
         if container.pack is not None:
-            self.packs.append(launch)
+            self.packs.append(execution)
             return None, None
-        if not launch.is_excused:
-            self._refuse_repeat(launch)
-            for source in self.sources_of(launch):
-                source.is_read = True
+        if not execution.is_exempt:
+            self._check_not_a_repeat(execution)
+            for source in self.sources_of(execution):
+                source.output_was_used = True
         mark = f"{{out {len(self.started)}}}"
-        self.started.append(launch)
+        self.started.append(execution)
         lines = (
-            f"{mark} {line} ".ljust(launch.does.get("size", 0), "$") for line in range(launch.does.get("lines") or 1)
+            f"{mark} {line} ".ljust(execution.behavior.get("size", 0), "$")
+            for line in range(execution.behavior.get("lines") or 1)
         )
         container.stdout = "\n".join(lines).encode()
-        seconds = launch.does.get("seconds") or self._random.choice((0.05, 0.5, 1, 3)) * self._random.uniform(0.5, 1.5)
-        if self._random.random() < self._fault_rates.long_program and not launch.does.get("hangs"):
+        seconds = execution.behavior.get("seconds") or self._random.choice((0.05, 0.5, 1, 3)) * self._random.uniform(
+            0.5, 1.5
+        )
+        if self._random.random() < self._fault_rates.long_program and not execution.behavior.get("hangs"):
             seconds += 20
         if self._random.random() >= self._fault_rates.failure:
             return seconds, 0
         self._world.count("failed program")
-        launch.fails = first.fails = True
+        execution.fails = first.fails = True
         container.prints.append((0, b"it goes wrong\n"))
-        return (3600, 1) if launch.does.get("hangs") and self._random.random() < 0.5 else (seconds, 1)
+        return (3600, 1) if execution.behavior.get("hangs") and self._random.random() < 0.5 else (seconds, 1)
 
     def _later_pod_of(self, first, container):
         # A pack that is resumed before the operator can stop it repeats its items, as a twin does.
@@ -124,17 +127,19 @@ class InvariantChecker:
             first.mark("has_twin")
             first.mark("is_disturbed")
         is_disturbed = first.has_twin or container.pod["metadata"]["uid"] in self.lost_pods
-        launch = replace(first, items=(), later_pods=(), is_disturbed=is_disturbed, fails=False, is_read=False)
-        launch.is_twin = first.has_twin
-        first.later_pods += (launch,)
-        return launch
+        execution = replace(
+            first, items=(), later_pods=(), is_disturbed=is_disturbed, fails=False, output_was_used=False
+        )
+        execution.is_twin = first.has_twin
+        first.later_pods += (execution,)
+        return execution
 
-    def _refuse_given_up(self, launch):
+    def _check_not_given_up(self, execution):
         jobs = list(self.launches.values())
-        later = jobs[next(at for at, each in enumerate(jobs) if each.name == launch.name) :]
-        replaced = any(each.address == launch.address and each.name != launch.name for each in later)
-        if not launch.is_excused and (replaced or self._status.get("phase") in ENDED):
-            raise Violation(f"untimely: {launch.name} starts a pod, though the run has given it up")
+        later = jobs[next(at for at, each in enumerate(jobs) if each.name == execution.name) :]
+        replaced = any(each.address == execution.address and each.name != execution.name for each in later)
+        if not execution.is_exempt and (replaced or self._status.get("phase") in ENDED):
+            raise Violation(f"untimely: {execution.name} starts a pod, though the run has given it up")
 
     def _item_of(self, pack, env):
         index = f"[{env['LOOP_INDEX']}]"
@@ -144,14 +149,14 @@ class InvariantChecker:
         )
         item.is_packed = True
         pack.items += (item,)
-        if not (item.is_excused or item.has_twin) and item.run == self._status.get("run"):
-            self._refuse_recorded(item)
+        if not (item.is_exempt or item.has_twin) and item.run == self._status.get("run"):
+            self._check_not_recorded(item)
         return item
 
-    def _refuse_repeat(self, new):
+    def _check_not_a_repeat(self, new):
         key = new.container.env["KUBELOOP_KEY"]
         for old in self.started:
-            if old.run != new.run or old.path != new.path or old.is_excused or (new.has_twin and old.name == new.name):
+            if old.run != new.run or old.path != new.path or old.is_exempt or (new.has_twin and old.name == new.name):
                 continue
             same_key, was = old.container.env["KUBELOOP_KEY"] == key, f"{new.path} ({new.name}) after {old.name}"
             if old.address == new.address and not old.is_disturbed:
@@ -160,57 +165,59 @@ class InvariantChecker:
                 raise Violation(f"key: {was}, with another KUBELOOP_KEY")
             if same_key and old.container.ended_at is None:
                 raise Violation(f"repeat: {was}, which is still running")
-            if same_key and old.is_read:
+            if same_key and old.output_was_used:
                 raise Violation(f"repeat: {was}, whose output has been used")
-            stands = old.succeeded and not (old.is_disturbed or old.is_stopped)
-            if stands and (same_key or not new.does.get("again")):
+            success_counts = old.succeeded and not (old.is_disturbed or old.is_stopped)
+            if success_counts and (same_key or not new.behavior.get("again")):
                 raise Violation(f"repeat: {was}, which succeeded")
 
-    def _see_pod(self, pod, gone):
-        launch = self._by_pod.get(pod["metadata"]["uid"])
-        if launch and INTERRUPTED in pod["metadata"].get("annotations", ()) and not launch.is_stopped:
-            launch.mark("is_stopped")
+    def _on_pod(self, pod, gone):
+        execution = self._by_pod.get(pod["metadata"]["uid"])
+        if execution and INTERRUPTED in pod["metadata"].get("annotations", ()) and not execution.is_stopped:
+            execution.mark("is_stopped")
 
-    def _see_job(self, job, gone):
+    def _on_job(self, job, gone):
         metadata = job["metadata"]
-        if launch := self.launches.get(metadata["uid"]):
+        if execution := self.launches.get(metadata["uid"]):
             if (gone or job["spec"].get("activeDeadlineSeconds") == 0) and not job["status"]:
-                launch.mark("is_stopped")
+                execution.mark("is_stopped")
         elif ADDRESS in metadata.get("annotations", {}):
-            name, notes = metadata["name"], metadata["annotations"]
-            launch = self.launches[metadata["uid"]] = Launch(
+            name, annotations = metadata["name"], metadata["annotations"]
+            execution = self.launches[metadata["uid"]] = Execution(
                 name,
                 int(metadata["labels"][RUN_LABEL]),
-                notes[PATH],
-                notes[ADDRESS],
-                is_excused=self.landing_thawed and name in self._names,
+                annotations[PATH],
+                annotations[ADDRESS],
+                is_exempt=self.request_follows_freeze and name in self._names,
                 is_retried_by_its_job=bool(job["spec"]["backoffLimit"]),
             )
-            if not (launch.is_excused or self.landing_late):
-                self._refuse_untimely(launch)
+            if not (execution.is_exempt or self.request_is_late):
+                self._check_may_be_created(execution)
         self._names.add(metadata["name"])
 
-    def _refuse_untimely(self, launch):
+    def _check_may_be_created(self, execution):
         """Holds a new Job to what status has already told the user."""
         status = self._status
         if status.get("phase") in (*ENDED, "Suspended") and self._is_current:
-            raise Violation(f"untimely: {launch.name} is created while the run is {status['phase']}")
-        if launch.run != status.get("run"):
-            raise Violation(f"untimely: {launch.name} of run {launch.run} is created during run {status.get('run')}")
-        self._refuse_recorded(launch)
+            raise Violation(f"untimely: {execution.name} is created while the run is {status['phase']}")
+        if execution.run != status.get("run"):
+            raise Violation(
+                f"untimely: {execution.name} of run {execution.run} is created during run {status.get('run')}"
+            )
+        self._check_not_recorded(execution)
 
-    def _refuse_recorded(self, launch):
+    def _check_not_recorded(self, execution):
         for done in sorted(self._recorded):
-            if launch.path == done or launch.path.startswith((f"{done}.", f"{done}[")):
+            if execution.path == done or execution.path.startswith((f"{done}.", f"{done}[")):
                 raise Violation(
-                    f"repeat: {launch.path} ({launch.name}), though status has recorded {done} as a success"
+                    f"repeat: {execution.path} ({execution.name}), though status has recorded {done} as a success"
                 )
 
-    def _see_config_map(self, found, gone):
-        if self.landing_late:
+    def _on_config_map(self, found, gone):
+        if self.request_is_late:
             self.late_pages.add(found["metadata"]["name"])
 
-    def _see_workflow(self, workflow, gone):
+    def _on_workflow(self, workflow, gone):
         if workflow["metadata"]["name"] != NAME:
             return
         old, status = self._status, workflow.get("status", {})
@@ -227,26 +234,26 @@ class InvariantChecker:
             if "was given up" in warning:
                 self._give_up(warning.partition(": ")[0])
         if status.get("phase") in ENDED:
-            for launch in (*self.started, *self.packs):
-                if launch.container.ended_at is None and not launch.is_excused:
-                    raise Violation(f"untimely: the run has ended, and {launch.name} is still running")
-        recorded = {path for path in _successes_in(status) if not self._may_be_mended(path)}
+            for execution in (*self.started, *self.packs):
+                if execution.container.ended_at is None and not execution.is_exempt:
+                    raise Violation(f"untimely: the run has ended, and {execution.name} is still running")
+        recorded = {path for path in _successes_in(status) if not self._may_rerun_on_retry(path)}
         # A resume shows nothing as done until it has come by there again.
         is_same = all(status.get(field) == old.get(field) for field in ("run", "handled", "history"))
         if is_same and old.get("phase") not in ENDED:
             for lost in sorted(self._recorded - recorded):
-                if not self._may_be_mended(lost):
+                if not self._may_rerun_on_retry(lost):
                     raise Violation(f"record: the success of {lost} is no longer in status")
         self._recorded = recorded
 
     def _give_up(self, path):
         """A cancel has dropped a result that could not be read, and status has said so."""
-        names = {launch.name for launch in self.started if launch.path == path}
-        for launch in self.launches.values():
-            if launch.name in names:
-                launch.mark("is_stopped")
+        names = {execution.name for execution in self.started if execution.path == path}
+        for execution in self.launches.values():
+            if execution.name in names:
+                execution.mark("is_stopped")
 
-    def _may_be_mended(self, path):
+    def _may_rerun_on_retry(self, path):
         """After a retry token, an item that succeeded runs again for any tolerated failure within it."""
         return "retry" in self._status.get("handled", ()) and any(
             (each.fails or each.is_disturbed) and each.path.startswith(f"{path}.") and each.path.endswith("]")

@@ -44,14 +44,14 @@ class Kubelet:
         self.running = {}  # by the pod's name
         self.missing_images = set()
         self.rejects = lambda pod: False
-        self._known = {}  # by the pod's name: whether it is being ended
+        self._is_terminating = {}  # by the pod's name: whether it is being ended
         self._silent = set()  # the pods on a node that has died
         self._stranded = set()
-        server.watchers["pods"].append(self._see)
+        server.watchers["pods"].append(self._on_event)
 
     def ignore(self, pod):
         """For one whose status a test writes itself."""
-        self._known[pod["metadata"]["name"]] = True
+        self._is_terminating[pod["metadata"]["name"]] = True
 
     def evict(self, name):
         """Through the API, as a drain does."""
@@ -60,8 +60,8 @@ class Kubelet:
 
     def take(self, name, code=None):
         """As for node pressure, a shutdown or preemption. Only the last status of the pod says so."""
-        if not self._known[name]:
-            self._known[name] = True
+        if not self._is_terminating[name]:
+            self._is_terminating[name] = True
             self._loop.later(self._random.choice((0.05, 0.3, 2.5)), self._kill, name, "TerminationByKubelet", code)
 
     def reboot(self, name):
@@ -77,18 +77,18 @@ class Kubelet:
         if name in self._silent or self._server.get("pods", name)["status"].get("phase") in ("Succeeded", "Failed"):
             return False
         self._silent.add(name)
-        self._stop_short(name, 255)
+        self._interrupt(name, 255)
         return True
 
     def _after_reboot(self, name):
-        if name in self._known:
+        if name in self._is_terminating:
             self._silent.remove(name)
-            self._known[name] = True
+            self._is_terminating[name] = True
             shown = self._server.get("pods", name)["status"].get("containerStatuses", [{"state": {}}])[0]["state"]
             if not shown and self._random.random() < 0.5:
                 # Its container was created and not started, so it stays Pending until it is deleted.
                 created = [{"name": MAIN, "containerID": "containerd://1", "state": {"waiting": {}}}]
-                self._known[name] = False
+                self._is_terminating[name] = False
                 self._stranded.add(name)
                 self._write(name, {"containerStatuses": created}, [self._condition("PodReadyToStartContainers", False)])
                 return
@@ -97,28 +97,28 @@ class Kubelet:
             self._show(name, shown, "Running", has_sandbox=False)
             self._loop.later(0.2, self._end_pod, name)
 
-    def _stop_short(self, name, code):
+    def _interrupt(self, name, code):
         if container := self.running.pop(name, None):
             container.stdout = CUT_SHORT
             container.end(self._loop.now, code)
 
-    def _see(self, pod, gone):
+    def _on_event(self, pod, gone):
         name = pod["metadata"]["name"]
         if gone:
-            del self._known[name]
-            self._stop_short(name, 137)
+            del self._is_terminating[name]
+            self._interrupt(name, 137)
             self._server.logs.pop(pod["metadata"]["uid"], None)
-        elif name not in self._known:
-            self._known[name] = False
+        elif name not in self._is_terminating:
+            self._is_terminating[name] = False
             self._loop.later(self._random.uniform(0.05, 0.6), self._start, name)
-        elif not self._known[name] and (
+        elif not self._is_terminating[name] and (
             "deletionTimestamp" in pod["metadata"] or "activeDeadlineSeconds" in pod["spec"]
         ):
-            self._known[name] = True
+            self._is_terminating[name] = True
             self._loop.later(self._random.choice((0.05, 0.3, 2.5)), self._kill, name)
 
     def _start(self, name):
-        if self._known.get(name, True) or name in self._silent or name in self._stranded:
+        if self._is_terminating.get(name, True) or name in self._silent or name in self._stranded:
             return
         pod = self._server.get("pods", name)
         if self.rejects(pod):
@@ -141,16 +141,16 @@ class Kubelet:
         self._show(name, {"running": {"startedAt": self._server.stamp()}}, phase="Running")
         if container.pack is not None:
             steps = container.pack.run(partial(self._attempt, container), partial(self._print, container))
-            self._go_on(name, container, steps)
+            self._advance_pack(name, container, steps)
             return
         for after, text in container.prints:
             self._loop.later(after, self._print, container, text)
         self._loop.later(seconds, self._exit, name, code)
 
-    def _go_on(self, name, container, steps):
+    def _advance_pack(self, name, container, steps):
         if container.ended_at is None:
             try:
-                self._loop.later(next(steps), self._go_on, name, container, steps)
+                self._loop.later(next(steps), self._advance_pack, name, container, steps)
             except StopIteration as end:
                 self._exit(name, end.value)
 
@@ -211,7 +211,7 @@ class Kubelet:
         self._loop.later(self._random.uniform(0.01, 1.2), self._end_pod, name, cause)
 
     def _end_pod(self, name, cause=None):
-        if name not in self._known or name in self._silent:
+        if name not in self._is_terminating or name in self._silent:
             return
         pod = self._server.get("pods", name)
         if pod["status"].get("phase") not in ("Succeeded", "Failed"):

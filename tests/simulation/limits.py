@@ -12,15 +12,15 @@ _ITEM = re.compile(r"/\[(\d+)\]")
 
 
 class _Span(NamedTuple):
-    who: object
+    owner: object
     batch: tuple  # the first index of its batch, and whether it is that batch's afterBatch
     start: float
     end: float
 
 
 def check_limits(started, packs, steps, user):
-    timely = [launch for launch in started if not launch.is_excused]
-    jobs = [(each, _span(each.name, (), [each])) for each in (*timely, *packs) if not each.is_excused]
+    checked = [execution for execution in started if not execution.is_exempt]
+    jobs = [(each, _span(each.name, (), [each])) for each in (*checked, *packs) if not each.is_exempt]
     if user.most_jobs and (most := _most_at_once([span for _, span in jobs])) > user.most_jobs:
         raise Violation(f"limit: {most} Jobs ran at once, and maxJobs is {user.most_jobs}")
     for address in sorted({pack.address.rpartition("/")[0] for pack in packs}):
@@ -28,15 +28,15 @@ def check_limits(started, packs, steps, user):
         if (most := _most_at_once(spans)) > (allowed := user.most_items[address.rpartition("/")[2]]):
             raise Violation(f"limit: {most} Jobs of {address} ran at once, and {allowed} may")
     # Two pods of one Job share its slot, and in a pack they may be at different items.
-    for address, members in _by_loop(each for each in timely if not each.is_twin).items():
-        name, flights, containers = address.rpartition("/")[2], [], []
-        for (index, is_after_batch), launches in members.items():
+    for address, members in _by_loop(each for each in checked if not each.is_twin).items():
+        name, item_spans, containers = address.rpartition("/")[2], [], []
+        for (index, is_after_batch), executions in members.items():
             batch = (batch_of(steps[name], index), is_after_batch)
             # A pack has the slot, not its items: one whose result is lost waits for its turn in the next Job.
-            if not all(each.is_packed for each in launches):
-                flights.append(_span(index, batch, launches))
-            containers += [_span(index, batch, [launch]) for launch in launches]
-        for spans in (flights, containers):
+            if not all(each.is_packed for each in executions):
+                item_spans.append(_span(index, batch, executions))
+            containers += [_span(index, batch, [execution]) for execution in executions]
+        for spans in (item_spans, containers):
             if (most := _most_at_once(spans)) > user.most_items[name]:
                 raise Violation(f"limit: {most} items of {address} were in flight, and {user.most_items[name]} may be")
             for earlier, later in permutations(spans, 2):
@@ -48,15 +48,15 @@ def check_needs(started, lists):
     """Each program of a step has ended before any of a step that needs it starts, within one pass over their list."""
     upstream = {name: needed for steps in lists for name, needed in _upstream_in(steps).items()}
     by_step = defaultdict(list)
-    for launch in started:
-        parts = launch.address.split("/")
-        for at, name in enumerate(parts if not launch.is_excused else ()):
-            by_step[launch.run, *parts[:at], name].append(launch)
-    for (*parent, name), launches in by_step.items():
+    for execution in started:
+        parts = execution.address.split("/")
+        for at, name in enumerate(parts if not execution.is_exempt else ()):
+            by_step[execution.run, *parts[:at], name].append(execution)
+    for (*parent, name), executions in by_step.items():
         for needed in upstream.get(name, ()):
             earlier = by_step.get((*parent, needed))
-            if earlier and _span(needed, (), earlier).end > launches[0].container.started_at:
-                raise Violation(f"order: {launches[0].address} started before {needed}, which it needs, had ended")
+            if earlier and _span(needed, (), earlier).end > executions[0].container.started_at:
+                raise Violation(f"order: {executions[0].address} started before {needed}, which it needs, had ended")
 
 
 def _upstream_in(steps):
@@ -76,19 +76,19 @@ def batch_of(step, index):
     return 0 if step.get("parallel") else index
 
 
-def _by_loop(launches):
+def _by_loop(executions):
     loops = defaultdict(lambda: defaultdict(list))
-    for launch in launches:
-        for item in _ITEM.finditer(launch.address):
-            is_after_batch = launch.address.startswith("/!afterBatch", item.end())
-            loops[launch.address[: item.start()]][int(item[1]), is_after_batch].append(launch)
+    for execution in executions:
+        for item in _ITEM.finditer(execution.address):
+            is_after_batch = execution.address.startswith("/!afterBatch", item.end())
+            loops[execution.address[: item.start()]][int(item[1]), is_after_batch].append(execution)
     return loops
 
 
-def _span(who, batch, launches):
-    containers = [launch.container for launch in launches]
-    return _Span(who, batch, containers[0].started_at, max(each.ended_at or math.inf for each in containers))
+def _span(owner, batch, executions):
+    containers = [execution.container for execution in executions]
+    return _Span(owner, batch, containers[0].started_at, max(each.ended_at or math.inf for each in containers))
 
 
 def _most_at_once(spans):
-    return max((len({each.who for each in spans if each.start <= at.start < each.end}) for at in spans), default=0)
+    return max((len({each.owner for each in spans if each.start <= at.start < each.end}) for at in spans), default=0)

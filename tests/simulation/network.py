@@ -31,23 +31,27 @@ class Connection:
             is_late = True
             self._operator.freeze()
             await asyncio.sleep(0)
-        there, back = (self._random.uniform(0, 1.5) if chance() < fault_rates.slow else chance() / 50 for _ in range(2))
+        request_delay, reply_delay = (
+            self._random.uniform(0, 1.5) if chance() < fault_rates.slow else chance() / 50 for _ in range(2)
+        )
         if writes and chance() < fault_rates.crash:
-            self._loop.later((there + back) * chance() * 1.5, self._operator.crash)
+            self._loop.later((request_delay + reply_delay) * chance() * 1.5, self._operator.crash)
 
         if self._loop.now < max(self.down_until, world.down_until):
-            self._loop.later(back, _answer, reply, None)
+            self._loop.later(reply_delay, _resolve, reply, None)
         elif chance() < fault_rates.refusal:
             world.count("refused request")
             code, reason = self._random.choice(_REFUSALS[:-1] if request.method in ("GET", "DELETE") else _REFUSALS)
-            self._loop.later(back, _answer, reply, refused(code, reason, f"injected {code}"))
+            self._loop.later(reply_delay, _resolve, reply, refused(code, reason, f"injected {code}"))
         elif chance() < fault_rates.lost_reply:
             # The write may land even after its sender has been told that it failed.
             world.count("lost reply")
-            self._loop.later(there, self._land, request, reply, None, is_late)
-            self._loop.later(back, _answer, reply, self._random.choice((None, refused(504, "Timeout", "injected 504"))))
+            self._loop.later(request_delay, self._land, request, reply, None, is_late)
+            self._loop.later(
+                reply_delay, _resolve, reply, self._random.choice((None, refused(504, "Timeout", "injected 504")))
+            )
         else:
-            self._loop.later(there, self._land, request, reply, back, is_late)
+            self._loop.later(request_delay, self._land, request, reply, reply_delay, is_late)
         if (result := await reply) is None:
             raise ApiError(0, "Unreachable", "no answer from the cluster")
         return result
@@ -79,19 +83,21 @@ class Connection:
         if self._loop.now < max(self.down_until, self._world.down_until):
             raise ApiError(0, "Unreachable", "no answer from the cluster")
 
-    def _land(self, request, reply, back, is_late):
+    def _land(self, request, reply, reply_delay, is_late):
         world = self._world
-        world.checker.landing_late = is_late or reply.done()
-        world.checker.landing_thawed = is_late
+        world.checker.request_is_late = is_late or reply.done()
+        world.checker.request_follows_freeze = is_late
         result = world.server.handle(request)
-        world.checker.landing_late = world.checker.landing_thawed = False
+        world.checker.request_is_late = world.checker.request_follows_freeze = False
         if "/leases" not in request.path:
-            world.note(self._operator.name, request.method, request.path, result[0], "" if back else "(reply lost)")
-        if back is not None:
-            self._loop.later(back, _answer, reply, result)
+            world.note(
+                self._operator.name, request.method, request.path, result[0], "" if reply_delay else "(reply lost)"
+            )
+        if reply_delay is not None:
+            self._loop.later(reply_delay, _resolve, reply, result)
 
 
-def _answer(reply, result):
+def _resolve(reply, result):
     if not reply.done():
         reply.set_result(result)
 
@@ -102,13 +108,13 @@ class Watch:
     def __init__(self, world, process, plural, receive):
         self._world, self._process, self._plural, self._receive = world, process, plural, receive
         self._loop, self._random, self._fault_rates = world.loop, world.random, world.fault_rates
-        self._queue, self._past, self._is_broken, self._is_open = deque(), [], True, True
-        world.server.watchers[plural].append(self._see)
+        self._queue, self._sent, self._is_broken, self._is_open = deque(), [], True, True
+        world.server.watchers[plural].append(self._on_event)
         self._loop.later(self._delay(), self._list)
 
     def close(self):
         self._is_open = False
-        self._world.server.watchers[self._plural].remove(self._see)
+        self._world.server.watchers[self._plural].remove(self._on_event)
 
     def _list(self):
         if self._loop.now < self._world.down_until:
@@ -118,7 +124,7 @@ class Watch:
             for found in self._world.server.all(self._plural):
                 self._send(found, False, listed=True)
 
-    def _see(self, found, gone):
+    def _on_event(self, found, gone):
         if self._is_broken:
             return
         if self._loop.now < self._world.down_until or self._random.random() < self._fault_rates.relist:
@@ -127,16 +133,16 @@ class Watch:
             self._loop.later(self._random.uniform(0.1, 5), self._list)
             return
         self._send(found, gone)
-        if self._past and self._random.random() < self._fault_rates.repeat:
+        if self._sent and self._random.random() < self._fault_rates.repeat:
             self._world.count("stale event")
-            self._send(*self._random.choice(self._past))
+            self._send(*self._random.choice(self._sent))
 
     def _send(self, found, gone, listed=False):
         if self._plural in self._world.silent:
             return
         if self._plural in ("jobs", "pods") and UID_LABEL not in found["metadata"].get("labels", {}):
             return
-        self._past.append((found, gone))
+        self._sent.append((found, gone))
         self._queue.append((found, gone, {"listed": listed} if self._plural == "pods" else {}))
         if len(self._queue) == 1:
             self._deliver_later()

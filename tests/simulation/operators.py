@@ -25,8 +25,8 @@ class _InlineBackend(ClusterBackend):
 
 
 class _InlineWorkers(Workers):
-    def backend_for(self, workflow, tracks):
-        backend = super().backend_for(workflow, tracks)
+    def backend_for(self, workflow, job_cache):
+        backend = super().backend_for(workflow, job_cache)
         backend.__class__, backend.random = _InlineBackend, self.random
         return backend
 
@@ -44,34 +44,34 @@ class Operator:
 
     def crash(self):
         if self.process.alive:
-            self._say("crash")
+            self._record_fault("crash")
             self.process.kill()
             self._replace()
             self._world.on_crash()
 
     def crash_within(self, awaits):
-        self._say("crash at an await")
+        self._record_fault("crash at an await")
         self.process.steps_left = awaits
 
     def freeze(self):
         """Long enough, as a rule, for another to take over. When it thaws there are two."""
-        self._say("freeze")
+        self._record_fault("freeze")
         self.process.freeze(self._world.random.uniform(0.5, 4) * LEASE_SECONDS)
         self._replace()
 
     def cut_off_lease(self):
-        self._say("cut-off Lease")
+        self._record_fault("cut-off Lease")
         self.lease_connection.down_until = self._world.loop.now + self._world.random.uniform(0.5, 3) * LEASE_SECONDS
         self._replace()
 
     def hand_over(self):
         """SIGTERM: it lets go of the Lease, so the next one leads at once."""
         if not self._leaving.done():
-            self._say("handover")
+            self._record_fault("handover")
             self._leaving.set_result(None)
             self._replace()
 
-    def _say(self, fault):
+    def _record_fault(self, fault):
         self._world.count(fault)
         self._world.note(self.name, fault)
 
@@ -108,7 +108,7 @@ class Operator:
         }
         watches = [Watch(self._world, self.process, plural, receive) for plural, receive in receivers.items()]
         try:
-            await workers.keep_in_step()
+            await workers.resync_forever()
         finally:
             for watch in watches:
                 watch.close()

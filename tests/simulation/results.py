@@ -8,12 +8,12 @@ from tests.simulation.limits import batch_of
 
 class Results:
     def __init__(self, world, shape):
-        self._world, self._shape, self._ledger = world, shape, world.checker
+        self._world, self._shape, self._checker = world, shape, world.checker
         self._successes = {}
-        for launch in world.checker.started:
-            if launch.run == world.status["run"] and launch.succeeded:
-                self._successes.setdefault(launch.path, []).append(launch)
-        self._standing = []  # the launches whose work is the run's result
+        for execution in world.checker.started:
+            if execution.run == world.status["run"] and execution.succeeded:
+                self._successes.setdefault(execution.path, []).append(execution)
+        self._kept = []  # the launches whose work is the run's result
 
     async def check(self):
         reader = await self._world.reader()
@@ -25,16 +25,16 @@ class Results:
                 self._items(step, [result async for result in reader.results(reader.step(name))])
         for step in self._shape.spec.get("finally", ()):
             self._step(step, f"finally.{step['name']}", None)
-        for launch in self._standing:
-            self._inputs(launch)
+        for execution in self._kept:
+            self._inputs(execution)
         self._answers()
 
     def _step(self, step, path, output):
         for cleanup in step.get("finally", ()):
-            self._step(cleanup, side := f"{path}.finally.{cleanup['name']}", None)
+            self._step(cleanup, cleanup_path := f"{path}.finally.{cleanup['name']}", None)
             if "call" in step:  # the template has a cleanup of the same name
-                keys = {launch.container.env["KUBELOOP_KEY"] for launch in self._successes[side]}
-                _expect(len(keys) > 1, f"{side} did not run both for the step and for its template")
+                keys = {execution.container.env["KUBELOOP_KEY"] for execution in self._successes[cleanup_path]}
+                _expect(len(keys) > 1, f"{cleanup_path} did not run both for the step and for its template")
         length = self._shape.lengths.get(step["name"])
         if length is None:
             self._action(step, path, output)
@@ -45,7 +45,7 @@ class Results:
                 self._action(step, f"{path}[{index}]", entry)
         for after in step.get("afterBatch", ()):
             ran = self._successes.get(f"{path}.afterBatch.{after['name']}", ())
-            seen = {result["index"] for launch in ran for result in json.loads(launch.container.files["input"])}
+            seen = {result["index"] for execution in ran for result in json.loads(execution.container.files["input"])}
             _expect(seen == set(range(length)), f"afterBatch of {path} saw only the items {sorted(seen)}")
             batches = {batch_of(step, index) for index in range(length)}
             _expect(len(ran) >= len(batches), f"afterBatch of {path} did not run for each batch")
@@ -59,45 +59,45 @@ class Results:
             self._step(child, f"{path}.{child['name']}", output[child["name"]])
 
     def _program(self, run, path, output):
-        launches = self._successes.get(path, [])
-        _expect(launches, f"{path} counts as a success, and no container of it succeeded")
+        executions = self._successes.get(path, [])
+        _expect(executions, f"{path} counts as a success, and no container of it succeeded")
         # The last to succeed. One that a frozen leader created may or may not have been taken.
         # Either pod of a Job that had two may have been taken, too.
-        newest = next((each.name for each in reversed(launches) if not each.is_excused), None)
-        last = next((at for at, each in enumerate(launches) if each.name == newest), 0)
+        newest = next((each.name for each in reversed(executions) if not each.is_exempt), None)
+        last = next((at for at, each in enumerate(executions) if each.name == newest), 0)
         text = "\n".join(output) if isinstance(output, list) else output
-        matching = [each for each in launches[last:] if "output" not in run or each.container.stdout.decode() == text]
+        matching = [each for each in executions[last:] if "output" not in run or each.container.stdout.decode() == text]
         _expect(matching, f"the output of {path} is {str(output)[:30]!r}, which its last success did not print")
-        self._standing += [each for each in matching if not each.is_excused][:1] or matching[:1]
+        self._kept += [each for each in matching if not each.is_exempt][:1] or matching[:1]
 
     def _items(self, step, results):
-        by_path = {launch.path: launch for launch in self._standing}
+        by_path = {execution.path: execution for execution in self._kept}
         for result in results:
-            launch, item = by_path.get(f"{step['name']}[{result['index']}]"), result["item"]
-            if launch is not None and item is not None:
-                given = launch.container.env["LOOP_ITEM"]
+            execution, item = by_path.get(f"{step['name']}[{result['index']}]"), result["item"]
+            if execution is not None and item is not None:
+                given = execution.container.env["LOOP_ITEM"]
                 same = (given if isinstance(item, str) else json.loads(given)) == item
-                _expect(same, f"{launch.path} ran on {given[:30]!r}, and its result is for {str(item)[:30]!r}")
+                _expect(same, f"{execution.path} ran on {given[:30]!r}, and its result is for {str(item)[:30]!r}")
 
-    def _inputs(self, launch):
-        for source in self._ledger.sources_of(launch):
-            _expect(source in self._standing, f"{launch.path} read an output of {source.path} that was not kept")
-            whole = any(line in launch.inputs for line in source.container.stdout.decode().split("\n"))
-            _expect(whole, f"{launch.path} got only part of the output of {source.path}")
-        if launch.path == "report":
-            sources = [each for each in self._standing if each.path != "report" and each.does["size"]]
-            _expect(self._ledger.sources_of(launch) == sources, "report did not get each item's output, in order")
+    def _inputs(self, execution):
+        for source in self._checker.sources_of(execution):
+            _expect(source in self._kept, f"{execution.path} read an output of {source.path} that was not kept")
+            whole = any(line in execution.inputs for line in source.container.stdout.decode().split("\n"))
+            _expect(whole, f"{execution.path} got only part of the output of {source.path}")
+        if execution.path == "report":
+            sources = [each for each in self._kept if each.path != "report" and each.behavior["size"]]
+            _expect(self._checker.sources_of(execution) == sources, "report did not get each item's output, in order")
 
     def _answers(self):
         """An answer that released a program was accepted, and released nothing else."""
         released = {}
-        for launch in self._ledger.started:
-            if (name := launch.container.env.get("INPUT", "")).startswith("answer-"):
+        for execution in self._checker.started:
+            if (name := execution.container.env.get("INPUT", "")).startswith("answer-"):
                 status = self._world.server.get("answers", name).get("status", {})
-                _expect(status.get("phase") == "Accepted", f"{name} released {launch.path}, and says {status}")
-                wait = (launch.run, launch.path)
+                _expect(status.get("phase") == "Accepted", f"{name} released {execution.path}, and says {status}")
+                wait = (execution.run, execution.path)
                 _expect(released.setdefault(name, wait) == wait, f"{name} was used twice")
-                _expect(released.setdefault(wait, name) == name, f"{launch.path} took two answers")
+                _expect(released.setdefault(wait, name) == name, f"{execution.path} took two answers")
 
 
 def _expect(holds, otherwise):

@@ -41,8 +41,8 @@ class Scenario:
         self._user = User(world, self._shape)
         self._queue = None
         world.on_crash, world.kubelet.rejects = self._lose_some, self._rejects
-        world.server.watchers["pods"].append(self._see_pod)
-        world.server.watchers["workflows"].append(self._see_workflow)
+        world.server.watchers["pods"].append(self._on_pod)
+        world.server.watchers["workflows"].append(self._on_workflow)
 
     def run(self):
         """Raises a Violation if a promise is broken."""
@@ -62,17 +62,17 @@ class Scenario:
         self._install_addons()
         world.keep_operators()
         user.submit()
-        for rate, strike in (("mishap", self._mishap), ("edit", user.edit), ("token", user.set_token)):
-            self._now_and_then(rate, strike)
+        for rate, inject in (("disruption", self._disrupt), ("edit", user.edit), ("token", user.set_token)):
+            self._inject_repeatedly(rate, inject)
 
-        calm_at = self._loop.now + self._random.uniform(5, 60)
-        await world.until(lambda: self._loop.now > calm_at or world.has_ended, every=1)
+        faults_end_at = self._loop.now + self._random.uniform(5, 60)
+        await world.until(lambda: self._loop.now > faults_end_at or world.has_ended, every=1)
         world.note("the storm ends")
         fault_rates.clear()
         user.resume()
-        await self._see_it_through()
+        await self._retry_until_success()
         if self._random.random() < 0.25:
-            await self._check_housekeeping()
+            await self._check_garbage_collection()
         check_limits(world.checker.started, world.checker.packs, workflows.steps_of(self._shape), user)
         check_needs(world.checker.started, workflows.lists_of(self._shape))
         await world.until(self._answers_are_settled, every=1)
@@ -93,7 +93,7 @@ class Scenario:
             )
             addons.set_on_jobs(world.server, on_update=random.random() < 0.3, **fields)
 
-    async def _see_it_through(self):
+    async def _retry_until_success(self):
         """What the storm has left behind may fail a few more tries, such as a rejection that was kept for its key."""
         world = self.world
         for _ in range(20):
@@ -105,7 +105,7 @@ class Scenario:
 
     def _answers_are_settled(self):
         """One by key may wait for ever, unless it has been used. Its status is written after the Workflow's."""
-        used = {launch.container.env.get("INPUT") for launch in self.world.checker.started}
+        used = {execution.container.env.get("INPUT") for execution in self.world.checker.started}
         due = [
             each
             for each in self.world.server.all("answers")
@@ -113,11 +113,11 @@ class Scenario:
         ]
         return all(answer.get("status", {}).get("phase") in ("Accepted", "Refused") for answer in due)
 
-    async def _check_housekeeping(self):
+    async def _check_garbage_collection(self):
         world, server = self.world, self.world.server
         keep = sum(world.workflow["spec"].get("keepJobs", {"all": 200}).values())
 
-        def is_tidy():
+        def is_clean():
             current = (f"-r{world.status['run']}-", state_codec.state_page(world.status["state"]) or "no page")
             ours = [found["metadata"]["name"] for found in server.all("configmaps") if controller_of(found)]
             spare = [name for name in ours if not any(part in name for part in (*current, *world.checker.late_pages))]
@@ -126,18 +126,18 @@ class Scenario:
 
         await asyncio.sleep(OPTIONS.grace + 1)
         try:
-            await world.until(is_tidy, 200, every=5)
+            await world.until(is_clean, 200, every=5)
         except Violation:
             left = [found["metadata"]["name"] for plural in ("jobs", "configmaps") for found in server.all(plural)]
             raise Violation(f"litter: {keep} Jobs may stay, and there are {left}") from None
 
-    def _now_and_then(self, rate, strike, is_due=False):
+    def _inject_repeatedly(self, rate, inject, is_due=False):
         if times := getattr(self.world.fault_rates, rate):
             if is_due:
-                strike()
-            self._loop.later(self._random.expovariate(times), self._now_and_then, rate, strike, True)
+                inject()
+            self._loop.later(self._random.expovariate(times), self._inject_repeatedly, rate, inject, True)
 
-    def _mishap(self):
+    def _disrupt(self):
         world, random = self.world, self._random
         leader = next((each for each in world.operators if each.lease.is_held and each.process.alive), None)
         if random.random() < 0.1:
@@ -148,7 +148,7 @@ class Scenario:
         elif leader is not None:
             random.choice((leader.crash, leader.freeze, leader.cut_off_lease, leader.hand_over, leader.hand_over))()
 
-    def _see_pod(self, pod, gone):
+    def _on_pod(self, pod, gone):
         if gone or pod["status"]:
             return
         if self._random.random() < self.world.fault_rates.lost_pod:
@@ -204,13 +204,13 @@ class Scenario:
         self.world.kubelet.die(name)
         self._loop.later(self._random.uniform(1, 40), remove)
 
-    def _see_workflow(self, workflow, gone):
+    def _on_workflow(self, workflow, gone):
         """No fault of the operator or the API may fail a run. A lost pod may, but only past a limit that it names."""
         status = workflow.get("status", {})
         if any(condition["reason"] == Reason.DAMAGED_STATE for condition in status.get("conditions", ())):
             raise Violation(f"damage: {status['message']}")
         if status.get("phase") == "Failed" and not self._user.has_rejected:
-            of_run = [launch for launch in self.world.checker.launches.values() if launch.run == status["run"]]
+            of_run = [execution for execution in self.world.checker.launches.values() if execution.run == status["run"]]
             is_past_limit = "maxLostPods" in status["message"] or "timed out" in status["message"]
-            if not any(launch.fails or (launch.is_disturbed and is_past_limit) for launch in of_run):
+            if not any(execution.fails or (execution.is_disturbed and is_past_limit) for execution in of_run):
                 raise Violation(f"failure: nothing went wrong, and yet {status['message']}")

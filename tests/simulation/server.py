@@ -69,14 +69,14 @@ class Server(Store):
         _, _, plural, _, _ = _parse(request.path)
         event = self.loop.create_future()
 
-        def see(found, gone):
+        def on_event(found, gone):
             if _selected(found, request.query) and not event.done():
                 event.set_result(_encode({"type": "DELETED" if gone else "MODIFIED", "object": found}))
 
         for found in self.all(plural):
             if int(found["metadata"]["resourceVersion"]) > int(request.query["resourceVersion"]):
-                see(found, False)
-        self.watchers[plural].append(see)
+                on_event(found, False)
+        self.watchers[plural].append(on_event)
         return await event
 
     def _route(self, request):

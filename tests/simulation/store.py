@@ -9,7 +9,7 @@ NAMESPACE, NAME = "team", "flow"  # of the Workflow under test
 WITH_STATUS = {"workflows", "answers", "jobs", "pods"}
 GRACE_SECONDS = 30
 
-_SERVERS_OWN = ("uid", "namespace", "creationTimestamp", "generation")
+_SERVER_SET_FIELDS = ("uid", "namespace", "creationTimestamp", "generation")
 _stamp = lru_cache(maxsize=1024)(show_time)
 
 
@@ -97,7 +97,7 @@ class Store:
         else:
             for mutate in self.mutations:
                 new = mutate(plural, new, False)
-            metadata = metadata | {field: before[field] for field in (*_SERVERS_OWN, "resourceVersion")}
+            metadata = metadata | {field: before[field] for field in (*_SERVER_SET_FIELDS, "resourceVersion")}
             metadata["generation"] += new.get("spec") != old.get("spec")
             new = new | {"metadata": metadata}
             if plural in WITH_STATUS:

@@ -22,9 +22,9 @@ def jobs_are_deleted_before_their_end_is_stored(patch):
     act = ClusterBackend.act
 
     async def delete_and_act(self, actions):
-        for track in list(self._tracks.open.values()):
-            if track.job and (seen := track.observation()) and seen.stage is Stage.ENDED:
-                await self._api.delete(JOBS.path(self.owner.namespace, track.name), track.job.uid)
+        for cached_job in list(self._tracks.open.values()):
+            if cached_job.job and (observation := cached_job.observation()) and observation.stage is Stage.ENDED:
+                await self._api.delete(JOBS.path(self.owner.namespace, cached_job.name), cached_job.job.uid)
         await act(self, actions)
 
     patch(ClusterBackend, "act", delete_and_act)
@@ -56,7 +56,11 @@ def an_exit_is_believed_before_the_kubelet_has_said_why(patch):
 
 
 def a_launch_is_given_up_without_taking_its_name(patch):
-    patch(JobStopper, "take_name", lambda self, track: setattr(track, "create_may_land", False) or self._tasks.wake())
+    patch(
+        JobStopper,
+        "take_name",
+        lambda self, cached_job: setattr(cached_job, "create_may_land", False) or self._tasks.wake(),
+    )
 
 
 def sidecars_are_left_running(patch):

@@ -15,7 +15,7 @@ FAULTS = (
 
 
 def test_promises_hold_under_every_fault():
-    struck = Counter()
+    injected = Counter()
     for seed in range(288):
         scenario = Scenario(seed)
         try:
@@ -23,8 +23,8 @@ def test_promises_hold_under_every_fault():
         except Exception as error:
             error.add_note(f"to see what happened: python -m tests.simulation {seed} 1")
             raise
-        struck += scenario.world.counts
-    assert [fault for fault in FAULTS.split(", ") if not struck[fault]] == []
+        injected += scenario.world.counts
+    assert [fault for fault in FAULTS.split(", ") if not injected[fault]] == []
 
 
 def test_a_seed_replays_exactly_in_another_process():
@@ -38,4 +38,4 @@ def test_a_seed_replays_exactly_in_another_process():
         text=True,
         check=True,
     )
-    assert replay.stdout == "\n".join(scenario.world.story()) + "\n"
+    assert replay.stdout == "\n".join(scenario.world.trace_lines()) + "\n"

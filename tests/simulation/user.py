@@ -12,7 +12,7 @@ class User:
         # The most that each limit has ever allowed. Lowering one stops nothing that has been admitted.
         self.most_jobs = shape.spec.get("maxJobs")
         self.most_items = {name: step.get("maxConcurrent", 1) for name, step in steps_of(shape).items()}
-        world.server.watchers["workflows"].append(self._see)
+        world.server.watchers["workflows"].append(self._on_event)
 
     def submit(self):
         for name, spec in self._shape.templates.items():
@@ -64,7 +64,7 @@ class User:
     def _rows(self):
         return {"rows.txt": "\n".join(f"row {row} of {self._server.version}" for row in range(self._shape.rows))}
 
-    def _see(self, workflow, gone):
+    def _on_event(self, workflow, gone):
         for wait in workflow.get("status", {}).get("interruptions", ()):
             if wait["status"].startswith("awaiting") and wait["id"] not in self._asked:
                 self._asked.add(wait["id"])

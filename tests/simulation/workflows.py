@@ -17,8 +17,8 @@ class Shape:
 
 def step(name, *, size=20, reads=None, files=None, again=False, lines=0, hangs=False, seconds=0, **modifiers):
     """A program with an output of `size`, or of so many `lines`. `again`: a success of it may rightly run again."""
-    does = {"size": size, "again": again, "lines": lines, "hangs": hangs, "seconds": seconds}
-    run = {"command": ["work"], "env": [{"name": "DOES", "value": json.dumps(does)}]}
+    behavior = {"size": size, "again": again, "lines": lines, "hangs": hangs, "seconds": seconds}
+    run = {"command": ["work"], "env": [{"name": "DOES", "value": json.dumps(behavior)}]}
     if size:
         run["output"] = "lines" if lines else "text"
     if reads:
@@ -110,11 +110,11 @@ def waits(shape, random):
 def cleanups(shape, random):
     shape.spec["finally"] = [step("notify", size=0, again=True)]
     loop = _window(shape, random, "each", 3) | _on_failure(random)
-    sweep = {"finally": [step("sweep", size=0, again=True)]}
+    cleanup = {"finally": [step("sweep", size=0, again=True)]}
     if random.random() < 0.6:
-        return [step("each", **loop) | sweep]
-    shape.templates["part"] = {"steps": [step("each", **loop)], "outputs": {"each": _output("each")}} | sweep
-    return [{"name": "parts", "call": {"template": "part"}} | sweep]
+        return [step("each", **loop) | cleanup]
+    shape.templates["part"] = {"steps": [step("each", **loop)], "outputs": {"each": _output("each")}} | cleanup
+    return [{"name": "parts", "call": {"template": "part"}} | cleanup]
 
 
 def graph(shape, random):
@@ -133,7 +133,7 @@ def chain(shape, random):
     return [step("wipe", size=0), step("fill", size=random.choice((0, 20))), step("publish", size=0)]
 
 
-def passes(shape, random):
+def iterations(shape, random):
     shape.lengths["poll"] = 3
     pause = random.choice(({}, {"interval": "1s"}))
     return [step("poll", reads="<% iteration.previous %>", **pause) | {"while": "iteration.number <= 3"}]
@@ -182,7 +182,7 @@ SHAPES = (
     cleanups,
     graph,
     chain,
-    passes,
+    iterations,
     search,
     *PACK_SHAPES,
 )

@@ -28,10 +28,10 @@ class World:
         self.checker = InvariantChecker(self)
         self.jobs = JobController(self.server, self.random)
         self.kubelet = Kubelet(self.server, self.random, self.checker.play)
-        self.operators, self.is_staffed = [], True
+        self.operators, self.replaces_operators = [], True
         self.on_crash = lambda: None
         self.silent = set()  # the plurals whose watches tell nothing
-        self.forgives_bugs = False
+        self.allows_logged_errors = False
         self.down_until = 0.0  # the API server cannot be reached
 
     def run(self, coroutine):
@@ -47,7 +47,7 @@ class World:
     def note(self, *words):
         self.trace.append((self.loop.now, words))
 
-    def story(self):
+    def trace_lines(self):
         return [f"{at - START:8.3f} {' '.join(map(str, words))}" for at, words in self.trace]
 
     def count(self, fault):
@@ -57,17 +57,17 @@ class World:
         """As a Deployment does. One that is frozen does not count."""
         self.operators = [operator for operator in self.operators if operator.process.alive]
         is_short = len(self.operators) < wanted or all(each.process.parked is not None for each in self.operators)
-        if self.is_staffed and is_short:
+        if self.replaces_operators and is_short:
             self.count("operator")
             self.operators.append(Operator(self, f"operator-{self.counts['operator']}"))
 
     def stop_operators(self):
-        self.is_staffed = False
+        self.replaces_operators = False
         for operator in self.operators:
             operator.crash()
 
     def start_operator(self):
-        self.is_staffed = True
+        self.replaces_operators = True
         self.keep_operators()
 
     @property
@@ -125,7 +125,7 @@ class _Listener(logging.Handler):
 
     def emit(self, record):
         self._world.note("log", record.getMessage())
-        if record.exc_info and not self._world.forgives_bugs:
+        if record.exc_info and not self._world.allows_logged_errors:
             violation = Violation(f"bug: {record.exc_info[1]!r}")
             violation.__cause__ = record.exc_info[1]
             self._world.loop.abort(violation)

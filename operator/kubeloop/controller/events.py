@@ -29,8 +29,8 @@ def events_between(old: Object, new: Object, is_blocked: bool) -> Iterator[Workf
         yield WorkflowEvent("Resumed", f"Run {run} goes on")
     if phase in ENDED:
         if is_new_run or (phase, new.get("finishedAt")) != (old.get("phase"), old.get("finishedAt")):
-            words = f"Run {run} ended at {new['progress']}" + (f": {message}" if message else "")
-            yield WorkflowEvent(phase, words, is_warning=phase == Phase.FAILED)
+            summary = f"Run {run} ended at {new['progress']}" + (f": {message}" if message else "")
+            yield WorkflowEvent(phase, summary, is_warning=phase == Phase.FAILED)
     elif stalled := condition({"status": new}, "Stalled"):
         if message != old.get("message"):
             yield WorkflowEvent(stalled["reason"], message, is_warning=True)
@@ -38,8 +38,8 @@ def events_between(old: Object, new: Object, is_blocked: bool) -> Iterator[Workf
         yield WorkflowEvent(phase, message, recurs=phase == Phase.WAITING)
     elif message != old.get("message") and is_blocked:
         yield WorkflowEvent("Blocked", message, is_warning=True, recurs=True)
-    if (held := condition({"status": new}, "Outdated")) and not condition({"status": old}, "Outdated"):
-        yield WorkflowEvent(held["reason"], held["message"])
+    if (outdated := condition({"status": new}, "Outdated")) and not condition({"status": old}, "Outdated"):
+        yield WorkflowEvent(outdated["reason"], outdated["message"])
 
 
 def build_event(owner: Identity, event: WorkflowEvent, now: float) -> Object:

@@ -12,7 +12,7 @@ from kubeloop.controller.metrics import Metrics
 from kubeloop.controller.workers import Workers
 
 _STUCK_SECONDS = 120.0
-_LONGEST_PASS_SECONDS = 900.0
+_LONGEST_RECONCILE_SECONDS = 900.0
 
 
 def why_stuck(lease: Lease, workers: Workers, now: float) -> str | None:
@@ -23,7 +23,7 @@ def why_stuck(lease: Lease, workers: Workers, now: float) -> str | None:
         name = f"{worker.backend.owner.namespace}/{worker.backend.owner.name}"
         if worker.task.done() and not worker.task.cancelled() and worker.task.exception():
             return f"the reconciler of {name} has died"
-        if (began := worker.reconciler.reconcile_began_at) is not None and now - began > _LONGEST_PASS_SECONDS:
+        if (began := worker.reconciler.reconcile_began_at) is not None and now - began > _LONGEST_RECONCILE_SECONDS:
             return f"a pass over {name} does not end"
     return None
 
@@ -37,11 +37,11 @@ def why_not_ready(lease: Lease, now: float) -> str | None:
 @contextlib.asynccontextmanager
 async def serving(port: int, lease: Lease, workers: Workers, metrics: Metrics) -> AsyncIterator[None]:
     def probe(problem: Callable[[], str | None]) -> Callable[[web.Request], Awaitable[web.Response]]:
-        async def answer(_: web.Request) -> web.Response:
+        async def handler(_: web.Request) -> web.Response:
             why = problem()
             return web.Response(status=503 if why else 200, text=f"{why or 'ok'}\n")
 
-        return answer
+        return handler
 
     async def scrape(_: web.Request) -> web.Response:
         return web.Response(body=generate_latest(metrics.registry), headers={"Content-Type": CONTENT_TYPE_LATEST})

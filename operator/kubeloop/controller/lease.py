@@ -11,7 +11,7 @@ from kubeloop.reconcile.backend import Object, TransientError
 
 log = logging.getLogger("kubeloop")
 
-_MARGIN = 0.8  # we stop acting this far into the time that others wait for
+_HELD_FRACTION = 0.8  # we stop acting this far into the time that others wait for
 
 
 class Lease:
@@ -22,7 +22,7 @@ class Lease:
         self.seconds, self._clock = seconds, clock
         self._held: Object | None = None
         self._deadline = 0.0
-        self._seen: tuple[str, float] | None = None  # another's version of it, and since when
+        self._last_change: tuple[str, float] | None = None  # another's version of it, and since when
         self.tried_at = clock()
         self.reached_at: float | None = None
 
@@ -71,11 +71,11 @@ class Lease:
         holder = lease["spec"].get("holderIdentity") if lease else None
         if lease is not None and holder and holder != self._holder:
             # Measured on our own clock, since the holder's may differ.
-            if self._seen is None or self._seen[0] != lease["metadata"]["resourceVersion"]:
-                if self._seen is None:
+            if self._last_change is None or self._last_change[0] != lease["metadata"]["resourceVersion"]:
+                if self._last_change is None:
                     log.info("standing by: %s holds the Lease", holder)
-                self._seen = (lease["metadata"]["resourceVersion"], self._clock())
-            if self._clock() < self._seen[1] + lease["spec"].get("leaseDurationSeconds", self.seconds):
+                self._last_change = (lease["metadata"]["resourceVersion"], self._clock())
+            if self._clock() < self._last_change[1] + lease["spec"].get("leaseDurationSeconds", self.seconds):
                 return False
         transitions = lease["spec"].get("leaseTransitions", 0) + 1 if lease else 0
         await self._write(lease, {"acquireTime": _now(), "leaseTransitions": transitions})
@@ -102,7 +102,7 @@ class Lease:
             self._held = await self._send("POST", "", {"metadata": {"name": self._name}, "spec": ours})
         else:
             self._held = await self._send("PUT", self._name, lease | {"spec": ours})
-        self._deadline = began + self.seconds * _MARGIN
+        self._deadline = began + self.seconds * _HELD_FRACTION
 
     async def _get(self) -> Object | None:
         return await self._api.get(LEASES.path(self._namespace, self._name), self.seconds / 2)

@@ -7,7 +7,7 @@ import traceback
 from contextvars import ContextVar
 from datetime import UTC, datetime
 
-about_workflow: ContextVar[str] = ContextVar("workflow", default="")
+current_workflow: ContextVar[str] = ContextVar("workflow", default="")
 
 _FIELDS = ("step", "job", "run", "phase", "reason", "seconds")
 
@@ -19,8 +19,8 @@ class JsonFormatter(logging.Formatter):
             "level": record.levelname.lower(),
             "message": record.getMessage(),
         }
-        if about_workflow.get():
-            entry["workflow"] = about_workflow.get()
+        if current_workflow.get():
+            entry["workflow"] = current_workflow.get()
         entry |= {field: getattr(record, field) for field in _FIELDS if hasattr(record, field)}
         if record.exc_info and record.exc_info[0]:
             # Where, and of what kind. An exception's own text may quote a value.

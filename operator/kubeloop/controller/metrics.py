@@ -26,7 +26,7 @@ class Metrics:
             buckets=_SECONDS,
             registry=registry,
         )
-        self.passes = Histogram(
+        self.reconciles = Histogram(
             "kubeloop_pass_seconds", "One pass over a Workflow, with its requests.", buckets=_SECONDS, registry=registry
         )
         self.api_errors = Counter(
@@ -38,10 +38,10 @@ class Metrics:
         self.runs_ended = Counter("kubeloop_runs_ended", "Runs that have ended.", ["phase"], registry=registry)
 
     def count_phases(self, statuses: Callable[[], Iterable[Object]]) -> None:
-        self.registry.register(_Phases(statuses))
+        self.registry.register(_PhaseCollector(statuses))
 
 
-class _Phases(Collector):
+class _PhaseCollector(Collector):
     def __init__(self, statuses: Callable[[], Iterable[Object]]) -> None:
         self._statuses = statuses
 
@@ -59,7 +59,7 @@ class _Phases(Collector):
         yield from (runs, items)
 
 
-class CountingErrors:
+class ErrorCountingTransport:
     def __init__(self, transport: Transport, metrics: Metrics) -> None:
         self._transport, self._errors = transport, metrics.api_errors
 

@@ -19,7 +19,7 @@ from kubeloop.cluster.http.api import ANSWERS, TEMPLATES, WORKFLOWS, Api, Http
 from kubeloop.cluster.jobs.manager import JobOptions
 from kubeloop.controller.health import serving
 from kubeloop.controller.lease import Lease
-from kubeloop.controller.metrics import CountingErrors, Metrics
+from kubeloop.controller.metrics import ErrorCountingTransport, Metrics
 from kubeloop.controller.watches import stop_on_signals, watch
 from kubeloop.controller.workers import Workers
 from kubeloop.engine.facts import Settings
@@ -52,10 +52,10 @@ async def operate(options: Options) -> int:
     stop_on_signals(stop)
     # The Lease never queues behind a burst of other requests.
     async with login.session() as session, login.session(connections=0) as unlimited:
-        lease_api = Api(CountingErrors(Http(unlimited, login.server), metrics))
+        lease_api = Api(ErrorCountingTransport(Http(unlimited, login.server), metrics))
         namespace = options.lease_namespace or next(iter(options.namespaces), login.namespace)
         lease = Lease(lease_api, namespace, options.lease_name, identity, options.lease_seconds, time.monotonic)
-        api = Api(CountingErrors(Http(session, login.server, streams=unlimited), metrics), lease.check)
+        api = Api(ErrorCountingTransport(Http(session, login.server, streams=unlimited), metrics), lease.check)
         workers = Workers(api, [*options.namespaces] or [None], options.settings, options.jobs, time.time, metrics)
         metrics.leader.set_function(lambda: lease.is_held)
         try:
@@ -90,7 +90,7 @@ async def _stand_by(api: Api, lease: Lease) -> None:
 
 async def _lead(login: Login, workers: Workers, namespaces: list[str], identity: str, stop: asyncio.Event) -> None:
     await _first_of(stop.wait(), workers.prepare())
-    await _first_of(stop.wait(), workers.keep_in_step(), watch(login, workers, namespaces, identity, stop))
+    await _first_of(stop.wait(), workers.resync_forever(), watch(login, workers, namespaces, identity, stop))
 
 
 async def _first_of(*work: Coroutine[Any, Any, object]) -> None:

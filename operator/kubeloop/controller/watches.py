@@ -32,7 +32,7 @@ class _NoDiffBase(kopf.DiffBaseStorage):
         return None
 
 
-class _ForEver:
+class _EndlessBackoffs:
     """Backoffs that never run out. kopf exits when they do, and an outage is no reason to."""
 
     def __iter__(self) -> Any:
@@ -44,7 +44,7 @@ def _settings() -> kopf.OperatorSettings:
     settings.persistence.diffbase_storage = _NoDiffBase()
     settings.posting.enabled = False
     settings.scanning.disabled = True  # or a namespaced operator starts a minute late
-    settings.networking.error_backoffs = _ForEver()
+    settings.networking.error_backoffs = _EndlessBackoffs()
     settings.queueing.idle_timeout = 0.5
     settings.watching.chunk_size = 250
     # In this order, or a dead connection goes unnoticed.
@@ -81,7 +81,7 @@ async def watch(login: Login, workers: Workers, namespaces: list[str], identity:
 
     def route(resource: Resource, receive: Callable[[Object, bool], None]) -> None:
         @kopf.on.event(resource.api_version, resource.plural, id=resource.plural, registry=registry)
-        async def pass_on(event: Any, **_: Any) -> None:
+        async def forward(event: Any, **_: Any) -> None:
             receive(event["object"], event["type"] == "DELETED")
 
     route(WORKFLOWS, workers.on_workflow)
@@ -89,10 +89,10 @@ async def watch(login: Login, workers: Workers, namespaces: list[str], identity:
     route(JOBS, workers.on_job)
 
     @kopf.on.event(PODS.api_version, PODS.plural, id=PODS.plural, registry=registry)
-    async def pass_pod_on(event: Any, **_: Any) -> None:
+    async def forward_pod(event: Any, **_: Any) -> None:
         workers.on_pod(event["object"], event["type"] == "DELETED", listed=event["type"] is None)
 
-    ours = asyncio.all_tasks()
+    own_tasks = asyncio.all_tasks()
     tasks = await kopf.spawn_tasks(
         registry=registry,
         settings=_settings(),
@@ -103,4 +103,4 @@ async def watch(login: Login, workers: Workers, namespaces: list[str], identity:
         stop_flag=stop,
     )
     stop_on_signals(stop)  # kopf has just taken them for itself, and would take 5 s to stop
-    await kopf.run_tasks(tasks, ignored=ours)
+    await kopf.run_tasks(tasks, ignored=own_tasks)

@@ -14,7 +14,7 @@ from kubeloop.cluster.http.api import JOBS, PODS, WORKFLOWS, Api, Resource
 from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.manager import JobOptions
 from kubeloop.cluster.ownership import UID_LABEL
-from kubeloop.controller.logs import about_workflow
+from kubeloop.controller.logs import current_workflow
 from kubeloop.controller.metrics import Metrics
 from kubeloop.controller.recorder import Recorder
 from kubeloop.engine.facts import Settings
@@ -52,11 +52,11 @@ class Workers:
         self._answer_cache = AnswerCache(api)
         self.by_uid: dict[str, Worker] = {}
         self._by_name: dict[tuple[str, str], Worker] = {}
-        self._tracks: dict[
+        self._job_caches: dict[
             tuple[str, str], JobCache
         ] = {}  # by namespace and UID; a Job may be seen before its Workflow
-        self._strays: set[tuple[str, str]] = set()  # Workflows that Answers name, and that are not known
-        self._restored: dict[str, asyncio.Task[None]] = {}  # what stops each restored Job or Pod, by its UID
+        self._unknown_workflows: set[tuple[str, str]] = set()  # Workflows that Answers name, and that are not known
+        self._restored_stop_tasks: dict[str, asyncio.Task[None]] = {}  # what stops each restored Job or Pod, by its UID
 
     def on_workflow(self, workflow: Object, gone: bool) -> None:
         metadata = workflow["metadata"]
@@ -65,18 +65,18 @@ class Workers:
         elif worker := self.by_uid.get(metadata["uid"]):
             worker.backend.see(workflow)
         else:
-            tracks = self._tracks_of(metadata["namespace"], metadata["uid"])
-            backend = self.backend_for(workflow, tracks)
+            job_cache = self._job_cache_of(metadata["namespace"], metadata["uid"])
+            backend = self.backend_for(workflow, job_cache)
             reconciler = Reconciler(backend, self._settings, self._clock, WRITE_INTERVAL)
             if self._metrics is not None:
-                signals = Recorder(self._api, backend.owner, self._metrics)
-                reconciler.on_status, backend.on_handover = signals.status_written, signals.handed_over
-                reconciler.on_reconcile = self._metrics.passes.observe
+                recorder = Recorder(self._api, backend.owner, self._metrics)
+                reconciler.on_status, backend.on_handover = recorder.status_written, recorder.handed_over
+                reconciler.on_reconcile = self._metrics.reconciles.observe
             worker = Worker(backend, reconciler, asyncio.create_task(self._work(backend, reconciler)))
             self.by_uid[metadata["uid"]] = self._by_name[metadata["namespace"], metadata["name"]] = worker
 
-    def backend_for(self, workflow: Object, tracks: JobCache) -> ClusterBackend:
-        return ClusterBackend(self._api, workflow, tracks, self._answer_cache, self._options, self._clock)
+    def backend_for(self, workflow: Object, job_cache: JobCache) -> ClusterBackend:
+        return ClusterBackend(self._api, workflow, job_cache, self._answer_cache, self._options, self._clock)
 
     def on_job(self, job: Object, gone: bool) -> None:
         self._stop_if_restored(JOBS, job, gone)
@@ -94,19 +94,19 @@ class Workers:
         """Answers are read before any Workflow, or a wait could time out with its answer unseen."""
         while True:
             try:
-                self._strays.update(await self._answer_cache.relist(self._namespaces))
+                self._unknown_workflows.update(await self._answer_cache.relist(self._namespaces))
                 return
             except TransientError as error:
                 log.warning("cannot list Answers: %s", error)
                 await asyncio.sleep(2)
 
-    async def keep_in_step(self) -> None:
+    async def resync_forever(self) -> None:
         """A watch never reports what was deleted while it was relisting."""
         relist_at = self._clock() + _RELIST_SECONDS
         while True:
             await asyncio.sleep(2)
             try:
-                await self._tell_strays()
+                await self._reply_for_unknown_workflows()
                 if self._clock() >= relist_at:
                     relist_at = self._clock() + _RELIST_SECONDS
                     await self._relist()
@@ -117,53 +117,53 @@ class Workers:
         tasks = [worker.task for worker in self.by_uid.values()]
         for uid in list(self.by_uid):
             self._remove(uid)
-        for task in self._restored.values():
+        for task in self._restored_stop_tasks.values():
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _work(self, backend: ClusterBackend, reconciler: Reconciler) -> None:
-        about_workflow.set(f"{backend.owner.namespace}/{backend.owner.name}")
+        current_workflow.set(f"{backend.owner.namespace}/{backend.owner.name}")
         with contextlib.closing(backend):
             await reconciler.run(backend.woken)
 
     def _stop_if_restored(self, resource: Resource, found: Object, gone: bool) -> None:
         uid = found["metadata"]["uid"]
         if gone:
-            self._restored.pop(uid, None)
-        elif uid not in self._restored and restore.runs_again(found):
-            self._restored[uid] = asyncio.create_task(restore.stop_restored(self._api, resource, found))
+            self._restored_stop_tasks.pop(uid, None)
+        elif uid not in self._restored_stop_tasks and restore.runs_again(found):
+            self._restored_stop_tasks[uid] = asyncio.create_task(restore.stop_restored(self._api, resource, found))
 
-    def _route(self, found: Object, gone: bool, see: Callable[..., bool]) -> None:
+    def _route(self, found: Object, gone: bool, on_event: Callable[..., bool]) -> None:
         uid = found["metadata"].get("labels", {}).get(UID_LABEL, "")
-        if see(self._tracks_of(found["metadata"]["namespace"], uid), found, gone=gone) and uid in self.by_uid:
+        if on_event(self._job_cache_of(found["metadata"]["namespace"], uid), found, gone=gone) and uid in self.by_uid:
             self.by_uid[uid].backend.woken.set()
 
-    def _tracks_of(self, namespace: str, uid: str) -> JobCache:
-        if (namespace, uid) not in self._tracks:
-            self._tracks[namespace, uid] = JobCache(uid, self._clock, self._options.start_timeout)
-        return self._tracks[namespace, uid]
+    def _job_cache_of(self, namespace: str, uid: str) -> JobCache:
+        if (namespace, uid) not in self._job_caches:
+            self._job_caches[namespace, uid] = JobCache(uid, self._clock, self._options.start_timeout)
+        return self._job_caches[namespace, uid]
 
     def _wake(self, key: tuple[str, str]) -> None:
         if worker := self._by_name.get(key):
             worker.backend.woken.set()
         else:
-            self._strays.add(key)
+            self._unknown_workflows.add(key)
 
     def _remove(self, uid: str) -> None:
         if worker := self.by_uid.pop(uid, None):
             owner = worker.backend.owner
             worker.task.cancel()
-            self._tracks.pop((owner.namespace, uid), None)
+            self._job_caches.pop((owner.namespace, uid), None)
             if self._by_name.get((owner.namespace, owner.name)) is worker:
                 del self._by_name[owner.namespace, owner.name]
 
-    async def _tell_strays(self) -> None:
-        for namespace, name in sorted(self._strays):
+    async def _reply_for_unknown_workflows(self) -> None:
+        for namespace, name in sorted(self._unknown_workflows):
             verdict = Verdict("Pending", f"waiting: Workflow {name} does not exist in this namespace")
             for answer in self._answer_cache.pending(namespace, name):
                 if (namespace, name) not in self._by_name and answer.shown != (verdict.phase, verdict.message):
                     await self._answer_cache.reply(namespace, answer, verdict)
-            self._strays.discard((namespace, name))
+            self._unknown_workflows.discard((namespace, name))
 
     async def _catch_up(self, listed: Object) -> None:
         """So that a watch that has gone silent only slows things down."""
@@ -175,13 +175,13 @@ class Workers:
                 self.on_workflow(found, gone=False)
 
     async def _relist(self) -> None:
-        absent = set(self.by_uid) | {uid for _, uid in self._tracks}
+        absent = set(self.by_uid) | {uid for _, uid in self._job_caches}
         for namespace in self._namespaces:
             async for found in self._api.each(WORKFLOWS.path(namespace), brief=True):
                 absent.discard(found["metadata"]["uid"])
                 await self._catch_up(found["metadata"])
         for uid in absent:
             self._remove(uid)
-        self._tracks = {key: tracks for key, tracks in self._tracks.items() if key[1] not in absent}
+        self._job_caches = {key: job_cache for key, job_cache in self._job_caches.items() if key[1] not in absent}
         for key in await self._answer_cache.relist(self._namespaces):
             self._wake(key)

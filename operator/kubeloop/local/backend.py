@@ -13,8 +13,8 @@ from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation, Setti
 from kubeloop.engine.snapshots import TEMPLATE
 from kubeloop.engine.state.model import Verdict
 from kubeloop.limits import MIB
-from kubeloop.local.commands import LocalEnvironment, not_given
-from kubeloop.local.folder import Folder, read_json, write_json, write_whole
+from kubeloop.local.commands import LocalEnvironment, missing_object_message
+from kubeloop.local.folder import Folder, read_json, write_atomically, write_json
 from kubeloop.local.processes import Processes
 from kubeloop.reconcile.answer_objects import pending_answer
 from kubeloop.reconcile.backend import Object, Recorded, TransientError, WorkflowDeleted
@@ -31,16 +31,16 @@ _POLL_SECONDS = 0.1
 class LocalBackend:
     looks_restored = False
 
-    def __init__(self, folder: Folder, around: LocalEnvironment) -> None:
+    def __init__(self, folder: Folder, environment: LocalEnvironment) -> None:
         self.woken = asyncio.Event()
         self.written = asyncio.Event()
         self.workflow: Object = {}
-        self._folder, self._around = folder, around
-        self._processes = Processes(folder, around, self.woken.set)
+        self._folder, self._environment = folder, environment
+        self._processes = Processes(folder, environment, self.woken.set)
         self._answers: dict[str, Answer | None] = {}  # by file name; None once decided
-        self._edited_at: tuple[int, int] | None = None
+        self._workflow_version: tuple[int, int] | None = None
         self._recorded: tuple[int, str | None] | None = None
-        self._old_pages: set[str] = set()
+        self._unreferenced_pages: set[str] = set()
 
     async def run(self) -> None:
         """Until it is cancelled."""
@@ -59,14 +59,17 @@ class LocalBackend:
         while True:
             await asyncio.sleep(_POLL_SECONDS)
             try:
-                self._look()
+                self._read_folder()
             except FileNotFoundError:
                 return  # the folder has been deleted, which the next write will find
 
-    def _look(self) -> None:
+    def _read_folder(self) -> None:
         stat = self._folder.workflow.stat()
-        if (stat.st_ino, stat.st_mtime_ns) != self._edited_at:
-            self._edited_at, self.workflow = (stat.st_ino, stat.st_mtime_ns), read_json(self._folder.workflow) or {}
+        if (stat.st_ino, stat.st_mtime_ns) != self._workflow_version:
+            self._workflow_version, self.workflow = (
+                (stat.st_ino, stat.st_mtime_ns),
+                read_json(self._folder.workflow) or {},
+            )
             self.woken.set()
         for name in sorted(set(os.listdir(self._folder.answers)) - self._answers.keys()):
             if not name.startswith(".") and (found := read_json(self._folder.answers / name)):
@@ -75,7 +78,7 @@ class LocalBackend:
 
     async def load(self) -> Object:
         await self._processes.take_over()
-        self._look()
+        self._read_folder()
         return read_json(self._folder.status) or {}
 
     def jobs(self) -> Mapping[str, Observation]:
@@ -88,9 +91,9 @@ class LocalBackend:
         return work()
 
     async def fetch(self, key: ObjectKey) -> Any:
-        found = self._around.objects.get((key[0], key[1]))
+        found = self._environment.objects.get((key[0], key[1]))
         if found is None:
-            return Missing(not_given(key[0], key[1]), for_good=True)
+            return Missing(missing_object_message(key[0], key[1]), for_good=True)
         return found["spec"] if key[0] == TEMPLATE else key_of_config_map(found, key[2], for_good=True)
 
     async def read_page(self, name: str) -> bytes | None:
@@ -98,7 +101,7 @@ class LocalBackend:
 
     async def write_page(self, name: str, blob: bytes) -> None:
         try:
-            write_whole(self._folder.pages / name, blob)
+            write_atomically(self._folder.pages / name, blob)
         except OSError as error:
             raise TransientError(f"cannot store the run: {error}") from error
 
@@ -133,13 +136,13 @@ class LocalBackend:
         if (recorded.run, recorded.state_page) != self._recorded:
             self._recorded = (recorded.run, recorded.state_page)
             names = os.listdir(self._folder.pages)
-            unnamed = {
+            unreferenced = {
                 name for name in names if not name.startswith(f"r{recorded.run}-") and name != recorded.state_page
             }
             # One write late, for a command that has just read the status before this one.
-            for name in unnamed & self._old_pages:
+            for name in unreferenced & self._unreferenced_pages:
                 (self._folder.pages / name).unlink()
-            self._old_pages = unnamed
+            self._unreferenced_pages = unreferenced
 
     async def collect_garbage(self) -> float | None:
         return None

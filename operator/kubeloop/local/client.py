@@ -33,7 +33,7 @@ class LocalClient:
         return Folder(state_root() / self.namespace / name)
 
     @contextlib.asynccontextmanager
-    async def running(self, name: str, around: LocalEnvironment) -> AsyncIterator[bool]:
+    async def running(self, name: str, environment: LocalEnvironment) -> AsyncIterator[bool]:
         """Runs the Workflow for as long as the block lasts. Gives False if another process already does."""
         folder = self._folder(name)
         with folder.run_lock.open("ab") as lock:
@@ -44,7 +44,7 @@ class LocalClient:
             if not held:
                 yield False
                 return
-            backend = LocalBackend(folder, around)
+            backend = LocalBackend(folder, environment)
             self._runner = backend, asyncio.create_task(backend.run())
             try:
                 yield True

@@ -33,7 +33,7 @@ class LocalEnvironment:
     def command_for(self, launch: Launch, owner: Identity, scratch: Path) -> Command:
         """Writes the launch's files and script under `scratch`, if it has any."""
         container = launch.container
-        variables = self._from_sources(container) | launch.variables | {"KUBELOOP_WORKSPACE": str(self.workspace)}
+        variables = self._env_from(container) | launch.variables | {"KUBELOOP_WORKSPACE": str(self.workspace)}
         if launch.files:
             (files := scratch / "files").mkdir(parents=True, exist_ok=True)
             for name, content in launch.files.items():
@@ -43,25 +43,29 @@ class LocalEnvironment:
                 variables["LOOP_ITEM_FILE"] = str(files / launch.item_file)
         for entry in container.get("env", ()):
             source = entry.get("valueFrom")
-            value = self._looked_up(source, owner) if source else expand(entry.get("value", ""), variables)
+            value = self._value_from(source, owner) if source else expand(entry.get("value", ""), variables)
             if value is not None:
                 variables[entry["name"]] = value
         words = [expand(word, variables) for word in (*container.get("command", ()), *container.get("args", ()))]
-        return Command([*_start_of(launch, scratch), *words], self._inherited | variables, self._folder_for(launch))
+        return Command(
+            [*_script_arguments(launch, scratch), *words], self._inherited | variables, self._folder_for(launch)
+        )
 
     def output_paths(self, launch: Launch) -> list[Path]:
-        return [Path(os.path.normpath(self._folder_for(launch) / self._here(path))) for path in launch.output_paths]
+        return [
+            Path(os.path.normpath(self._folder_for(launch) / self._local_path(path))) for path in launch.output_paths
+        ]
 
     def _folder_for(self, launch: Launch) -> Path:
         if (written := launch.container.get("workingDir")) is None:
             return self.workspace if launch.workspace and launch.script is not None else self.folder
-        return self._here(written)
+        return self._local_path(written)
 
-    def _here(self, written: str) -> Path:
+    def _local_path(self, written: str) -> Path:
         path = Path(written)
         return self.workspace / path.relative_to(WORKSPACE_FOLDER) if path.is_relative_to(WORKSPACE_FOLDER) else path
 
-    def _from_sources(self, container: Object) -> dict[str, str]:
+    def _env_from(self, container: Object) -> dict[str, str]:
         variables: dict[str, str] = {}
         for source in container.get("envFrom", ()):
             for field, kind in (("configMapRef", "ConfigMap"), ("secretRef", "Secret")):
@@ -69,7 +73,7 @@ class LocalEnvironment:
                 variables |= {source.get("prefix", "") + key: os.fsdecode(value) for key, value in content.items()}
         return variables
 
-    def _looked_up(self, source: Object, owner: Identity) -> str | None:
+    def _value_from(self, source: Object, owner: Identity) -> str | None:
         for field, kind in (("configMapKeyRef", "ConfigMap"), ("secretKeyRef", "Secret")):
             if reference := source.get(field):
                 value = self._content(kind, reference).get(reference.get("key"))
@@ -83,15 +87,15 @@ class LocalEnvironment:
     def _content(self, kind: str, reference: Object) -> dict[str, bytes]:
         found = self.objects.get((kind, reference.get("name", "")))
         if found is None and not reference.get("optional"):
-            raise InputError(not_given(kind, reference.get("name", "")))
+            raise InputError(missing_object_message(kind, reference.get("name", "")))
         return content_of(found or {})
 
 
-def not_given(kind: str, name: str) -> str:
+def missing_object_message(kind: str, name: str) -> str:
     return f"{kind} {name} is in none of the files: with --local, name its file on the command line too"
 
 
-def _start_of(launch: Launch, scratch: Path) -> list[str]:
+def _script_arguments(launch: Launch, scratch: Path) -> list[str]:
     if launch.script is None:
         if not launch.container.get("command"):
             raise InputError("with --local there is no image to take an entrypoint from: give `command` or `script`")

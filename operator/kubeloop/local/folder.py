@@ -26,18 +26,18 @@ def state_root() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or default).expanduser() / "kubeloop"
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes) -> None:
     """A reader, or a crash, sees the old content or the new."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    with draft.open("wb") as file:
+    temporary = path.with_name(f".{path.name}.{os.getpid()}")
+    with temporary.open("wb") as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
-    draft.replace(path)
+    temporary.replace(path)
 
 
 def write_json(path: Path, value: Object) -> None:
-    write_whole(path, json.dumps(value).encode())
+    write_atomically(path, json.dumps(value).encode())
 
 
 def read_json(path: Path) -> Object | None:

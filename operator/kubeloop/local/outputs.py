@@ -11,7 +11,7 @@ from kubeloop.engine.actions import Launch
 from kubeloop.formats.output_files import OUTPUT_FOLDER, absolute, is_under, join_files
 from kubeloop.limits import MAX_OUTPUT_BYTES
 
-_MENTION = re.compile(rf"(?:(?<![\w./~}})-])|(?<=\s-\w)|(?<=^-\w)){OUTPUT_FOLDER}(?![\w.-])")
+_OUTPUT_FOLDER_IN_TEXT = re.compile(rf"(?:(?<![\w./~}})-])|(?<=\s-\w)|(?<=^-\w)){OUTPUT_FOLDER}(?![\w.-])")
 
 _Version = tuple[int, int, int] | None
 
@@ -22,7 +22,7 @@ class Claim:
 
     paths: list[Path]
     private_folder: Path | None
-    found: dict[Path, _Version]  # as they were before it started, for those that no new container would have
+    versions_before: dict[Path, _Version]  # as they were before it started, for those that no new container would have
 
 
 def with_private_folder(launch: Launch) -> tuple[Launch, Path | None]:
@@ -32,7 +32,7 @@ def with_private_folder(launch: Launch) -> tuple[Launch, Path | None]:
     folder = tempfile.mkdtemp(prefix="kubeloop-out-")
 
     def moved(text: str) -> str:
-        return _MENTION.sub(lambda _: folder, text)
+        return _OUTPUT_FOLDER_IN_TEXT.sub(lambda _: folder, text)
 
     container = dict(launch.container)
     container |= {field: [*map(moved, container[field])] for field in ("command", "args") if field in container}
@@ -58,15 +58,15 @@ class OutputFiles:
         return next((path for claim in self._claims.values() for path in claim.paths if path in paths), None)
 
     def claim(self, job: str, paths: list[Path], private_folder: Path | None, workspace: Path | None) -> None:
-        found: dict[Path, _Version] = {}
-        self._claims[job] = Claim(paths, private_folder, found)
+        versions_before: dict[Path, _Version] = {}
+        self._claims[job] = Claim(paths, private_folder, versions_before)
         for path in paths:
             path.parent.mkdir(parents=True, exist_ok=True)
             if workspace is None or not path.is_relative_to(workspace):
                 # Only what an earlier step has written is removed. Any other file is the user's.
                 if (version := self._collected.pop(path, None)) is not None and version == _version(path):
                     path.unlink()
-                found[path] = _version(path)
+                versions_before[path] = _version(path)
 
     def collect(self, job: str) -> bytes | None:
         """Ends the claim, and returns the files if the step has any."""
@@ -76,7 +76,7 @@ class OutputFiles:
         total = 0
         for path in claim.paths:
             version = _version(path)
-            if version is None or version == claim.found.get(path):
+            if version is None or version == claim.versions_before.get(path):
                 contents.append("link" if version is None and path.is_symlink() else "missing")
                 continue
             if claim.private_folder is None or not path.is_relative_to(claim.private_folder):

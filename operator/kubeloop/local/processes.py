@@ -42,8 +42,8 @@ class _Child:
 
 
 class Processes:
-    def __init__(self, folder: Folder, around: LocalEnvironment, wake: Callable[[], None]) -> None:
-        self._folder, self._around, self._wake = folder, around, wake
+    def __init__(self, folder: Folder, environment: LocalEnvironment, wake: Callable[[], None]) -> None:
+        self._folder, self._environment, self._wake = folder, environment, wake
         self._journal = Journal(folder.journal)
         self._run = 0
         self._children: dict[str, _Child] = {}
@@ -59,15 +59,15 @@ class Processes:
         self._run = max((entry.run for entry in entries.values()), default=0)
         self.entries = {job: entry for job, entry in entries.items() if not entry.recorded}
         # Each step holds a lock on its log, so a process id that has been reused is never signalled.
-        left = [entry for entry in self.entries.values() if entry.exit_code is None]
+        unfinished = [entry for entry in self.entries.values() if entry.exit_code is None]
         for number in (signal.SIGTERM, signal.SIGKILL):
             deadline = time.monotonic() + GRACE_SECONDS
-            for entry in left:
+            for entry in unfinished:
                 if is_locked(self._file(entry.job, "log")):
                     _signal(entry, number)
-            while time.monotonic() < deadline and any(is_locked(self._file(entry.job, "log")) for entry in left):
+            while time.monotonic() < deadline and any(is_locked(self._file(entry.job, "log")) for entry in unfinished):
                 await asyncio.sleep(0.05)
-        self.observations = {job: self._ended(entry) for job, entry in self.entries.items()}
+        self.observations = {job: self._final_observation(entry) for job, entry in self.entries.items()}
 
     def launch(self, launch: Launch, owner: Identity) -> None:
         if launch.run != self._run:
@@ -75,19 +75,21 @@ class Processes:
             self._journal.clear()
             shutil.rmtree(self._folder.jobs)
             self._folder.jobs.mkdir()
-        if (busy := self._outputs.busy_path(self._around.output_paths(launch))) is not None:
+        if (busy := self._outputs.busy_path(self._environment.output_paths(launch))) is not None:
             self._waiting[launch.job] = launch, owner
-            turn = f"waiting for its turn at {busy}, which another item writes too. Under /out each has its own files"
-            self.observations[launch.job] = Observation(Stage.PENDING, turn)
+            message = (
+                f"waiting for its turn at {busy}, which another item writes too. Under /out each has its own files"
+            )
+            self.observations[launch.job] = Observation(Stage.PENDING, message)
             self._wake()
             return
         entry = self.entries[launch.job] = Entry(launch.job, launch.run, launch.address, launch.path)
         try:
             launch, private_folder = with_private_folder(launch)
-            if paths := self._around.output_paths(launch):
-                workspace = self._around.workspace if launch.workspace else None
+            if paths := self._environment.output_paths(launch):
+                workspace = self._environment.workspace if launch.workspace else None
                 self._outputs.claim(launch.job, paths, private_folder, workspace)
-            command = self._around.command_for(launch, owner, self._folder.jobs / launch.job)
+            command = self._environment.command_for(launch, owner, self._folder.jobs / launch.job)
             self._journal.begin(entry)
             child = self._children[launch.job] = self._spawn(launch, command)
         except (InputError, OSError, ValueError) as error:
@@ -158,7 +160,7 @@ class Processes:
         entry, code, stdout = self.entries[job], child.process.returncode, child.stdout
         if stdout is not None:
             stdout.catch_up()
-        notes: dict[str, object] = {"cut": True} if is_cut or (stdout is not None and stdout.is_open) else {}
+        changes: dict[str, object] = {"cut": True} if is_cut or (stdout is not None and stdout.is_open) else {}
         _signal(entry, signal.SIGKILL)  # as in a container, what it leaves behind ends with it
         for stream in filter(None, (child.log, stdout)):
             stream.close()
@@ -168,12 +170,12 @@ class Processes:
                 self._file(job, "files").write_bytes(files)
             except OSError:
                 is_kept = False
-        notes |= {} if is_kept else {"disk_full": True}
-        self._journal.note(entry, exit_code=code if code >= 0 else 128 - code, **notes)
-        self.observations[job] = self._ended(entry)
+        changes |= {} if is_kept else {"disk_full": True}
+        self._journal.note(entry, exit_code=code if code >= 0 else 128 - code, **changes)
+        self.observations[job] = self._final_observation(entry)
         self._wake()
         for waiting in list(self._waiting):
-            if self._outputs.busy_path(self._around.output_paths(self._waiting[waiting][0])) is None:
+            if self._outputs.busy_path(self._environment.output_paths(self._waiting[waiting][0])) is None:
                 self.launch(*self._waiting.pop(waiting))
 
     def stop(self, job: str) -> None:
@@ -214,7 +216,7 @@ class Processes:
                 if not (log := self._file(job, "log")).stat().st_size:
                     log.unlink()
 
-    def _ended(self, entry: Entry) -> Observation:
+    def _final_observation(self, entry: Entry) -> Observation:
         out = self._file(entry.job, "out")
         if entry.exit_code == 0 and not entry.stopped:
             if entry.disk_full:
@@ -228,8 +230,8 @@ class Processes:
             if size > MAX_OUTPUT_BYTES:
                 return output_too_large(size)
             return Observation(Stage.ENDED, exit_code=0, stdout=out.read_bytes(), warning=CUT * entry.cut)
-        said = last_lines(f"{_tail(out)}\n{_tail(self._file(entry.job, 'log'))}")
-        ended = Observation(Stage.ENDED, exit_code=entry.exit_code, last_lines=said)
+        tail = last_lines(f"{_tail(out)}\n{_tail(self._file(entry.job, 'log'))}")
+        ended = Observation(Stage.ENDED, exit_code=entry.exit_code, last_lines=tail)
         if entry.stopped or entry.exit_code is None:
             return replace(ended, stage=Stage.LOST, message="kubeloop was stopped while it ran", exit_code=None)
         return ended

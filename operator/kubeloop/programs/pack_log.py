@@ -37,7 +37,7 @@ class PackLog:
         self._stderr: list[bytes] = []  # the tail as it was when a failed item's stdout began
         self._frame: list[bytes] | None = None
         self._frame_size = 0
-        self._frame_of: tuple[bytes, ...] = ()
+        self._frame_key: tuple[bytes, ...] = ()
 
     def read(self, line: bytes) -> tuple[bytes | None, PackReport | None]:
         """What the item wrote on this line, and any report that the line completes."""
@@ -54,28 +54,28 @@ class PackLog:
                 self._frame.append(text.strip())
         elif text or not marked:  # an item's last line may lack its newline
             self._tail.append((shown := text)[-_TAIL_WIDTH:])
-        return shown, self._control(words) if marked else None
+        return shown, self._read_runner_line(words) if marked else None
 
     def last_lines(self) -> str:
         """Of the item that is running."""
         return last_lines(b"\n".join((*self._tail, *self._stderr)).decode(errors="replace"))
 
-    def _control(self, words: bytes) -> PackReport | None:
+    def _read_runner_line(self, words: bytes) -> PackReport | None:
         if output := _OUTPUT.fullmatch(words):
-            self._frame, self._frame_size, self._frame_of = [], 0, output.group(1, 2)
+            self._frame, self._frame_size, self._frame_key = [], 0, output.group(1, 2)
         elif begin := _BEGIN.fullmatch(words):
             self.index, self._frame = int(begin[1]), None
             self._start_tail()
         elif words == b"stdout":
             self._start_tail(stderr=self._tail)
         elif end := _END.fullmatch(words):
-            if self._frame_of != end.group("index", "attempt"):  # lines are missing in between
+            if self._frame_key != end.group("index", "attempt"):  # lines are missing in between
                 self._frame = None
-            seen, self._frame = self._seen(end["code"], end["small"], end["error"]), None
+            observation, self._frame = self._observation_of(end["code"], end["small"], end["error"]), None
             self._start_tail()
-            seen = replace(seen, warning=CUT) if end["cut"] else seen
+            observation = replace(observation, warning=CUT) if end["cut"] else observation
             return PackReport(
-                int(end["index"]), int(end["attempt"]), int(end["failures"]), seen, end["then"] == b"again"
+                int(end["index"]), int(end["attempt"]), int(end["failures"]), observation, end["then"] == b"again"
             )
         elif done := _DONE.fullmatch(words):
             return PackReport(int(done[1]), 0, int(done[2]))
@@ -87,14 +87,14 @@ class PackLog:
         self._stderr = list(stderr)
         self._tail.clear()
 
-    def _seen(self, code: bytes, small: bytes | None, error: bytes | None) -> Observation:
+    def _observation_of(self, code: bytes, small: bytes | None, error: bytes | None) -> Observation:
         if error is not None and code != b"timeout":
             return runner_error(error.decode(errors="replace"), int(code))
         if code != b"0":
-            said = self.last_lines()
+            tail = self.last_lines()
             if code == b"timeout":
-                return Observation(Stage.ENDED, reason=Reason.TIMEOUT, last_lines=said)
-            return Observation(Stage.ENDED, exit_code=int(code), last_lines=said)
+                return Observation(Stage.ENDED, reason=Reason.TIMEOUT, last_lines=tail)
+            return Observation(Stage.ENDED, exit_code=int(code), last_lines=tail)
         if self._frame is None:
             return Observation(Stage.ENDED, exit_code=0, stdout=None if small is None else from_base64(small))
         if self._frame_size >= 2 * MAX_OUTPUT_BYTES:

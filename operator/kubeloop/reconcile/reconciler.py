@@ -42,13 +42,13 @@ class Reconciler:
         self._objects: dict[ObjectKey, Any] = {}
         self._objects_read_at = 0.0
         self._failures = 0
-        self._forget()
+        self._reset()
 
-    def _forget(self) -> None:
+    def _reset(self) -> None:
         self._state: State | None = None
         self._values = ValueStore()
-        self._stored: object = None  # what the last write was made from
-        self._in_doubt: Object | None = None  # a later status, whose write got no reply and may have landed
+        self._stored_from: object = None  # what the last write was made from
+        self._unconfirmed_status: Object | None = None  # a later status, whose write got no reply and may have landed
         self._stored_stops: set[str] = set()  # Jobs whose stop the stored state already asks for
         self._changed_at: float | None = None
         self._next_write_at = 0.0
@@ -76,13 +76,15 @@ class Reconciler:
         try:
             wake_at = await self._reconcile_once()
         except StateConflict:
-            self._forget()
+            self._reset()
             return self.clock()
         except WorkflowDeleted:
             raise
         except DamagedState as damage:
             advice = "upgrade kubeloop" if isinstance(damage, NewerFormat) else "restore it, or delete the Workflow"
-            await self._report(f"cannot go on: {damage}. The run is left as it is: {advice}", Reason.DAMAGED_STATE)
+            await self._report_problem(
+                f"cannot go on: {damage}. The run is left as it is: {advice}", Reason.DAMAGED_STATE
+            )
             return self.clock() + _STALLED_RETRY
         except Exception as error:
             expected = isinstance(error, TransientError)
@@ -90,7 +92,7 @@ class Reconciler:
             log.log(logging.WARNING if expected else logging.ERROR, message, exc_info=not expected)
             self._failures += 1
             if self._failures > 2:
-                await self._report(f"trying again: {message}")
+                await self._report_problem(f"trying again: {message}")
             return self.clock() + min(0.1 * 2.0 ** min(self._failures, 10), _LONGEST_BACKOFF)
         self._failures = 0
         return wake_at
@@ -98,15 +100,17 @@ class Reconciler:
     async def _reconcile_once(self) -> float | None:
         if self._state is None:
             self.status = await self.backend.load()
-            self._in_doubt = None  # it was made from an older status, and can no longer land
+            self._unconfirmed_status = None  # it was made from an older status, and can no longer land
             self._state = await decode_state(self.status.get("state", ""), self.backend.read_page)
         desired = await self._desired()
         decision = await self._decide(desired, self._state)
         self._state, actions = decision.state, decision.actions
 
         write_at = self._write_due_at(decision, desired.spec)
-        acts = actions.launches or decision.verdicts or {*actions.stops, *actions.unaccounted} - self._stored_stops
-        if write_at is not None and (acts or write_at <= self.clock()):
+        has_effects = (
+            actions.launches or decision.verdicts or {*actions.stops, *actions.unaccounted} - self._stored_stops
+        )
+        if write_at is not None and (has_effects or write_at <= self.clock()):
             await self._write(decision, desired.spec)
             write_at = None
         await self.backend.act(actions)
@@ -120,8 +124,8 @@ class Reconciler:
             return self.clock()
         if not actions.live:
             self._values.trim_cache(keep_bytes=0)
-        chores_in = await self.backend.collect_garbage()
-        times = (actions.wake_at, write_at, None if chores_in is None else self.clock() + chores_in)
+        cleanup_in = await self.backend.collect_garbage()
+        times = (actions.wake_at, write_at, None if cleanup_in is None else self.clock() + cleanup_in)
         return min((at for at in times if at is not None), default=None)
 
     async def _desired(self) -> Desired:
@@ -148,9 +152,9 @@ class Reconciler:
                 decision = await backend.run_blocking(
                     partial(decide, desired, state, facts, self._values, self.settings, sandbox, now)
                 )
-            except FetchRequired as need:
-                await supply_pages(need.pages, self._values, backend.read_page)
-                for key in need.objects:
+            except FetchRequired as required:
+                await supply_pages(required.pages, self._values, backend.read_page)
+                for key in required.objects:
                     self._objects[key], self._objects_read_at = await backend.fetch(key), self.clock()
             else:
                 self._objects = {key: found for key, found in self._objects.items() if isinstance(found, Missing)}
@@ -161,12 +165,12 @@ class Reconciler:
 
     def _write_due_at(self, decision: Decision, spec: Spec) -> float | None:
         head = headline(decision.state, decision.actions, spec)
-        if (decision.state, head, spec.generation) == self._stored:
+        if (decision.state, head, spec.generation) == self._stored_from:
             self._changed_at = None
             return None
         now = self.clock()
-        awaited = head.phase != self.status.get("phase") or spec.generation != self.status.get("observedGeneration")
-        if awaited or self._stored is None or head.phase in ENDED:
+        is_urgent = head.phase != self.status.get("phase") or spec.generation != self.status.get("observedGeneration")
+        if is_urgent or self._stored_from is None or head.phase in ENDED:
             return now
         self._changed_at = self._changed_at or now
         return max(self._changed_at + self.write_interval / 10, self._next_write_at)
@@ -181,30 +185,30 @@ class Reconciler:
                 state.run.stored_bytes += len(blob)
         status = build_status(state, decision.actions, spec, self.status, self.clock())
         previous = self.status.get("state", "")
-        if self._stored is None and previous and await decode_state(previous, self.backend.read_page) == state:
+        if self._stored_from is None and previous and await decode_state(previous, self.backend.read_page) == state:
             status["state"] = previous
         else:
             status["state"], pages = encode_state(state, previous)
             for name, blob in pages.items():
                 await self.backend.write_page(name, blob)
         head = headline(state, decision.actions, spec)
-        if status != self.status or self._in_doubt:
+        if status != self.status or self._unconfirmed_status:
             await self._send(status, head.is_blocked)
-        self.status, self._stored = status, (state, head, spec.generation)
+        self.status, self._stored_from = status, (state, head, spec.generation)
         self._stored_stops = {*decision.actions.stops, *decision.actions.unaccounted}
         self._changed_at, self._next_write_at = None, self.clock() + self.write_interval
 
     async def _send(self, status: Object, is_blocked: bool) -> None:
-        self._in_doubt, self._stored = status, None
+        self._unconfirmed_status, self._stored_from = status, None
         await self.backend.write_status(status)
-        old, self._in_doubt, self.status = self.status, None, status
+        old, self._unconfirmed_status, self.status = self.status, None, status
         self.on_status(old, status, is_blocked)
 
-    async def _report(self, message: str, stalled: str = "") -> None:
+    async def _report_problem(self, message: str, stalled: str = "") -> None:
         """Says in status why nothing moves, and leaves the stored state as it is."""
         if not self.status or self.status.get("message") == message:
             return
-        status = (self._in_doubt or self.status) | {"message": message}
+        status = (self._unconfirmed_status or self.status) | {"message": message}
         if stalled:
             generation = self.backend.workflow["metadata"]["generation"]
             head = Headline(Phase.PENDING, message, stalled)
@@ -213,6 +217,6 @@ class Reconciler:
         try:
             await self._send(status, is_blocked=True)
         except StateConflict:
-            self._forget()
+            self._reset()
         except TransientError:
             return

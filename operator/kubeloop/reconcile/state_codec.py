@@ -59,8 +59,8 @@ async def decode_state(text: str, read_page: ReadPage) -> State:
 async def supply_pages(names: list[str], values: ValueStore, read_page: ReadPage) -> None:
     names = list(dict.fromkeys(names))
     for start in range(0, len(names), _READS_AT_ONCE):
-        some = names[start : start + _READS_AT_ONCE]
-        for name, blob in zip(some, await asyncio.gather(*(_read(name, read_page) for name in some)), strict=True):
+        chunk = names[start : start + _READS_AT_ONCE]
+        for name, blob in zip(chunk, await asyncio.gather(*(_read(name, read_page) for name in chunk)), strict=True):
             values.supply(name, blob)
 
 

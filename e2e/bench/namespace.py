@@ -21,7 +21,7 @@ from kubeloop.cluster.http.api import WORKFLOWS, Api, Http, Request, Resource
 NAMESPACES = Resource("v1", "namespaces")
 
 
-class Stage:
+class Bench:
     def __init__(self, api, folder):
         self.api, self.name, self.log = api, f"bench-{secrets.token_hex(3)}", folder / "operator.log"
         self.process, self.peak_megabytes = None, 0
@@ -91,21 +91,21 @@ class Stage:
 
 
 @contextlib.asynccontextmanager
-async def stage(*flags, operator=True):
+async def open_bench(*flags, operator=True):
     CheckedApi()  # refuses a cluster that was not made for testing
     execute("kubectl", "apply", "--server-side", "--force-conflicts", "-f", ROOT / "crds")
     login = await Login.open(Target())
     async with login.session(connections=0) as session:
         session.headers["User-Agent"] = "bench"
         with tempfile.TemporaryDirectory() as folder:
-            here = Stage(Api(Http(session, login.server)), Path(folder))
-            await here.api.write("POST", NAMESPACES.path(None), {"metadata": {"name": here.name}})
+            bench = Bench(Api(Http(session, login.server)), Path(folder))
+            await bench.api.write("POST", NAMESPACES.path(None), {"metadata": {"name": bench.name}})
             try:
                 if operator:
-                    await here.start_operator(*flags)
+                    await bench.start_operator(*flags)
                 await asyncio.sleep(1)
-                yield here
+                yield bench
             finally:
-                here.kill_operator()
+                bench.kill_operator()
                 # The next run must not pay for this one's removal.
-                execute("kubectl", "delete", "namespace", here.name)
+                execute("kubectl", "delete", "namespace", bench.name)
