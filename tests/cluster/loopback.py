@@ -1,4 +1,4 @@
-"""API servers and proxies of our own on loopback, and kubeconfigs that point at them."""
+"""Test API servers and proxies that listen on loopback, and kubeconfigs that point at them."""
 
 import asyncio
 import base64
@@ -24,7 +24,7 @@ from kubeloop.cluster.http.api import Api, Http
 
 @pytest.fixture(scope="session")
 def certificates(tmp_path_factory):
-    """Each is signed by itself. The one named api is the server's, and so its authority too."""
+    """A folder of self-signed certificates. The one named api is the server's certificate, and so also its CA."""
     folder = tmp_path_factory.mktemp("tls")
     for name in ("api", "ada", "bob"):
         command = f"openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name}"
@@ -35,7 +35,7 @@ def certificates(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def own_home(monkeypatch, tmp_path, certificates):
-    """Nothing of this machine's is seen, and the certificates are in the current folder."""
+    """Hides this machine's kubeconfig and proxy settings, and puts the certificates in the current folder."""
     for name in list(os.environ):
         if name.startswith("KUBE") or name.upper().endswith("_PROXY") or name == "POD_NAMESPACE":
             monkeypatch.delenv(name)
@@ -58,7 +58,7 @@ def server_tls():
 
 
 def identity(request):
-    """All that tells a server who is asking."""
+    """The headers and the client certificate that tell a server who sent the request."""
     seen = {}
     for name, value in request.headers.items():
         if name.lower().startswith(("authorization", "impersonate-", "proxy-")):
@@ -70,7 +70,10 @@ def identity(request):
 
 @contextlib.asynccontextmanager
 async def serving(tokens=None, *, tls=True):
-    """Yields its address. It describes each request that has one of the tokens."""
+    """Runs a server that replies with a description of each request, and yields its URL.
+
+    If `tokens` is given, a request without one of them gets a 401.
+    """
     refusals = itertools.count()
 
     async def handle(request):
@@ -97,7 +100,10 @@ async def serving(tokens=None, *, tls=True):
 
 @contextlib.asynccontextmanager
 async def proxying(scheme, server, password=None):
-    """Yields its address and the hosts that it is asked for. Whatever those are, it connects only to `server`."""
+    """Runs a proxy, and yields its URL and a list of the hosts that it is asked for.
+
+    The proxy connects only to `server`, whatever host is asked for.
+    """
     asked, writers = [], []
 
     async def socks(reader, writer):
@@ -154,6 +160,7 @@ async def proxying(scheme, server, password=None):
 
 
 def kubeconfig(server, user=None, cluster=None, *, current="first", file="config"):
+    """Writes a kubeconfig with two contexts, and returns its Target. `user` and `cluster` change the first context."""
     cluster = {"server": server, "certificate-authority": "api.crt", **(cluster or {})}
     config = {
         "current-context": current,
@@ -179,6 +186,7 @@ async def logged_in(target, *middlewares):
 
 
 async def seen_with(target):
+    """Logs in, sends one request, and returns the server's description of that request."""
     async with logged_in(target) as api:
         return await api.get("/")
 
@@ -188,7 +196,7 @@ async def token_seen(api):
 
 
 def advance_clock(monkeypatch, seconds):
-    """Moves only the clocks by which credentials grow old, and stops them there."""
+    """Moves forward only the clocks that decide when credentials expire, and freezes them there."""
     steady, wall = login.time.monotonic() + seconds, login.time.time() + seconds
     for module in (login, credentials):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: steady, time=lambda: wall))

@@ -1,4 +1,4 @@
-"""Short ways to start a run in a simulated world, and to look at it."""
+"""Helpers that start a run in the simulated cluster, wait for it and inspect it."""
 
 import asyncio
 
@@ -16,16 +16,18 @@ def start(world, *steps, **fields):
 
 
 async def ended(world):
+    """Waits for the run to end, and returns its phase."""
     await world.until(lambda: world.has_ended)
     return world.status["phase"]
 
 
 async def says(world, words, seconds=10):
+    """Waits until the Workflow's status message contains the words."""
     await world.until(lambda: words in world.status.get("message", ""), seconds)
 
 
 async def running(world, path):
-    """Returns that program's launch, as soon as its container has started."""
+    """Waits until the container of the program at `path` has started, and returns its launch."""
     await world.until(lambda: path in started(world), every=0.01)
     return next(launch for launch in reversed(world.checker.started) if launch.path == path)
 
@@ -42,6 +44,7 @@ def pod_of(launch):
 
 
 def started(world):
+    """The paths of the programs that have started, in order."""
     return [launch.path for launch in world.checker.started]
 
 
@@ -54,7 +57,7 @@ def condition(world, kind):
 
 
 def interfere(world, method, path, code=500, *, lands=False, message="it is broken", field=None):
-    """Until the returned function is called, such requests get an error. With `lands` they take effect too."""
+    """Makes the matching requests fail, until the returned function is called. With `lands`, they still take effect."""
     handle = world.server.handle
 
     def failing(request):

@@ -1,4 +1,4 @@
-"""What the commands do to a namespace."""
+"""ClusterClient, which the commands use, against the simulated API server."""
 
 import asyncio
 

@@ -1,4 +1,4 @@
-"""Labels and names prove nothing. An object is the run's own only if the Workflow is its controller."""
+"""Labels and names do not prove ownership. An object belongs to a run only if the Workflow is its controller."""
 
 import asyncio
 import base64
@@ -27,7 +27,7 @@ def world():
 
 @pytest.fixture(scope="module")
 def expected_objects():
-    """What the run will create. Names come from the Workflow's UID, which is the same in each world."""
+    """The objects that the run will create. Their names come from the Workflow's UID, which each World repeats."""
     world = World()
     world.server.create("secrets", {"metadata": {"name": "other"}})
 
@@ -40,6 +40,7 @@ def expected_objects():
 
 
 def look_alike(world, plural, original, owners, **metadata):
+    """Creates a copy of one of the run's objects, with other owners."""
     notes = {key: value for key, value in original["metadata"].get("annotations", {}).items() if key != ADDRESS}
     metadata = original["metadata"] | {"ownerReferences": owners, "annotations": notes} | metadata
     spec = {"spec": original["spec"] | {"suspend": True}} if plural == "jobs" else {}

@@ -1,4 +1,4 @@
-"""Meetings of faults that the simulation once found, each set up by hand so that no change of seeds can lose it."""
+"""Combinations of faults that the simulation once found. Each is set up explicitly, so it does not depend on a seed."""
 
 import asyncio
 

@@ -16,6 +16,7 @@ def back_up(world):
 
 
 async def lose_everything(world):
+    """Stops the operator and deletes the Workflow. Returns a list that gets the env of each container started later."""
     world.stop_operators()
     world.checker.close()
     for plural in ("answers", "workflows"):

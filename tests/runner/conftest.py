@@ -1,3 +1,5 @@
+"""Fixtures that run each of the runner's tests under dash, bash and busybox."""
+
 import os
 import shutil
 import signal
@@ -10,7 +12,10 @@ from tests.runner.container import Container
 
 @pytest.fixture(autouse=True, scope="session")
 def no_signal_is_ignored():
-    """A shell starts background commands with these ignored, which a container runtime does not."""
+    """Undoes the ignoring of INT, QUIT and HUP, which pytest may inherit as a background command.
+
+    A container runtime starts its process with no signal ignored.
+    """
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for number in (signal.SIGQUIT, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_IGN:
@@ -19,7 +24,7 @@ def no_signal_is_ignored():
 
 @pytest.fixture(scope="module", params=["dash", "bash", "busybox"])
 def image(request, tmp_path_factory):
-    """The shell, and the PATH. Under busybox, the tools are its own too."""
+    """The shell and the PATH that stand in for an image. With busybox, the tools on that PATH are busybox's too."""
     program = shutil.which(request.param)
     assert program, f"install {request.param}"
     tools = tmp_path_factory.mktemp("bin")

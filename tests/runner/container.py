@@ -1,4 +1,4 @@
-"""Stands in for a container: it starts the very command that a Job gets, and reads back what the operator would."""
+"""A stand-in for a container. It runs the exact command that a Job gets, and reads the result as the operator does."""
 
 import asyncio
 import contextlib
@@ -27,6 +27,8 @@ def frame_in(log, expected):
 
 
 def as_shown(log, size=65536):
+    """The log as `kubeloop logs` shows it, when it arrives in chunks of `size` bytes."""
+
     async def shown():
         return b"".join([chunk async for chunk in without_frames(chunks_of(log, size))])
 
@@ -81,7 +83,7 @@ class Container:
                     os.killpg(process.pid, signal.SIGKILL)
 
     def finish(self, process, stdin=b""):
-        """Reading to the end of the pipe shows that nothing is left holding it."""
+        """Waits for the exit. Reading to the end of the pipe also proves that no process still holds the pipe open."""
         self.log, _ = process.communicate(stdin, timeout=100)
         self.code = process.returncode
         return self.code
@@ -95,13 +97,13 @@ class Container:
         observation = read_message(self.message, self.code) or Observation(Stage.ENDED, exit_code=self.code)
         if not isinstance(observation, InLog):
             return observation
-        # As the runtime stores them: a long line counts once for each 16 KiB.
+        # Take the last lines as a container runtime counts them: a long line counts once for each 16 KiB.
         return frame_in(
             b"".join(re.findall(rb"[^\n]{0,16384}\n?", self.log[-8_000_000:])[-observation.lines :]), observation
         )
 
     def pack_observation(self, job):
-        """The reports in its log, and for any gap in those, the ones that it has returned."""
+        """The Observation of a pack, with the reports from its log. The reports in its result fill any gaps."""
         observation = self.observation
         reports = {each.key: each for each in (*reports_in(job, observation.stdout or b""), *reports_in(job, self.log))}
         return replace(observation, reports=tuple(reports[key] for key in sorted(reports)), pod="pod")

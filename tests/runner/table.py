@@ -1,6 +1,7 @@
-"""The conformance table: what a program must do, however it is run. The end-to-end tests run it on a cluster too.
+"""The conformance table, which says how a program must behave however it is run.
 
-Each row is three words of a `command`. `sh` is the image's shell, and so the runner's too.
+The end-to-end tests also run the table on a cluster. Each row has a `command` of three words. `sh` is the image's
+shell, which the runner uses too.
 """
 
 import re
@@ -13,11 +14,11 @@ VARIABLES = {"app.mode": "fast", "a-b": AWKWARD, "1st": "", "IFS": ":", "OPTIND"
 @dataclass(frozen=True)
 class Row:
     command: list[str]
-    output: str | None = None  # as text, so without its final newline
-    error: str = ""  # a pattern
-    logged: str = ""  # a part of its log
-    is_cut: bool = False
-    # A plain container does not wait for other writers, and there the program is process 1, which ignores signals.
+    output: str | None = None  # The output as text, and so without its final newline.
+    error: str = ""  # A regular expression for the error.
+    logged: str = ""  # Text that the log must contain.
+    is_cut: bool = False  # Status must warn that the output may be cut short.
+    # A plain container does not wait for other writers of stdout, and its program is process 1, which ignores signals.
     differs_in_a_plain_container: bool = False
 
     def allows(self, error):
@@ -29,7 +30,7 @@ def sh(script, *expected, **more):
 
 
 def reads(name):
-    """With no shell in between, which might drop it."""
+    """A row that reads a variable with awk, because a shell might drop the variable."""
     return Row(["awk", "--", f'BEGIN {{ print ("{name}" in ENVIRON) ENVIRON["{name}"] }}'], f"1{VARIABLES[name]}")
 
 

@@ -1,4 +1,4 @@
-"""The conformance table as a plain process, as Jobs, in a pack and with --local, under each shell."""
+"""Runs the conformance table as plain processes, as Jobs, in a pack and with --local, under each shell."""
 
 import contextlib
 import json
@@ -18,7 +18,7 @@ KUBELOOP = Path(sys.executable).with_name("kubeloop")
 
 
 def as_a_plain_container_would(command, path):
-    """Its stdout and exit code. All that it has left behind ends when it does."""
+    """Runs the command without the runner, kills what it leaves behind, and returns its stdout and exit code."""
     env = {"PATH": path} | VARIABLES
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(command, env=env, start_new_session=True, **streams) as process:
@@ -70,7 +70,7 @@ def test_in_a_pack(container):
 def test_with_local(image, tmp_path):
     def kubeloop(*words):
         env = os.environ | {"PATH": image[1], "KUBELOOP_STATE_DIR": str(tmp_path / "state")}
-        # A shell starts it in the background, and so with INT and QUIT ignored.
+        # A shell starts kubeloop in the background, and so with INT and QUIT ignored.
         command = ["/bin/sh", "-c", '"$@" & wait $!', "sh", KUBELOOP, *words, "--local"]
         return subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True).stdout
 

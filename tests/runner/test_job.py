@@ -1,4 +1,4 @@
-"""The runner of a Job under each shell: what the conformance table cannot show."""
+"""The runner of a single Job under each shell, in the cases that the conformance table cannot express."""
 
 import os
 import shutil
@@ -129,7 +129,8 @@ def test_stderr_may_land_between_any_two_lines_of_a_frame(container, ending):
 
 @pytest.mark.parametrize("size", [100_001, 300_000])
 def test_a_larger_output_is_refused_and_its_program_is_not_cut_short(container, monkeypatch, size):
-    monkeypatch.setattr(runner, "MAX_OUTPUT_BYTES", 100_000)  # Like the real limit, it is past what is logged live.
+    # Like the real limit, this is over the 64 KiB logged live.
+    monkeypatch.setattr(runner, "MAX_OUTPUT_BYTES", 100_000)
     assert container.run(launch(f"head -c {size} /dev/zero && echo end >&2")) == 0
     assert (container.observation.reason, b"end\n" in container.log) == (Reason.LIMIT, True)
     assert int(container.message.split()[-1]) == size
@@ -166,7 +167,7 @@ def test_exit_code_0_after_the_stop_signal_is_no_success(container, output, numb
     assert container.observation.stage is Stage.LOST
 
 
-@pytest.mark.parametrize("image", ["dash"], indirect=True)  # busybox finds its own tools whatever the PATH
+@pytest.mark.parametrize("image", ["dash"], indirect=True)  # busybox finds its own tools without PATH.
 def test_a_missing_tool_is_named_but_gzip_is_not_needed(container):
     (tools := container.folder / "bin").mkdir()
     (tools / "mkdir").symlink_to(shutil.which("mkdir"))

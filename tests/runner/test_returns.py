@@ -1,4 +1,4 @@
-"""What the runner returns is read whole or not at all, whatever befalls the log or the termination message."""
+"""The runner's result is read whole or not at all, however the log or the termination message is damaged."""
 
 import base64
 import gzip

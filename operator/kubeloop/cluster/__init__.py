@@ -1,1 +1,1 @@
-"""The Kubernetes backend: the client, Job manifests, Pods read as observations, status and pages."""
+"""Runs Workflows on Kubernetes: the Backend for the operator, and the WorkflowClient for the commands."""

@@ -1,4 +1,4 @@
-"""The Answers that await a decision."""
+"""A cache of the pending Answers of all Workflows, and the writes that give each Answer its verdict."""
 
 from kubeloop.cluster.http.api import ANSWERS, MERGE_PATCH, Api, ApiError, version_of
 from kubeloop.engine.facts import Answer
@@ -10,14 +10,16 @@ from kubeloop.reconcile.backend import Object
 class AnswerCache:
     def __init__(self, api: Api) -> None:
         self._api = api
-        self._pending: dict[tuple[str, str], dict[str, Answer]] = {}  # by namespace and Workflow, then by UID
-        # The newest version of each, decided or not: a late event must not bring back one that has been used.
+        self._pending: dict[tuple[str, str], dict[str, Answer]] = {}  # By namespace and Workflow, then by UID.
+        # The newest resourceVersion of each Answer, pending or not, by UID. Without this, a late watch event could
+        # bring back an Answer that has already been used.
         self._versions: dict[str, int] = {}
 
     def pending(self, namespace: str, workflow: str) -> list[Answer]:
         return list(self._pending.get((namespace, workflow), {}).values())
 
     def see(self, found: Object, *, gone: bool = False) -> bool:
+        """Takes in a new version of an Answer. Returns whether its Workflow's pending Answers may have changed."""
         uid, key = found["metadata"]["uid"], (found["metadata"]["namespace"], found["spec"]["workflow"])
         if version_of(found) <= self._versions.get(uid, 0) and not gone:
             return False
@@ -31,7 +33,7 @@ class AnswerCache:
         return old is not None or uid in waiting
 
     async def relist(self, namespaces: list[str | None]) -> list[tuple[str, str]]:
-        """Returns the Workflows that have something new."""
+        """Lists all Answers. Returns the namespace and name of each Workflow whose pending Answers have news."""
         absent, changed = set(self._versions), []
         for namespace in namespaces:
             async for found in self._api.each(ANSWERS.path(namespace)):
@@ -47,7 +49,10 @@ class AnswerCache:
         return changed
 
     async def reply(self, namespace: str, answer: Answer, verdict: Verdict) -> None:
-        """Only onto the version that was judged, so that a decision is never overwritten."""
+        """Writes the verdict to the Answer's status.
+
+        The patch applies only to the version that was judged, so it never overwrites another verdict.
+        """
         path = ANSWERS.path(namespace, answer.name)
         patch = {
             "metadata": {"resourceVersion": str(self._versions.get(answer.uid, 1))},

@@ -1,4 +1,4 @@
-"""One Workflow on a cluster, as the reconciler sees it."""
+"""The Backend for Kubernetes: everything that the reconciler of one Workflow reads from or does to a cluster."""
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
@@ -39,9 +39,10 @@ class ClusterBackend:
         clock: Callable[[], float],
     ) -> None:
         self.workflow, self.owner, self.woken = workflow, identity_of(workflow), asyncio.Event()
+        # Called with the seconds from a container's exit to the create of the next Job, for a metric.
         self.on_handover: Callable[[float], None] = lambda seconds: None
         self._api, self._tracks, self._answer_cache, self._clock = api, cache, answer_cache, clock
-        self._exit_times: list[float] = []  # those that this pass has seen
+        self._exit_times: list[float] = []  # The container exits that this reconcile has seen.
         self._tasks = BackgroundTasks(self.woken.set)
         self._pages = Pages(api, self.owner, clock, options.grace)
         self._reads = LiveReads(api, self.owner, cache, self._tasks, clock)
@@ -49,17 +50,21 @@ class ClusterBackend:
         self._stopper = JobStopper(api, self.owner, cache, self._tasks, options.helper_image, options.grace)
         self._path = WORKFLOWS.path(self.owner.namespace, self.owner.name)
         self._status: Object = {}
-        self._version = 0  # the resourceVersion at which the stored state is known to be ours
-        self._our_states: set[str] = set()  # the state that we stored, and any whose write got no reply
+        self._version = 0  # The newest resourceVersion at which the stored state is known to be one of `_our_states`.
+        self._our_states: set[str] = set()  # The state last loaded or stored, and any whose write got no reply.
         self._loaded_once = False
-        self._live: set[str] = set()
+        self._live: set[str] = set()  # The names of the Jobs that the state names.
         self._keep_jobs: KeepJobs | None = None
-        self._has_taken_over = False  # a run that another process was driving, and has not acted on it yet
-        self._has_driven = False  # any run, so that an upgrade does not patch the Jobs of every finished one
+        # The state that was just loaded may be a former leader's, and `act` has not run since.
+        self._has_taken_over = False
+        # This backend has had live Jobs. Only then are finished Jobs sealed (see jobs/stopper.py), so that an upgrade
+        # of the operator does not patch the Jobs of every finished run.
+        self._has_driven = False
         self._may_adopt = False
         self.looks_restored = False
 
     def see(self, workflow: Object) -> None:
+        """Takes in a new version of the Workflow, and wakes the reconciler if the change concerns it."""
         old, new = self.workflow["metadata"], workflow["metadata"]
         if version_of(workflow) > version_of(self.workflow):
             self.workflow = workflow
@@ -71,22 +76,25 @@ class ClusterBackend:
                 self.woken.set()
 
     def _is_superseded(self) -> bool:
+        """Whether another process has written the state since this backend loaded or stored it."""
         return version_of(self.workflow) > self._version and _state_of(self.workflow) not in self._our_states
 
     def close(self) -> None:
         self._tasks.cancel()
 
     async def load(self) -> Object:
+        """Returns the stored status. If Jobs may be in flight, it first lists them and reads the Workflow again."""
         status = self.workflow.get("status", {})
-        # A run that is new or has ended has no Job in flight. If this copy is stale, a write will tell.
+        # A run that is new or has ended has no Job in flight, so its first load needs no live read. If the cached
+        # Workflow is stale, the first status write will conflict.
         if self._loaded_once or (status.get("state") and status.get("phase") not in ENDED):
             for name in list(self._tracks.recorded):
                 self._tracks.reopen(name)
             await self._reads.relist()
             await self._read_workflow()
             if _state_of(self.workflow).startswith("1:"):
-                # Its writer started a Job before it stored the end of the one before. With these outputs in hand,
-                # the first decision arrives at that Job, and does not take it for a stray.
+                # The release that wrote format 1 started a Job before it stored the result of the previous Job. Given
+                # these outputs, the first decision reaches the newer Job, and recognises it as part of the run.
                 await self._reads.read_outputs()
         self._loaded_once = True
         workflow = self.workflow
@@ -106,7 +114,7 @@ class ClusterBackend:
 
     def jobs(self) -> Mapping[str, Observation]:
         if self.workflow["metadata"].get("deletionTimestamp"):
-            raise WorkflowDeleted  # with foreground deletion, each Job that is removed would be started again
+            raise WorkflowDeleted  # Otherwise, foreground deletion would make the run start each removed Job again.
         if self._is_superseded():
             raise StateConflict
         self._exit_times += self._tracks.exit_times
@@ -117,7 +125,7 @@ class ClusterBackend:
         return self._answer_cache.pending(self.owner.namespace, self.owner.name)
 
     async def run_blocking(self, work: Callable[[], T]) -> T:
-        # In a thread, so that one Workflow's huge list holds up neither the Lease nor the others.
+        # A thread keeps one Workflow's huge list from holding up the Lease or the other Workflows.
         return await asyncio.to_thread(work)
 
     async def fetch(self, key: ObjectKey) -> Any:
@@ -147,7 +155,8 @@ class ClusterBackend:
             except ApiError as error:
                 if error.code not in (404, 409) or not tries_left:
                     raise
-                # An edit of the spec conflicts too, and then the state is still ours.
+                # An edit of the spec causes a conflict too, but leaves the state unchanged, so the write can be
+                # repeated.
                 await self._read_workflow()
                 if self._is_superseded():
                     raise StateConflict from error
@@ -186,7 +195,7 @@ class ClusterBackend:
         for name in sorted(self._tracks.open.keys() - recorded.jobs):
             cached = self._tracks.open[name]
             if (observation := cached.observation()) and observation.stage.holds_slot:
-                self.woken.set()  # it has been counted against maxJobs
+                self.woken.set()  # The engine has counted this Job against maxJobs, and its slot is now free.
         self._tracks.record(recorded.jobs)
         self._tracks.forget_reports(recorded.taken)
         self._keep_jobs = recorded.keep
@@ -206,9 +215,13 @@ class ClusterBackend:
         return min((seconds for seconds in times if seconds is not None), default=None)
 
     async def _adopt(self) -> None:
-        """Only once the stored state says that the Workflow was restored, since these objects are the evidence."""
+        """Takes ownership of the Jobs and pages that came back from a backup.
+
+        Call this only after the state has been stored. Until the state records the restore, these objects are the
+        evidence of it.
+        """
         await restore.adopt_jobs(self._api, self.owner)
-        # With no run, its pages would be collected, and its status may yet be restored.
+        # Without a run, adopted pages would be deleted as unreferenced, although the status may still be restored.
         if self._status.get("run"):
             await restore.adopt_pages(self._api, self.owner, self._pages)
             self._may_adopt = False

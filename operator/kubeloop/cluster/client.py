@@ -1,4 +1,4 @@
-"""A namespace of a cluster, for the commands. Plain kubectl could do all that is done here."""
+"""The WorkflowClient for one namespace of a cluster. It does nothing that plain kubectl could not do."""
 
 import asyncio
 import contextlib
@@ -63,7 +63,7 @@ class ClusterClient:
                 with contextlib.suppress(ApiError):
                     if b'"ERROR"' not in (await anext(events, b'"ERROR"'))[:20]:
                         return
-                await asyncio.sleep(seconds)  # no watch is to be had, so the caller polls
+                await asyncio.sleep(seconds)  # The watch has failed, so this pause makes the caller poll.
 
     async def apply(self, manifest: Object) -> Object:
         resource, namespaced = await self._resource_for(manifest["apiVersion"], manifest["kind"])
@@ -71,7 +71,7 @@ class ClusterClient:
         path = resource.path(namespace, manifest["metadata"]["name"])
         if manifest["apiVersion"] != API_VERSION:
             return await self._api.write("PATCH", path, manifest, APPLY_PATCH, force="true", fieldValidation="Strict")
-        # The spec is replaced whole: a server-side apply would keep fields that another tool once set.
+        # The spec is replaced whole, because a server-side apply would keep fields that another tool once set.
         tries_left = _CONFLICT_TRIES
         while True:
             old = await self._api.get(path)
@@ -136,6 +136,7 @@ class ClusterClient:
         )
 
     async def _resource_for(self, api_version: str, kind: str) -> tuple[Resource, bool]:
+        """Looks up a kind by API discovery. Returns its resource, and whether that is namespaced."""
         served = await self._api.get(f"/apis/{api_version}" if "/" in api_version else f"/api/{api_version}") or {}
         for resource in served.get("resources", ()):
             if resource["kind"] == kind and "/" not in resource["name"]:

@@ -1,4 +1,4 @@
-"""How our objects are named, labelled and tied to their Workflow."""
+"""The labels, annotations and owner references that tie Jobs, ConfigMaps and claims to their Workflow."""
 
 import hashlib
 import re
@@ -8,16 +8,16 @@ from kubeloop.cluster.http.api import Api, ApiError, Resource
 from kubeloop.engine.desired import Identity
 from kubeloop.reconcile.backend import Object, TransientError
 
-# Private: only the labels in api/names.py are promised.
+# These labels and annotations are private. Only the ones in api/constants.py are promised to users.
 UID_LABEL = f"{GROUP}/workflow-uid"
 RUN_LABEL = f"{GROUP}/run"
 ADDRESS = f"{GROUP}/address"
 PATH = f"{GROUP}/path"
-NUDGED = f"{GROUP}/nudged"
-STOPPED = f"{GROUP}/stopped"
-INTERRUPTED = f"{GROUP}/interrupted"
+NUDGED = f"{GROUP}/nudged"  # Changed on a Job to make the Job controller try again at once.
+STOPPED = f"{GROUP}/stopped"  # On a pod that the operator stopped as cleanup, such as for a leftover sidecar.
+INTERRUPTED = f"{GROUP}/interrupted"  # On a pod that the operator stopped while its program was running.
 PACK = f"{GROUP}/pack"
-PAGES = f"{GROUP}/pages"
+PAGES = f"{GROUP}/pages"  # The pages that a Job mounts, separated by commas.
 
 QUEUE_LABEL = "kueue.x-k8s.io/queue-name"
 
@@ -25,6 +25,8 @@ _LABEL_VALUE = re.compile(r"[A-Za-z0-9]([-_.A-Za-z0-9]{0,61}[A-Za-z0-9])?")
 
 
 class NameTaken(TransientError):
+    """An object with the wanted name exists, and the Workflow is not its controller."""
+
     def __init__(self, kind: str, found: Object) -> None:
         name = found["metadata"]["name"]
         super().__init__(f"the name {name} is taken by a {kind} that is not this Workflow's: delete that one")
@@ -37,6 +39,7 @@ def identity_of(workflow: Object) -> Identity:
 
 
 def label_value(text: str) -> str:
+    """The text itself if it is a valid label value, or else a shortened form that ends in a hash."""
     if _LABEL_VALUE.fullmatch(text):
         return text
     return f"{text[:54].strip('-_.') or 'x'}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
@@ -47,7 +50,7 @@ def selector_for(owner: Identity) -> dict[str, str]:
 
 
 def selector_by_name(owner: Identity) -> dict[str, str]:
-    """Also finds what belonged to an earlier Workflow of this name."""
+    """A selector that also finds the objects of an earlier Workflow with the same name."""
     return {"labelSelector": f"{WORKFLOW_LABEL}={label_value(owner.name)},{UID_LABEL}"}
 
 
@@ -64,6 +67,7 @@ def owned_metadata(owner: Identity, name: str) -> Object:
 
 
 def controller_of(found: Object) -> str | None:
+    """The UID of the object's controlling owner."""
     references = found["metadata"].get("ownerReferences") or ()
     return next((reference["uid"] for reference in references if reference.get("controller")), None)
 
@@ -71,12 +75,12 @@ def controller_of(found: Object) -> str | None:
 async def create_owned(
     api: Api, resource: Resource, owner: Identity, manifest: Object, *, brief: bool = False
 ) -> Object:
-    """Creates it, or returns the one that an earlier try created."""
+    """Creates the object, or returns the object that an earlier try created."""
     name = manifest["metadata"]["name"]
     try:
         return await api.write("POST", resource.path(owner.namespace), manifest, brief=brief, fieldValidation="Strict")
     except ApiError as error:
-        # Quota bookkeeping answers 409 too, with another reason.
+        # A conflict in the update of a ResourceQuota also has the code 409, so the reason decides.
         if error.reason != "AlreadyExists" or (found := await api.get(resource.path(owner.namespace, name))) is None:
             raise
     if controller_of(found) != owner.uid:

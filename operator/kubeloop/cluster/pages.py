@@ -1,4 +1,4 @@
-"""Pages and files as immutable ConfigMaps that the Workflow owns."""
+"""Stores pages, and the files that Jobs mount, as immutable ConfigMaps that the Workflow owns."""
 
 import base64
 import hashlib
@@ -10,8 +10,9 @@ from kubeloop.cluster.ownership import controller_of, create_owned, owned_metada
 from kubeloop.engine.desired import Identity
 from kubeloop.reconcile.backend import Object, Recorded
 
-PART_BYTES = 900 * 1024  # a ConfigMap holds 1 MiB
-_SHARED_BELOW = 32 * 1024  # a larger file gets its own page, which all Jobs with that file then share
+PART_BYTES = 900 * 1024  # A ConfigMap holds 1 MiB, so a larger page or file is split into parts.
+# Smaller files share a page. A larger file gets its own page, which every Job with that file mounts.
+_SHARED_BELOW = 32 * 1024
 
 
 def config_map_name(owner: Identity, page: str) -> str:
@@ -19,7 +20,10 @@ def config_map_name(owner: Identity, page: str) -> str:
 
 
 async def read_page(api: Api, owner: Identity, name: str) -> bytes | None:
-    """Whoever wrote it, its content is believed only if it matches its name."""
+    """Joins the parts of a page, or returns None if a part is missing.
+
+    Anyone may have written these ConfigMaps, so the content is trusted only once it is found to match the page's name.
+    """
     parts: list[bytes] = []
     while not parts or len(parts[-1]) == PART_BYTES:
         found = await _find(api, owner, _part_name(name, len(parts)))
@@ -32,7 +36,7 @@ async def read_page(api: Api, owner: Identity, name: str) -> bytes | None:
 async def _find(api: Api, owner: Identity, part: str) -> Object | None:
     if found := await api.get(CONFIG_MAPS.path(owner.namespace, config_map_name(owner, part))):
         return found
-    # A page that comes from a backup is named for the Workflow's former UID, until the operator has moved it.
+    # A ConfigMap from a backup has the Workflow's former UID in its name, until restore.py has moved the page.
     async for listed in api.each(CONFIG_MAPS.path(owner.namespace), selector_by_name(owner), brief=True):
         name = listed["metadata"]["name"]
         if name.endswith(f"-{part}") and (found := await api.get(CONFIG_MAPS.path(owner.namespace, name))):
@@ -48,12 +52,13 @@ def _part_name(name: str, number: int) -> str:
 class FilePages:
     """A program's files, laid out for a projected volume."""
 
-    pages: dict[str, dict[str, bytes]]  # page name to key to content
-    paths: dict[str, dict[str, str]]  # page name to key to path in the volume
-    in_parts: bool  # each file NAME is a folder f-NAME of pieces
+    pages: dict[str, dict[str, bytes]]  # The content, by page name and ConfigMap key.
+    paths: dict[str, dict[str, str]]  # The path in the volume, by page name and ConfigMap key.
+    in_parts: bool  # Some file is too large for a page, so every file NAME is a folder f-NAME of numbered parts.
 
 
 def lay_out(files: dict[str, bytes]) -> FilePages:
+    """Distributes a program's files over pages, each of which is named by its content."""
     in_parts = any(len(content) > PART_BYTES for content in files.values())
     groups: list[dict[str, bytes]] = [{}]
     for name, content in sorted(files.items()):
@@ -74,21 +79,22 @@ def lay_out(files: dict[str, bytes]) -> FilePages:
 
 
 class Pages:
-    """Writes a Workflow's pages, and collects those that nothing has named for a while."""
+    """Writes a Workflow's pages, and deletes those that nothing has referenced for `grace` seconds."""
 
     def __init__(self, api: Api, owner: Identity, clock: Callable[[], float], grace: float) -> None:
         self._api, self._owner, self._clock, self._grace = api, owner, clock, grace
-        self._uids: dict[str, str] = {}  # of those known to exist, by page or part name
+        self._uids: dict[str, str] = {}  # The UID of each ConfigMap that is known to exist, by page or part name.
         self._unreferenced_since: dict[str, float] = {}
-        self._listed = False  # all that exist are in `_uids`
+        self._listed = False  # `_uids` has every ConfigMap that exists.
         self._none_exist = False
 
     async def write(self, name: str, blob: bytes) -> None:
-        # A full part says that another follows, so the last may be empty.
+        # A full part tells the reader that another follows, so the last part may be empty.
         for start in range(0, len(blob) + 1, PART_BYTES):
             await self.write_whole(_part_name(name, start // PART_BYTES), {"part": blob[start : start + PART_BYTES]})
 
     async def write_whole(self, name: str, content: dict[str, bytes]) -> None:
+        """Creates one ConfigMap, unless it is known to exist."""
         self._unreferenced_since.pop(name, None)
         if name in self._uids:
             return
@@ -99,17 +105,25 @@ class Pages:
             "immutable": True,
             "binaryData": {key: base64.b64encode(value).decode() for key, value in content.items()},
         }
-        # If the reply is lost, only a list will find it.
+        # If the reply to the create is lost, only a new list will find the ConfigMap.
         listed, self._listed, self._none_exist = self._listed, False, False
         created = await create_owned(self._api, CONFIG_MAPS, self._owner, manifest, brief=True)
         self._uids[name], self._listed = created["metadata"]["uid"], listed
 
     def reset(self, *, none_exist: bool) -> None:
-        """`there_are_none` saves a list until one is written: a former leader may have got that far too."""
+        """Forgets which pages exist.
+
+        `none_exist` puts off the list of ConfigMaps until a page is written. From then on a list is needed, because a
+        former leader may also have got as far as writing pages.
+        """
         self._uids, self._unreferenced_since, self._listed, self._none_exist = {}, {}, False, none_exist
 
     def mark_unreferenced(self, recorded: Recorded, job_pages: set[str]) -> None:
-        """A run's values stay for as long as it is the latest; the state's page and Jobs' files, while named."""
+        """Starts the grace period of each page that is no longer needed.
+
+        A run's values are needed for as long as it is the latest run. The state's own page and the files of Jobs are
+        needed only while something references them.
+        """
         now, current = self._clock(), f"r{recorded.run}-"
         for name in self._uids:
             if name.startswith(current) or name in job_pages or name.partition(".")[0] == recorded.state_page:
@@ -118,7 +132,7 @@ class Pages:
                 self._unreferenced_since.setdefault(name, now)
 
     async def collect(self) -> float | None:
-        """Deletes at most one. Returns the seconds until the next is due."""
+        """Deletes at most one ConfigMap. Returns the seconds until the next deletion is due."""
         if not (self._listed or self._none_exist):
             path, prefix = CONFIG_MAPS.path(self._owner.namespace), config_map_name(self._owner, "")
             async for found in self._api.each(path, selector_for(self._owner), brief=True):
@@ -129,7 +143,7 @@ class Pages:
         name, since = next(iter(self._unreferenced_since.items()), ("", None))
         if since is None or since + self._grace > self._clock():
             return None if since is None else since + self._grace - self._clock()
-        # Forgotten first: if the reply is lost, the page must not pass for one that exists.
+        # Forget the page before deleting it. If the reply is lost, a later write must not assume that the page exists.
         uid = self._uids.pop(name)
         del self._unreferenced_since[name]
         self._listed = False

@@ -1,4 +1,7 @@
-"""Objects that have come back from a backup, which keeps neither UIDs nor owner references. See docs/backup.md."""
+"""Finds, stops and adopts objects that were restored from a backup.
+
+A restore keeps neither UIDs nor owner references. See docs/backup.md.
+"""
 
 import asyncio
 import base64
@@ -19,7 +22,11 @@ log = logging.getLogger("kubeloop")
 
 
 async def looks_restored(api: Api, workflow: Object) -> bool:
-    """For a Workflow whose state cannot tell: it has none, or one of format 1, which does not hold the UID."""
+    """Whether the Workflow seems to have come from a backup.
+
+    This is for a Workflow whose state cannot show that: it has no state, or a state of format 1, which does not hold
+    the Workflow's UID.
+    """
     metadata, status = workflow["metadata"], workflow.get("status", {})
     if state := status.get("state"):
         is_older_than_its_workflow = status.get("startedAt", "~") < metadata["creationTimestamp"]
@@ -34,14 +41,17 @@ async def looks_restored(api: Api, workflow: Object) -> bool:
 
 
 async def adopt_jobs(api: Api, owner: Identity) -> None:
-    """Stops them, since they came without status and so run again. They go when the Workflow does."""
+    """Stops the restored Jobs, and gives them an owner so that they are deleted with the Workflow.
+
+    A Job is restored without its status, so it would run again.
+    """
     async for job in _restored(api, JOBS, owner):
         metadata = {"uid": job["metadata"]["uid"], "ownerReferences": [owner_reference(owner)]}
         await _patch(api, JOBS, job, {"metadata": metadata, "spec": STOP_JOB})
 
 
 async def adopt_pages(api: Api, owner: Identity, pages: Pages) -> None:
-    """Moves each to the name that it has under the Workflow's new UID."""
+    """Moves each restored page to the ConfigMap name that it has under the Workflow's new UID."""
     async for listed in _restored(api, CONFIG_MAPS, owner):
         metadata = listed["metadata"]
         path = CONFIG_MAPS.path(owner.namespace, metadata["name"])
@@ -53,7 +63,10 @@ async def adopt_pages(api: Api, owner: Identity, pages: Pages) -> None:
 
 
 def runs_again(found: Object) -> bool:
-    """Whether Velero has just restored this Job or Pod of ours. Its Workflow may follow much later, or never."""
+    """Whether this is a kubeloop Job or Pod that Velero has restored, and that has not been stopped yet.
+
+    Its Workflow may be restored much later, or never, so stopping it cannot be left to a reconciler.
+    """
     metadata = found["metadata"]
     is_restored = RESTORED_LABEL in metadata.get("labels", {}) and not metadata.get("ownerReferences")
     return is_restored and found["spec"].get("activeDeadlineSeconds") not in (0, 1)
@@ -80,7 +93,10 @@ async def _patch(api: Api, resource: Resource, found: Object, patch: Object) -> 
 
 
 async def _restored(api: Api, resource: Resource, owner: Identity) -> AsyncIterator[Object]:
-    """Those of an earlier Workflow of this name. One that was only orphaned is still the object that we created."""
+    """The restored objects of an earlier Workflow with this name.
+
+    An object that was only orphaned is left out. Its managedFields show that kubeloop created this very object.
+    """
     async for found in api.each(resource.path(owner.namespace), selector_by_name(owner), brief=True):
         metadata = found["metadata"]
         is_original = any(

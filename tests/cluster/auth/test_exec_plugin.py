@@ -1,4 +1,4 @@
-"""A kubeconfig's exec plugin, played by small shell scripts."""
+"""Logging in through a kubeconfig's exec plugin. Small shell scripts stand in for the plugin."""
 
 import asyncio
 import contextlib
@@ -12,7 +12,7 @@ import pytest
 from kubeloop.cluster.auth.login import Login
 from kubeloop.cluster.http.api import ApiError, Request
 from kubeloop.reconcile.backend import TransientError
-from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
+from tests.cluster.loopback import (  # noqa: F401  # certificates and own_home are fixtures.
     advance_clock,
     certificates,
     encoded,
@@ -24,12 +24,15 @@ from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
     token_seen,
 )
 
-NOWHERE = "https://127.0.0.1:1"  # for the tests that make no request
+NOWHERE = "https://127.0.0.1:1"  # For the tests that make no request.
 V1, V1BETA1 = "client.authentication.k8s.io/v1", "client.authentication.k8s.io/v1beta1"
 
 
 def plugin(script="", **fields):
-    """It runs the script, notes what it was told, and prints what was last issued."""
+    """Writes a plugin, and returns a kubeconfig user that names it.
+
+    The plugin runs the script, saves its KUBERNETES_EXEC_INFO for `calls`, and prints what `issue` last wrote.
+    """
     Path("plugin").write_text(f'#!/bin/sh\n{script}\ncd "$HOME"; echo "$KUBERNETES_EXEC_INFO" >> calls; cat issued\n')
     Path("plugin").chmod(0o755)
     issue(token="one")

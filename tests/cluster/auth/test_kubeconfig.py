@@ -1,4 +1,4 @@
-"""Each field of a kubeconfig means what it means to kubectl, or is refused."""
+"""Each field of a kubeconfig either has the meaning that kubectl gives it, or is refused."""
 
 import contextlib
 import json
@@ -10,7 +10,7 @@ import pytest
 from kubeloop.cluster.auth.login import Login, Target
 from kubeloop.cluster.http.api import ApiError
 from kubeloop.reconcile.backend import TransientError
-from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
+from tests.cluster.loopback import (  # noqa: F401  # certificates and own_home are fixtures.
     certificates,
     encoded,
     id_token,
@@ -21,7 +21,7 @@ from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
     serving,
 )
 
-NOWHERE = "https://127.0.0.1:1"  # for the tests that make no request
+NOWHERE = "https://127.0.0.1:1"  # For the tests that make no request.
 ID_TOKEN = id_token(86_400)
 TOKEN = {"token": "ada"}
 BEARER = {"authorization": "Bearer ada"}

@@ -1,4 +1,4 @@
-"""Sessions and the renewal of their credentials, against a server of our own on loopback."""
+"""Sessions and the renewal of their credentials, against a test server on loopback."""
 
 import json
 import shutil
@@ -9,7 +9,7 @@ import pytest
 from kubeloop.cluster.auth import kubeconfig as kubeconfig_module
 from kubeloop.cluster.auth.login import Login, Target
 from kubeloop.cluster.http.api import ApiError, Request, wait_when_busy
-from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
+from tests.cluster.loopback import (  # noqa: F401  # certificates and own_home are fixtures.
     advance_clock,
     certificates,
     id_token,

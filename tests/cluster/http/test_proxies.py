@@ -1,4 +1,4 @@
-"""Which proxy is chosen, and requests through proxies of our own."""
+"""The choice of a proxy, and requests through test proxies on loopback."""
 
 import aiohttp
 import pytest
@@ -7,7 +7,7 @@ from yarl import URL
 from kubeloop.cluster.auth.login import Login
 from kubeloop.cluster.http.proxies import choose_proxy
 from kubeloop.reconcile.backend import TransientError
-from tests.cluster.loopback import (  # noqa: F401  (two are fixtures)
+from tests.cluster.loopback import (  # noqa: F401  # certificates and own_home are fixtures.
     certificates,
     kubeconfig,
     own_home,

@@ -1,4 +1,4 @@
-"""The Job that is built for a Launch."""
+"""The Job manifest that is built for a Launch."""
 
 import copy
 import re

@@ -1,4 +1,4 @@
-"""A pack's reports, when its log is rotated just as it ends and the follower is still in the old file."""
+"""Reading a pack's reports when its log rotates just as the pack ends, while follow_reports is in the old file."""
 
 import asyncio
 from types import SimpleNamespace

@@ -1,4 +1,4 @@
-"""Jobs that are refused, blocked, lost or stopped. Nothing waits in silence."""
+"""Jobs that are refused, blocked, lost or stopped. Whenever a Job waits, status must say why."""
 
 import asyncio
 

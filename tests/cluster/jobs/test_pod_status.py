@@ -1,4 +1,4 @@
-"""A Pod, read as an observation."""
+"""The Observation that each kind of Pod status gives."""
 
 import pytest
 
@@ -12,7 +12,7 @@ from kubeloop.engine.times import read_time
 START_TIMEOUT = 300
 SUM = "a" * 64
 BEFORE, THEN, AFTER = "2027-01-01T10:00:04Z", "2027-01-01T10:00:05Z", "2027-01-01T10:00:06Z"
-DELETED = {"deletionTimestamp": "2027-01-01T10:00:35Z", "deletionGracePeriodSeconds": 30}  # at THEN
+DELETED = {"deletionTimestamp": "2027-01-01T10:00:35Z", "deletionGracePeriodSeconds": 30}  # Deleted at THEN.
 DISRUPTED = [{"type": "DisruptionTarget", "status": "True", "lastTransitionTime": THEN, "message": "preempted"}]
 BY_KUBELET = [DISRUPTED[0] | {"reason": "TerminationByKubelet", "lastTransitionTime": AFTER, "message": "low disk"}]
 NO_SANDBOX = [{"type": "PodReadyToStartContainers", "status": "False"}]

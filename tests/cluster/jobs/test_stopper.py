@@ -1,4 +1,4 @@
-"""No Job runs on once the run has finished with it, whatever queues, injectors, policies and dead nodes do."""
+"""A Job stops once the run no longer needs it, despite queues, injected sidecars, policies and dead nodes."""
 
 import asyncio
 from types import SimpleNamespace
@@ -121,7 +121,7 @@ async def test_a_timeout_stops_a_second_pod_that_outlives_the_first(world):
     await world.until(lambda: world.kubelet.running, every=0.1)
     (job,) = world.server.all("jobs")
     world.jobs.add_twin(job["metadata"]["uid"], surplus_for=1000)
-    # The Job controller has disowned the first, as it does a surplus pod that ends before its deletion lands.
+    # The Job controller disowns the first pod, as it does when a surplus pod ends before it can be deleted.
     world.jobs.disown(world.server.all("pods")[0])
     await world.until(lambda: world.has_ended, 60)
     assert not world.kubelet.running
@@ -155,7 +155,7 @@ async def test_a_failed_pod_does_not_hide_the_success_of_the_jobs_other_pod(worl
     world.stop_operators()
     (job,) = world.server.all("jobs")
     world.jobs.add_twin(job["metadata"]["uid"], surplus_for=1000)
-    world.jobs.ignore(job)  # as when the controller is too slow to remove either
+    world.jobs.ignore(job)  # The Job controller is too slow to remove either pod.
     await asyncio.sleep(10)
     world.start_operator()
     assert (await ended(world), sorted(phases(world))) == ("Succeeded", ["Failed", "Succeeded"])

@@ -1,4 +1,4 @@
-"""What a kubeconfig's user shows to the server, chosen in kubectl's order of precedence."""
+"""Chooses the credentials of a kubeconfig's user, in kubectl's order of precedence."""
 
 import base64
 import json
@@ -19,13 +19,13 @@ class Credentials:
     authorization: str = field(default="", repr=False)
     certificate: Certificate | None = None
     authority: bytes | None = None
-    # When to get them again, by the wall clock, since it goes on while a laptop sleeps.
+    # When to renew the credentials. This uses the wall clock, which keeps running while a laptop sleeps.
     renew_at: float = math.inf
 
 
 async def get_credentials(context: Context) -> Credentials:
     user = context.user
-    if context.server.scheme == "http":  # kubectl sends no credentials in the clear
+    if context.server.scheme == "http":  # kubectl sends no credentials without TLS.
         return Credentials()
     authority = read_authority(context.cluster)
     if user.exec and not user.has_own_credentials:
@@ -47,7 +47,7 @@ def impersonation_headers(user: User) -> list[tuple[str, str]]:
     headers += [("Impersonate-Uid", user.as_uid)] if user.as_uid else []
     headers += [("Impersonate-Group", group) for group in user.as_groups]
     for key, values in user.as_user_extra.items():
-        # A key such as example.com/team is no header name, so the server expects it percent-encoded.
+        # A key such as example.com/team is not a valid header name, so the server expects it percent-encoded.
         headers += [(f"Impersonate-Extra-{quote(key, safe='')}", value) for value in values]
     return headers
 
@@ -78,7 +78,10 @@ def _bearer(name: str, token: str) -> str:
 
 
 def _id_token(provider: AuthProvider) -> str:
-    """Renewal is left to kubectl: it may use up the refresh token, and we never write a new one to the kubeconfig."""
+    """The OIDC id-token, if it has not expired.
+
+    Renewal is left to kubectl, because it may use up the refresh token and kubeloop never writes to the kubeconfig.
+    """
     token = provider.config.get("id-token", "")
     try:
         _, claims, _ = token.split(".")

@@ -34,7 +34,7 @@ class _ExecCredential(msgspec.Struct, rename="camel"):
 
 class _AllowlistEntry(msgspec.Struct):
     command: str = ""
-    name: str = ""  # the older spelling
+    name: str = ""  # The older spelling of `command`.
 
 
 class _Kuberc(msgspec.Struct, rename="camel"):
@@ -89,7 +89,7 @@ def _is_interactive(plugin: Exec) -> bool:
 
 
 def _find_program(plugin: Exec) -> str:
-    """It is looked up in our own PATH, whatever `env` says."""
+    """The plugin's absolute path. The lookup uses this process's PATH, even if the plugin's `env` sets another."""
     if not plugin.command:
         raise KubeconfigError("exec.command is not set. Name the plugin's program")
     program = shutil.which(plugin.command)
@@ -104,7 +104,7 @@ def _find_program(plugin: Exec) -> str:
 
 
 def _check_allowed(program: str) -> None:
-    """A user can tell kubectl which plugins a kubeconfig may run, and we must not run any other."""
+    """Refuses a plugin that the user's kuberc file would not let kubectl run."""
     named = os.environ.get("KUBERC")
     path = Path(named or os.path.expanduser("~/.kube/kuberc"))
     if named == "off" or os.environ.get("KUBECTL_KUBERC", "").lower() == "false" or not (named or os.path.exists(path)):

@@ -1,6 +1,6 @@
-"""Finds a context in kubeconfig files as kubectl does, and refuses one that could mean something else here.
+"""Finds a context in kubeconfig files as kubectl does, and refuses a context that kubectl might read differently.
 
-The official Python client is not used: it skips the fields that it does not know, `as` among them.
+The official Python client is not used, because it skips the fields that it does not know, such as `as`.
 """
 
 import os
@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 class KubeconfigError(TransientError):
-    """Names the field at fault and says what to do. `Login` adds the name of the file."""
+    """Its message names the field at fault and says what to do. `Login` adds the name of the file."""
 
 
 class Extension(Struct, frozen=True):
@@ -86,7 +86,7 @@ class User(Struct, frozen=True, rename="kebab"):
 
     @property
     def has_own_credentials(self) -> bool:
-        """If so, kubectl does not run its exec plugin."""
+        """Whether the entry holds or names credentials itself. If so, kubectl does not run the exec plugin."""
         return bool(self.token or self.token_file or self.username or self.has_certificate)
 
 
@@ -115,7 +115,7 @@ class _File(Struct, rename={"current_context": "current-context", "api_version":
 
 
 def read_context(paths: list[Path], name: str | None) -> Context:
-    """The named context or the current one. The paths in it are made absolute."""
+    """The named context, or else the current context, with its file paths made absolute."""
     files = {path: read_yaml(path, _File) for path in paths}
     name = name or next((file.current_context for file in files.values() if file.current_context), "")
     if not name:
@@ -134,7 +134,7 @@ def read_context(paths: list[Path], name: str | None) -> Context:
 
 
 def pod_context() -> Context:
-    """A pod's service account, in the terms of a kubeconfig."""
+    """The Context for the service account of the pod that this process runs in."""
     host, port = os.environ["KUBERNETES_SERVICE_HOST"], os.environ.get("KUBERNETES_SERVICE_PORT", "443")
     server = f"https://[{host}]:{port}" if ":" in host else f"https://{host}:{port}"
     cluster = Cluster(server, certificate_authority=str(_SERVICE_ACCOUNT / "ca.crt"))
@@ -159,7 +159,10 @@ def _convert(value: object, struct_type: type[T], what: str) -> T:
 
 
 def _without_nulls(value: object) -> object:
-    """kubectl writes `env: null` for a field that is not set. An extension is its owner's to read, so it stays."""
+    """Drops null fields, because kubectl writes `env: null` for a field that is not set.
+
+    An extension is left as it is, since only its owner knows how to read it.
+    """
     if isinstance(value, dict):
         return {
             key: part if key == "extension" else _without_nulls(part) for key, part in value.items() if part is not None
@@ -168,7 +171,7 @@ def _without_nulls(value: object) -> object:
 
 
 def _find(files: dict[Path, _File], kind: str, name: str, struct_type: type[T]) -> tuple[T, Path]:
-    """The first file that has the name gives the whole entry, and the folder that its paths start from."""
+    """The named entry from the first file that has it, and the folder that the entry's paths are relative to."""
     for path, file in files.items():
         found = [entry.get(kind) for entry in getattr(file, f"{kind}s") if entry.get("name", "") == name]
         if len(found) > 1:
@@ -184,7 +187,7 @@ def _resolve(folder: Path, path: str) -> str:
 
 def _with_absolute_paths(user: User, folder: Path) -> User:
     plugin = user.exec
-    if plugin and os.sep in plugin.command:  # a bare name is looked up in PATH
+    if plugin and os.sep in plugin.command:  # A bare name is looked up in PATH.
         plugin = replace(plugin, command=_resolve(folder, plugin.command))
     return replace(
         user,
@@ -196,7 +199,7 @@ def _with_absolute_paths(user: User, folder: Path) -> User:
 
 
 def _parse_server(server: str) -> URL:
-    # kubectl takes a bare host:port for plain HTTP and drops the credentials, which is seldom what was meant.
+    # kubectl treats a bare host:port as plain HTTP and drops the credentials, which is seldom what was meant.
     advice = "Write it as https://HOST:PORT"
     try:
         url = URL(server)
@@ -215,7 +218,7 @@ def _check_impersonation(user: User) -> None:
     for name, value in parts.items():
         if value and not user.as_user:
             raise KubeconfigError(f"{name} is set without as. Name the user to act as")
-    if user.as_user.isspace():  # the server would see an empty header, and impersonate nobody
+    if user.as_user.isspace():  # The server would see an empty header, and impersonate nobody.
         raise KubeconfigError("as is blank. Name the user to act as, or remove it")
     texts = {"as": [user.as_user], "as-uid": [user.as_uid], "as-groups": user.as_groups, "as-user-extra": extras}
     for name, values in texts.items():
@@ -241,7 +244,7 @@ def _check_credentials(user: User) -> None:
             "provider's exec plugin, such as gke-gcloud-auth-plugin for gcp or kubelogin for azure"
         )
     if not (user.has_own_credentials or user.exec or user.auth_provider):
-        # kubectl would ask for a password here. It does not go on as anonymous.
+        # kubectl would ask for a password here, rather than go on anonymously.
         raise KubeconfigError(
             "the context's user has no credentials. Give it a token, a client-certificate or an exec plugin"
         )

@@ -1,4 +1,4 @@
-"""One context's credentials, kept fresh, for any number of HTTP sessions."""
+"""Keeps the credentials of one kubeconfig context fresh, for any number of HTTP sessions."""
 
 import asyncio
 import contextlib
@@ -25,6 +25,8 @@ _RENEWAL_PAUSE_SECONDS = 1
 
 @dataclass(frozen=True)
 class Target:
+    """The kubeconfig and the context that the user has asked for. None means the default."""
+
     kubeconfig: str | None = None
     context: str | None = None
 
@@ -34,7 +36,7 @@ class Target:
 
     @property
     def paths(self) -> list[Path]:
-        """The files that exist. Only KUBECONFIG is a list."""
+        """The kubeconfig files that exist. KUBECONFIG may list several files, but --kubeconfig names only one."""
         names = self.files.split(os.pathsep) if self.files != self.kubeconfig else [self.files]
         return [Path(name).absolute() for name in names if os.path.exists(name)]
 
@@ -48,7 +50,8 @@ class Login:
         self._target, self._in_cluster = target, target.in_cluster
         with self._name_source_in_errors():
             self._context = self._read(target.context)
-            # A proxy that is injected into every pod is for the way out, and seldom reaches the cluster's own server.
+            # Proxy variables injected into a pod are for outbound traffic, and that proxy seldom reaches the API
+            # server.
             variables = {} if self._in_cluster else os.environ
             self._proxy = choose_proxy(self._context.server, self._context.cluster.proxy_url, variables)
         self._credentials = Credentials()
@@ -88,7 +91,7 @@ class Login:
         if response.status != 401:
             return response
         response.release()
-        if used is self._credentials:  # otherwise another request has renewed them meanwhile
+        if used is self._credentials:  # Otherwise, another request has renewed them meanwhile.
             await self._renew(refused=True)
         return await send(self._add_credentials(request))
 
@@ -100,12 +103,16 @@ class Login:
         if self._credentials.authorization:
             request.headers["Authorization"] = self._credentials.authorization
         request.server_hostname = self._context.cluster.tls_server_name or None
-        # aiohttp has no setter for this. It pools connections by it, so none is reused with an old certificate.
+        # aiohttp has no setter for this. Connections are pooled by SSL context, so none is reused with an old
+        # certificate.
         request._ssl = self._tls or True
         return request
 
     async def _renew(self, *, refused: bool) -> None:
-        """Requests share one renewal, and it outlives their timeouts: a plugin may be waiting for a person."""
+        """Waits for a renewal of the credentials, which all requests share.
+
+        The renewal goes on even if the requests time out, because a plugin may be waiting for a person.
+        """
         renewing = self._renewal is not None and not self._renewal.done()
         if not renewing and time.monotonic() - self._renewed_at > _RENEWAL_PAUSE_SECONDS:
             self._renewal = asyncio.create_task(self._try_to_renew(refused))
@@ -113,15 +120,15 @@ class Login:
             raise aiohttp.ClientConnectionError(problem)
 
     async def _try_to_renew(self, refused: bool) -> str | None:
-        """Returns what went wrong, since nobody may be left to catch it."""
+        """Returns an error's text instead of raising it, because no request may still be waiting to catch it."""
         context = self._context
         try:
             with self._name_source_in_errors():
-                if refused or context.user.auth_provider:  # the user may have logged in again
+                if refused or context.user.auth_provider:  # The user may have logged in again.
                     context = self._read_user_again()
                 await self._log_in(context)
         except TransientError as error:
-            # Files can be caught in the middle of a rotation, and what they held before may still be good.
+            # The files may be in the middle of a rotation, and the old credentials may still be valid.
             return str(error) if refused or not context.user.has_own_credentials else None
         finally:
             self._renewed_at = time.monotonic()
@@ -135,9 +142,9 @@ class Login:
         self._context, self._credentials = context, new
 
     def _read_user_again(self) -> Context:
-        """The context is the one of the first read, so that `kubectl config use-context` does not move us."""
+        """Reads the user of the original context again, so that `kubectl config use-context` has no effect here."""
         found = self._read(self._context.name)
-        if found.server != self._context.server:  # its credentials are meant for that server alone
+        if found.server != self._context.server:  # The new credentials are meant only for the new server.
             raise KubeconfigError(f"the server of context {found.name!r} has changed. Start kubeloop again")
         return replace(self._context, user=found.user)
 

@@ -34,9 +34,9 @@ def read_certificate(user: User) -> Certificate | None:
 
 
 def build_tls(cluster: Cluster, authority: bytes | None, certificate: Certificate | None) -> ssl.SSLContext:
-    # Python's default context is strict in ways that many clusters' own authorities fail, and kubectl is not.
+    # Python's default context makes checks that kubectl does not, and that many clusters' own CAs fail.
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    tls.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # kubectl trusts an intermediate authority without its root
+    tls.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # kubectl trusts an intermediate CA without its root.
     tls.hostname_checks_common_name = False
     if cluster.insecure_skip_tls_verify:
         tls.check_hostname, tls.verify_mode = False, ssl.CERT_NONE
@@ -53,13 +53,13 @@ def build_tls(cluster: Cluster, authority: bytes | None, certificate: Certificat
 
 
 def _load_client_certificate(tls: ssl.SSLContext, certificate: Certificate) -> None:
-    """Python loads a key only from a file. Nobody else can read this folder, and it is removed at once."""
+    """Python loads a key only from a file, so the key briefly goes into a folder that only this user can read."""
     try:
         with tempfile.TemporaryDirectory() as folder:
             chain, key = Path(folder, "chain"), Path(folder, "key")
             chain.write_bytes(certificate.chain)
             key.write_bytes(certificate.key)
-            tls.load_cert_chain(chain, key, password="")  # or OpenSSL would ask for one on the terminal
+            tls.load_cert_chain(chain, key, password="")  # Without a password, OpenSSL would prompt for one.
     except ssl.SSLError as error:
         raise KubeconfigError(
             f"{certificate.source} cannot be loaded: {error}. They must be a pair in PEM form, with no passphrase"

@@ -1,4 +1,4 @@
-"""The Kubernetes API as plain dicts, with its errors turned into ours."""
+"""Requests to the Kubernetes API, with objects as plain dicts. A failed request raises ApiError."""
 
 import asyncio
 import contextlib
@@ -50,12 +50,12 @@ LEASES = Resource("coordination.k8s.io/v1", "leases")
 
 
 class ApiError(TransientError):
-    """`code` is 0 if no reply came, in which case a write may or may not have landed."""
+    """A failed request. `code` is 0 if no reply came, and a write may then have taken effect or not."""
 
     def __init__(self, code: int, reason: str, message: str, fields: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.code, self.reason = code, reason
-        self.fields = fields  # those that failed validation
+        self.fields = fields  # The paths of the fields that failed validation.
 
 
 @dataclass(frozen=True)
@@ -70,16 +70,20 @@ class Request:
 
 
 class Transport(Protocol):
+    """Carries requests to an API server. The simulation replaces it."""
+
     async def send(self, request: Request) -> tuple[int, bytes]: ...
 
     def stream(self, request: Request) -> AsyncGenerator[bytes, None]: ...
 
 
 class Http:
+    """The Transport over aiohttp."""
+
     def __init__(
         self, session: aiohttp.ClientSession, server: str, streams: aiohttp.ClientSession | None = None
     ) -> None:
-        """`streams` keeps long-lived requests from taking all of a limited session's connections."""
+        """`streams` is a second session for long-lived requests, so that they cannot use up `session`'s connections."""
         self._session, self._streams, self._server = session, streams or session, server
 
     async def send(self, request: Request) -> tuple[int, bytes]:
@@ -116,7 +120,10 @@ class Http:
 
 
 async def wait_when_busy(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
-    """A middleware for commands. The API server asks for a pause when it is busy, or has just been given a CRD."""
+    """A middleware for the commands that obeys Retry-After, for a limited time.
+
+    The API server asks for a pause when it is busy, or when a CRD has just been installed.
+    """
     seconds_left = _BUSY_SECONDS
     while True:
         response = await send(request)
@@ -161,7 +168,7 @@ class Api:
             raise
 
     async def each(self, path: str, query: Query | None = None, *, brief: bool = False) -> AsyncIterator[Object]:
-        """A live list. `brief` asks for metadata only."""
+        """Yields each object of a live list. `brief` asks for metadata only."""
         query = {**(query or {}), "limit": str(_LIST_CHUNK)}
         while True:
             chunk = await self.call(Request("GET", path, query, accept=_METADATA.format("List") if brief else _JSON))
@@ -180,7 +187,7 @@ class Api:
         )
 
     async def delete(self, path: str, uid: str) -> None:
-        """Without a propagation policy, deleting a Job would orphan its running pod."""
+        """Deletes the object if it has this UID. Without a propagation policy, a Job's pod would be orphaned."""
         options = {"propagationPolicy": "Background", "preconditions": {"uid": uid}}
         try:
             await self.raw(Request("DELETE", path, {}, options))
@@ -192,7 +199,11 @@ class Api:
         return await self.raw(Request("GET", PODS.path(namespace, pod, "log"), query, accept="*/*", seconds=seconds))
 
     async def long_log(self, namespace: str, pod: str, silence: float, query: Query) -> AsyncGenerator[bytes, None]:
-        """Gives up only on silence: a busy kubelet can take minutes, and a second try would start from the top."""
+        """Streams a pod's log, and gives up only when nothing has arrived for `silence` seconds.
+
+        There is no limit on the total time, because a busy kubelet can take minutes and a second try would start again
+        from the top.
+        """
         request = Request("GET", PODS.path(namespace, pod, "log"), query, accept="*/*", seconds=0)
         async with contextlib.aclosing(self.transport.stream(request)) as chunks:
             while True:

@@ -27,7 +27,7 @@ class _ProxyConnector(aiohttp.TCPConnector):
         self._proxy, self._user, self._password = proxy.with_user(None), proxy.user or "", proxy.password or ""
 
     def _failure(self, problem: object) -> aiohttp.ClientConnectionError:
-        """kopf tries again after this kind of error, and exits after most others."""
+        """The error for a proxy failure. kopf retries after this type of error, and exits after most others."""
         return aiohttp.ClientConnectionError(f"through the proxy {self._proxy}: {problem}")
 
 
@@ -37,7 +37,7 @@ class _HttpProxyConnector(_ProxyConnector):
     ) -> Connection:
         headers = {"Proxy-Authorization": basic(self._user, self._password)} if self._user or self._password else {}
         req.update_proxy(self._proxy, None, headers)
-        if not req.is_ssl():  # there is no tunnel, so the proxy reads the request itself
+        if not req.is_ssl():  # Plain HTTP has no tunnel, so the proxy reads the request's own headers.
             req.headers.update(headers)
         try:
             return await super().connect(req, traces, timeout)
@@ -46,7 +46,7 @@ class _HttpProxyConnector(_ProxyConnector):
 
 
 class _SocksConnector(_ProxyConnector):
-    """The one in aiohttp-socks would ignore `tls-server-name`."""
+    """Used instead of the connector in aiohttp-socks, which would ignore `tls-server-name`."""
 
     async def _create_connection(
         self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout

@@ -50,7 +50,10 @@ def _is_exempt(server: URL, no_proxy: str) -> bool:
 
 
 def _matches(entry: str, server: URL, address: Address | None) -> bool:
-    """A name is never resolved, so a range or an address matches only a server that is given by its address."""
+    """Whether one entry of NO_PROXY covers the server.
+
+    Names are never resolved, so an IP address or a range matches only a server whose URL has an IP address.
+    """
     if entry == "*":
         return True
     if "/" in entry:
@@ -65,7 +68,7 @@ def _matches(entry: str, server: URL, address: Address | None) -> bool:
     if address:
         return address == _address(entry)
     domain = entry[1:] if entry.startswith("*.") else entry
-    # The two spellings differ for a name that is not ASCII. A leading dot leaves out the domain itself.
+    # `host` and `raw_host` differ for a name that is not ASCII. An entry with a leading dot matches only subdomains.
     return bool(domain) and any(
         host == domain or host.endswith("." + domain.removeprefix("."))
         for host in (server.host or "", server.raw_host or "")

@@ -16,13 +16,17 @@ _RETRY_SECONDS = 1.0
 
 
 class BackgroundTasks:
-    """Background work, at most one of a kind for each Job."""
+    """Runs at most one task of each kind for each Job, and wakes the reconciler when a task ends."""
 
     def __init__(self, wake: Callable[[], None]) -> None:
         self.wake = wake
         self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
 
     def start(self, kind: str, cached: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Starts the work, unless a task of this kind is already running for the Job.
+
+        `kind` is also shown to users: a failure reads "cannot KIND: ERROR". `cached` is None for work on no single Job.
+        """
         key = (kind, cached.name if cached else "")
         if key not in self._tasks:
             self._tasks[key] = asyncio.create_task(self._run(key, cached, work))
@@ -44,7 +48,7 @@ class BackgroundTasks:
             if cached is not None:
                 cached.wait_reason = WaitReason(f"cannot {key[0]}: {error}", Blocker.OTHER)
                 self.wake()
-            await asyncio.sleep(_RETRY_SECONDS)
+            await asyncio.sleep(_RETRY_SECONDS)  # The key stays taken meanwhile, which delays the next try.
         finally:
             del self._tasks[key]
         self.wake()

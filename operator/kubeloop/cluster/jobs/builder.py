@@ -1,4 +1,4 @@
-"""Builds the Job for a Launch. Nothing here sends anything."""
+"""Builds the manifests of Jobs and of the workspace's claim. This module sends no requests."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -33,7 +33,7 @@ from kubeloop.formats.output_files import (
 from kubeloop.reconcile.backend import Object
 
 MAIN, COLLECTOR = "main", "kubeloop-outputs"
-DEFAULT_HELPER_IMAGE = "busybox:1.37-musl"  # the plain tag is not static
+DEFAULT_HELPER_IMAGE = "busybox:1.37-musl"  # The plain tag is not statically linked.
 
 FILES, _PARTS, _TOOLS = "/kubeloop/files", "/kubeloop/parts", "/kubeloop/bin"
 _PACK, _SCRATCH = "/kubeloop/pack", "/kubeloop/scratch"
@@ -46,7 +46,7 @@ _INJECT = f"cp /bin/busybox {_TOOLS}/ && {_TOOLS}/busybox --install -s {_TOOLS}"
 @dataclass(frozen=True)
 class Claim:
     name: str
-    one_node: bool
+    one_node: bool  # The volume can be mounted on only one node, so all the Workflow's pods must run there.
 
 
 def build_claim(owner: Identity, workspace: Workspace) -> Object:
@@ -61,7 +61,7 @@ def build_claim(owner: Identity, workspace: Workspace) -> Object:
 
 
 def for_one_container(launch: Launch) -> Launch:
-    """A pack becomes one program, which arrives as files."""
+    """Turns a pack into the Launch of a single program, whose files hold the items. Other Launches are unchanged."""
     if launch.pack is None:
         return launch
     shell = _shell_of(launch)
@@ -104,7 +104,7 @@ def build_job(owner: Identity, launch: Launch, files: FilePages, claim: Claim | 
 
 
 def build_placeholder(owner: Identity, name: str, image: str) -> Object:
-    """A Job that only takes a name. It gets no pod, and fails at once."""
+    """A Job whose only purpose is to take a name. It gets no pod, and fails at once."""
     metadata = owned_metadata(owner, name)
     metadata["labels"] |= _NOT_BACKED_UP
     pod = {"restartPolicy": "Never", "containers": [{"name": MAIN, "image": image, "command": ["true"]}]}
@@ -119,13 +119,15 @@ def build_placeholder(owner: Identity, name: str, image: str) -> Object:
 
 
 class _Pod:
+    """Builds the pod spec for a Launch, one feature at a time."""
+
     def __init__(self, launch: Launch, helper_image: str) -> None:
         self.launch, self.helper_image = launch, helper_image
         self.spec = {field: value for field, value in launch.pod.items() if field not in ("labels", "annotations")}
         self.main: Object = {**launch.container, "name": MAIN, "terminationMessagePolicy": "FallbackToLogsOnError"}
         self.variables = dict(launch.variables)
         needs_runner = launch.script is not None or launch.keeps_output or launch.inject_shell
-        # A sidecar asks nothing of the image, so it is preferred wherever it can reach the files.
+        # The collector sidecar needs nothing from the step's image, so it is used whenever it can reach the files.
         self.has_collector = (
             bool(launch.output_paths)
             and not (needs_runner or launch.pack)
@@ -135,7 +137,7 @@ class _Pod:
             )
         )
         self.uses_runner = not (launch.pack or self.has_collector) and (needs_runner or bool(launch.output_paths))
-        self.parts = ""
+        self.parts = ""  # The folder of file parts for the runner to join, if there is one.
 
     def add_workspace(self, owner: Identity, claim: Claim) -> None:
         self._mount("kubeloop-workspace", WORKSPACE_FOLDER, {"persistentVolumeClaim": {"claimName": claim.name}})
@@ -164,13 +166,14 @@ class _Pod:
         ]
         _append(self.spec, "volumes", {"name": "kubeloop-scratch", "emptyDir": {}})
         mounts.append({"name": "kubeloop-scratch", "mountPath": _SCRATCH})
-        # It runs beside the step, so its resources add to the step's. It names the same ones, for a quota's sake.
+        # The collector runs beside the step, so its resources add to the step's and are kept small. It sets the same
+        # resources as the step does, because a ResourceQuota may require them.
         resources = {
             bound: {name: amount for name, amount in _COLLECTOR_RESOURCES.items() if name in amounts}
             for bound, amounts in self.main.get("resources", {}).items()
             if bound != "claims"
         }
-        # A mount's subPathExpr reads the container's own variables.
+        # A mount's subPathExpr reads the container's own variables, so the collector then needs the step's.
         has_variables = any("subPathExpr" in mount for mount in mounts)
         variables = {"env": self._env(), "envFrom": self.main.get("envFrom", [])} if has_variables else {}
         command = collector_command(launch, paths, _SCRATCH)
@@ -213,7 +216,8 @@ class _Pod:
             mount = self._mount("kubeloop-bin", _TOOLS, {"emptyDir": {}})
             self._add_helper("kubeloop-shell", ["/bin/sh", "-c", _INJECT], [mount])
         if self.uses_runner:
-            # Otherwise only /dev/shm might be writable. One more volume delays nothing, as a first one would.
+            # With a read-only root, only /dev/shm might be writable. A pod's first volume delays its start, but a
+            # further volume does not.
             has_scratch = bool(
                 _as_map(main.get("securityContext")).get("readOnlyRootFilesystem") and main.get("volumeMounts")
             )
@@ -226,7 +230,7 @@ class _Pod:
         return spec | {"restartPolicy": "Never", "containers": [main]}
 
     def _env(self) -> list[Object]:
-        """Ours come first, so that the step's own values can refer to them."""
+        """kubeloop's variables come first, so that the step's own values can refer to them."""
         ours = [{"name": name, "value": escape(value)} for name, value in self.variables.items()]
         return [*ours, *self.launch.container.get("env", ())]
 
@@ -237,7 +241,8 @@ class _Pod:
         return mount
 
     def _add_helper(self, name: str, command: list[str], mounts: list[Object], **fields: object) -> None:
-        # With the step's own settings, it passes whatever policy and quota the step passes.
+        """Adds an init container that runs the helper image."""
+        # With the step's security context and resources, the helper passes any policy and quota that the step passes.
         security = _as_map(self.main.get("securityContext"))
         effective = _as_map(self.spec.get("securityContext")) | security
         if effective.get("runAsNonRoot") and "runAsUser" not in effective:

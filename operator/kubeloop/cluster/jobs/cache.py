@@ -1,4 +1,7 @@
-"""What is known of a Workflow's Jobs and their Pods, from watches, lists and our own writes, in any order."""
+"""A cache of one Workflow's Jobs and Pods.
+
+It is fed by watch events, by live reads and by the replies to the operator's own writes, which may arrive in any order.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
@@ -24,18 +27,21 @@ JOB_NAME_LABEL = "batch.kubernetes.io/job-name"
 class JobCache:
     def __init__(self, workflow_uid: str, clock: Callable[[], float], start_timeout: float) -> None:
         self._uid, self._clock, self._start_timeout = workflow_uid, clock, start_timeout
-        self.open: dict[str, CachedJob] = {}
-        self.recorded: dict[str, CachedJob] = {}
+        self.open: dict[str, CachedJob] = {}  # The Jobs whose result is not recorded yet, by name.
+        self.recorded: dict[str, CachedJob] = {}  # Recorded Jobs, which stay here until they are deleted.
         self.last_exit_at = 0.0
-        self.exit_times: deque[float] = deque(maxlen=100)  # when each was seen, until a pass takes them
+        # When each container exit was seen. The next reconcile empties this.
+        self.exit_times: deque[float] = deque(maxlen=100)
 
     def get(self, name: str) -> CachedJob:
+        """The entry for this Job name, which is added if there is none."""
         cached = self.open.get(name) or self.recorded.get(name)
         if cached is None:
             cached = self.open[name] = CachedJob(name, self._clock())
         return cached
 
     def reopen(self, name: str) -> CachedJob:
+        """Returns the entry for this Job name, and treats the Job as not recorded."""
         cached = self.open[name] = self.get(name)
         self.recorded.pop(name, None)
         cached.recorded_at = None
@@ -47,7 +53,7 @@ class JobCache:
         }
 
     def on_job(self, job: Object, *, gone: bool = False) -> bool:
-        """Each `see` returns whether the reconciler has anything new to look at."""
+        """Takes in a version of a Job. Returns whether the reconciler has anything new to look at."""
         metadata = job["metadata"]
         known = self.open.get(metadata["name"]) or self.recorded.get(metadata["name"])
         old = known.job if known and known.job and known.job.uid == metadata["uid"] else None
@@ -62,7 +68,11 @@ class JobCache:
         return self._has_changed(cached, before) or known is None
 
     def on_pod(self, pod: Object, *, gone: bool = False, listed: bool = False) -> bool:
-        """`listed` is for a watch that starts again. It passes on its list one pod at a time, in no order of events."""
+        """Takes in a version of a Pod. Returns whether the reconciler has anything new to look at.
+
+        `listed` means that the Pod comes from the list with which a watch restarts. That list arrives one Pod at a
+        time, and not in the order in which things happened.
+        """
         metadata = pod["metadata"]
         name = metadata.get("labels", {}).get(JOB_NAME_LABEL)
         if name is None or (gone and name not in self.open and name not in self.recorded):
@@ -82,7 +92,7 @@ class JobCache:
         return self._has_changed(cached, before)
 
     def _update(self, cached: CachedJob, known: PodInfo, pod: Object, *, is_new: bool) -> None:
-        # How it ended is final: deleting a pod afterwards does not undo its work.
+        # Once a pod has ended or is lost, that is final. Deleting the pod afterwards does not undo its work.
         if not (is_new or known.is_final):
             before, known.reading = known.reading, read_pod(pod, self._start_timeout)
             if known.reading != before:
@@ -110,13 +120,14 @@ class JobCache:
         return cached.fingerprint() != before
 
     def known_uids(self, names: Iterable[str]) -> list[tuple[CachedJob, str]]:
-        """The UIDs believed to exist before a live read begins. Those that the read lacks have gone."""
+        """The UIDs of the cached Jobs and Pods with these Job names. Call this before a live read, for `mark_gone`."""
         cached_jobs = [self.get(name) for name in names]
         return [
             (cached, uid) for cached in cached_jobs for uid in (*cached.pods, *([cached.job.uid] if cached.job else []))
         ]
 
     def mark_gone(self, known_uids: list[tuple[CachedJob, str]], present: set[str]) -> None:
+        """Marks as deleted each object that was known before a live read, and that the read did not return."""
         for cached, uid in known_uids:
             if uid not in present and (
                 info := cached.job if cached.job and cached.job.uid == uid else cached.pods.get(uid)
@@ -124,6 +135,7 @@ class JobCache:
                 info.gone = True
 
     def record(self, live: set[str]) -> None:
+        """Treats every Job that is not in `live` as recorded."""
         for name in sorted(self.open.keys() - live):
             cached = self.open.pop(name)
             if cached.job is not None and not cached.job.gone:
@@ -131,6 +143,7 @@ class JobCache:
                 self._drop_results(cached)
 
     def forget_reports(self, taken: Mapping[str, tuple[int, int]]) -> None:
+        """Drops the reports that the stored state now holds. `taken` has the newest such report of each pack's Job."""
         for name, key in taken.items():
             if cached := self.open.get(name):
                 cached.taken = key

@@ -1,8 +1,8 @@
-"""What is known of one Job and its Pods, and what the engine is told of them.
+"""What the operator knows of one Job and its Pods, and the Observation that the engine gets from that.
 
-A Job can have more than one pod: the Job controller makes a second when the reply to its create is lost, and a Job
-that is suspended and resumed gets a new one. So the engine hears how a Job ended only when it can never run a pod
-again.
+A Job can have more than one pod. The Job controller creates a second pod if the reply to its first create is lost, and
+a Job that is suspended and resumed gets a new pod. So the engine is told how a Job ended only when the Job can never
+run a pod again.
 """
 
 from collections.abc import Iterable
@@ -18,62 +18,71 @@ _FINAL = (Stage.ENDED, Stage.LOST)
 
 @dataclass(slots=True)
 class JobInfo:
+    """The parts of a Job object that the operator needs."""
+
     uid: str
     version: int
     created: str
     pages: list[str]
-    end: str  # Complete, Failed or empty
-    deadline: int | None  # its activeDeadlineSeconds: 0 is how we stop it, and any other is a policy's
+    end: str  # "Complete", "Failed", or "" if the Job has not ended.
+    deadline: int | None  # activeDeadlineSeconds. The operator sets 0 to stop the Job. Any other value is a policy's.
     passed_deadline: bool
     suspended: bool
-    queue: str
-    is_queued_job: bool  # something suspends and resumes it
-    replaces_failed_pods: bool  # a policy has raised its backoffLimit
+    queue: str  # The name of its Kueue queue, if any.
+    is_queued_job: bool  # A queue controller, such as Kueue, suspends and resumes this Job.
+    replaces_failed_pods: bool  # A policy has raised backoffLimit or has added a podFailurePolicy.
     is_pack: bool
-    is_placeholder: bool
+    is_placeholder: bool  # The Job exists only to keep its name taken.
     gone: bool = False
 
     @property
     def is_over(self) -> bool:
-        """Whether the Job controller will never give it another pod."""
+        """Whether the Job controller will never create another pod for this Job."""
         return bool(self.end) or self.gone
 
     @property
     def may_resume(self) -> bool:
-        """Whether it keeps its place in a queue after losing a pod. A pack's next pod would repeat its items."""
+        """Whether the Job keeps its place in a queue after losing a pod.
+
+        A pack does not, because its next pod would repeat the items that have already run.
+        """
         return self.is_queued_job and not self.is_pack
 
     @property
     def is_stopping(self) -> bool:
-        """A suspended Job's deadline does not run."""
+        """Whether the operator's stop is in effect. The deadline of a suspended Job does not run."""
         return self.deadline == 0 and not self.suspended
 
 
 @dataclass(slots=True)
 class PodInfo:
+    """The parts of a Pod object that the operator needs, and how far the pod's log has been read."""
+
     name: str
     job_uid: str | None
     version: int
     reading: Observation | InLog
     node: str = ""
     phase: str = ""
-    claims: tuple[str, ...] = ()  # until it has a node, since an unbound one would be why
-    unbound: str = ""  # what is wrong with one of those
+    # Its PersistentVolumeClaims, while it is unscheduled. An unbound claim may be the cause.
+    claims: tuple[str, ...] = ()
+    unbound: str = ""  # Why one of `claims` is not bound.
     has_sidecars: bool = False
-    is_stopping: bool = False  # it is being deleted, or we have set its deadline
+    is_stopping: bool = False  # The pod is being deleted, or the operator has set its deadline.
     gone: bool = False
-    awaits_collector: bool = False  # the step's container has exited, and a sidecar has yet to return its files
-    is_stranded: bool = False  # the kubelet will neither start it nor fail it
-    may_be_evicted: bool = False  # it seems to have succeeded, and its Events have yet to be read
-    grace: float = 30.0  # its terminationGracePeriodSeconds
-    ended_at: float = 0.0  # when we first saw it final
-    unreadable_since: float | None = None  # when a read of its log first failed
-    # The rest is for a pack.
-    reports: dict[tuple[int, int], PackReport] = field(default_factory=dict)  # those that the stored state lacks
-    last_line_at: float | None = None  # while its log is followed: when lines last came, by the event loop
-    is_ending: bool = False  # its last report has come
-    is_closed: bool = False  # no report follows in its log
-    all_reports_read: bool = False  # all that can be read of its reports has been
+    awaits_collector: bool = False  # The step's container has exited, and the collector has yet to return its files.
+    is_stranded: bool = False  # The kubelet will neither start the pod nor fail it.
+    may_be_evicted: bool = False  # The pod seems to have succeeded, but its Events may yet show an eviction.
+    grace: float = 30.0  # terminationGracePeriodSeconds.
+    ended_at: float = 0.0  # When the operator first saw that the pod had ended or was lost.
+    unreadable_since: float | None = None  # When a read of the pod's log first failed.
+    # The remaining fields are for a pack.
+    reports: dict[tuple[int, int], PackReport] = field(default_factory=dict)  # The reports not yet in the stored state.
+    # When lines last arrived, by the event loop's clock. None unless the log is being followed.
+    last_line_at: float | None = None
+    is_ending: bool = False  # The pack's final report has arrived.
+    is_closed: bool = False  # The log has said that no further report follows.
+    all_reports_read: bool = False  # Every report that can be read has been read.
 
     @property
     def stage(self) -> Stage:
@@ -85,12 +94,12 @@ class PodInfo:
 
     @property
     def is_live(self) -> bool:
-        """Whether the step's container runs, or may yet."""
+        """Whether the step's container is running, or may still start."""
         return not (self.is_final or self.gone)
 
     @property
     def is_active(self) -> bool:
-        """Whether it takes room on its node, and nothing has set about ending it."""
+        """Whether the pod takes up room on its node, and nothing has begun to stop it."""
         return self.phase not in ("Succeeded", "Failed") and not (self.is_stopping or self.gone)
 
     @property
@@ -100,41 +109,45 @@ class PodInfo:
 
 
 def _precedence(pod: PodInfo) -> tuple[bool, bool, bool]:
-    """One that succeeded, then a live one, then one that failed, then one that was lost or whose result was."""
+    """A sort key for choosing among the pods of one Job.
+
+    A pod that succeeded comes first, then a live pod, then a pod that failed. Last comes a pod that was lost, or whose
+    result was lost.
+    """
     lacks_result = isinstance(pod.reading, Observation) and pod.reading.reason == Reason.OUTPUT_LOST
     return lacks_result or not pod.succeeded, not pod.is_live, lacks_result or pod.stage is Stage.LOST
 
 
 @dataclass(slots=True)
 class CachedJob:
-    """One Job's name, and all that goes by it."""
+    """Everything that is known under one Job name. The Job itself may not exist."""
 
     name: str
     known_since: float
     job: JobInfo | None = None
     pods: dict[str, PodInfo] = field(default_factory=dict)
-    refusal: Observation | None = None  # why it has not been created
-    create_may_land: bool = False  # a create got no clear reply, or a former leader may have sent one
-    name_refusals: int = 0  # of our tries to take its name before such a create does
-    pods_confirmed: bool = False  # a live read, begun after the Job had ended or gone, has listed its pods
-    may_lack_pods: bool = False  # a watch's list has shown a pod's end, and may have yet to show a second pod
-    wait_reason: WaitReason = field(default_factory=WaitReason)  # why it waits, from Events or from a read that failed
-    last_lines: str = ""  # saved when it was stopped
+    refusal: Observation | None = None  # Why the Job could not be created.
+    create_may_land: bool = False  # A create got no clear reply, or a former leader may have sent a create.
+    name_refusals: int = 0  # How often the API server has refused a placeholder Job for this name.
+    pods_confirmed: bool = False  # A live read has listed the pods, after the Job had ended or was deleted.
+    may_lack_pods: bool = False  # A restarted watch has listed a finished pod, and may yet list a second pod.
+    wait_reason: WaitReason = field(default_factory=WaitReason)  # From Events, or from a request that failed.
+    last_lines: str = ""  # The end of the pod's log, saved when the operator stopped the Job.
     awaits_last_lines: bool = False
-    stopped_because: str = ""  # if the run did not ask for that
+    stopped_because: str = ""  # Why the operator stopped the Job, if the engine did not ask for that.
     recorded_at: float | None = None
-    succeeded: bool = False  # set once it is recorded, for keepJobs
-    is_sealed: bool = False  # we have tried to make a copy of it harmless
-    taken: tuple[int, int] = (-1, 0)  # of a pack: the newest report that the stored state holds
+    succeeded: bool = False  # For keepJobs. This is set when the Job is recorded.
+    is_sealed: bool = False  # JobStopper has tried to make sure that a restored copy of this Job cannot run.
+    taken: tuple[int, int] = (-1, 0)  # For a pack, the index and attempt of the newest report in the stored state.
 
     @property
     def own_pods(self) -> list[PodInfo]:
-        """A pod is believed only if it is the Job's own."""
+        """The pods that this Job controls. Any other pod only has the right labels, and is not trusted."""
         return [pod for pod in self.pods.values() if self.job is not None and pod.job_uid == self.job.uid]
 
     @property
     def pod(self) -> PodInfo | None:
-        """The one that speaks for the Job."""
+        """The pod whose state counts as the Job's state."""
         pods = [pod for pod in self.own_pods if not pod.gone or pod.is_final]
         return pods[0] if len(pods) == 1 else min(pods, key=_precedence, default=None)
 
@@ -146,14 +159,14 @@ class CachedJob:
 
     @property
     def awaits_job_end(self) -> bool:
-        """Its program has ended, but a queue could yet resume the Job, or the Job controller replace the pod."""
+        """Whether the program has ended, but a queue could still resume the Job or its pod could be replaced."""
         if (job := self.job) is None or job.is_over or not (job.is_queued_job or job.replaces_failed_pods):
             return False
         return self.pod is not None and self.pod.stage is Stage.ENDED
 
     @property
     def needs_no_stop(self) -> bool:
-        """Its program has ended, or has said that it is ending. A stop would only remove the pod, with its log."""
+        """Whether the program has ended or is about to. Stopping the Job would then only delete the pod and its log."""
         pod = self.pod
         if pod is None or self.awaits_job_end or any(each.is_live for each in self.own_pods if each is not pod):
             return False
@@ -161,7 +174,7 @@ class CachedJob:
 
     @property
     def needs_live_read(self) -> bool:
-        """Whether a live read must list its pods, since absence from a cache proves nothing."""
+        """Whether a live read must list the Job's pods, because absence from a cache proves nothing."""
         if self.may_lack_pods and self.job is not None:
             return True
         if self.job is None or not self.job.is_over or self.pods_confirmed:
@@ -170,7 +183,7 @@ class CachedJob:
 
     @property
     def must_be_stopped(self) -> bool:
-        """Whether the Job could still run a pod that the run would not count."""
+        """Whether the Job could still run a pod whose result the run would ignore."""
         if (job := self.job) is None or job.is_over or job.is_stopping:
             return False
         pod = self.pod
@@ -180,7 +193,7 @@ class CachedJob:
             return True
         if pod is None or pod.stage is not Stage.LOST:
             return False
-        # A stop would delete a lost pod that has yet to get its phase, and with it the cause and the log.
+        # If a lost pod has no final phase yet, stopping the Job would delete the pod, with its log and the cause.
         return pod.has_sidecars if pod.is_active else not job.may_resume
 
     @property
@@ -191,15 +204,19 @@ class CachedJob:
 
     @property
     def lingering_pods(self) -> list[PodInfo]:
-        """Those that would run on, since nothing else will end them."""
+        """The pods that the operator must stop, because nothing else will end them."""
         if self.recorded_at is None and not self.awaits_job_end:
-            # The kubelet stops the collector only when all ordinary containers have ended, injected ones included.
+            # The kubelet stops the collector only when all ordinary containers have ended, including injected sidecars.
             return [pod for pod in self.own_pods if pod.is_active and pod.has_sidecars and pod.awaits_collector]
         is_over = self.job is not None and self.job.is_over
         return [pod for pod in self.own_pods if pod.is_active and (pod.has_sidecars if pod.is_final else is_over)]
 
     def add_reports(self, pod: PodInfo, reports: Iterable[PackReport]) -> None:
-        """A repeat fills a gap. It has no last lines, so it replaces only a report whose output was cut."""
+        """Adds the reports that are not known yet.
+
+        A pack repeats its reports when it ends, to fill gaps in its log. A repeated report lacks the item's last lines,
+        so it replaces a known report only if that one lacks its output.
+        """
         for report in reports:
             pod.is_ending |= report.seen is None
             known = pod.reports.get(report.key)
@@ -207,7 +224,7 @@ class CachedJob:
                 pod.reports[report.key] = report
 
     def drop_results(self) -> None:
-        """Once it is recorded, its results are no longer needed."""
+        """Frees the memory of the Job's results, which are not needed once the Job is recorded."""
         self.taken = (-1, 0)
         for pod in self.pods.values():
             pod.reports, pod.is_ending, pod.is_closed, pod.all_reports_read = {}, False, False, False
@@ -218,7 +235,7 @@ class CachedJob:
         self.succeeded = bool(self.job and self.job.end == "Complete") or bool(self.pod and self.pod.succeeded)
 
     def fingerprint(self) -> object:
-        """When this changes, the reconciler has something new to look at."""
+        """A value that changes whenever the reconciler has something new to look at."""
         cleanup = self.must_be_stopped, self.is_stranded, bool(self.lingering_pods), self.job and self.job.is_over
         if self.recorded_at is not None:
             return cleanup
@@ -234,6 +251,7 @@ class CachedJob:
         return replace(observation, reports=tuple(reports[key] for key in sorted(reports)), pod=pod.name)
 
     def _job_observation(self) -> Observation | None:
+        """The Observation without a pack's reports."""
         job, pod = self.job, self.pod
         if job is None:
             observation = self._without_job()
@@ -266,6 +284,7 @@ class CachedJob:
         return observation
 
     def _while_unread(self, pod: PodInfo) -> Observation:
+        """The Observation of a pod that has ended, and whose result is still being read from its log."""
         return Observation(
             Stage.RUNNING, self.wait_reason.message, unread_since=pod.ended_at, blocker=self.wait_reason.blocker
         )
@@ -274,7 +293,7 @@ class CachedJob:
         orphan = next((pod for pod in self.pods.values() if pod.is_live), None)
         if orphan is None:
             return Observation(Stage.LOST, "its Job was deleted") if self.pods_confirmed else self.refusal
-        if not self.pods_confirmed:  # A new Job of this name would run beside the pod.
+        if not self.pods_confirmed:  # A new Job with this name would run beside the orphaned pod.
             return Observation(Stage.REFUSED, f"waiting for pod {orphan.name} to stop")
         assert isinstance(orphan.reading, Observation)
         why = f"its Job was deleted: waiting for pod {orphan.name} to stop"
@@ -293,7 +312,7 @@ class CachedJob:
             return replace(
                 lost.reading, message=self.stopped_because or lost.reading.message, last_lines=self.last_lines
             )
-        # Even a Complete Job proves no success: a program may exit with 0 when the kubelet evicts it.
+        # Even a Complete Job does not prove success, because a program may exit with 0 when the kubelet evicts it.
         why = self.stopped_because or ("its Job was deleted" if job.gone else "its pod was deleted")
         return Observation(Stage.LOST, why, last_lines=self.last_lines)
 

@@ -1,6 +1,6 @@
-"""The reads that watches cannot replace: proof of absence, large outputs, and why a pod does not start.
+"""The reads that watches cannot replace: proof that an object is absent, results in logs, and Events.
 
-They run beside the reconciler and wake it, so that a slow kubelet holds up only its own item.
+The reads run as background tasks and wake the reconciler, so that a slow kubelet holds up only its own item.
 """
 
 import contextlib
@@ -19,14 +19,16 @@ from kubeloop.cluster.ownership import NUDGED, selector_for
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Blocker, Observation, Stage
 
-RELIST_SECONDS = 45.0  # a watch never reports what was deleted while it was relisting
-_SLOW_START_SECONDS = 3.0
+RELIST_SECONDS = 45.0  # A watch never reports what was deleted while it was relisting.
+_SLOW_START_SECONDS = 3.0  # After this long, the Events of a pending Job are read to find out why it waits.
 _EXPLAINED_AT_ONCE = 2
-_NUDGE_SECONDS = 10.0  # after one of our pods has ended, and so may have made room
-_VERY_SLOW_START_SECONDS = 15.0
-# The first shows in the pod itself, the second only waits for the scheduler, and the others hold nothing up.
+_NUDGE_SECONDS = 10.0  # Jobs blocked by a quota are nudged for this long after a pod's exit may have made room.
+_VERY_SLOW_START_SECONDS = 15.0  # After this long, status names a pending Job even if no Event explains it.
+# Event reasons to ignore. FailedScheduling also shows in the Pod's status, WaitForFirstConsumer only waits for the
+# scheduler, and the DNS warnings delay nothing.
 _NOT_THE_CAUSE = ("FailedScheduling", "WaitForFirstConsumer", "MissingClusterDNS", "DNSConfigForming")
-# As long as Kubernetes leaves pods on a node that does not answer. The work then runs again, as after a lost pod.
+# How long a log may stay unreadable, which is as long as Kubernetes leaves pods on an unresponsive node. The work then
+# runs again, as it does after a lost pod.
 _UNREADABLE_SECONDS = 300.0
 
 
@@ -38,7 +40,7 @@ class LiveReads:
         self._listed_at = self._explained_at = clock()
 
     def begin(self, live: set[str], unaccounted: list[CachedJob]) -> None:
-        """Starts what the live Jobs need."""
+        """Starts the reads that the live Jobs need. `unaccounted` are Jobs that may exist but are not in the cache."""
         cached_jobs = [cached for name in sorted(live) if (cached := self._cache.open.get(name))]
         for cached in (*unaccounted, *(cached for cached in cached_jobs if cached.needs_live_read)):
             self._tasks.start("find its pod", cached, partial(self._confirm, cached))
@@ -66,11 +68,13 @@ class LiveReads:
     def _read_log(
         self, kind: str, cached: CachedJob, pod: PodInfo, work: Callable[[], Coroutine[Any, Any, None]]
     ) -> None:
+        """Runs a read of the pod's log in the background, and gives up the result if the log stays unreadable."""
+
         async def read() -> None:
             try:
                 await work()
             except ApiError as error:
-                if error.reason == "Unreachable":  # That is the API server, not the node.
+                if error.reason == "Unreachable":  # The API server is down, which says nothing about the node.
                     raise
                 pod.unreadable_since = pod.unreadable_since or self._clock()
                 if self._clock() < pod.unreadable_since + _UNREADABLE_SECONDS:
@@ -90,6 +94,7 @@ class LiveReads:
 
     @staticmethod
     def _unexplained(cached_jobs: list[CachedJob]) -> list[CachedJob]:
+        """The pending Jobs whose Job and Pod objects do not say why they wait, so that Events must be read."""
         observations = ((cached, cached.observation()) for cached in cached_jobs)
         pending = ((cached, each.message) for cached, each in observations if each and each.stage is Stage.PENDING)
         return [
@@ -109,7 +114,7 @@ class LiveReads:
         self._listed_at = self._clock()
 
     async def read_outputs(self) -> None:
-        """Each that can be read just now."""
+        """Reads each result that is waiting in a log, and skips any that cannot be read just now."""
         for pod in [
             pod for cached in self._cache.open.values() if (pod := cached.pod) and not cached.has_unread_reports
         ]:
@@ -117,6 +122,7 @@ class LiveReads:
                 await read_result(self._api, self._owner, pod)
 
     async def _confirm(self, cached: CachedJob) -> None:
+        """Reads the Job and then lists its pods. If the Job was over by then, no other pod can appear."""
         namespace = self._owner.namespace
         known_uids, present = self._cache.known_uids([cached.name]), set()
         if job := await self._api.get(JOBS.path(namespace, cached.name)):
@@ -137,7 +143,10 @@ class LiveReads:
         pod.may_be_evicted = False
 
     async def _explain(self, cached: CachedJob) -> None:
-        """A refused pod shows only in its Job's Events, and a volume that will not mount only in the pod's."""
+        """Finds out from Events why a Job is pending.
+
+        A refused pod shows only in the Job's Events, and a volume that will not mount shows only in the Pod's Events.
+        """
         pod = cached.pod
         name = pod.name if pod else cached.name
         if pod is not None and pod.claims:
@@ -150,7 +159,7 @@ class LiveReads:
                 and cached.wait_reason.blocker in (Blocker.RESOURCE_QUOTA, Blocker.OBJECT_QUOTA)
                 and self._clock() < self._cache.last_exit_at + _NUDGE_SECONDS
             ):
-                # The Job controller would wait up to a minute before it tried again. Any edit wakes it.
+                # The Job controller would wait up to a minute before its next try. Any edit of the Job wakes it.
                 patch = {"metadata": {"annotations": {NUDGED: f"{self._clock():.0f}"}}}
                 await self._api.write("PATCH", JOBS.path(self._owner.namespace, name), patch, MERGE_PATCH, brief=True)
         elif cached.pod is pod and self._clock() > cached.known_since + _VERY_SLOW_START_SECONDS:

@@ -1,4 +1,4 @@
-"""Reads results from a pod's log: a large output once it has ended, and a pack's reports as they come."""
+"""Reads results from a pod's log: a large output after the pod has ended, and a pack's reports as they appear."""
 
 import asyncio
 import contextlib
@@ -14,20 +14,22 @@ from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Observation, Stage
 from kubeloop.programs.pack_log import PackLog
 
-_GATHER_SECONDS = 0.25  # one pass then takes in many reports
-_RECONNECT_SECONDS = 600  # a dead connection looks the same as a quiet item
+_GATHER_SECONDS = 0.25  # The reconciler is woken after this delay, so that one reconcile takes in many reports.
+_RECONNECT_SECONDS = 600  # A dead connection looks the same as an item that prints nothing.
 _STALLED_SECONDS = 15
 _SLOW_SECONDS = 5
 _TRIES = 3
 
 
 async def read_result(api: Api, owner: Identity, pod: PodInfo) -> None:
+    """Reads the result of a pod that has left it in its log, and puts the Observation on the PodInfo."""
     if not isinstance(expected := pod.reading, InLog):
-        return  # It came in the termination message, or has been recorded since this was asked for.
+        return  # The result came in the termination message, or has been recorded since this read was asked for.
     for attempt in range(_TRIES):
         # The container's exit can be reported just before its last lines reach the log.
         await asyncio.sleep(attempt * 0.5)
-        # The frame is at the end, unless many lines of the other stream were still on their way.
+        # The frame is normally at the end of the log. If many lines of the other stream came after it, the next try
+        # reads the whole log.
         query = {"container": expected.container} | ({} if attempt else {"tailLines": str(expected.lines)})
         try:
             async with contextlib.aclosing(api.long_log(owner.namespace, pod.name, 60, query)) as chunks:
@@ -42,6 +44,7 @@ async def read_result(api: Api, owner: Identity, pod: PodInfo) -> None:
 
 
 async def follow_reports(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
+    """Follows the log of a running pack, and adds its reports to the cache."""
     try:
         with contextlib.suppress(ApiError):
             await _read_reports(api, owner, cached, pod, wake, follow=True)
@@ -52,6 +55,8 @@ async def follow_reports(api: Api, owner: Identity, cached: CachedJob, pod: PodI
 
 
 async def read_rest(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
+    """Reads the reports that are still missing after a pack's pod has ended."""
+
     def explain() -> None:
         cached.wait_reason = WaitReason("its pack has ended, and its results are being read from a long log")
         wake()
@@ -59,7 +64,7 @@ async def read_rest(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, 
     loop = asyncio.get_running_loop()
     notice = loop.call_later(_SLOW_SECONDS, explain)
     try:
-        # The follower goes first: after a rotation, it alone has the old file open.
+        # Let follow_reports finish first. After a log rotation, only its connection still has the old file open.
         while pod.last_line_at is not None and loop.time() < pod.last_line_at + _STALLED_SECONDS:
             await asyncio.sleep(0.05)
         await _read_newest_file(api, owner, cached, pod, wake)
@@ -67,7 +72,7 @@ async def read_rest(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, 
     finally:
         notice.cancel()
     if isinstance(pod.reading, Observation) and pod.reading.stdout and cached.recorded_at is None:
-        # The pack has returned all its reports once more, which fills any gap that rotation has left.
+        # The pack's own result repeats all its reports, which fills any gap that log rotation has left.
         repeated = map(PackLog(cached.name).read, pod.reading.stdout.split(b"\n")[:-1])
         cached.add_reports(pod, [report for _, report in repeated if report is not None])
     pod.all_reports_read = True
@@ -85,7 +90,8 @@ async def _read_newest_file(
         try:
             await _read_reports(api, owner, cached, pod, wake, follow=False)
         except ApiError as error:
-            if error.code not in (400, 404) and pod.stage is not Stage.LOST:  # a lost pod's node may never answer again
+            # A lost pod's node may never answer again, so an error from that node is not retried.
+            if error.code not in (400, 404) and pod.stage is not Stage.LOST:
                 raise
 
 
@@ -95,7 +101,7 @@ async def _read_reports(
     log, loop, wake_at = PackLog(cached.name), asyncio.get_running_loop(), 0.0
     silence, query = _RECONNECT_SECONDS if follow else 60, {"container": MAIN, "follow": str(follow).lower()}
     async with contextlib.aclosing(api.long_log(owner.namespace, pod.name, silence, query)) as chunks:
-        async for lines in lines_of(chunks, only_whole=True):  # a report that is cut short may still parse
+        async for lines in lines_of(chunks, only_whole=True):  # A report that is cut short could still parse.
             if cached.recorded_at is not None:
                 return
             if follow:

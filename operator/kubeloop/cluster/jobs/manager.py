@@ -1,4 +1,4 @@
-"""Creates and clears away a Workflow's Jobs."""
+"""Creates a Workflow's Jobs and its workspace claim, and deletes the recorded Jobs that are past keepJobs."""
 
 import logging
 from collections.abc import Callable
@@ -28,8 +28,9 @@ from kubeloop.reconcile.backend import Object, TransientError
 
 log = logging.getLogger("kubeloop")
 
-_CREATES_PER_PASS = 25  # then the reconciler looks up, for a failure or a cancel
-_REFUSAL_SECONDS = 1.0
+# After this many creates, the reconciler decides again, so that it notices a failure or a cancel.
+_CREATES_PER_PASS = 25
+_REFUSAL_SECONDS = 1.0  # The pause before a refused create is tried again.
 _DELETES_AT_ONCE = 4
 _TOO_LARGE = "its Job is larger than Kubernetes stores (1.5 MiB by default): pass large values through `files`"
 
@@ -37,8 +38,8 @@ _TOO_LARGE = "its Job is larger than Kubernetes stores (1.5 MiB by default): pas
 @dataclass(frozen=True)
 class JobOptions:
     helper_image: str = DEFAULT_HELPER_IMAGE
-    start_timeout: float = 300  # how long a bad image or config may be mended before the attempt fails
-    grace: float = 30  # two lease durations: by then a former leader has stopped acting on what it knew
+    start_timeout: float = 300  # The seconds allowed for fixing a bad image or config before the attempt fails.
+    grace: float = 30  # Two lease durations. By then a former leader has stopped acting on what it knew.
 
 
 class JobManager:
@@ -58,7 +59,7 @@ class JobManager:
         self._refused_until: float | None = None
 
     async def launch(self, launches: list[Launch], on_send: Callable[[], None]) -> None:
-        """One at a time, so that they start in order."""
+        """Creates the Jobs one at a time, so that they start in order."""
         for at, launch in enumerate(launches[:_CREATES_PER_PASS]):
             cached = self._cache.reopen(launch.job)
             try:
@@ -70,7 +71,7 @@ class JobManager:
                 if is_malformed(error):
                     cached.refusal = Observation(Stage.INVALID, f"Kubernetes refuses its Job: {error}")
                     continue
-                # The Job may exist after all. Its name is the same next time, so asking again is safe.
+                # The Job may exist despite the error. The next try uses the same name, so trying again is safe.
                 refusal = refused(error)
                 is_unclear = isinstance(error, ApiError) and not is_rejection(error)
                 cached.create_may_land |= is_unclear
@@ -114,7 +115,7 @@ class JobManager:
                 raise TransientError(
                     f"the claim {found['name']} of an earlier Workflow of this name has yet to go"
                 ) from None
-            if was_ours:  # A restore has dropped its owner, and its data is what the run needs.
+            if was_ours:  # A restore has dropped the claim's owner, and the run needs the data in the claim.
                 return taken.found
             raise TransientError(
                 f"the PersistentVolumeClaim {found['name']} exists, and is not this Workflow's. To use it, cancel and "
@@ -122,7 +123,10 @@ class JobManager:
             ) from None
 
     def collect_garbage(self, keep: KeepJobs | None) -> float | None:
-        """Deletes recorded Jobs past `keep`, and lets refused ones be asked for again. Returns when to come back."""
+        """Deletes the recorded Jobs past `keep`, and lets refused creates be tried again.
+
+        Returns the seconds until there is more to do.
+        """
         now, due = self._clock(), []
         observations = (cached.observation() for cached in self._cache.open.values())
         quota_is_full = any(
@@ -130,7 +134,7 @@ class JobManager:
         )
         for cached in self._surplus(None if quota_is_full else keep) if keep else ():
             assert cached.recorded_at is not None
-            # Even under a full quota, a name stays taken for as long as a create of it may land.
+            # Even under a full quota, a Job must keep its name taken while a late create could still arrive.
             is_urgent = quota_is_full and not cached.create_may_land
             if not is_urgent and cached.recorded_at + self._options.grace > now:
                 due.append(cached.recorded_at + self._options.grace - now)
@@ -145,6 +149,7 @@ class JobManager:
         return min(due, default=None)
 
     def _surplus(self, keep: KeepJobs | None) -> list[CachedJob]:
+        """The recorded Jobs that `keep` has no room for, oldest first. With None, that is all of them."""
         cached_jobs = sorted(
             self._cache.recorded.values(),
             key=lambda each: (each.recorded_at, each.job and each.job.created),

@@ -1,4 +1,7 @@
-"""Writes the items of a pack for runner/pack.sh, each as its difference from the one before."""
+"""Writes the items of a pack as shell text for runner/pack.sh.
+
+To keep the text small, each item defines only what differs from the item before it.
+"""
 
 import base64
 import re
@@ -20,14 +23,14 @@ _SHELL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
 @dataclass(frozen=True)
 class BuiltPack:
-    container: Object  # what all items share
+    container: Object  # The container fields that all items share.
     variables: dict[str, str]
-    files: dict[str, bytes]  # the items, in pieces
+    files: dict[str, bytes]  # The shell text, split into parts that each fit in a ConfigMap.
 
 
 def build_pack(launch: Launch, pack: Pack, shell: str, scratch: str) -> BuiltPack:
     env = launch.container.get("env", [])
-    per_item_env = [
+    per_item_env = [  # The positions of the `env` entries that the shell sets for each item, instead of the kubelet.
         at
         for at, entry in enumerate(env)
         if _SHELL_NAME.fullmatch(entry["name"])
@@ -43,6 +46,7 @@ def build_pack(launch: Launch, pack: Pack, shell: str, scratch: str) -> BuiltPac
 
 
 def _lines(launch: Launch, pack: Pack, per_item_env: list[int], shell: str, scratch: str) -> Iterator[str]:
+    """The shell text. `_kl_vN` exports entry N of `env`, and `_kl_wN` gives word N of the command."""
     yield f"_kl_script={quote(launch.script or '')}"
     if any(item.launch.files for item in pack.items):
         yield f'export KUBELOOP_FILES={quote(f"{scratch}/files")}; mkdir -p "$KUBELOOP_FILES"'
@@ -61,7 +65,7 @@ def _lines(launch: Launch, pack: Pack, per_item_env: list[int], shell: str, scra
     written: set[str] = set()
     for item in pack.items:
         yield from _new_definitions(item.launch, per_item_env, words, defined, scratch)
-        # Only what an earlier item has written is removed. Any other file is the user's.
+        # Remove only the output files that an earlier item has written. Any other file belongs to the user.
         if leftovers := written.intersection(item.launch.output_paths):
             yield f"rm -f -- {join(sorted(leftovers))}"
         written.update(item.launch.output_paths)
@@ -80,6 +84,8 @@ def _words(launch: Launch) -> list[str]:
 def _new_definitions(
     launch: Launch, per_item_env: list[int], words: int, defined: dict[str, object], scratch: str
 ) -> Iterator[str]:
+    """The lines that set up this item's variables, words and files, where they differ from those in `defined`."""
+
     def is_new(name: str, value: object) -> bool:
         old, defined[name] = defined.get(name), value
         return old != value
@@ -104,7 +110,10 @@ def _new_definitions(
 
 
 def _expandable(launch: Launch, before: int | None) -> set[str] | None:
-    """The variables that the kubelet would expand. With envFrom, it could be any."""
+    """The variables that the kubelet would expand in entry `before` of `env`, or in the command if that is None.
+
+    Returns None if the container has envFrom, which may define any name.
+    """
     if launch.container.get("envFrom"):
         return None
     return {*_PATH_VARIABLES, *launch.variables, *(entry["name"] for entry in launch.container.get("env", [])[:before])}

@@ -1,8 +1,10 @@
-"""Reads a Pod as an observation. The step's container counts, not the Pod's phase, which follows a second later.
+"""Turns a Pod's status into an Observation.
 
-But when the kubelet itself ends a pod (node pressure, a shutdown, preemption, a deadline), it first reports only the
-container's exit, which may be 0. It says why when it sets the phase. Until then, the one sign is that the pod's
-sandbox has already stopped, as it has not after a program's own exit.
+The state of the step's container decides, because the Pod's phase follows about a second later.
+
+There is one exception. When the kubelet itself ends a pod (for node pressure, a shutdown, preemption or a deadline), it
+first reports only the container's exit code, which may be 0. It gives the reason when it sets the phase. Until then,
+the only sign is that the pod's sandbox has already stopped, which is not so after a program's own exit.
 """
 
 from dataclasses import replace
@@ -18,14 +20,14 @@ from kubeloop.formats.display import last_lines
 from kubeloop.programs.failures import output_lost
 from kubeloop.reconcile.backend import Object
 
-# The least deadline that a Pod may have. An annotation tells it from one that the user has set, and says whether the
-# step's container had already ended.
+# Patches that stop a Pod with the shortest deadline that Kubernetes allows. The annotation tells this deadline from a
+# user's. INTERRUPT_POD is for a program that is still running, and STOP_POD is for what lingers after the program.
 STOP_POD = {"metadata": {"annotations": {STOPPED: "true"}}, "spec": {"activeDeadlineSeconds": 1}}
 INTERRUPT_POD = {"metadata": {"annotations": {INTERRUPTED: "true"}}, "spec": {"activeDeadlineSeconds": 1}}
 
 # How long after a pod's grace period its node may take to report it stopped.
 _REPORT_SECONDS = 10
-# The kubelet tries these for ever, and they never fail a Job.
+# The kubelet retries for ever after these errors, and they never fail a Job. Someone may fix the cause meanwhile.
 _FIXABLE = {
     "ErrImagePull",
     "ImagePullBackOff",
@@ -35,9 +37,9 @@ _FIXABLE = {
 }
 _UNFIXABLE = {"InvalidImageName"}
 _STARTING = {"ContainerCreating", "PodInitializing", ""}
-_UNKNOWN = {"ContainerStatusUnknown", "Unknown"}  # the kubelet's word, and containerd's
+_UNKNOWN = {"ContainerStatusUnknown", "Unknown"}  # The kubelet's reason, and containerd's.
 _START_FAILED = {"StartError", "ContainerCannotRun"}
-# What the runtime says when the kubelet, or a part of itself, went away in the middle of a start.
+# What the container runtime says if the kubelet, or a part of the runtime, went away while a container was starting.
 _INTERRUPTED_START = (
     "context canceled",
     "context deadline exceeded",
@@ -59,7 +61,7 @@ def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
     ended, has_final_phase = main.get("terminated"), status.get("phase") in ("Failed", "Succeeded")
     node = pod["spec"].get("nodeName", "")
     if ended:
-        # Times have whole seconds. Within the same one, the exit may be the signal's doing.
+        # Timestamps have whole seconds. An exit in the same second as the disruption may have been caused by it.
         if taken_away and not (ended.get("finishedAt") and read_time(ended["finishedAt"]) < taken_away[0]):
             return Observation(Stage.LOST, taken_away[1])
         if lost := _lost_by_its_node(ended):
@@ -72,7 +74,8 @@ def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
     elif has_final_phase:
         return Observation(Stage.LOST, taken_away[1]) if taken_away else _failed_early(status)
     stage = Stage.RUNNING if ended or "running" in main else Stage.PENDING
-    # The kubelet always gives a reason for "not ready". The node controller, stepping in for it, gives none.
+    # The kubelet always gives a reason when it sets Ready to False. The node controller, which sets the condition for
+    # an unresponsive node, gives none.
     if (ready := conditions.get("Ready", {})).get("status") == "False" and not ready.get("reason"):
         why = f"node {node} is not responding: the pod keeps its slot until removed"
         return Observation(
@@ -90,12 +93,15 @@ def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
 
 
 def was_stopped(pod: Object) -> bool:
-    """By us."""
+    """Whether the operator has stopped this pod."""
     return not {STOPPED, INTERRUPTED}.isdisjoint(pod["metadata"].get("annotations") or ())
 
 
 def may_hide_eviction(pod: Object) -> bool:
-    """If a program exits with 0 when it is evicted for a storage limit, only an Event says so, or the runner."""
+    """Whether an exit code of 0 could hide an eviction for exceeding a storage limit.
+
+    The Pod's status does not show such an eviction. The runner reports it, but without the runner only an Event does.
+    """
     containers, volumes = pod["spec"].get("containers", ()), pod["spec"].get("volumes") or ()
     if any(is_runner(each.get("command") or []) for each in containers):
         return False
@@ -114,9 +120,10 @@ def has_exited(pod: Object) -> bool:
 
 
 def is_stranded(pod: Object) -> bool:
-    """Its sandbox was lost, as in a reboot, after some container was created and before the step's had started.
+    """Whether the pod lost its sandbox after some container was created, and before the step's container started.
 
-    With restartPolicy Never, the kubelet then makes no new sandbox, and leaves the pod Pending for ever.
+    That happens in a reboot. With restartPolicy Never, the kubelet then makes no new sandbox, and leaves the pod
+    Pending for ever.
     """
     status = pod.get("status", {})
     conditions = {condition["type"]: condition["status"] for condition in status.get("conditions", ())}
@@ -133,7 +140,7 @@ def _state_of(pod: Object, field: str, name: str) -> Object:
 
 
 def _collected(ended: Object, pod: Object, *, has_final_phase: bool) -> Observation | InLog | None:
-    """The end of a program that exited with 0, once the sidecar has returned its files."""
+    """The result of a program that exited with 0, or None until the collector has returned the output files."""
     own = _ended(ended | {"message": ""}, pod)
     if isinstance(own, Observation) and own.reason:
         return own
@@ -145,10 +152,10 @@ def _collected(ended: Object, pod: Object, *, has_final_phase: bool) -> Observat
 
 
 def _taken_away(pod: Object, conditions: dict[str, Object]) -> tuple[float, str] | None:
-    """When and why, if something has set about ending the pod."""
+    """The time and the reason, if something other than the program has begun to end the pod."""
     metadata, status = pod["metadata"], pod.get("status", {})
     if (disruption := conditions.get("DisruptionTarget", {})).get("status") == "True":
-        # The kubelet stamps its own condition after the container has exited, so that time tells nothing.
+        # The kubelet sets its condition after the container has exited, so the condition's time says nothing.
         at = 0 if disruption.get("reason") == "TerminationByKubelet" else read_time(disruption["lastTransitionTime"])
         return at, disruption.get("message") or "its pod was disrupted"
     if deadline := metadata.get("deletionTimestamp"):
@@ -188,6 +195,7 @@ def _lost_by_its_node(ended: Object) -> Observation | None:
 
 
 def _failed_early(status: Object) -> Observation:
+    """The Observation of a pod that ended before the step's container had run to an exit."""
     if status.get("reason") == "DeadlineExceeded":
         return Observation(Stage.ENDED, "its pod passed pod.activeDeadlineSeconds", Reason.TIMEOUT)
     for init in status.get("initContainerStatuses", ()):

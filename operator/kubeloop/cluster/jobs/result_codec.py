@@ -1,4 +1,8 @@
-"""Reads what the runner returns: its termination message, and the frames in the log that hold a larger result."""
+"""Decodes the result that runner/results.sh returns.
+
+A small result is in the termination message. A larger result is in the log as a frame: lines of base64, each marked
+with the start of the result's checksum.
+"""
 
 import hashlib
 import re
@@ -20,21 +24,21 @@ _ERROR = re.compile(r"kubeloop-(?:error|output(?= over)) (.*)\n", re.S)
 
 @dataclass(frozen=True)
 class InLog:
-    """A container has ended, and its result has yet to be read from its log."""
+    """Stands in for the Observation of a container that has ended, until its result has been read from the log."""
 
     size: int
     checksum: str
     is_compressed: bool = False
-    ended: Observation = Observation(Stage.ENDED, exit_code=0)  # noqa: RUF009  # It lacks only the result.
+    ended: Observation = Observation(Stage.ENDED, exit_code=0)  # noqa: RUF009  # This lacks only the result.
     container: str = MAIN
 
     @property
     def lines(self) -> int:
-        """At most this many of the log's last lines hold it, unless others have landed between them."""
+        """How many lines at the end of the log hold the frame, at most, unless other lines have landed inside it."""
         return self.size * 4 // 3 // 16000 + 50
 
     def with_result(self, encoded: bytes) -> Observation | None:
-        """None unless that is the whole of it."""
+        """The Observation with the decoded result, or None if `encoded` does not match the checksum."""
         result = from_base64(encoded) or b""
         if self.is_compressed:
             try:
@@ -44,12 +48,15 @@ class InLog:
         return replace(self.ended, stdout=result) if hashlib.sha256(result).hexdigest() == self.checksum else None
 
     def lost(self, why: str) -> Observation:
-        """A pack's own end still stands, and the engine finds which of its items lack a result."""
+        """The Observation for a result that cannot be read.
+
+        A pack keeps its final report, and the engine works out which of its items lack a result.
+        """
         return self.ended if self.ended.reports else output_lost(why)
 
 
 def read_message(message: str, exit_code: int) -> Observation | InLog | None:
-    """None if the runner did not write it."""
+    """Decodes a termination message. Returns None if the runner did not write the message."""
     if message == "kubeloop-stopped\n":
         return Observation(Stage.LOST, "its node told it to stop, so its exit code 0 is no success")
     if error := _ERROR.fullmatch(message):
@@ -78,10 +85,11 @@ async def read_frame(chunks: AsyncIterator[bytes], expected: InLog) -> Observati
 
 
 async def without_frames(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    """The log as users see it, with the lines of frames removed."""
     async for lines in lines_of(chunks):
         shown = []
         for line in lines:
             found = FRAME_LINE.search(line)
-            if found is None or found.start():  # the program's own line may lack its newline
+            if found is None or found.start():  # A frame starts in mid-line if the program left out a newline.
                 shown.append(line[: found.start() if found else None] + b"\n")
         yield b"".join(shown)

@@ -1,4 +1,4 @@
-"""Stops Jobs, and sees to it that none which the run has finished with can run anything more."""
+"""Stops Jobs, and makes sure that a Job which the run no longer needs cannot run anything more."""
 
 import asyncio
 import contextlib
@@ -17,7 +17,7 @@ from kubeloop.engine.facts import Observation, Stage
 from kubeloop.programs.pack_log import PackLog
 from kubeloop.reconcile.backend import Object
 
-# The Job controller checks the deadline before it makes a pod, but not while the Job is suspended.
+# The Job controller checks the deadline before it creates a pod, but not while the Job is suspended.
 STOP_JOB = {"activeDeadlineSeconds": 0, "suspend": False}
 
 _SEALS_AT_ONCE = 4
@@ -36,10 +36,14 @@ class JobStopper:
             self._tasks.start("stop it", cached, partial(self._stop, cached))
 
     def take_name(self, cached: CachedJob) -> None:
-        """For a launch that is given up while a create may be on its way. That create then finds its name taken."""
+        """Creates a placeholder Job, for a Launch that was given up while its create may still be on its way.
+
+        If the late create then arrives, it finds the name taken.
+        """
         self._tasks.start("take its Job's name", cached, partial(self._take_name, cached))
 
     def collect_garbage(self, *, run_has_ended: bool) -> None:
+        """Stops the Jobs and pods that must not run on, although the engine has not asked to stop them."""
         for cached in self._cache.open.values():
             if cached.must_be_stopped:
                 self._tasks.start("stop it", cached, partial(self._stop_abandoned, cached))
@@ -68,9 +72,12 @@ class JobStopper:
             await self._stop_job(cached)
 
     async def _interrupt(self, cached: CachedJob, pod: PodInfo) -> None:
-        """By the pod's own deadline, since stopping the Job would delete it, with what it prints as it stops."""
+        """Stops a running pod by giving it a deadline, and waits for it to end.
+
+        Stopping the Job instead would delete the pod, and with it whatever the program prints as it stops.
+        """
         if cached.job is None or cached.job.replaces_failed_pods or sum(each.is_live for each in cached.own_pods) > 1:
-            return  # Another pod would run meanwhile.
+            return  # Another pod of the Job would run during the wait.
         try:
             await self._api.write(
                 "PATCH", PODS.path(self._owner.namespace, pod.name), INTERRUPT_POD, MERGE_PATCH, brief=True
@@ -88,27 +95,30 @@ class JobStopper:
         with contextlib.suppress(ApiError):
             query = {"container": MAIN, "tailLines": "20", "limitBytes": "400000"}
             text = await self._api.log(self._owner.namespace, pod.name, 1, **query)
-            tail = PackLog(cached.name)  # in a pack's log, this leaves out the reports and the other items
+            tail = PackLog(cached.name)  # In a pack's log, this leaves out the reports and the other items' lines.
             for line in text.split(b"\n"):
                 tail.read(line)
             cached.last_lines = tail.last_lines()
 
     async def _stop_abandoned(self, cached: CachedJob) -> None:
-        """The Job is read first, since it may have been suspended or have passed a deadline of its own."""
+        """Reads the Job before stopping it, because it may have been suspended or have passed a deadline of its own."""
         if job := await self._api.get(JOBS.path(self._owner.namespace, cached.name)):
             self._cache.on_job(job)
         if cached.must_be_stopped:
             await self._stop_job(cached)
 
     async def _stop_stranded(self, cached: CachedJob) -> None:
-        # A pod that the kubelet is ending looks the same, until it has its phase and its cause.
+        # A pod that the kubelet is ending also looks stranded, until the kubelet reports its phase and the cause.
         await asyncio.sleep(_REPORT_SECONDS)
         if cached.is_stranded:
             cached.stopped_because = "its node lost its sandbox while it was starting, as in a reboot"
             await self._stop_job(cached)
 
     async def _stop_job(self, cached: CachedJob) -> None:
-        """By its deadline, so that its name stays taken. It is deleted only if a policy refuses or undoes that."""
+        """Stops the Job with a deadline, so that its name stays taken.
+
+        The Job is deleted only if a policy refuses or undoes the deadline.
+        """
         if (job := cached.job) is None:
             return
         path, patch = JOBS.path(self._owner.namespace, cached.name), {"metadata": {"uid": job.uid}, "spec": STOP_JOB}
@@ -120,7 +130,7 @@ class JobStopper:
             current = await self._api.get(path)
         if current is not None:
             self._cache.on_job(current)
-            # One that has ended meanwhile is kept, since its pod holds the result.
+            # A Job that has ended meanwhile is kept, because its pod holds the result.
             if cached.job is not None and (cached.job.is_stopping or cached.job.is_over):
                 return
         await self._api.delete(path, job.uid)
@@ -128,7 +138,7 @@ class JobStopper:
             cached.job.gone = True
 
     async def _stop_pods(self, cached: CachedJob) -> None:
-        """By their own deadline, since stopping the Job would delete them, with the step's log."""
+        """Gives each lingering pod a deadline. Stopping the Job instead would delete the pods and the step's log."""
         for pod in cached.lingering_pods:
             path = PODS.path(self._owner.namespace, pod.name)
             try:
@@ -141,7 +151,10 @@ class JobStopper:
             pod.is_stopping = True
 
     async def _seal(self, cached: CachedJob) -> None:
-        """A backup leaves out a Job's status, so a restored copy would run. With this deadline it fails at once."""
+        """Gives a finished Job a deadline of 0, so that a copy restored from a backup fails at once.
+
+        A backup leaves out the Job's status, so the copy would otherwise run.
+        """
         path, patch = JOBS.path(self._owner.namespace, cached.name), {"spec": {"activeDeadlineSeconds": 0}}
         try:
             await self._api.write("PATCH", path, patch, MERGE_PATCH, brief=True)
@@ -157,8 +170,8 @@ class JobStopper:
         except NameTaken:
             cached.create_may_land = False
         except ApiError as error:
-            # A quota or a broken webhook must not hold up a cancel for ever. A try takes a second or more, so after
-            # this many no create is still on its way.
+            # A quota or a broken webhook must not hold up a cancel for ever. Each try takes at least a second, so after
+            # `grace` refusals no create can still be on its way.
             cached.name_refusals += error.code != 0
             if cached.name_refusals < self._grace:
                 cached.refusal = refused(error)

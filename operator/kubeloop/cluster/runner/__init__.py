@@ -1,7 +1,8 @@
-"""The shell program that runs in a step's container, and the commands that start it.
+"""The runner, which is the shell program in a step's container, and the commands that start it.
 
-process.sh starts programs and results.sh returns what they give. job.sh, pack.sh and collector.sh each drive them in
-their own way. It is shell so that any image with /bin/sh can run it, with no init container to wait for.
+process.sh starts programs, and results.sh returns their results. job.sh, pack.sh and collector.sh each use those two in
+their own way. The runner is written in shell so that any image with /bin/sh can run it, with no init container to wait
+for.
 """
 
 from collections.abc import Iterable
@@ -15,13 +16,18 @@ from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.pack_log import mark_of
 from kubeloop.programs.scripts import interpreter_of
 
-# Where it may keep its files, the least likely to be the program's first. A volume would delay the pod's start.
+# Where the runner may keep its files, starting with the folder that a program is least likely to use. A volume is
+# avoided because it would delay the pod's start.
 _SCRATCH_FOLDERS = "/dev /var/tmp /tmp /dev/shm"
 _RESULT_TOOLS = "mkdir mkfifo sleep cat wc base64 sha256sum"
 
 
 def job_command(launch: Launch, shell: str, parts: str, scratch: str = "") -> list[str]:
-    """`parts` is a folder of files in pieces, or empty. The launch's own command is already escaped for the kubelet."""
+    """The container command that runs one program under the runner.
+
+    `parts` is the folder of files that arrive in parts, or "". The Launch's own command is already escaped for the
+    kubelet.
+    """
     result_source = _result_source(launch)
     tools = {"": "", "files": _RESULT_TOOLS, "stdout": f"{_RESULT_TOOLS} dd tee tail"}[result_source]
     settings = {"keeps": result_source, "paths": join(launch.output_paths), "parts": parts, "tools": tools}
@@ -35,7 +41,7 @@ def job_command(launch: Launch, shell: str, parts: str, scratch: str = "") -> li
 
 
 def pack_command(launch: Launch, shell: str, items: str, scratch: str) -> list[str]:
-    """`items` is the folder with what cluster/packing.py has written."""
+    """The container command for a pack. `items` is the folder with the text from cluster/jobs/pack_builder.py."""
     assert launch.pack is not None
     settings = {
         "keeps": _result_source(launch),
@@ -58,7 +64,7 @@ def is_runner(command: list[str]) -> bool:
 
 
 def interpreter_for(script: str, shell: str) -> tuple[str, str] | None:
-    """An injected shell stands in for /bin/sh."""
+    """The interpreter and its argument from the script's #! line. An injected shell replaces /bin/sh."""
     found = interpreter_of(script)
     return found and (shell if found[0] == "/bin/sh" else found[0], found[1])
 
@@ -68,6 +74,7 @@ def _result_source(launch: Launch) -> str:
 
 
 def _command(shell: str, launch: Launch, settings: dict[str, object] | dict[str, str], *names: str) -> list[str]:
+    """Joins the settings, as `_kl_NAME=value` lines, with process.sh and the named files into one `sh -c` command."""
     shared = {"mark": mark_of(launch.job), "limit": MAX_OUTPUT_BYTES}
     lines = [f"_kl_{name}={quote(str(value))}" for name, value in {**shared, **settings}.items()]
     return [shell, "-c", escape("\n".join([*lines, *map(_source, ("process.sh", *names))])), shell]
@@ -75,6 +82,6 @@ def _command(shell: str, launch: Launch, settings: dict[str, object] | dict[str,
 
 @cache
 def _source(name: str) -> str:
-    """Without comments and indentation, since it travels in every Job and Pod."""
+    """A shell file without its comments and indentation, because the text is stored in every Job and Pod."""
     lines = (line.partition(" # ")[0].strip() for line in files(__name__).joinpath(name).read_text().splitlines())
     return "\n".join(line for line in lines if line and not line.startswith("#"))

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Runs the one program of a Job.
 #   SCRIPT [INTERPRETER ARGUMENT] WORD...     If SCRIPT is not empty, it is saved and run by INTERPRETER.
-# shellcheck disable=SC2154,SC2034  # It shares its variables with process.sh and results.sh.
+# shellcheck disable=SC2154,SC2034  # This file shares its variables with process.sh and results.sh.
 _kl_script=$1 _kl_shows_live=yes _kl_needs_log=''
 shift
 
@@ -25,14 +25,14 @@ _kl_job() {
   exit "$_kl_code"
 }
 
-# A ConfigMap holds 1 MiB, so larger files arrive in pieces.
+# A ConfigMap holds 1 MiB, so larger files arrive in parts.
 [ -z "$_kl_parts" ] || for _kl_file in "$_kl_parts"/*; do
   cat "$_kl_file"/* >"$KUBELOOP_FILES/${_kl_file##*/f-}" || _kl_fail files
 done
 # shellcheck disable=SC2086
 _kl_need $_kl_tools
 if ! _kl_make_folder; then
-  # Nothing is to be kept, so the program can do without us, as process 1.
+  # With no script to save and no result to return, the program can run as process 1, without the runner.
   [ -n "$_kl_script$_kl_keeps" ] || exec "$@"
   _kl_fail scratch "${KUBELOOP_SCRATCH:-$_kl_places}"
 fi

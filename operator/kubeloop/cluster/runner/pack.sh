@@ -1,7 +1,8 @@
 #!/bin/sh
-# Runs the items of a pack, one after another, and reports on each attempt in the log, which runtime/packlog.py reads.
-# The items are in the files under _kl_items: calls of _kl_item, and new definitions of what differs between them.
-# shellcheck disable=SC2154,SC2034  # It shares its variables with process.sh and results.sh.
+# Runs the items of a pack in turn, and writes a report on each attempt to the log, which programs/pack_log.py reads.
+# cluster/jobs/pack_builder.py writes the items to the files under _kl_items, as calls of _kl_item with new definitions
+# of whatever differs between the items.
+# shellcheck disable=SC2154,SC2034  # This file shares its variables with process.sh and results.sh.
 _kl_next=0 _kl_attempts=0 _kl_failures=0 _kl_given_up=0 _kl_returned=0 _kl_shows_live='' _kl_harmless=''
 _kl_newline=$(printf '\n.') && _kl_newline=${_kl_newline%.}
 
@@ -29,7 +30,8 @@ _kl_attempt() { # TIMEOUT
   [ -z "$_kl_was_stopped" ] || { printf %s "$_kl_to_log"; exit 143; }
 }
 
-# A daemon has left the program's process group, and process 1 has adopted it. Ours are all in process 1's session.
+# Kills the daemons that an item has left behind. A daemon has left the program's process group, and process 1 has
+# adopted it. The runner's own processes are spared, because they are all in the session of process 1.
 _kl_kill_daemons() {
   [ $$ = 1 ] || return
   read -r _kl_children </proc/1/task/1/children
@@ -37,12 +39,12 @@ _kl_kill_daemons() {
   _kl_harmless=$_kl_children
   for _kl_child in 1 $_kl_children; do
     read -r _kl_stat <"/proc/$_kl_child/stat" || continue
-    # shellcheck disable=SC2086  # Its state, parent, group and session follow its name.
+    # shellcheck disable=SC2086  # The process state, parent, group and session follow the name.
     set -- ${_kl_stat##*) }
     [ "$_kl_child" != 1 ] || _kl_session=$4
     [ "$1" = Z ] || [ "$3" -le 1 ] || [ "$4" = "$_kl_session" ] || { kill -KILL "-$3" && _kl_harmless=''; }
   done
-  # The children of those that were killed are adopted next.
+  # Process 1 now adopts the children of the killed daemons, so look again.
   [ -n "$_kl_harmless" ] || { sleep 0.01; _kl_kill_daemons; }
 }
 
@@ -55,10 +57,12 @@ _kl_time_out() {
   sleep "$_kl_grace" && _kl_signal KILL
 }
 
-# A small result rides on its report's line, which reaches the log whole or not at all. That saves several processes.
+# Encodes an attempt's result. A small result goes on the report's own line, which reaches the log whole or not at all.
+# It then needs no checksum, which saves starting several processes.
 _kl_encode() {
   [ "$_kl_code" = 0 ] || [ "$_kl_keeps" = stdout ] || return
-  # Its stdout is logged only now, and must not push the cause of a failure out of the error.
+  # The item's stdout is logged only now, after its stderr. This mark keeps stdout from pushing the cause of a failure
+  # out of the error message.
   [ "$_kl_code$_kl_was_stopped" = 0 ] || [ ! -s "$_kl_kept" ] || echo "$_kl_mark stdout"
   _kl_text=$(base64 -w 1000 <"$_kl_kept") || _kl_error=full
   if [ ${#_kl_text} -lt 1000 ]; then
@@ -87,7 +91,7 @@ _kl_item() { # INDEX ATTEMPT TIMEOUT KEY NAME=ITEM DELAY...
     _kl_report="$_kl_mark end $LOOP_INDEX $KUBELOOP_ATTEMPT $_kl_code $_kl_failures $_kl_then${_kl_cut:+ cut}$_kl_result"
     printf '%s\n' "$_kl_frame$_kl_report" >>"$_kl_dir/reports"
     _kl_returned=$((_kl_returned + ${#_kl_frame} + ${#_kl_result}))
-    # The pack ends once it holds this much, so that what it returns stays well under the size at which a log rotates.
+    # The pack ends once its results pass 2 MiB, so that they stay well under the size at which the log rotates.
     if [ $_kl_then = next ] && [ $_kl_returned -gt 2097152 ]; then _kl_is_full=yes; else _kl_is_full=''; fi
     [ -n "$_kl_is_full" ] && [ -n "$_kl_frame" ] || printf '%s\n' "$_kl_to_log$_kl_frame$_kl_report"
     [ $_kl_then = again ] || break
@@ -107,8 +111,8 @@ _kl_finish() {
   echo "$_kl_mark closed"
   {
     echo "kubeloop-pack $_kl_next $_kl_failures"
-    # Without results or failures, that line says all. Otherwise the reports are returned too, since rotation can hide
-    # a part of the log even from a reader that follows it.
+    # With no results and no failures, the line above says everything. Otherwise the reports are returned too, because
+    # log rotation can hide lines even from a reader that follows the log.
     [ $((_kl_returned + _kl_failures)) = 0 ] || _kl_return "$_kl_dir/reports"
   } >"$_kl_message"
   [ $((_kl_returned + _kl_failures)) = 0 ] || _kl_let_log_drain $_kl_attempts
@@ -116,7 +120,7 @@ _kl_finish() {
 }
 
 _kl_pack() {
-  # An item's stderr joins its stdout, so that each line stands between that item's own reports.
+  # An item's stderr is sent to stdout, so that each line appears between that item's own begin and end lines.
   exec 5>&4 4>&1
   # shellcheck disable=SC1091
   . "$_kl_dir/items"

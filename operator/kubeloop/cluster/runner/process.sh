@@ -1,25 +1,26 @@
 #!/bin/sh
-# Starts programs as a plain container would, and passes the kubelet's stop signal on to them. Jobs and packs share it.
+# Starts programs as a plain container would, and passes the kubelet's stop signal on to them. Both job.sh and pack.sh
+# use this file.
 #
-# A shell cannot handle a signal while a program runs in its foreground, and a program in its background ignores INT
-# and QUIT for good. So there are two shells: process 1 handles signals, and a detached worker runs the programs.
+# A shell cannot handle a signal while a program runs in its foreground, and a program in its background ignores INT and
+# QUIT for good. So there are two shells: process 1 handles signals, and a detached worker runs the programs.
 #
-# Names start with _kl_, since assigning to a variable that the step has set would change it for the program.
+# Every name starts with _kl_, because assigning to a variable that the step has set would change it for the program.
 # shellcheck disable=SC2154  # The operator puts the settings _kl_mark and _kl_places before this text.
 _kl_message=${KUBELOOP_RESULT:-/dev/termination-log}
 # These files are held open, so a program that empties their folder does no harm.
-_kl_running=/proc/self/fd/6 # Process 1 empties it to tell the worker to stop.
+_kl_running=/proc/self/fd/6 # Process 1 empties this file to tell the worker to stop.
 _kl_notes=/proc/self/fd/7   # Each line is a name and a value, about the latest program.
 _kl_kept=/proc/self/fd/8    # The latest program's result.
 case $0 in /kubeloop/*) export PATH="$PATH:${0%/*}" ;; esac
 trap 'exit 143' TERM INT QUIT HUP
 
-# In a session of its own, all that a program starts can be signalled together, and its `kill 0` does not reach us.
-# A terminal would be lost with the old session.
+# A program gets a session of its own, so that all its processes can be signalled together and its `kill 0` does not
+# reach the runner. A new session would lose the terminal, so a program with a terminal gets none.
 _kl_setsid=
 [ -t 1 ] || _kl_setsid=$(command -v setsid)
 
-_kl_fail() { # KIND DETAIL, as runtime/results.py reads them
+_kl_fail() { # KIND DETAIL, as programs/failures.py reads them
   echo "kubeloop-error $*" >"$_kl_message"
   exit 125
 }
@@ -46,12 +47,13 @@ _kl_read_notes() {
 
 _kl_signal() { # SIGNAL
   _kl_read_notes
-  # To busybox, an empty process id means our own group.
+  # busybox takes an empty process id to mean the runner's own process group.
   [ -z "$_kl_pid" ] || kill -"$1" "-$_kl_pid" || kill -"$1" "$_kl_pid"
 }
 
-# A shell drops a variable such as app.mode, and resets its own. This gives them as quoted words, from the kernel's copy.
-# The byte 377 stands in for a newline, since it is never part of UTF-8.
+# A shell drops variables with names such as app.mode, and resets its own, such as IFS. This prints both kinds as quoted
+# words, from the kernel's copy of the environment. The octal byte 377 stands in for a newline, because UTF-8 never uses
+# it.
 _kl_find_lost_variables() {
   export LC_ALL=C
   tr '\n\0' '\377\n' </proc/$$/environ |
@@ -76,7 +78,8 @@ _kl_stop() {
   if [ $$ = 1 ]; then kill -TERM -1; else _kl_signal TERM; fi
 }
 
-# Runs a function in the worker, and exits with its code. There, descriptor 4 is the container's stderr.
+# Runs a function in the worker, and exits with the function's code. In the worker, descriptor 4 is the container's
+# stderr.
 _kl_supervise() { # FUNCTION ARGUMENT...
   # A shell announces each process that a signal kills, so its own stderr is silenced.
   exec 4>&2 2>/dev/null 6>>"$_kl_dir/running" 7>"$_kl_dir/notes" 8>"$_kl_dir/kept"
@@ -84,7 +87,7 @@ _kl_supervise() { # FUNCTION ARGUMENT...
   trap 'true >$_kl_running' TERM INT QUIT HUP
   (trap '' TERM HUP; read -r _kl_code <"$_kl_dir/exit"; exit "${_kl_code:-137}") &
   _kl_relay=$!
-  # The worker kills its parent, which lets this shell go on although nothing was put in the background.
+  # The worker kills its parent subshell. This shell can then go on, although nothing was put in the background.
   (
     trap '' TERM INT QUIT HUP
     for _kl_parent in /proc/self/task/*; do :; done
@@ -95,7 +98,7 @@ _kl_supervise() { # FUNCTION ARGUMENT...
   [ -s $_kl_running ] || _kl_stop
   # A trapped signal interrupts `wait`.
   while wait $_kl_relay; _kl_code=$?; kill -0 $_kl_relay; do :; done
-  # When process 1 exits all else is killed, so the program's children get their grace period too.
+  # When process 1 exits, every other process is killed. Wait, so that the program's children get the grace period too.
   while [ ! -s $_kl_running ] && [ $$ = 1 ] && kill -0 -1; do sleep 0.1 || break; done
   rm -rf "$_kl_dir"
   exit $_kl_code
@@ -104,7 +107,7 @@ _kl_supervise() { # FUNCTION ARGUMENT...
 # Runs a function that ends in _kl_exec, and sets _kl_code. Call _kl_collect next.
 _kl_run() { # FUNCTION ARGUMENT...
   if [ "$_kl_keeps" = stdout ]; then
-    # It is a pipe and no file, so that opening /dev/stdout again truncates nothing.
+    # Stdout is a pipe and not a file, so that a program which opens /dev/stdout again truncates nothing.
     (exec <"$_kl_dir/stdout" 9>&-; _kl_keep_stdout) &
     _kl_reader=$!
     ("$@") >"$_kl_dir/stdout"
@@ -114,7 +117,7 @@ _kl_run() { # FUNCTION ARGUMENT...
   _kl_code=$?
 }
 
-# Ends what the program has left behind, as the end of a container would, and puts its result in _kl_kept.
+# Kills the processes that the program has left behind, as the end of a container would. Puts the result in _kl_kept.
 _kl_collect() {
   _kl_reader_code=0 _kl_was_stopped=''
   [ "$_kl_keeps" != stdout ] || _kl_await_reader
