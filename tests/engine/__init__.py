@@ -1,1 +1,1 @@
-"""The engine, driven directly."""
+"""Tests that call the engine directly, with no reconciler and no cluster."""

@@ -1,4 +1,4 @@
-"""What must be true of every status."""
+"""Checks the rules that every status must obey. The Driver applies them to each status that it writes."""
 
 import json
 
@@ -14,7 +14,7 @@ def size_of(status: dict) -> int:
 
 
 def members(ranges: str) -> list[int]:
-    """Reads 0-2,5."""
+    """Turns a list of ranges such as 0-2,5 into its indexes."""
     spans = [span.partition("-") for span in ranges.split(",") if span]
     return [index for low, _, high in spans for index in range(int(low), int(high or low) + 1)]
 

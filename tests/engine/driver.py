@@ -1,4 +1,4 @@
-"""Drives `decide` with a virtual clock and scripted Jobs, and checks every status that it leads to."""
+"""Runs a Workflow through `decide()` with a virtual clock and scripted Jobs, and checks every status on the way."""
 
 import itertools
 import json
@@ -22,7 +22,7 @@ from kubeloop.reconcile.state_codec import decode_state, encode_state
 from tests.engine.consistency import check_status
 
 START = 1_800_000_000.0  # 2027-01-15T08:00:00Z
-RESTART_EVERY = 3  # writes
+RESTART_EVERY = 3  # After every this many writes, the driver reloads the state and empties its cache.
 
 
 def exited(code: int = 0, output: object = None, **fields) -> Observation:
@@ -30,26 +30,28 @@ def exited(code: int = 0, output: object = None, **fields) -> Observation:
 
 
 def printed(stdout: bytes | None) -> Observation:
+    """A program that succeeded with exactly this stdout. None means that its output was lost."""
     return Observation(Stage.ENDED, exit_code=0, stdout=stdout)
 
 
 def echo(launch: Launch) -> Observation:
-    """Succeeds, and prints the variable V if there is one, or else its own path."""
+    """A program that succeeds. It prints the environment variable V if there is one, and otherwise its own path."""
     return exited(0, env_of(launch).get("V", launch.path))
 
 
 def failing(*paths: str, code: int = 1) -> Callable[[Launch], Observation]:
+    """A program that fails at these paths, and acts like `echo` at any other."""
     return lambda launch: exited(code) if launch.path in paths else echo(launch)
 
 
 def env_of(launch: Launch) -> dict[str, str]:
-    """The variables as the program would see them."""
+    """The environment variables as the program would see them."""
     written = {entry["name"]: expand(entry.get("value", ""), {}) for entry in launch.container.get("env", ())}
     return launch.variables | written
 
 
 def run_sync(coroutine):
-    """The result of a coroutine that never really waits."""
+    """Returns the result of a coroutine that never suspends, without an event loop."""
     try:
         coroutine.send(None)
     except StopIteration as done:
@@ -58,7 +60,10 @@ def run_sync(coroutine):
 
 
 class Driver:
-    """One Workflow. Each method changes the world, and then lets the engine go on until it has nothing to do."""
+    """Plays the reconciler and the cluster for one Workflow.
+
+    Most methods change something, reconcile until there is nothing left to do, and return the driver for chaining.
+    """
 
     def __init__(self, *steps, templates=None, config_maps=None, settings=None, tokens=None, uid="uid", **spec):
         self.raw = {"image": "busybox", "steps": list(steps) or None} | spec
@@ -66,9 +71,10 @@ class Driver:
         self.identity, self.settings = Identity("flow", "default", uid), settings or Settings()
         self.templates, self.config_maps = templates or {}, config_maps or {}
         self.now = START
-        self.new_job = Observation(Stage.RUNNING)
-        self.stops_at_once = True
-        self.writes_lazily = False  # only before it acts and when the phase changes, as the reconciler must
+        self.new_job = Observation(Stage.RUNNING)  # How a Job is observed just after its create.
+        self.stops_at_once = True  # If False, the test must end each Job that the engine stops.
+        # If True, status is written only when it must be: before an action, or for a new phase.
+        self.writes_lazily = False
         self.launches: list[Launch] = []
         self.stopped: list[str] = []
         self.jobs: dict[str, Observation] = {}
@@ -81,10 +87,10 @@ class Driver:
         self._serial = itertools.count()
         self.crash()
 
-    # What happens to it.
+    # Things that happen to the Workflow.
 
     def crash(self):
-        """All that is not stored is forgotten."""
+        """Restarts the operator, which forgets everything that is not stored."""
         self.state = run_sync(decode_state(self.status.get("state", ""), self._read_page))
         self.values = ValueStore()
         return self.settle()
@@ -94,7 +100,7 @@ class Driver:
         return self.settle()
 
     def lose_create(self, path: str):
-        """The newest create of this Job has not reached the API server. The engine does not run."""
+        """Pretends that this Job's newest create has not reached the API server. This does not reconcile."""
         job = self.job_at(path)
         del self.jobs[job], self._launch_of[job]
         state = run_sync(decode_state(self.status["state"], self._read_page))
@@ -103,13 +109,13 @@ class Driver:
         return self
 
     def end(self, *paths: str, code: int = 0):
-        """These programs end at the same moment."""
+        """Ends these programs at the same moment."""
         for job in map(self.job_at, paths):
             self.jobs[job] = exited(code) if code else echo(self._launch_of[job])
         return self.settle()
 
     def sleep(self, seconds: float):
-        """Wakes the engine only when it has asked for that."""
+        """Moves the clock forward, and reconciles only at the times that the engine has asked for."""
         until = self.now + seconds
         while self.actions.wake_at is not None and self.actions.wake_at <= until:
             self.now = self.actions.wake_at
@@ -118,7 +124,7 @@ class Driver:
         return self
 
     def finish(self, program: Callable[[Launch], Observation] = echo):
-        """Ends the oldest program or sleeps, until only a person could move the run."""
+        """Ends programs, oldest first, and sleeps through delays, until the run has ended or needs a person."""
         for _ in range(20_000):
             if self.running:
                 self.observe(self.running[0], program(self.launch(self.running[0])))
@@ -134,18 +140,19 @@ class Driver:
         return self.settle()
 
     def annotate(self, *verbs: str, **tokens: str):
+        """Sets each of `verbs` to a new token, and each of `tokens` to the given one."""
         self.tokens = self.tokens | {verb: f"token-{next(self._serial)}" for verb in verbs} | tokens
         return self.settle()
 
     def answer(self, path: str = "", **fields) -> tuple[str, str]:
-        """Returns the Answer's phase and message."""
+        """Creates an Answer, for the wait at `path` if one is given. Returns the Answer's phase and message."""
         if path:
             fields["id"] = next(question.id for question in self.actions.questions if question.step == path)
         order = next(self._serial)
         self.answers.append(Answer(f"answer-{order}", "answer", fields.pop("created_at", self.now), order, **fields))
         return self.settle().verdicts[f"answer-{order}"]
 
-    # What can be seen of it.
+    # Things that a test can read.
 
     @property
     def phase(self) -> str:
@@ -173,23 +180,24 @@ class Driver:
 
     @property
     def phases(self) -> dict[str, str]:
-        """Of each step in status, with its reason."""
+        """The phase of each step in status, with any reason after a slash, such as Failed/ExitCode."""
         steps = self.status["steps"].items()
         return {name: "/".join(filter(None, (step["phase"], step.get("reason")))) for name, step in steps}
 
     @property
     def outputs(self) -> dict:
-        """Those too large for status too."""
+        """The run's outputs, including those that are too large for status."""
         return self._with_fetches(lambda objects: self.values.load(self.state.run.root.output))
 
     def has_condition(self, condition: str) -> bool:
+        """Whether this condition of the Workflow is True."""
         return next(found["status"] for found in self.status["conditions"] if found["type"] == condition) == "True"
 
     def items(self, path: str) -> dict:
         return self.status["steps"][path]["items"]
 
     def launch(self, path: str) -> Launch:
-        """The latest."""
+        """The latest Launch at this path."""
         return next(launch for launch in reversed(self.launches) if launch.path == path)
 
     def job_at(self, path: str) -> str:
@@ -199,23 +207,25 @@ class Driver:
         return env_of(self.launch(path))
 
     def keys(self, path: str) -> list[str]:
+        """The idempotency key of each Launch at this path."""
         return [launch.variables["KUBELOOP_KEY"] for launch in self.launches if launch.path == path]
 
     def read(self, path: str, field: str = "output"):
-        """A field of an ended step, as `steps.NAME` has it."""
+        """A field of an ended step, as an expression would read it from `steps.NAME`."""
         outcome = dict(walk(view_of(self.state.run.root)))[path].outcome
         return self._with_fetches(lambda objects: whole(step_state(path, outcome, self.values)[field]))
 
     # The reconciler's part.
 
     def settle(self):
+        """Reconciles until the engine has nothing more to do at this time."""
         for _ in range(2000):
             if not self.reconcile():
                 return self
         raise AssertionError("the engine never rests")
 
     def reconcile(self) -> bool:
-        """Whether another is due at once."""
+        """Reconciles once, and returns whether another reconcile is due at once."""
         decision = self._with_fetches(self._decide)
         self.state, self.actions = decision.state, decision.actions
         actions = decision.actions
@@ -229,7 +239,7 @@ class Driver:
         for job in actions.stops if self.stops_at_once else ():
             self.jobs[job] = Observation(Stage.LOST, "it was stopped")
             self.stopped.append(self._launch_of[job].path)
-        # A Job that has run and is missing is left for the test to account for.
+        # A Job that was created and is now missing stays unaccounted for, so that the test can decide its fate.
         unaccounted = [job for job in actions.unaccounted if job in self.jobs or job not in self._launch_of]
         self.jobs |= dict.fromkeys(unaccounted, Observation(Stage.LOST, "it was never created"))
         for answer, verdict in decision.verdicts.items():
@@ -249,6 +259,7 @@ class Driver:
             assert msgspec.json.encode(self.state) == before, "decide changed the state that it was given"
 
     def _with_fetches(self, work):
+        """Calls `work` again and again, each time with the pages and objects that its FetchRequired asked for."""
         objects = {}
         while True:
             try:

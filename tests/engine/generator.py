@@ -1,11 +1,11 @@
-"""Random nested workflows. Each step's name is unique in the whole run."""
+"""Generates random nested Workflows. Each step's name is unique in the whole run."""
 
 import itertools
 from random import Random
 
 from tests.engine.interpreter import needs_of
 
-NOT_INTERPRETED = ("afterBatch", "breakWhen", "timeout", "totalTimeout", "wait")
+NOT_INTERPRETED = ("afterBatch", "breakWhen", "timeout", "totalTimeout", "wait")  # interpreter.py lacks these fields.
 
 
 class Generator:
@@ -13,7 +13,7 @@ class Generator:
         self.random, self.without = random, without
         self.templates: dict[str, dict] = {}
         self.steps: dict[str, dict] = {}
-        self.lists: list[tuple[dict, list[dict]]] = []  # each list of steps, with the fields that govern it
+        self.lists: list[tuple[dict, list[dict]]] = []  # Each list of steps, after the fields that govern it.
         self._numbers = itertools.count()
 
     def definition(self, depth: int) -> dict:
@@ -22,6 +22,7 @@ class Generator:
         return spec | self._finally(0.15, in_loop=False)
 
     def _maybe(self, chance: float, field: str, *values) -> dict:
+        """With this chance, the field with one of these values. Otherwise an empty dict."""
         wanted = field not in self.without and self.random.random() < chance
         return {field: self.random.choice(values)} if wanted else {}
 

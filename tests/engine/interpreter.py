@@ -1,7 +1,7 @@
-"""What a generated workflow must do, by plain recursion: no state, no clock, one thing at a time.
+"""A reference interpreter that says what a generated Workflow must do, by plain recursion with no state or clock.
 
-Where things overlap and one fails, the order of finishing decides how far the others get. The interpreter then runs
-them all, and marks their programs as optional and their outputs as ANY.
+If steps or items run in parallel and one fails, the order in which they finish decides how far the others get. The
+interpreter then runs them all, and marks their programs as optional and their outputs as ANY.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from unittest.mock import ANY
 class Result:
     phase: str
     output: object = None
-    programs: dict[str, bool] = field(default_factory=dict)  # by address: whether it is sure to run
+    programs: dict[str, bool] = field(default_factory=dict)  # Whether each program is sure to run, by its address.
 
     @property
     def failed(self) -> bool:
@@ -32,7 +32,7 @@ def needs_of(steps: list[dict]) -> dict[str, list[str]]:
 @dataclass(frozen=True)
 class Interpreter:
     templates: dict[str, dict]
-    fails: Callable[[str], bool]  # by a program's address, which is also its output
+    fails: Callable[[str], bool]  # Whether the program at this address fails. If not, it outputs its address.
 
     def definition(self, spec: dict, address: str) -> Result:
         result = self.graph(spec, address, None)

@@ -1,4 +1,4 @@
-"""Short ways to write steps. Keyword arguments are a step's fields; `while_` and `finally_` lose their underscore."""
+"""Short ways to write steps. Keyword arguments become fields, and `while_` and `finally_` lose their underscore."""
 
 
 def step(name: str, **fields) -> dict:
@@ -6,7 +6,7 @@ def step(name: str, **fields) -> dict:
 
 
 def job(name: str, value: str | None = None, **fields) -> dict:
-    """A program. Under the driver's `echo`, its output is `value` once rendered, or else its path."""
+    """A `run` step. With the driver's `echo`, it outputs the evaluated `value`, or its own path if there is none."""
     env = {} if value is None else {"env": [{"name": "V", "value": value}]}
     return step(name, run={"script": "true", "output": "json"} | env | fields.pop("run", {}), **fields)
 
@@ -20,14 +20,15 @@ def call(name: str, template: str, params: dict | None = None, **fields) -> dict
 
 
 def each(items: int | list | str) -> dict:
-    """The field that loops over these items, or over this many integers."""
+    """The `forEach` field for these items, or for this many integers."""
     return {"forEach": {"range": {"stop": items}} if isinstance(items, int) else {"items": items}}
 
 
 def parallel_items(flags: str) -> dict:
-    """The fields of a loop over items that are parallel (P) or not (S)."""
+    """The fields of a loop with one item for each letter, which is parallel (P) or sequential (S)."""
     return each([{"parallel": flag == "P"} for flag in flags]) | {"parallelItems": True}
 
 
 def ask(kind: str = "approval", **fields) -> dict:
+    """The `wait` field for a question of this kind."""
     return {"wait": {"for": kind, **fields}}

@@ -1,4 +1,4 @@
-"""A fix to a step that has already succeeded, and the retry-step annotation."""
+"""Tests a fix to a step that has already succeeded, and the retry-step annotation."""
 
 import pytest
 
@@ -9,11 +9,13 @@ FIXED = {"script": "fixed"}
 
 
 def outdated(driver):
+    """False, or the Outdated condition's reason and the start of its message."""
     found = next(each for each in driver.status["conditions"] if each["type"] == "Outdated")
     return found["status"] == "True" and (found["reason"], found["message"].partition(" edited")[0])
 
 
 def retry_step(driver, steps):
+    """Retries these steps to the end of the run. Afterwards `driver.ran` holds only what ran again."""
     driver.launches.clear()
     return driver.annotate(**{"retry-step": f"{steps}:{driver.state.run.resume_count}:x"}).finish()
 

@@ -1,4 +1,4 @@
-"""`defaults`, `paramsFrom`, and the fields that take an expression in place of a list or a number."""
+"""Tests `defaults`, `paramsFrom`, and the fields that take an expression in place of a list or a number."""
 
 import pytest
 

@@ -1,15 +1,15 @@
-"""Which edits and tokens start, hold, stop or resume a run."""
+"""Tests which edits and tokens start, hold, stop or resume a run."""
 
 import pytest
 
 from tests.engine.driver import Driver, failing
 from tests.engine.specs import call, each, job
 
-FIX, OTHER = {"image": "fixed"}, {"params": {"new": 1}}
+FIX, OTHER = {"image": "fixed"}, {"params": {"new": 1}}  # An edit that is a fix, and one that is not.
 
 
 def ended(phase: str, **fields) -> Driver:
-    """Step a has succeeded, and b has ended in this phase."""
+    """A run that has ended in this phase at step b, after step a succeeded."""
     driver = Driver(job("a"), job("b"), **fields).end("a")
     driver.annotate("cancel") if phase == "Cancelled" else driver.end("b", code=int(phase == "Failed"))
     assert driver.phase == phase

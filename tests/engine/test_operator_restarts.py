@@ -1,4 +1,4 @@
-"""After a crash the engine goes on from the stored state, which names every Job that has been asked for."""
+"""Tests that after a crash the engine goes on from the stored state, which names every Job that was asked for."""
 
 import pytest
 
@@ -6,6 +6,7 @@ from tests.engine.driver import Driver, exited
 from tests.engine.specs import each, job, nest
 
 NO_OUTPUT = {"run": {"output": None}}
+# Each case has the steps, the path of a Job that ends, and the path of the Job that starts next.
 STEPS = {
     "items": ([job("a", **each(3), **NO_OUTPUT)], "a[0]", "a[1]"),
     "a window": ([job("a", **each(3), parallel=True, maxConcurrent=1, **NO_OUTPUT)], "a[0]", "a[1]"),

@@ -1,4 +1,4 @@
-"""Generated workflows, outcomes and finishing orders. KUBELOOP_SEEDS=5000 runs a longer search."""
+"""Property tests on random Workflows, failures and orders of finishing. KUBELOOP_SEEDS=5000 runs a longer search."""
 
 import os
 import re
@@ -17,11 +17,13 @@ SEEDS = range(int(os.environ.get("KUBELOOP_SEEDS", "60")))
 
 
 def address_of(launch: Launch) -> str:
-    """As the interpreter writes it, which does not tell a template's `finally` from a step's."""
+    """The address in the interpreter's form, which is the same for a template's `finally` and for a step's."""
     return re.sub(r"![^/]*finally", "!finally", launch.address)
 
 
 class Trial:
+    """One generated Workflow, with a Driver to run it and a seeded choice of the programs that fail."""
+
     def __init__(self, seed: int, *, without: tuple[str, ...] = NOT_INTERPRETED) -> None:
         self.seed, self.random = seed, Random(seed)
         self.generator = Generator(self.random, without=without)
@@ -35,7 +37,7 @@ class Trial:
         return Random(f"{self.seed} {address}").random() < self.failure_rate
 
     def play(self, *, crashes: bool = False, moves: int = 5000) -> bool:
-        """Ends programs in a random order, some at the same moment. True if the run ended."""
+        """Ends programs in a random order, some at the same moment. Returns whether the run ended within `moves`."""
         driver, random = self.driver, self.random
         driver.writes_lazily = crashes
         for _ in range(moves):
@@ -59,7 +61,7 @@ class Trial:
     def check_limits(self) -> None:
         running = [address_of(self.driver.launch(path)).split("/") for path in self.driver.running]
         assert len(running) <= self.spec["maxJobs"]
-        busy = defaultdict(set)  # the items or steps in flight, by the address of their parent
+        busy = defaultdict(set)  # The items or steps in flight, by the address of their parent.
         for parts in running:
             for at in range(1, len(parts)):
                 busy[tuple(parts[:at])].add(parts[at])

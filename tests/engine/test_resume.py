@@ -1,4 +1,4 @@
-"""What a fix or a retry annotation runs again, and what it keeps."""
+"""Tests what a fix or the retry annotation runs again, and what it reuses."""
 
 import pytest
 
@@ -7,7 +7,7 @@ from tests.engine.specs import ask, call, each, job, nest, parallel_items, step
 
 
 def rerun_paths(driver: Driver, resume=lambda driver: driver.annotate("retry"), program=failing()) -> list[str]:  # noqa: B008
-    """The programs that a resume runs."""
+    """Resumes the run, and returns the paths of the programs that then run."""
     before = len(driver.ran)
     return resume(driver).finish(program).ran[before:]
 
@@ -34,6 +34,7 @@ def test_only_the_failed_items_run_again_through_the_same_window(resume):
 
 
 AFTER_BATCH = {"afterBatch": [job("t")]}
+# Each case has the steps, the paths that fail at first, and the paths that the retry annotation runs again.
 CASES = {
     "the step within an item": ([nest("a", job("x"), job("y"), **each(2))], ["a[1].y"], ["a[1].y"]),
     "a tolerated step stays failed": ([job("a", continueOnError=True), job("b")], ["a", "b"], ["b"]),

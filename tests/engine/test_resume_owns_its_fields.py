@@ -1,4 +1,4 @@
-"""The rules of a resume stay in one module only if no other module touches the fields that they depend on."""
+"""Checks that no module but engine/resume.py touches the resume fields, so that the rules stay in one place."""
 
 import ast
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""What expressions see in a run."""
+"""Tests the variables that expressions can read during a run."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""Values that are valid, and yet cannot be what was meant."""
+"""Tests the warnings and errors for values that are valid, but cannot be what the author meant."""
 
 import pytest
 

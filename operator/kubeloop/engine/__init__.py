@@ -1,1 +1,1 @@
-"""The rules of a run, as a function from facts to actions. No I/O, no clock, no Kubernetes."""
+"""The rules of a run, as one function from facts to actions. It does no I/O and reads no clock."""

@@ -1,4 +1,4 @@
-"""Which Answer releases a wait, and what each Answer's status should say."""
+"""Matches Answers to open waits, and decides the status that each Answer gets."""
 
 from typing import Any
 
@@ -15,11 +15,12 @@ _MAX_MESSAGE = 1000
 
 
 def status_after(kind: str, rejected: bool) -> str:
+    """The status of an interruption once it has been decided, such as `approved` or `rejected`."""
     return REJECTED if rejected else INTERRUPTION_STATUSES[kind][1]
 
 
 def accept_answer(question: Question, deadline: float | None, scope: Scope) -> AnswerRecord | None:
-    """The oldest answer that fits. Those before it are refused."""
+    """Accepts the oldest valid Answer to the question, if there is one. Older Answers with bad data are refused."""
     ctx, decision_ctx = scope.ctx, scope.ctx.decision_ctx
     by_key = decision_ctx.answers.get(("key", question.key), []) if question.key else []
     candidates = [*decision_ctx.answers.get(("id", question.id), []), *by_key]
@@ -38,6 +39,7 @@ def accept_answer(question: Question, deadline: float | None, scope: Scope) -> A
 
 
 def problem_with(data: Any, question: Question, scope: Scope) -> str | None:
+    """Why the data is not a valid answer to the question, or None if it is valid."""
     if data is None:
         if question.kind == "tool-input":
             return "this wait needs data"
@@ -65,7 +67,11 @@ def problem_with(data: Any, question: Question, scope: Scope) -> str | None:
 
 
 def collect_verdicts(state: State, decision_ctx: DecisionContext, open_ids: set[str]) -> dict[Answer, Verdict]:
-    """Refuses what names no open wait. Returns the statuses to write, once the state that holds them is stored."""
+    """Refuses each Answer whose id names no open wait, and returns the Answer statuses that need to be written.
+
+    The caller must store the state first. The state keeps each verdict until the Answer's own status shows it, so that
+    no Answer is used twice.
+    """
     answers = decision_ctx.facts.answers
     for answer in answers:
         if answer.id and answer.id not in open_ids and answer.uid not in decision_ctx.verdicts:

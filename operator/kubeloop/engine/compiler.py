@@ -1,4 +1,8 @@
-"""Builds the tree of nodes for a spec. The order in which modifiers wrap an action is set here and nowhere else."""
+"""Builds the tree of nodes for a spec. The order in which modifiers wrap an action is set here and nowhere else.
+
+A `place` says where a step is written in the Workflow's spec (see spec/diff.py). A loop uses it to find an edit of its
+maxConcurrent. Inside a template it is None, because a running template is never edited.
+"""
 
 import json
 from dataclasses import dataclass
@@ -33,7 +37,10 @@ class CompiledWorkflow:
 
 
 def compile_workflow(text: str) -> CompiledWorkflow:
-    """For a pinned spec. It was valid when it was pinned, and rules added since then do not apply to it."""
+    """Compiles a run's own copy of the spec.
+
+    The spec is not validated again. It was valid when the run copied it, and rules added since then do not apply.
+    """
     spec = apply_defaults(parse(WorkflowSpec, json.loads(text)))
     root = CallNode(spec.template, None, compile_template) if spec.template else _definition(spec, "")
     if spec.timeout is not None:
@@ -62,7 +69,8 @@ def _graph(graph: Graph, place: str | None) -> Node:
 
 
 def _hook_steps(steps: list[Step], place: str | None, step_list: str) -> Node:
-    # One failed clean-up must not stop another that can run.
+    """The node for a list of `finally` or `afterBatch` steps."""
+    # A failed `finally` step must not stop the others that can still run.
     on_failure = "finish" if step_list == "finally" else "cancel"
     return GroupNode(_group_steps(steps, place, step_list), order_of(needs_of(steps)), on_failure)
 
@@ -92,7 +100,7 @@ def _step(step: Step, place: str | None) -> Node:
 
 
 def _body(step: Step, place: str | None) -> Node:
-    """What a loop runs for each item."""
+    """The action with its `timeout`, `retry` and `wait`. A loop runs this node once for each item."""
     node = _action(step, place)
     if node is not None and step.timeout is not None:
         node = TimeoutNode(step.timeout, node, from_first_program=True, is_one_program=step.run is not None)

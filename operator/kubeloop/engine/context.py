@@ -1,4 +1,4 @@
-"""One sweep over a run's tree: what the nodes may read, and what they ask for."""
+"""What the nodes share during one decision and during one evaluation: the facts, the Job slots and the actions."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -16,23 +16,23 @@ from kubeloop.engine.state.view import jobs_in
 from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.limits import MIB
 
-WORK_PER_DECISION = 1000  # items admitted; then other Workflows get their turn
+WORK_PER_DECISION = 1000  # Roughly how many items one decision may admit before it yields to other Workflows.
 _MAX_WARNINGS = 20
 
 
 @dataclass
 class DecisionContext:
-    """What lasts over all the sweeps of one decision."""
+    """What is shared by all the evaluations of one decision."""
 
     identity: Identity
     settings: Settings
     facts: Facts
     values: ValueStore
     evaluator: Evaluator
-    verdicts: dict[str, Verdict]
+    verdicts: dict[str, Verdict]  # By the Answer's UID.
     now: float
     work_left: int = WORK_PER_DECISION
-    answers: dict[tuple[str, str], list[Answer]] = field(default_factory=dict)  # by ("id", id) or ("key", key)
+    answers: dict[tuple[str, str], list[Answer]] = field(default_factory=dict)  # By ("id", id) or ("key", key).
 
     def __post_init__(self) -> None:
         for answer in self.facts.answers:
@@ -40,6 +40,8 @@ class DecisionContext:
 
 
 class EvalContext:
+    """What the nodes read, and the actions that they ask for, in one evaluation of the tree."""
+
     def __init__(
         self, decision_ctx: DecisionContext, run: RunState, controls: Controls, workspace: Workspace | None = None
     ) -> None:
@@ -51,12 +53,13 @@ class EvalContext:
             decision_ctx.evaluator,
         )
         self.actions = Actions()
-        self.is_final = True
-        self.jobs_running = self.jobs_queued = 0  # among the nodes that have had their turn
+        self.is_final = True  # False once a node has asked for another evaluation.
+        self.jobs_running = self.jobs_queued = 0  # These count only the nodes that have been evaluated so far.
         self.max_jobs = min(controls.max_jobs or self.settings.default_max_jobs, self.settings.max_jobs_ceiling)
         jobs = decision_ctx.facts.jobs
         self._unused_slots = self.max_jobs - sum(observation.stage.holds_slot for observation in jobs.values())
-        # A Job whose create was asked for keeps its slot while it is absent: a former leader's create may still land.
+        # A Job keeps its slot from the moment that its create is asked for, even while it is not observed. A create
+        # that a former leader sent may still reach the API server.
         self._reserved = {state.job for state in jobs_in(run.root) if state.may_exist and state.job not in jobs}
 
     @property
@@ -76,10 +79,11 @@ class EvalContext:
             self.reevaluate()
 
     def reevaluate(self) -> None:
-        """For a decision that concerns nodes which have had their turn. This sweep's requests are dropped."""
+        """Drops this evaluation's actions and asks for another, after a change that affects nodes already evaluated."""
         self.is_final = False
 
     def is_due(self, at: float) -> bool:
+        """Whether this time has come. If it has not, this also asks for a decision at that time."""
         if at > self.now:
             self.wake(at)
         return at <= self.now
@@ -88,6 +92,7 @@ class EvalContext:
         self.actions.wake_at = at if self.actions.wake_at is None else min(self.actions.wake_at, at)
 
     def consume_budget(self, work: int = 1) -> bool:
+        """Spends some of the decision's budget of work. If none is left, asks for a new decision and returns False."""
         if self.decision_ctx.work_left <= 0 or (
             self.decision_ctx.work_left < WORK_PER_DECISION and self.facts.is_overdue()
         ):
@@ -97,7 +102,10 @@ class EvalContext:
         return True
 
     def warn(self, message: str, detail: str = "", *, of_resume: bool = False) -> None:
-        """A message is kept once, with the first detail that came with it."""
+        """Adds a warning to status. Each message is kept once, with the first detail that came with it.
+
+        A warning with `of_resume` is cleared by the next resume.
+        """
         warnings = self.run.resume_warnings if of_resume else self.run.warnings
         is_known = any(old.startswith(message) for old in warnings) if detail else message in warnings
         if not is_known and len(warnings) < _MAX_WARNINGS:
@@ -116,6 +124,6 @@ class EvalContext:
             )
 
     def digest(self, *parts: object) -> str:
-        """Unique to these parts, in this run of this Workflow object."""
+        """A hash that is unique to these parts, in this run of this Workflow object."""
         text = "\n".join(map(str, (self.run.uid or self.identity.uid, self.run.number, *parts)))
         return hashlib.sha256(text.encode()).hexdigest()

@@ -1,4 +1,4 @@
-"""The one entry to the engine. The operator, the local runner and the tests all drive this function."""
+"""The entry point of the engine. The operator, `--local` and the tests all call `decide()`."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from kubeloop.expressions.evaluator import Evaluator
 class Decision:
     state: State
     actions: Actions
-    verdicts: dict[Answer, Verdict]
+    verdicts: dict[Answer, Verdict]  # The statuses to write to Answers, once `state` is stored.
 
 
 def decide(
@@ -43,6 +43,7 @@ def decide(
     lifecycle.handle_tokens(state, desired, decision_ctx)
     lifecycle.start_if_due(state, desired.spec, decision_ctx)
     actions = Actions()
+    # When a run ends, a held edit or a restart may start the next run in the same decision.
     while state.run is not None and state.run.finished_at is None:
         actions = _advance(state, state.run, desired, decision_ctx)
         if not lifecycle.start_if_due(state, desired.spec, decision_ctx):
@@ -54,6 +55,7 @@ def decide(
 
 
 def _advance(state: State, run: RunState, desired: Desired, decision_ctx: DecisionContext) -> Actions:
+    """Evaluates the run's tree until an evaluation needs no repeat, and returns the actions of that last one."""
     workflow = decision_ctx.values.parsed(run.spec, compile_workflow)
     address = Address.of_run(run.number, run.resume_count)
     while True:
@@ -84,7 +86,7 @@ def _advance(state: State, run: RunState, desired: Desired, decision_ctx: Decisi
         if isinstance(run.root, Outcome):
             lifecycle.finish(state, run, run.root, desired.spec, decision_ctx)
             return Actions()
-        # Loops hold back while a program waits for a slot, and must look again once none does.
+        # Loops admit no more items while a Job waits for a slot. Once no Job waits, they must be evaluated again.
         queue_emptied, run.queued = run.queued and not ctx.actions.queued, ctx.actions.queued
         if ctx.is_final and not queue_emptied:
             return ctx.actions

@@ -1,4 +1,4 @@
-"""A Workflow as its owner last wrote it. It is checked once for each edit, not on each pass."""
+"""The desired state: a Workflow's spec and tokens, as its owner last wrote them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,10 +19,12 @@ class Identity:
 
 
 class Spec:
+    """One generation of the spec. It is validated here, once for each edit, and not in every reconcile."""
+
     def __init__(self, raw: dict[str, Any], generation: int, evaluator: Evaluator) -> None:
         self.raw, self.generation = raw, generation
         self.spec_hash, self.structure_hash = diff.spec_hash(raw), diff.structure_hash(raw)
-        self.valid: WorkflowSpec | None = None
+        self.valid: WorkflowSpec | None = None  # If this is None, `problem` says why the spec is invalid.
         self.problem = ""
         self.warnings: list[str] = []
         self._limits: dict[str, int | str] = {}
@@ -41,11 +43,12 @@ class Spec:
         return (self.valid.keep_jobs if self.valid else None) or KeepJobs.model_validate({})
 
     def controls(self, before: Controls) -> Controls:
+        """The fields that take effect in mid-run. `before` supplies those that this spec cannot give."""
         # A run can be suspended even while an invalid edit is held.
         suspend = self.raw.get("suspend") is True
         if self.valid is None:
             return Controls(suspend, before.max_jobs, before.limits)
-        # A held edit may have removed, renamed or made sequential a loop that is still running.
+        # The old limits stay, because a held edit may remove, rename or make sequential a loop that is still running.
         return Controls(suspend, self.valid.max_jobs, before.limits | self._limits)
 
 
@@ -53,4 +56,4 @@ class Spec:
 class Desired:
     identity: Identity
     spec: Spec
-    tokens: dict[str, str] = field(default_factory=dict)
+    tokens: dict[str, str] = field(default_factory=dict)  # By verb, such as `retry`.

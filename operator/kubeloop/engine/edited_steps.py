@@ -1,4 +1,8 @@
-"""Steps that a fix changed after they had succeeded. A resume keeps them, says so, and runs them again if asked."""
+"""Finds the steps that a fix changed after they had succeeded.
+
+A resume reuses such a step, so its new version has never run. Status warns of that until retry-step or a restart runs
+the step again.
+"""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -14,13 +18,16 @@ from kubeloop.engine.state.model import RunState
 from kubeloop.engine.state.view import NodeView, view_of
 from kubeloop.spec.diff import digest
 
-# Templates that call one another can spell out more steps than any run would reach.
+# This limit is needed because templates that call each other can expand to more steps than any run would reach.
 _STEPS_COMPARED = 20_000
 _STEPS_NAMED = 5
 
 
 def digests(ctx: EvalContext) -> dict[str, str]:
-    """Of each program of the run's pinned spec and templates, by its path without indexes."""
+    """A hash of the program of each step in the run's spec and snapshots, by the step's path without indexes.
+
+    The hash covers what the step inherits, which is passed down in `layers`: first the image, then each `pod`.
+    """
 
     def of_template(name: str, prefix: str, layers: list[Any], callers: tuple[str, ...]) -> Iterator[tuple[str, str]]:
         if name not in callers and snapshots.has_snapshot(ctx, (snapshots.TEMPLATE, name)):
@@ -46,12 +53,16 @@ def digests(ctx: EvalContext) -> dict[str, str]:
 
 
 def note_edits(run: RunState, before: dict[str, str], after: dict[str, str]) -> None:
+    """Records the steps whose program differs from the one that last ran. An edit that was reverted is forgotten."""
     last_ran = before | run.edited_steps
     run.edited_steps = {path: old for path, old in last_ran.items() if after.get(path, old) != old}
 
 
 def succeeded_before_edit(run: RunState) -> dict[str, str]:
-    """Each such step, with the step to retry for it: itself, or the owner of the loop or `finally` that it is in."""
+    """Maps the path of each step that was edited after it succeeded to the path that retry-step should name.
+
+    That is the step itself, or the owner of the loop or the `finally` that it is in.
+    """
     found, root = {}, view_of(run.root)
     top = dict(root.children()) if run.edited_steps else {}
     for path in run.edited_steps:
@@ -67,6 +78,7 @@ def succeeded_before_edit(run: RunState) -> dict[str, str]:
 
 
 def describe(steps: dict[str, str]) -> str:
+    """The warning about these steps, or an empty string if there are none."""
     if not steps:
         return ""
     names = ", ".join(islice(steps, _STEPS_NAMED)) + f" and {len(steps) - _STEPS_NAMED} more" * (

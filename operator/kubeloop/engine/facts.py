@@ -1,4 +1,4 @@
-"""What the engine is told about the world, and what it asks to be done there."""
+"""The engine's input: the operator's settings, and what is known of Jobs, Answers and other objects."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,22 +11,27 @@ from kubeloop.limits import MIB
 
 @dataclass(frozen=True)
 class Settings:
+    """The settings of the operator, or of `--local`, which apply to every Workflow."""
+
     default_max_jobs: int = 200
     max_jobs_ceiling: int = 1000
-    storage_budget: int = 64 * MIB  # compressed, for each run
-    needs_images: bool = True
-    packs: bool = True  # False where an item costs no more alone than in a pack
-    backs_off: bool = True  # after lost pods. False where a program is lost only because kubeloop was stopped
-    unresponsive_node_timeout: float | None = None  # None waits for ever
+    storage_budget: int = 64 * MIB  # The most that the compressed pages of one run may take.
+    needs_images: bool = True  # False if programs run as local processes.
+    packs: bool = True  # False if an item costs no more alone than in a pack, so that packs are not used.
+    # Whether to pause after repeated lost pods. False if a program is lost only when kubeloop itself is stopped.
+    backs_off: bool = True
+    unresponsive_node_timeout: float | None = None  # When to give up a pod on such a node. None means never.
 
 
 class Stage(Enum):
-    REFUSED = auto()  # the Job could not be created just now; it will be asked for again
-    INVALID = auto()  # the Job can never be created
+    """How far a Job has got."""
+
+    REFUSED = auto()  # The Job could not be created just now, and the create will be tried again.
+    INVALID = auto()  # The Job can never be created.
     PENDING = auto()
     RUNNING = auto()
-    ENDED = auto()  # the program ended by itself
-    LOST = auto()  # it was taken away, by us or by anything else
+    ENDED = auto()  # The program ended by itself.
+    LOST = auto()  # The pod was taken away, by kubeloop or by anything else.
 
     @property
     def holds_slot(self) -> bool:
@@ -43,26 +48,28 @@ class Blocker(Enum):
 
 @dataclass(frozen=True)
 class Unresponsive:
-    """A pod's node does not say what has become of it."""
+    """The pod's node has stopped reporting, so the pod may or may not still be running."""
 
     node: str
-    since: float  # in the future for a pod that is still within its grace period
+    since: float  # This is in the future while the pod is still within its grace period.
 
 
 @dataclass(frozen=True)
 class Observation:
+    """What is known of one Job, reduced to what the engine needs."""
+
     stage: Stage
-    message: str = ""  # why it waits, or what went wrong
-    reason: str = ""  # set if it failed for another reason than its exit code
+    message: str = ""  # Why the Job is waiting, or what went wrong.
+    reason: str = ""  # Set if the program failed for a reason other than its exit code.
     exit_code: int | None = None
-    stdout: bytes | None = None  # or its output files, joined as language/outputs.py says
-    last_lines: str = ""
-    start_timeout: float | None = None  # seconds after which being blocked like this fails the attempt
-    reports: "tuple[PackReport, ...]" = ()  # of a pack, in order. Some may be missing
-    pod: str = ""  # of a pack: whose reports those are
-    queued: bool = False  # it waits to be given a pod again, or to be admitted, so no timeout runs
+    stdout: bytes | None = None  # The program's stdout, or its output files joined as in formats/output_files.py.
+    last_lines: str = ""  # The end of the program's log.
+    start_timeout: float | None = None  # The attempt fails if the pod stays blocked for this many seconds.
+    reports: "tuple[PackReport, ...]" = ()  # A pack's reports, in order. Some may be missing.
+    pod: str = ""  # The pod that wrote `reports`.
+    queued: bool = False  # The Job waits to be admitted, or for another pod, so the step's `timeout` does not run.
     unresponsive: Unresponsive | None = None
-    unread_since: float | None = None  # its program ended then, and its result is still being read
+    unread_since: float | None = None  # When the program ended, if its result is still being read.
     warning: str = ""
     blocker: Blocker | None = None  # Set if `message` names a fault that someone may have to fix.
 
@@ -73,13 +80,17 @@ class Observation:
 
 @dataclass(frozen=True, slots=True)
 class PackReport:
-    """One attempt at an item of a pack, or with no `seen`, the end of its Job, just short of `index`."""
+    """A pack's record of one attempt at one item.
+
+    A report with no observation marks the end of the Job instead. Its `index` is then the first that the Job did not
+    run.
+    """
 
     index: int
     attempt: int
-    failures: int  # attempts that have failed in this Job so far, which tells whether a gap hides any
+    failures: int  # How many attempts have failed in this Job so far. It shows whether a missing report was a failure.
     seen: Observation | None = None
-    again: bool = False  # the Job goes on to another attempt at it
+    again: bool = False  # The Job will make another attempt at this item.
 
     @property
     def key(self) -> tuple[int, int]:
@@ -87,6 +98,7 @@ class PackReport:
 
     @property
     def lacks_output(self) -> bool:
+        """Whether the item exited with code 0, and the report came without its output."""
         seen = self.seen
         return (
             seen is not None and seen.exit_code == 0 and seen.stdout is None and seen.reason in ("", Reason.OUTPUT_LOST)
@@ -95,32 +107,36 @@ class PackReport:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
+    """An Answer object, reduced to what the engine needs."""
+
     uid: str
     name: str
     created_at: float
-    order: int = 0  # among those created in the same second
+    order: int = 0  # Breaks the tie between Answers that were created in the same second.
     id: str = ""
     key: str = ""
     reject: bool = False
     data: Any = None
     by: str = ""
     comment: str = ""
-    shown: tuple[str, str] = ("Pending", "")  # the phase and message in its status
-    is_restored: bool = False  # from a backup, which may have dropped the status that said it was used
+    shown: tuple[str, str] = ("Pending", "")  # The phase and the message that its status shows now.
+    is_restored: bool = False  # It came from a backup, which may have dropped the status that marked it as used.
 
 
 @dataclass(frozen=True)
 class Missing:
+    """Stands in for an object that could not be fetched."""
+
     why: str
-    for_good: bool = False  # waiting will not help
+    for_good: bool = False  # Waiting for the object will not help.
 
 
 ObjectKey = tuple[str, ...]
-"""("WorkflowTemplate", name) gives its spec; ("ConfigMap", name, key) gives that key's bytes."""
+"""Names an object to fetch: ("WorkflowTemplate", name) for its spec, or ("ConfigMap", name, key) for a key's bytes."""
 
 
 class FetchRequired(Exception):
-    """The pass cannot go on without these. The caller fetches them and decides again, from the same state."""
+    """The decision needs these pages or objects. The caller fetches them, and decides again from the same state."""
 
     def __init__(self, pages: Iterable[str] = (), objects: Iterable[ObjectKey] = ()) -> None:
         self.pages, self.objects = list(pages), list(objects)
@@ -128,8 +144,11 @@ class FetchRequired(Exception):
 
 @dataclass(frozen=True)
 class Facts:
-    jobs: Mapping[str, Observation] = field(default_factory=dict)  # those whose end is not yet recorded
-    answers: Sequence[Answer] = ()  # those whose status is still Pending
-    objects: Mapping[ObjectKey, Any] = field(default_factory=dict)
-    looks_restored: bool = False  # for a state that cannot tell by itself
-    is_overdue: Callable[[], bool] = lambda: False  # this decision has taken long, so it should admit no more
+    """The input of a decision that comes from the world."""
+
+    jobs: Mapping[str, Observation] = field(default_factory=dict)  # By name, the Jobs that are not yet recorded.
+    answers: Sequence[Answer] = ()  # The Answers whose status is still Pending.
+    objects: Mapping[ObjectKey, Any] = field(default_factory=dict)  # The objects that FetchRequired has asked for.
+    looks_restored: bool = False  # The backend has found signs of a restore. It counts only if the state holds no UID.
+    # Whether the decision has taken so long that it should admit no more items.
+    is_overdue: Callable[[], bool] = lambda: False

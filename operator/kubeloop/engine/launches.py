@@ -1,4 +1,4 @@
-"""Renders a `run` into a Launch."""
+"""Evaluates the expressions of a `run` to build a Launch, and checks it against the limits on a container."""
 
 import re
 from collections.abc import Mapping
@@ -26,17 +26,21 @@ ITEM_FILE = ".loop-item"
 
 
 def job_name(scope: Scope, lost: int) -> str:
-    """The same after a restart, so that a second create is a no-op. It leaves room for a Pod's suffix."""
+    """Names a Job after its address and its count of lost pods.
+
+    The name is the same after the operator restarts, so a second create does nothing. It is short enough to leave room
+    for the suffix of a Pod's name.
+    """
     index = "" if scope.iteration is None else str(scope.iteration["index"])
     words = f"{scope.ctx.identity.name[:20]}-{scope.step[:13]}-{index}".lower()
     return f"{re.sub('[^a-z0-9]+', '-', words).strip('-')}-{scope.ctx.digest(scope.address.id, lost)[:12]}"
 
 
 def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> Launch:
-    """`written` is the run's own container fields."""
+    """`written` holds the container fields of `run`, with their expressions not yet evaluated."""
     ctx, variables = scope.ctx, variables_in(scope)
     if ctx.run.edited_steps:
-        ctx.run.edited_steps.pop(scope.step_path, None)
+        ctx.run.edited_steps.pop(scope.step_path, None)  # The edited step is now running.
     container = _container(written, variables, scope.reviewed)
     image: str | None = None
     pod: dict[str, Any] = {}
@@ -65,6 +69,7 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
     item_file = None
     if scope.iteration is not None:
         added_env["LOOP_INDEX"] = str(scope.iteration["index"])
+        # A `while` has the length -1, and no item.
         item = "" if scope.iteration["length"] < 0 else as_text(scope.iteration["item"])
         if len(item.encode()) > MAX_ITEM_VARIABLE_BYTES or "\0" in item:
             item_file, files[ITEM_FILE] = ITEM_FILE, item.encode()
@@ -98,7 +103,7 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
 
 
 def output_paths(run: Run, variables: Variables) -> dict[str, str]:
-    """Sorted by name, since the order of a map does not survive the API server."""
+    """The path of each output file. They are sorted by name, because the API server does not keep a map's order."""
     paths = {name: render_text(output.path, variables) for name, output in sorted((run.outputs or {}).items())}
     for path in paths.values():
         check_path(path)
@@ -147,7 +152,7 @@ def _container(written: dict[str, Any], variables: Variables, reviewed: Mapping[
 
 
 def _argument_list(field: str, written: Any, variables: Variables) -> list[str]:
-    """For a `command` or `args` that is one expression."""
+    """Evaluates a `command` or `args` that is written as one expression."""
     words = render_list(written, variables, field)
     if field == "command" and not words:
         raise InputError(f"command must name a program, and `{written}` gives an empty list")
@@ -159,9 +164,10 @@ def _argument_list(field: str, written: Any, variables: Variables) -> list[str]:
 
 
 def _check_environment(container: dict[str, Any], added_texts: list[str]) -> None:
+    """Fails the step if its arguments and environment together are more than Linux would accept."""
     env_values = (entry.get("value") or "" for entry in container.get("env", ()))
     texts = [*container.get("command", ()), *container.get("args", ()), *env_values, *added_texts]
-    # The kernel also counts a pointer and a NUL for each.
+    # The kernel also counts an 8-byte pointer and a NUL for each string.
     if (size := sum(map(size_of, texts)) + 9 * len(texts)) > MAX_ENVIRONMENT_BYTES:
         raise StepError(
             Reason.LIMIT,
@@ -180,6 +186,7 @@ def _env_entry(entry: dict[str, Any], variables: Variables, reviewed: Mapping[st
 
 
 def _checked_text(text: str, what: str) -> str:
+    """Returns the text, if it can be passed as one argument or one environment variable."""
     if "\0" in text:
         raise InputError(f"{what} holds a NUL character, which no variable or argument can: pass it through `files`")
     if (size := size_of(text)) > MAX_ARGUMENT_BYTES:

@@ -1,4 +1,4 @@
-"""When a run starts, resumes and ends: the rules for edits and for the cancel, restart and retry tokens."""
+"""Decides when a run starts, resumes and ends, from edits of the spec and from the tokens in its annotations."""
 
 import json
 from collections.abc import Callable
@@ -26,6 +26,11 @@ _OUTPUT_BYTES_SHOWN = 8 * 1024
 
 
 def handle_tokens(state: State, desired: Desired, decision_ctx: DecisionContext) -> None:
+    """Acts on the tokens that have not been handled before.
+
+    If several are new at once, cancel wins over restart, and restart wins over retry. A token that does not apply now,
+    such as a retry during a run, is marked as handled and has no later effect.
+    """
     new_verbs = [v for v in TOKENS if desired.tokens.get(v) and desired.tokens[v] not in state.handled.get(v, ())]
     for verb in new_verbs:
         state.handled[verb] = [*state.handled.get(verb, ()), desired.tokens[verb]][-_TOKENS_KEPT:]
@@ -62,6 +67,7 @@ def steps_named_by(token: str) -> list[str]:
 
 
 def start_if_due(state: State, spec: Spec, decision_ctx: DecisionContext) -> bool:
+    """Starts or resumes a run if the spec or a restart calls for that, and returns whether it did."""
     run = state.run
     if run is not None and run.spec_hash == spec.spec_hash and spec.valid is not None:
         run.generation, state.declined = spec.generation, ""
@@ -78,7 +84,7 @@ def start_if_due(state: State, spec: Spec, decision_ctx: DecisionContext) -> boo
     elif run.finished_at is None:
         if run.spec_hash == spec.spec_hash:
             return False
-        _start(state, spec, run.number, decision_ctx)  # it has done nothing yet, so the edit need not wait
+        _start(state, spec, run.number, decision_ctx)  # The run has not begun, so the edit need not be held.
     elif state.restart:
         _start(state, spec, run.number + 1, decision_ctx)
     elif spec.spec_hash in (run.spec_hash, state.declined):
@@ -119,6 +125,7 @@ def _resume(
     by_annotation: bool,
     retry_tolerated: bool,
 ) -> None:
+    """Resumes the run, with the current spec if that is a fix. Only an annotation also refreshes the snapshots."""
     ctx = EvalContext(decision_ctx, run, state.controls)
     before = edited_steps.digests(ctx)
     if spec.valid is not None and spec.structure_hash == run.structure_hash:
@@ -136,7 +143,10 @@ def _resume(
 
 
 def snapshot_and_check(workflow: CompiledWorkflow, ctx: EvalContext) -> None:
-    """Lets the run begin, or raises with what it waits for or what is wrong."""
+    """Takes the run's snapshots, validates the spec against them, and marks the run as begun.
+
+    It raises ObjectNotFound if a template or a ConfigMap does not exist yet, and InputError if the run is invalid.
+    """
     run = ctx.run
 
     def template_named(name: str) -> TemplateSpec:
@@ -165,7 +175,7 @@ def snapshot_and_check(workflow: CompiledWorkflow, ctx: EvalContext) -> None:
     if ctx.settings.needs_images:
         found += external_refs.missing_images(workflow.spec, template_named)
     if found:
-        run.snapshots = {}
+        run.snapshots = {}  # The next decision reads the objects again, in case someone has corrected them.
         raise InputError("; ".join(f"template {name}: {problem}" if name else str(problem) for name, problem in found))
     run.names, run.begun = [step.name for step in definition.steps or ()], True
     if run.resume_count == 0:
@@ -188,6 +198,7 @@ def _new_run_checker(
 
 
 def _params_from(spec: WorkflowSpec, definition: Definition, ctx: EvalContext) -> dict[str, Any]:
+    """Reads `paramsFrom`. Text is converted to the parameter's type, if the template declares one."""
     declared = definition.parameters or {} if isinstance(definition, TemplateSpec) else {}
     values = {}
     for name, source in external_refs.params_from(spec).items():
@@ -198,10 +209,11 @@ def _params_from(spec: WorkflowSpec, definition: Definition, ctx: EvalContext) -
 
 
 def finish(state: State, run: RunState, ended: Outcome, spec: Spec, decision_ctx: DecisionContext) -> None:
+    """Ends the run with this outcome, and adds it to the history."""
     if run.stop is not None:
         if ended.phase is not Phase.SUCCEEDED:
             ended.phase, ended.reason = Phase.CANCELLED, run.stop.reason
-        state.declined = spec.spec_hash  # cancelling never starts a run
+        state.declined = spec.spec_hash  # A cancel must not start the run of a held edit.
     run.root, run.finished_at = ended, decision_ctx.now
     resume.end(run)
     _choose_outputs_to_show(run, decision_ctx.values.load(ended.output or "null") or {})
@@ -220,6 +232,7 @@ def end_message(ended: Outcome) -> str:
 
 
 def _choose_outputs_to_show(run: RunState, outputs: dict[str, Any]) -> None:
+    """Puts as many outputs in status as fit, smallest first, and lists the names of the others."""
     shown, room = {}, _OUTPUT_BYTES_SHOWN
     for size, name in sorted((len(dumps({name: value}).encode()), name) for name, value in outputs.items()):
         if size <= room and survives_api_server(outputs[name]):
@@ -230,7 +243,7 @@ def _choose_outputs_to_show(run: RunState, outputs: dict[str, Any]) -> None:
 
 
 def survives_api_server(value: Any) -> bool:
-    """It would round an integer beyond 64 bits."""
+    """Whether the API server would store the value unchanged. It rounds an integer that needs more than 64 bits."""
     if isinstance(value, dict | list):
         return all(map(survives_api_server, value.values() if isinstance(value, dict) else value))
     return not isinstance(value, int) or -(2**63) <= value < 2**63

@@ -1,4 +1,8 @@
-"""Params set by `state-edit` answers. They flow along `needs`; a later edit replaces those that it has seen."""
+"""Combines the params that `state-edit` answers have set.
+
+An override reaches the steps that need the answered step. It replaces any override of the same param from further
+upstream. Two overrides from parallel branches conflict, and fail a step that needs both.
+"""
 
 from collections.abc import Sequence
 
@@ -7,6 +11,7 @@ from kubeloop.errors import InputError
 
 
 def merge(first: tuple[ParamOverride, ...], *others: Sequence[ParamOverride]) -> tuple[ParamOverride, ...]:
+    """All these overrides, except those that another has replaced."""
     if not any(others):
         return first
     overrides = {(override.name, override.by): override for group in (first, *others) for override in group}
@@ -15,6 +20,7 @@ def merge(first: tuple[ParamOverride, ...], *others: Sequence[ParamOverride]) ->
 
 
 def replaced_by_next(overrides: tuple[ParamOverride, ...], name: str) -> list[str]:
+    """The paths of the steps whose override of this param would be replaced by a new one."""
     return [by for override in overrides if override.name == name for by in (*override.replaces, override.by)]
 
 

@@ -1,6 +1,6 @@
-"""A Workflow that comes back from a backup runs nothing until someone asks.
+"""Keeps a Workflow that was restored from a backup from running anything until someone asks.
 
-The original may have gone on after the backup was taken, or may still be running in another cluster.
+The original Workflow may have gone on after the backup was taken, or may still be running in another cluster.
 """
 
 from kubeloop.api.constants import Reason
@@ -19,10 +19,12 @@ _RESTORED_ANSWER = Verdict(
 
 
 def hold_if_restored(state: State, desired: Desired, decision_ctx: DecisionContext) -> None:
+    """Refuses restored Answers. If the Workflow itself was restored, stops its run or holds back its first run."""
     for answer in decision_ctx.facts.answers:
         if answer.is_restored:
             decision_ctx.verdicts.setdefault(answer.uid, _RESTORED_ANSWER)
     run, spec = state.run, desired.spec
+    # A restore gives the Workflow a new UID. If the state holds no UID to compare, the backend's guess is used.
     if not (state.uid != desired.identity.uid if state.uid else decision_ctx.facts.looks_restored):
         return
     if run is None:
@@ -30,13 +32,16 @@ def hold_if_restored(state: State, desired: Desired, decision_ctx: DecisionConte
         state.handled = {verb: [token] for verb, token in desired.tokens.items() if token}
         return
     if run.spec_hash != spec.spec_hash:
-        run.generation = 0  # Generations count from 1 again, and none of them is this run's.
+        run.generation = 0  # A restored Workflow counts generations from 1 again, so none is this run's.
     if run.finished_at is None:
         run.stop, state.restart = Stop(Reason.RESTORED, force=True), False
 
 
 def note_uid(state: State, uid: str) -> None:
-    """A finished run of format 1 stays as it is, so that the release which wrote it can still read it."""
+    """Stores the Workflow's UID in the state, so that a later restore can be noticed.
+
+    A finished run in format 1 is left without the UID, so that the release which wrote it can still read it.
+    """
     if state.uid or state.run is None or state.run.finished_at is None:
         state.uid = uid
         if state.run is not None:

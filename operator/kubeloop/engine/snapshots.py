@@ -1,4 +1,4 @@
-"""Templates and ConfigMaps are copied into the run, so that editing or deleting them changes nothing."""
+"""Copies templates and ConfigMap keys into the run, so that editing or deleting them does not affect the run."""
 
 import base64
 import json
@@ -18,11 +18,11 @@ from kubeloop.spec.diff import structure_hash
 from kubeloop.spec.validation import check_template, parse
 
 TEMPLATE, CONFIG_MAP = "WorkflowTemplate", "ConfigMap"
-POLL_SECONDS = 2.0
+POLL_SECONDS = 2.0  # How often to look again for an object that does not exist.
 
 
 class ObjectNotFound(Exception):
-    """Something named does not exist yet. The message says what."""
+    """A template or a ConfigMap key that the spec names does not exist yet. The message says which."""
 
 
 def keys_named_by(spec: Definition) -> list[ObjectKey]:
@@ -32,7 +32,7 @@ def keys_named_by(spec: Definition) -> list[ObjectKey]:
 
 
 def take(ctx: EvalContext, keys: list[ObjectKey]) -> None:
-    """Pins these and all that they name, or else nothing."""
+    """Takes a snapshot of these objects, and of every object that they name. If one is missing, it takes none."""
     found: dict[ObjectKey, Any] = {}
     absent: list[Missing] = []
     warnings: list[str] = []
@@ -55,7 +55,11 @@ def take(ctx: EvalContext, keys: list[ObjectKey]) -> None:
 
 
 def refresh(ctx: EvalContext) -> None:
-    """For a resume: takes each template's fixes, and each ConfigMap as it is now, for the loops yet to start."""
+    """Updates the snapshots for a resume.
+
+    A template is updated only if its change is a fix. A ConfigMap key is always updated, which affects only the loops
+    that have yet to start. A deleted object keeps its snapshot.
+    """
     keys = [tuple(label.split("/", 2)) for label in ctx.run.snapshots]
     ctx.values.require(ctx.run.snapshots.values())
     for key, content in _fetch(ctx, keys).items():
@@ -78,6 +82,7 @@ def has_snapshot(ctx: EvalContext, key: ObjectKey) -> bool:
 def read_config_map(
     ctx: EvalContext, source: ConfigMapSource, read: Callable[[bytes, str, ListSettings], Parsed]
 ) -> Any:
+    """Parses the snapshot of a ConfigMap key with `read`. It takes the snapshot first if the run has none."""
     key = (CONFIG_MAP, source.name, source.key)
     take(ctx, [key])
     try:
@@ -91,7 +96,7 @@ def read_config_map(
 
 @lru_cache(maxsize=256)
 def _reader(source_text: str, read: Callable[[bytes, str, ListSettings], Parsed]) -> Callable[[str], Parsed]:
-    """Always the same function for one source, since parsed values are cached by their parser."""
+    """Returns the same function for the same source, because ValueStore caches a parsed value by its parser."""
     source = ConfigMapSource.model_validate(json.loads(source_text))
     return lambda text: read(base64.b64decode(json.loads(text)), source.key, source)
 

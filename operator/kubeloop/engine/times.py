@@ -1,4 +1,4 @@
-"""Times as status shows them."""
+"""Converts between seconds since 1970 and the RFC 3339 timestamps that Kubernetes uses."""
 
 from datetime import UTC, datetime
 

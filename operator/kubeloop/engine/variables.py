@@ -1,4 +1,4 @@
-"""The names that an expression sees from a Scope."""
+"""The variables that an expression can read in a Scope, such as `params`, `steps` and `item`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +14,7 @@ from kubeloop.spec.durations import parse_duration
 
 
 def variables_in(scope: Scope) -> Variables:
+    """Each variable is computed only when an expression reads it, so no page is fetched without need."""
     ctx = scope.ctx
 
     def read(root: str) -> Any:
@@ -38,6 +39,7 @@ def variables_in(scope: Scope) -> Variables:
 
 
 def params_in(scope: Scope) -> Mapping[str, Any]:
+    """The scope's params, with the overrides from `state-edit` answers applied."""
     if not scope.param_overrides:
         return scope.params
     return {
@@ -47,4 +49,5 @@ def params_in(scope: Scope) -> Mapping[str, Any]:
 
 
 def seconds_in(scope: Scope, written: str) -> float:
+    """Evaluates a duration from the spec, which may hold an expression."""
     return parse_duration(render(written, variables_in(scope)))

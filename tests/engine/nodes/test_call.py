@@ -1,4 +1,4 @@
-"""Templates: parameters, pinning, outputs and depth."""
+"""Tests calls of templates: their parameters, snapshots, outputs and depth."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Graphs of steps: needs, when, levels, onFailure and finally."""
+"""Tests graphs of steps: `needs`, `when`, `levels`, `onFailure` and `finally`."""
 
 from itertools import permutations
 

@@ -1,4 +1,4 @@
-"""Pods that are lost, queued, or on a node that does not respond."""
+"""Tests pods that are lost, queued, or on a node that does not respond."""
 
 import pytest
 

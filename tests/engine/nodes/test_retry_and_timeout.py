@@ -1,4 +1,4 @@
-"""retry, and the three timeouts."""
+"""Tests `retry`, `timeout`, `totalTimeout` and the Workflow's `timeout`."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""What a program is launched with, and what becomes of each thing that can happen to its Job."""
+"""Tests the Launch that a `run` gives, and the step's outcome for each thing that can happen to its Job."""
 
 import pytest
 

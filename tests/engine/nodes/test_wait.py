@@ -1,4 +1,4 @@
-"""Interruptions, and the Answers that release them."""
+"""Tests waits, and the Answers that release them."""
 
 import pytest
 

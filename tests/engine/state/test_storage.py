@@ -1,4 +1,4 @@
-"""Index sets, pages, tables and the stored text."""
+"""Tests index sets, pages, result logs and the encoding of `status.state`."""
 
 import asyncio
 import base64
@@ -33,7 +33,7 @@ def reader(pages: dict[str, bytes]):
 
 
 def from_pages(pages: dict[str, bytes], work):
-    """The result of `work`, starting from an empty memory."""
+    """Calls `work` with a ValueStore that starts empty, and supplies the pages that it asks for."""
     values = ValueStore()
     while True:
         try:

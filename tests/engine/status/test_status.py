@@ -1,4 +1,4 @@
-"""What status shows, and that it stays small whatever the run."""
+"""Tests what status shows, and that it stays small however large the run is."""
 
 import json
 import re
@@ -12,11 +12,11 @@ from tests.engine.consistency import MAX_STATUS_BYTES, members, size_of
 from tests.engine.driver import START, Driver, exited
 from tests.engine.specs import ask, each, job, nest, parallel_items, step
 
-INSTANT = {"steps": [job("x", when="false")]}  # a body that needs no Job
+INSTANT = {"steps": [job("x", when="false")]}  # A loop body that needs no Job.
 
 
 def noise(length: int, seed: object = 0) -> str:
-    """Text that does not compress."""
+    """Random text that compresses poorly."""
     return Random(seed).randbytes(length // 2).hex()
 
 

@@ -1,4 +1,4 @@
-"""`call`: a template expands inside its caller's run, and sees only its params."""
+"""The node for `call`. A template runs inside its caller's run, but cannot read the caller's params or steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,7 +21,9 @@ from kubeloop.spec.external_refs import bad_parameters
 from kubeloop.spec.parameters import parameter_problems, with_defaults
 from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 
-_INLINE_PARAMS = 8 * 1024  # they last only as long as the call, so a page for each item would be waste
+# Params up to this size stay in the state. They are needed only during the call, so a page for each item of a loop
+# would be wasted.
+_INLINE_PARAMS = 8 * 1024
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,8 @@ class CompiledTemplate:
 @dataclass(frozen=True)
 class CallNode:
     template: str
-    params: dict[str, Any] | None  # None passes on the caller's own, which are data
-    compile: Callable[[str], CompiledTemplate]
+    params: dict[str, Any] | None  # None passes on the Workflow's params as data, without evaluating them.
+    compile: Callable[[str], CompiledTemplate]  # This is passed in because compiler.py imports this module.
 
     def advance(self, state: CallState | None, scope: Scope) -> CallState | Outcome:
         try:
@@ -77,13 +79,14 @@ class CallNode:
         return scope.ctx.values.parsed(snapshots.get(scope.ctx, (snapshots.TEMPLATE, name)), self.compile)
 
     def _params(self, name: str, scope: Scope) -> ValueRef:
+        """Evaluates and validates the call's params, adds the template's defaults, and stores the result."""
         if self.params is None:
             given = dict(scope.params)
         else:
             unreviewed = {key: value for key, value in self.params.items() if key not in scope.reviewed}
             given = render(unreviewed, variables_in(scope)) | dict(scope.reviewed)
         parameters = self._compiled(name, scope).spec.parameters or {}
-        # A null counts as not given, which is a surprise where a step was meant to give the value.
+        # A null counts as not given. That is a surprise if a step was meant to give the value, so explain the null.
         nulls = {
             key: f"{key} is null{cause}"
             for key, written in (self.params or {}).items()
@@ -102,6 +105,7 @@ class CallNode:
 
 
 def wait_for_object(not_found: snapshots.ObjectNotFound, scope: Scope) -> Outcome | None:
+    """Says in status which object is missing, and asks to look again. Returns an outcome only if told to stop."""
     if scope.stop:
         return scope.cancelled()
     scope.note(f"waiting: {not_found}", is_blocked=True)

@@ -1,4 +1,4 @@
-"""`finally`: runs once the node has ended, even while the run is being stopped."""
+"""The node for `finally`. Its steps run once their owner has ended, even while the run is being stopped."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ from kubeloop.engine.state.view import NodeView, view_of
 
 @dataclass(frozen=True)
 class FinallyNode:
-    owner: str  # a step's, a template's and a Workflow's can all end up on one Outcome
+    owner: str  # step, template or workflow. One Outcome can hold the `finally` of all three.
     inner: Node
     steps: Node
-    expose: Callable[[Scope, Outcome], Scope]  # lets the cleanup's expressions see how the node ended
+    expose: Callable[[Scope, Outcome], Scope]  # Lets the expressions of `steps` read how `inner` ended.
 
     def advance(self, state: FinallyState | None, scope: Scope) -> FinallyState | Outcome:
         scope = replace(scope, previous=scope.previous.for_finally_owner(self.owner))
@@ -49,6 +49,7 @@ class FinallyNode:
         return self._combine(ended, result)
 
     def _combine(self, ended: Outcome, of_finally: Outcome) -> Outcome:
+        """A failed `finally` fails an owner that succeeded. Otherwise its error is added to the owner's."""
         outcome = replace(ended, finally_outcomes=ended.finally_outcomes | {self.owner: of_finally})
         resume.record_finally_end(outcome, self.owner, of_finally)
         if of_finally.phase is Phase.SUCCEEDED:
@@ -61,7 +62,10 @@ class FinallyNode:
 
 
 def _warn_of_undone_steps(resumed: NodeView, previous_finally: NodeView, scope: Scope) -> None:
-    """Nothing tells what a `finally` undoes, so this names all that the resume keeps."""
+    """Warns that a `finally` which has already run may have undone a step that this resume reuses.
+
+    The engine cannot know what a `finally` undoes, so the warning is about every reused step.
+    """
     prefix = f"{scope.step_path}." if scope.path else ""
     reused = [prefix + path for path in resume.reused_successes(resumed)]
     ran = [name for name, step in previous_finally.children() if step.phase is Phase.SUCCEEDED]
@@ -75,10 +79,12 @@ def _warn_of_undone_steps(resumed: NodeView, previous_finally: NodeView, scope: 
 
 
 def expose_step(scope: Scope, ended: Outcome) -> Scope:
+    """Lets a step's `finally` read that step as `steps.NAME`."""
     return replace(scope, steps=(*scope.steps, ({scope.step: ended}, frozenset([scope.step]))))
 
 
 def expose_run(scope: Scope, ended: Outcome) -> Scope:
+    """Lets the `outputs` and `finally` of a Workflow or a template read every step, and how the steps ended."""
     children = ended.group.children if ended.group else {}
     workflow = {"phase": ended.phase.value, "error": ended.error or None}
     return replace(scope, steps=((children, frozenset(children)),), extras={"workflow": workflow})

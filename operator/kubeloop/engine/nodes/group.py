@@ -1,4 +1,4 @@
-"""`steps`: a graph of named nodes, with `needs`, `levels`, `maxParallelSteps` and `onFailure`."""
+"""The node for `steps`: a graph of named steps, with `needs`, `levels`, `maxParallelSteps` and `onFailure`."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ SIBLING_FAILED = Stop(Reason.SIBLING_FAILED)
 @dataclass(frozen=True)
 class GroupStep:
     node: Node
-    tolerated: bool = False  # its failure does not fail the group
+    tolerated: bool = False  # The step's failure does not fail the group.
 
 
 class GroupNode:
@@ -35,7 +35,7 @@ class GroupNode:
 
     def advance(self, state: GroupState | None, scope: Scope) -> GroupState | Outcome:
         state = state or GroupState()
-        # All that have ended are taken in before anything starts, so that a failure holds back the rest.
+        # Advance the running steps before starting any, so that a failure among them holds back the rest.
         for name in self.names:
             if name in state.children and not isinstance(state.children[name], Outcome):
                 self._advance_child(name, state, self._scope_for(name, state, scope))
@@ -67,6 +67,7 @@ class GroupNode:
         )
 
     def _try_to_start(self, name: str, state: GroupState, scope: Scope) -> None:
+        """Reuses, skips or starts a step that has not started, or leaves it to wait."""
         needs = [(state.children.get(need), self.steps[need].tolerated) for need in self.order.needs[name]]
         ended = [need.unblocks_dependents(tolerated) for need, tolerated in needs if isinstance(need, Outcome)]
         ready = len(ended) == len(needs) and (not self.levels or self.order.level[name] == state.level)
@@ -102,6 +103,7 @@ class GroupNode:
             scope.ctx.reevaluate()
 
     def _close_levels(self, state: GroupState, scope: Scope) -> None:
+        """Moves past each level whose steps have all ended. It gets a checkpoint unless none of them could start."""
         for level in self.levels[state.level :]:
             ended = [child for name in level if isinstance(child := state.children.get(name), Outcome)]
             if len(ended) < len(level):
@@ -115,6 +117,7 @@ class GroupNode:
             state.level += 1
 
     def _failure(self, state: GroupState) -> Outcome | None:
+        """The outcome of the first step whose failure is not tolerated."""
         for name in self.names:
             child = state.children.get(name)
             if isinstance(child, Outcome) and child.phase is Phase.FAILED and not self.steps[name].tolerated:

@@ -1,4 +1,4 @@
-"""`outputs`: evaluated once the steps of a Workflow or a template have succeeded."""
+"""The node for `outputs`, which are evaluated once the steps of a Workflow or a template have succeeded."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +23,7 @@ class OutputsNode:
         result = self.inner.advance(state, scope)
         if not isinstance(result, Outcome):
             return result
-        outcome = replace(result, output="null", param_overrides=[])  # edits stay within their call
+        outcome = replace(result, output="null", param_overrides=[])  # Overrides do not leave their template.
         if result.phase is Phase.SUCCEEDED:
             try:
                 outcome.output = scope.ctx.store(render(self.written, variables_in(expose_run(scope, result))))

@@ -1,4 +1,4 @@
-"""`retry`: the whole action runs again, after a growing pause."""
+"""The node for `retry`. After a failure the whole action runs again, with a longer pause each time."""
 
 import math
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ from kubeloop.expressions.interpolation import render_integer
 
 def delay_after(attempt: int, policy: steps.Retry, scope: Scope) -> float:
     scope = replace(scope, attempt=attempt)
+    # This is factor ** (attempt - 1), capped so that it cannot overflow.
     growth = math.exp(min((attempt - 1) * math.log(policy.factor), 50))
     return min(round(seconds_in(scope, policy.delay) * growth, 3), seconds_in(scope, policy.max_delay))
 
@@ -41,7 +42,7 @@ class RetryNode:
     def advance(self, state: RetryState | None, scope: Scope) -> RetryState | Outcome:
         if state is None:
             try:
-                limit_of(self.policy, scope)  # A bad limit must not wait for the first failure to show.
+                limit_of(self.policy, scope)  # Report an invalid limit now, and not at the first failure.
             except InputError as error:
                 return scope.failed(error)
         state, ctx = state or RetryState(), scope.ctx
@@ -60,6 +61,7 @@ class RetryNode:
         if not isinstance(result, Outcome):
             state.inner = result
             return state
+        # An attempt that ended before it did any work is not counted.
         result.attempts = state.attempt if result.attempts else state.attempt - 1
         try:
             if scope.stop or not is_retried(result, state.attempt, self.policy, scope):

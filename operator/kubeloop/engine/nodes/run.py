@@ -1,4 +1,4 @@
-"""`run`: one Job, started again only if its pod is lost."""
+"""The node for `run`. It asks for one Job, and for another only if the pod or its result is lost."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,12 +20,14 @@ from kubeloop.formats.lists import read_output
 from kubeloop.formats.output_files import OutputTooLarge, read_files
 from kubeloop.spec.durations import show_duration
 
-# In a loop an output soon moves into the table with its neighbours, which costs less than a page of its own.
+# In a loop, an output up to this size gets no page of its own. It soon moves into the result log, where it shares a
+# page with other items.
 _INLINE_IN_LOOP = 8 * 1024
-# After the second lost pod, and doubling from there. A node that rejects one pod will reject the next at once.
+# The backoff starts at the second lost pod, and then doubles. It is needed because a Kubernetes node that rejects one
+# pod will reject the next at once.
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 5.0, 300.0
 _MAX_CAUSE = 300
-# How long a cancel lets a result be read. Most take a few milliseconds.
+# How long a cancel waits for the result of a finished program to be read. Most reads take a few milliseconds.
 _LAST_READ_SECONDS = 2.0
 _OUTPUT_LOST = "it ran, but its result is lost: its pod was removed or its log rotated unread"
 
@@ -36,8 +38,10 @@ def run_node(run: Run) -> "RunNode":
 
 @dataclass(frozen=True)
 class RunNode:
-    launch: Callable[[str, Scope], Launch]  # from the Job's name
-    on_exit: Callable[[Observation, Scope], Outcome]
+    """Follows one Job to its end. A pack uses this node too, with its own `launch` and `on_exit`."""
+
+    launch: Callable[[str, Scope], Launch]  # Builds the Launch for the Job with this name.
+    on_exit: Callable[[Observation, Scope], Outcome]  # Gives the outcome of a program that ended by itself.
     max_lost_pods: int
 
     def advance(self, state: JobState | None, scope: Scope) -> JobState | Outcome:
@@ -63,9 +67,11 @@ class RunNode:
         return state
 
     def _start(self, state: JobState, refusal: Observation | None, scope: Scope) -> Outcome | None:
+        """Handles a Job that is not observed, or whose create was refused. Asks for a Launch if it may start."""
         ctx = scope.ctx
         state.may_exist |= refusal is not None
         if state.seen or (state.may_exist and scope.stop):
+            # Absence from the cache proves nothing, so ask for a live read.
             ctx.actions.unaccounted.append(state.job)
             if refusal is not None:
                 scope.note(refusal.message, is_blocked=refusal.is_blocked)
@@ -89,10 +95,11 @@ class RunNode:
         return None
 
     def _follow(self, state: JobState, observation: Observation | None, scope: Scope) -> Outcome | None:
+        """Handles a Job that is observed. Returns its outcome once it has one."""
         assert observation is not None
         if observation.stage is Stage.INVALID:
             raise StepError(Reason.CANNOT_START, observation.message, retryable=False)
-        if observation.stage in (Stage.RUNNING, Stage.ENDED):  # a short program may never be seen running
+        if observation.stage in (Stage.RUNNING, Stage.ENDED):  # A short program may never be observed running.
             for timer in scope.timers:
                 timer.deadline = timer.deadline or scope.ctx.now + (timer.seconds if timer.left is None else timer.left)
         if observation.stage is Stage.ENDED:
@@ -138,7 +145,7 @@ class RunNode:
         return None
 
     def _stop_outcome(self, state: JobState, observation: Observation, scope: Scope) -> Outcome | None:
-        """The outcome, if the Job must be stopped."""
+        """If the Job must be stopped, the outcome that the node will have once it has stopped. Otherwise None."""
         ctx = scope.ctx
         if scope.stop:
             return Outcome(Phase.CANCELLED, scope.stop.reason)
@@ -154,6 +161,7 @@ class RunNode:
     def _handle_lost_pod(
         self, state: JobState, why: str, scope: Scope, last_lines: str = "", reason: Reason = Reason.POD_LOST
     ) -> Outcome | None:
+        """Ends the node if it was being stopped or is past maxLostPods. Otherwise names a new Job for the work."""
         if state.stop_outcome is not None or scope.stop:
             outcome = state.stop_outcome or Outcome(Phase.CANCELLED, scope.cancelled().reason)
             if last_lines and outcome.phase is Phase.CANCELLED:
@@ -177,6 +185,7 @@ def _is_absent(observation: Observation | None) -> bool:
 
 
 def _should_give_up(unresponsive_since: float, scope: Scope) -> bool:
+    """Whether to stop waiting for a pod on an unresponsive node: on a forced stop, or after the operator's timeout."""
     timeout = scope.ctx.settings.unresponsive_node_timeout
     return bool(scope.stop and scope.stop.force) or (
         timeout is not None and scope.ctx.is_due(unresponsive_since + timeout)
@@ -188,7 +197,7 @@ def _loss_message(count: int, why: str) -> str:
 
 
 def outcome_of(run: Run, observation: Observation, scope: Scope) -> Outcome:
-    """For a program that ended by itself."""
+    """The outcome of a program that ended by itself. This also parses and stores its output."""
     ctx = scope.ctx
     outcome = Outcome(Phase.SUCCEEDED)
     try:

@@ -1,4 +1,4 @@
-"""`timeout`, `totalTimeout` and the run's own: stop what is inside, and fail."""
+"""The node for `timeout`, `totalTimeout` and the Workflow's `timeout`. It stops the work inside it, and fails."""
 
 from dataclasses import dataclass
 
@@ -22,8 +22,8 @@ def timeout_message(seconds: float, last_lines: str = "") -> str:
 class TimeoutNode:
     duration: str
     inner: Node
-    from_first_program: bool = False  # else from when the node starts
-    is_one_program: bool = False  # a new pod does all the work again, so it gets all the time again
+    from_first_program: bool = False  # The time counts from when a container first starts, not from when the node does.
+    is_one_program: bool = False  # A new pod repeats all the work, so it gets the whole timeout again.
 
     def advance(self, state: TimeoutState | None, scope: Scope) -> TimeoutState | Outcome:
         ctx = scope.ctx
@@ -41,7 +41,8 @@ class TimeoutNode:
             timed_out_path=scope.path if state.expired else scope.timed_out_path,
         )
         running, queued = ctx.jobs_running, ctx.jobs_queued
-        # What has ended by now has ended in time, however late we look.
+        # The deadline is checked after the inner node, so that work which has already ended does not time out merely
+        # because the operator looked late.
         result = self.inner.advance(state.inner, inside)
         if isinstance(result, Outcome):
             if state.expired and result.phase is not Phase.SUCCEEDED:
@@ -54,6 +55,7 @@ class TimeoutNode:
         elif state.deadline is None or scope.stop:
             pass
         elif self.from_first_program and ctx.jobs_queued > queued and ctx.jobs_running == running:
+            # Some Job inside is queued and none is running, so pause the timeout. RunNode starts it again.
             state.left = None if self.is_one_program else max(state.deadline - ctx.now, 0)
             state.deadline = None
         elif ctx.is_due(state.deadline):

@@ -1,4 +1,4 @@
-"""`wait`: a sleep, or a question that is asked once and whose answer holds for all attempts."""
+"""The node for `wait`: a sleep, or a question that is asked once and whose answer holds for all attempts."""
 
 import re
 from collections.abc import Mapping
@@ -25,8 +25,8 @@ _MAX_KEY = 253
 @dataclass(frozen=True)
 class WaitNode:
     spec: steps.Wait
-    inputs: Mapping[str, Any]  # of the action, as written
-    inner: Node | None
+    inputs: Mapping[str, Any]  # The action's inputs, with their expressions not yet evaluated.
+    inner: Node | None  # None if the step has no action.
 
     def advance(self, state: WaitState | None, scope: Scope) -> WaitState | Outcome:
         try:
@@ -90,6 +90,7 @@ class WaitNode:
         )
 
     def _poll(self, state: WaitState, scope: Scope) -> bool:
+        """Returns whether the wait is over: the sleep has ended, or the question is answered or has timed out."""
         ctx, question = scope.ctx, state.question
         if question is None:
             assert state.deadline is not None
@@ -120,6 +121,7 @@ class WaitNode:
         )
 
     def _close(self, state: WaitState, answer: AnswerRecord | None, scope: Scope) -> None:
+        """Moves an open question to the run's list of closed ones, and frees its key."""
         run, question = scope.ctx.run, state.question
         if question is not None:
             run.open_keys.pop(question.key, None)
@@ -128,6 +130,7 @@ class WaitNode:
             state.question, state.answer = None, answer
 
     def _run_action(self, state: WaitState, scope: Scope) -> WaitState | Outcome:
+        """Goes on after the wait: fails the step on a rejection, and otherwise advances its action."""
         answer = state.answer
         if answer is not None and answer.rejected:
             why = (
@@ -149,6 +152,7 @@ class WaitNode:
         return state
 
     def _apply_answer(self, answer: AnswerRecord, scope: Scope) -> tuple[Scope, list[ParamOverride]]:
+        """The scope in which the action sees the answer, and the overrides that the answer has set."""
         data = scope.ctx.values.load(answer.data)
         own_overrides = [
             ParamOverride(

@@ -1,4 +1,4 @@
-"""`when`: tested once, before anything else of the step."""
+"""The node for `when`. The condition is tested once, before any other part of the step starts."""
 
 from dataclasses import dataclass
 

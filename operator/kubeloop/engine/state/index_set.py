@@ -1,4 +1,4 @@
-"""Sets of item indexes for status: an exact count, and as many of the first ranges as stay small."""
+"""Sets of item indexes, for status. The count is exact, but only the first MAX_RANGES ranges are listed."""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
@@ -27,7 +27,7 @@ def of(members: Iterable[int]) -> IndexSet:
 
 
 def bounds_of(members: Iterable[int]) -> list[int]:
-    """All the ranges of some indexes, which are in order."""
+    """Turns sorted indexes into ranges, with no limit on their number. For example, 0, 1, 5 gives [0, 2, 5, 6]."""
     bounds: list[int] = []
     for index in members:
         if bounds and bounds[-1] == index:
@@ -42,6 +42,7 @@ def members_of(bounds: list[int]) -> Iterator[int]:
 
 
 def show(indexes: IndexSet) -> str:
+    """The ranges as status shows them, such as 0-2,5."""
     return ",".join(map(show_span, indexes.bounds[::2], indexes.bounds[1::2]))
 
 
@@ -50,6 +51,7 @@ def show_span(start: int, stop: int) -> str:
 
 
 def _flip(indexes: IndexSet, index: int) -> None:
+    """Adds the index to the ranges if it is absent, and removes it if it is present."""
     if indexes.clipped_at is not None and index >= indexes.clipped_at:
         return
     bounds = indexes.bounds

@@ -1,4 +1,8 @@
-"""A frozen list: computed from the index for a range or a matrix, and otherwise kept in chunks."""
+"""Reads and writes the frozen list of a forEach.
+
+An item of a range or a matrix is computed from its index. Any other list is stored in chunks, so that reading one item
+loads only one page.
+"""
 
 from bisect import bisect_right
 from collections.abc import Iterable
@@ -22,6 +26,7 @@ def item_at(items: ItemList, index: int, values: ValueStore) -> Any:
 
 
 def require_items(items: ItemList, start: int, stop: int, values: ValueStore) -> None:
+    """Asks for all the pages that hold these items in one FetchRequired."""
     values.require(items.chunks[bisect_right(items.ends, start) : bisect_right(items.ends, stop - 1) + 1])
 
 

@@ -432,12 +432,12 @@ def _copy_of_node(node: Any) -> Any:
 
 
 def summary_of(outcome: Outcome) -> Outcome:
-    """How it ended, without what it holds."""
+    """A copy of how the node ended, without its output or its children."""
     return Outcome(outcome.phase, outcome.reason, outcome.error, outcome.exit_code)
 
 
 def add_checkpoint(checkpoints: Checkpoints, checkpoint: Checkpoint, *, is_rerun: bool = False) -> None:
-    """`again` replaces the one that a batch got in an earlier round."""
+    """Keeps the newest 20. With `is_rerun`, this replaces the batch's earlier checkpoint, so the count stays."""
     start = checkpoint.span[0] if checkpoint.span else None
     others = [old for old in checkpoints.newest if not (old.span and old.span[0] == start)]
     checkpoints.newest = [*others[-19:], checkpoint]

@@ -1,7 +1,8 @@
-"""A loop's finished items, by index.
+"""The result log, which holds the records of a loop's finished items by index.
 
-New records gather in a tail. A full tail is sealed into a page, and a full row of pages into a page that lists them,
-so the state stays small at any length and nothing is ever rewritten. A later record for an index hides an earlier one.
+New records collect in a tail, which is part of the state. A full tail is sealed: it moves into a page, and a Segment
+refers to that page. Once there are enough segments of one height, they move into a page in turn. So the state stays
+small however long the loop is, and no page is ever rewritten. A later record for an index hides an earlier one.
 """
 
 from collections.abc import Iterator, Mapping
@@ -33,7 +34,7 @@ def add(log: ResultLog, index: int, record: Record, values: ValueStore, run: int
 
 
 def close(log: ResultLog, values: ValueStore, run: int) -> None:
-    """Leaves at most one reference, for a loop that has ended."""
+    """Shrinks the log of a loop that has ended to one segment, or to a small tail."""
     if log.tail_bytes > INLINE_BYTES or (log.tail and log.segments):
         _seal_tail(log, values, run)
     if len(log.segments) > 1:
@@ -49,6 +50,7 @@ def get(log: ResultLog, index: int, values: ValueStore) -> Record | None:
 
 
 def between(log: ResultLog, start: int, stop: int, values: ValueStore) -> dict[int, Record]:
+    """The newest record of each index from `start` up to, but not including, `stop`."""
     found: dict[int, str | msgspec.Raw] = {}
     pages: list[Mapping[int, str | msgspec.Raw]] = [log.tail, *_pages(log.segments, start, stop - 1, values)]
     for records in pages:

@@ -1,4 +1,4 @@
-"""Outcomes as users read them, in expressions and from the commands."""
+"""Turns outcomes into the values that users read in expressions and from commands, such as `steps.NAME.output`."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -24,7 +24,7 @@ def length_of(loop: LoopState) -> int:
 
 
 def running_in(loop: LoopState) -> list[int]:
-    """A pack's Job outlives its last item by a moment."""
+    """The indexes of the items in flight. A pack with no item left is not counted, though its Job may still run."""
     return [index for index, state in loop.live.items() if not isinstance(state, PackState) or state.todo]
 
 
@@ -52,6 +52,7 @@ def item_output(record: Record | None, values: ValueStore) -> Any:
 
 
 def records_of(loop: LoopState, start: int, stop: int, values: ValueStore) -> dict[int, Record]:
+    """The current records of these items. This also asks for the pages that hold their outputs."""
     records = {
         index: record
         for index, record in result_log.between(loop.records, start, stop, values).items()
@@ -62,7 +63,7 @@ def records_of(loop: LoopState, start: int, stop: int, values: ValueStore) -> di
 
 
 def step_state(name: str, outcome: Outcome, values: ValueStore) -> Lazy:
-    """`steps.NAME`."""
+    """The value of `steps.NAME` in an expression."""
     loop = outcome.loop
 
     def read(field: str) -> Any:
@@ -87,12 +88,13 @@ def step_state(name: str, outcome: Outcome, values: ValueStore) -> Lazy:
             "error": outcome.error or None,
         }[field]
 
-    # A loop that never got its list cannot be told from another step, and must still have a loop's fields.
+    # A loop that ended before it had a list looks like any other step, but it must still have the fields of a loop.
     may_be_loop = loop is not None or (outcome.phase is not Phase.SUCCEEDED and outcome.exit_code is None)
     return Lazy(STEP_FIELDS + LOOP_FIELDS if may_be_loop else STEP_FIELDS, read)
 
 
 def results_of(loop: LoopState, start: int, stop: int, values: ValueStore, *, ended: bool) -> list[dict[str, Any]]:
+    """The entries of `results` for these items. One that never started is Skipped if `ended`, and Pending if not."""
     _check_length(stop - start)
     if loop.items:
         require_items(loop.items, start, stop, values)
@@ -112,7 +114,7 @@ def results_of(loop: LoopState, start: int, stop: int, values: ValueStore, *, en
 def result_of(
     loop: LoopState, index: int, outcome: Outcome, times: tuple[float | None, float | None], values: ValueStore
 ) -> Lazy:
-    """An entry of `results`."""
+    """One entry of `steps.NAME.results`, which is also the `result` that breakWhen reads."""
 
     def read(field: str) -> Any:
         match field:
@@ -142,6 +144,10 @@ def _check_length(count: int) -> None:
 
 
 def _states(loop_name: str, loop: LoopState, values: ValueStore) -> Lazy:
+    """The value of `steps.NAME.states`, which holds the outcomes of the steps in the loop's body.
+
+    The key STEP gives the last item that did not skip the step. STEP__batchB_itemI gives one item of a parallel batch.
+    """
     states: dict[str, Outcome] = {}
     for index, record in sorted(records_of(loop, 0, length_of(loop), values).items()):
         for name, outcome in _body_steps(loop_name, loop, replace(record.outcome, times=record.times)):

@@ -1,6 +1,7 @@
-"""Values too large for the state go into pages: immutable, compressed, and named by their content.
+"""Holds the values that are too large for the state, in pages that are compressed and named by their content.
 
-This is only the memory. Reading a page that is not here raises Need, and the caller writes out `unsaved`.
+This module does no I/O. Reading a page that is not in memory raises FetchRequired, and the caller passes that page to
+`supply`. The caller also writes the pages in `unsaved`.
 """
 
 import hashlib
@@ -18,19 +19,19 @@ from kubeloop.limits import MIB
 
 T = TypeVar("T")
 
-INLINE_BYTES = 1024
-_CACHE_BYTES = 2 * MIB  # as text; what the latest pass used stays whatever its size
+INLINE_BYTES = 1024  # By default, a value up to this size stays in the state and gets no page.
+_CACHE_BYTES = 2 * MIB  # Measured as JSON text. Values that the latest decision used stay, whatever their size.
 
 
 class DamagedState(Exception):
-    """What was stored cannot be read. The run stays as it is, since going on would mean guessing."""
+    """The stored state or a page cannot be read. The run is left as it is, because going on would mean guessing."""
 
 
 @dataclass
 class _Entry:
     text: str
-    last_decision: int
-    parsed: dict[Callable[[str], Any], Any] = field(default_factory=dict)
+    last_decision: int  # The number of the decision that last used this value.
+    parsed: dict[Callable[[str], Any], Any] = field(default_factory=dict)  # By the function that parsed it.
 
 
 def page_name(prefix: str, content: bytes) -> str:
@@ -38,6 +39,7 @@ def page_name(prefix: str, content: bytes) -> str:
 
 
 def unpack(name: str, blob: bytes) -> bytes:
+    """Decompresses a page, and checks its content against its name."""
     try:
         content = zlib.decompress(blob)
     except zlib.error:
@@ -48,14 +50,17 @@ def unpack(name: str, blob: bytes) -> bytes:
 
 
 class ValueStore:
+    """One Workflow's cache of values, and its new pages that have yet to be written."""
+
     def __init__(self) -> None:
-        self.unsaved: dict[str, bytes] = {}
+        self.unsaved: dict[str, bytes] = {}  # The compressed pages to write, by name.
         self.saved: set[str] = set()
         self._cache: OrderedDict[ValueRef, _Entry] = OrderedDict()
         self._size = 0
         self._decision = 0
 
     def put(self, text: str, run: int, inline: int = INLINE_BYTES) -> ValueRef:
+        """Returns a reference to this JSON text. Text that is longer than `inline` goes into a page."""
         if len(text) <= inline:
             return text
         content = text.encode()
@@ -70,10 +75,11 @@ class ValueStore:
         return self.put(dumps(value), run, inline)
 
     def load(self, ref: ValueRef) -> Any:
-        """The value. It is shared, so the caller must not change it."""
+        """Returns the value. The cache shares it between callers, so it must not be changed."""
         return self.parsed(ref, json.loads)
 
     def parsed(self, ref: ValueRef, parse: Callable[[str], T]) -> T:
+        """Returns `parse` of the value's text. The result is cached for each function."""
         self.require([ref])
         entry = self._cache[ref]
         if parse not in entry.parsed:
@@ -82,6 +88,7 @@ class ValueStore:
         return value
 
     def require(self, wanted: Iterable[ValueRef]) -> None:
+        """Puts these values in the cache, or raises one FetchRequired for all the pages that are not in memory."""
         absent = []
         for ref in wanted:
             if entry := self._cache.get(ref):
@@ -100,6 +107,7 @@ class ValueStore:
         self._add_to_cache(f"@{name}", unpack(name, blob).decode(), self._decision)
 
     def trim_cache(self, keep_bytes: int = _CACHE_BYTES) -> None:
+        """Ends a decision. If the cache is too large, evicts the oldest values that the decision did not use."""
         if self._size > keep_bytes:
             for ref in [ref for ref, entry in self._cache.items() if entry.last_decision != self._decision]:
                 self._size -= len(self._cache.pop(ref).text) + 200

@@ -1,4 +1,4 @@
-"""Reads a node's state from outside, live or ended, through whatever modifiers wrap it."""
+"""Read-only views of a node's state. A view looks through the modifiers, and works for a live or an ended node."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -23,12 +23,12 @@ class NodeView:
     outcome: Outcome | None = None
     group: GroupState | None = None
     loop: LoopState | None = None
-    finally_outcomes: list[LiveState | Outcome] = field(default_factory=list)
+    finally_outcomes: list[LiveState | Outcome] = field(default_factory=list)  # Includes any that is still running.
     question: Question | None = None
-    sleeps_until: float | None = None  # for a sleep, or the pause before a retry
+    sleeps_until: float | None = None  # When a sleep, or the pause before a retry, ends.
     attempt: int = 1
     started: bool = True
-    started_at: float | None = None  # of a step that has not ended
+    started_at: float | None = None  # Set only for a step that has not ended.
 
     @property
     def phase(self) -> Phase:
@@ -43,7 +43,10 @@ class NodeView:
         return self.outcome.times or (None, None) if self.outcome else (self.started_at, None)
 
     def children(self, *, include_ended_leaves: bool = True) -> Iterator[tuple[str, "NodeView"]]:
-        """Its nested steps, then its `finally` steps as finally.NAME."""
+        """The nested steps by name, and then the `finally` steps as finally.NAME.
+
+        An ended leaf is a step that has ended and has nothing inside it. Leaving those out saves time.
+        """
         for name, child in self.group.children.items() if self.group else ():
             if (
                 not include_ended_leaves
@@ -58,6 +61,7 @@ class NodeView:
             yield from ((f"finally.{name}", child) for name, child in view_of(finally_state).children())
 
     def questions(self) -> Iterator[Question]:
+        """The open waits at or below this node."""
         if self.outcome is not None:
             return
         if self.question is not None:
@@ -92,7 +96,7 @@ def view_of(node: LiveState | Outcome | None) -> NodeView:
 
 
 def jobs_in(node: LiveState | Outcome | None) -> Iterator[JobState]:
-    """Every `run` that has started and not ended, at any depth."""
+    """The state of each Job that has been named and has not ended, at any depth below the node."""
     if node is None or isinstance(node, Outcome):
         return
     if isinstance(node, JobState):
@@ -112,14 +116,14 @@ def jobs_in(node: LiveState | Outcome | None) -> Iterator[JobState]:
 
 
 def walk(view: NodeView, path: str = "") -> Iterator[tuple[str, NodeView]]:
-    """Every step that is in no loop, by dotted path."""
+    """Every step that is not inside a loop, with its dotted path."""
     for name, child in view.children():
         yield path + name, child
         yield from walk(child, f"{path}{name}.")
 
 
 def loops_in(view: NodeView, path: str = "") -> Iterator[tuple[str, NodeView]]:
-    """Every loop that is in no other loop, by dotted path."""
+    """Every loop that is not inside another loop, with its dotted path."""
     for name, child in view.children(include_ended_leaves=False):
         if child.loop is not None:
             yield path + name, child

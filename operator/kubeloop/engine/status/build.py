@@ -1,4 +1,4 @@
-"""A Workflow's status, for people and tools. It is derived from the state, and never read back by the engine."""
+"""Builds a Workflow's public status. It is derived from the state, and the engine never reads it back."""
 
 import json
 from dataclasses import dataclass
@@ -25,9 +25,11 @@ _MAX_OPEN_WAITS_SHOWN = 50
 
 @dataclass(frozen=True)
 class Headline:
+    """The phase and the message at the top of status, from which the conditions are derived."""
+
     phase: Phase
     message: str = ""
-    stalled: str = ""  # the reason, if it cannot go on by itself
+    stalled: str = ""  # The reason, if the Workflow cannot go on by itself.
     is_blocked: bool = False  # The message names a fault that someone may have to fix.
 
 
@@ -61,6 +63,7 @@ def headline(state: State, actions: Actions, spec: Spec) -> Headline:
 
 
 def build_status(state: State, actions: Actions, spec: Spec, previous: Status, now: float) -> Status:
+    """`previous` is the status that is stored now. It supplies each condition's lastTransitionTime."""
     head, run = headline(state, actions, spec), state.run
     status: Status = {"observedGeneration": spec.generation, "phase": head.phase.value}
     status["message"] = printable(head.message)
@@ -114,6 +117,7 @@ def conditions(
 
 
 def _outdated(state: State, spec: Spec, not_rerun: str) -> tuple[str, str] | None:
+    """The reason and the message of the Outdated condition, or None if the condition is false."""
     run = state.run
     if run is None or run.generation == spec.generation:
         return (Reason.SUCCEEDED_BEFORE_EDIT, not_rerun) if not_rerun else None
@@ -130,6 +134,7 @@ def _describe_tolerated_failures(run: RunState) -> str:
 
 
 def _run_status(run: RunState, questions: list[Question], clipped: list[str]) -> Status:
+    """The fields of status that describe the current run. The name of anything left out is added to `clipped`."""
     root = view_of(run.root)
     top_level = {name: NodeView(started=False) for name in run.names} | dict(root.children())
     shown = top_level | dict(loops_in(root))
@@ -169,6 +174,7 @@ def _run_status(run: RunState, questions: list[Question], clipped: list[str]) ->
 
 
 def interruption(question: Question, answer: AnswerRecord | None = None) -> Status:
+    """One entry of `status.interruptions`."""
     entry = {
         "id": question.id,
         "step": question.step,

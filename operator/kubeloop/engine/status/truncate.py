@@ -1,11 +1,11 @@
-"""Keeps status within its bound when a spec has many steps, loops or waits. What is cut is named in `clipped`."""
+"""Keeps status within its size limit when a run has many steps, loops or waits. `status.clipped` names each cut."""
 
 from collections.abc import Iterator
 from typing import Any
 
 from kubeloop.formats.json_codec import dumps
 
-MAX_BYTES = 40 * 1024  # the stored state comes on top
+MAX_BYTES = 40 * 1024  # This does not include `status.state`.
 _MAX_MESSAGE = 4000
 _MAX_CLIPPED_NAMES = 60
 _MAX_TOKEN = 100
@@ -18,12 +18,13 @@ def truncate(status: dict[str, Any], clipped: list[str]) -> dict[str, Any]:
         clipped += cut
     names = list(dict.fromkeys(clipped))
     if len(names) > _MAX_CLIPPED_NAMES:
+        # There are too many cuts to list, so name only their top-level fields.
         names = list(dict.fromkeys(name.partition(".")[0].partition("[")[0] for name in names))
     return status | ({"clipped": names} if names else {})
 
 
 def _cuts(status: dict[str, Any]) -> Iterator[list[str]]:
-    """Each cut in turn, the least missed first."""
+    """Makes one cut in `status` at a time, least important first, and yields the names of the fields that it cut."""
     steps = status.get("steps", {})
     if any(len(token) > _MAX_TOKEN for tokens in status.get("handled", {}).values() for token in tokens):
         status["handled"] = {

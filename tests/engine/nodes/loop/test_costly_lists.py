@@ -1,4 +1,4 @@
-"""A long list or a costly filter must not hold up a run, nor be loaded for each item."""
+"""Tests that a long list or a costly filter does not hold up a run, and is not loaded again for each item."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from tests.engine.specs import each, job
 
 
 class ManualDriver(Driver):
-    """It takes a turn only when told to."""
+    """A Driver that reconciles only when the test calls `reconcile`."""
 
     def settle(self):
         return self
@@ -21,6 +21,7 @@ class ManualDriver(Driver):
 
 @pytest.fixture
 def out_of_time(monkeypatch):
+    """Makes every decision overdue, so that it tests `where` on only ten items."""
     monkeypatch.setattr(driver_module, "Facts", lambda *facts: replace(Facts(*facts), is_overdue=lambda: True))
     monkeypatch.setattr(cel, "_ITEMS_PER_REQUEST", 10)
 

@@ -1,4 +1,4 @@
-"""Batches, the window, failures, afterBatch, while and breakWhen."""
+"""Tests loops: batches, `maxConcurrent`, failures, `afterBatch`, `while` and `breakWhen`."""
 
 import json
 
@@ -14,7 +14,7 @@ def at(*indexes: int) -> list[str]:
 
 
 def waves(driver: Driver) -> list[list[int]]:
-    """The items that run together, when each such set ends at one moment."""
+    """Ends all running items at once, again and again, and returns the indexes that ran together each time."""
     seen = []
     while driver.running:
         seen.append([driver.launch(path).index for path in driver.running])

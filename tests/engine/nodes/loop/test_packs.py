@@ -1,4 +1,4 @@
-"""itemsPerJob, as the engine sees it: reports that come, and reports that never do."""
+"""Tests how the engine handles `itemsPerJob`, with reports that arrive and with reports that are lost."""
 
 import json
 
@@ -19,6 +19,7 @@ def packed(count=6, size=3, run=None, **fields):
 
 
 def reports(first, *codes, attempt=1, failures=0):
+    """One report for each exit code, for the items from `first` on. Each item outputs ten times its index."""
     result = []
     for index, code in enumerate(codes, first):
         failures += bool(code)
@@ -31,15 +32,18 @@ def running(*pack_reports):
 
 
 def finished(*pack_reports):
+    """A pack's Job that has ended after these reports, and has reported its own end."""
     end = PackReport(pack_reports[-1].index + 1, 0, pack_reports[-1].failures)
     return Observation(Stage.ENDED, exit_code=int(bool(end.failures)), reports=(*pack_reports, end))
 
 
 def phases(driver):
+    """The first two letters of each item's phase, such as SuFaSk for Succeeded, Failed and Skipped."""
     return "".join(result["phase"][:2] for result in driver.read("t", "results"))
 
 
 def attempts_in(driver, path):
+    """The index and the attempt of each item in the pack at this path."""
     return [(item.index, item.attempt) for item in driver.launch(path).pack.items]
 
 

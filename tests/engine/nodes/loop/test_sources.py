@@ -1,4 +1,4 @@
-"""Where a forEach gets its list, and how the list is frozen."""
+"""Tests where a forEach gets its list, and how the list is frozen."""
 
 import gzip
 

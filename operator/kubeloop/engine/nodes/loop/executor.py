@@ -1,4 +1,4 @@
-"""What takes a place in a loop's window: one item, or a pack of them."""
+"""The interface between a loop and the two ways to run its items: one at a time, or in packs (see packs.py)."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,7 +8,7 @@ from kubeloop.engine.state.model import LiveState, Outcome
 
 
 class LoopWindow(Protocol):
-    """The loop, as its members see it."""
+    """The part of a loop that an ItemExecutor may use."""
 
     scope: Scope
 
@@ -17,17 +17,19 @@ class LoopWindow(Protocol):
     def record(self, index: int, outcome: Outcome, scope: Scope) -> None: ...
 
     def is_failing(self) -> bool:
-        """Whether a failure holds back what has not started."""
+        """Whether a failure keeps any more items from starting."""
 
     def spare_failures(self) -> int | None:
-        """How many more items may fail before that. None is any number."""
+        """How many more items may fail before the loop stops starting items. None means any number."""
 
 
 class ItemExecutor(Protocol):
+    """Runs one item, or one pack of items. Either counts as one against maxConcurrent."""
+
     def begin(self, indexes: list[int], window: LoopWindow) -> LiveState | None: ...
 
     def advance(self, index: int, state: Any, window: LoopWindow) -> tuple[int, LiveState] | None:
-        """Records the items that have ended. Returns the one that it has reached, and its state; None at its end."""
+        """Records the items that have ended. Returns the current index and the new state, or None when done."""
 
 
 @dataclass(frozen=True)

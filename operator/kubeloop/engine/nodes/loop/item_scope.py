@@ -1,4 +1,4 @@
-"""What one item of a loop sees: `item`, `index`, `iteration`, and its own past."""
+"""Builds the Scope of one item of a loop: its address, its `iteration` variable and its previous outcome."""
 
 from typing import Any
 

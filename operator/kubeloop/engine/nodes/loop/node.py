@@ -1,6 +1,7 @@
-"""`forEach` and `while`: admits items in index order through a sliding window, one batch at a time.
+"""The node for `forEach` and `while`. It admits items in index order, one batch at a time, up to maxConcurrent.
 
-Each pass of a `while` is a lone item. The node holds the settings; a _Turn does one sweep's work on its state.
+Each iteration of a `while` is treated as a sequential item. LoopNode holds what the spec says, and a _LoopEvaluation
+does the work of one evaluation on the loop's state.
 """
 
 from dataclasses import dataclass
@@ -47,7 +48,7 @@ DEFAULT_MAX_ITERATIONS = 100
 @dataclass(frozen=True)
 class LoopNode:
     step: Step
-    place: str | None  # where a live edit of maxConcurrent is found; None in a template
+    place: str | None  # The loop's key in Controls.limits, which holds edits of maxConcurrent. None in a template.
     single_executor: ItemExecutor
     pack_executor: ItemExecutor | None
     after_batch: Node | None
@@ -69,17 +70,20 @@ class LoopNode:
 
 
 class _LoopEvaluation:
+    """One evaluation of a loop whose list is frozen. It is also the LoopWindow that the executor is given."""
+
     def __init__(self, node: LoopNode, state: LoopState, scope: Scope) -> None:
         self.node, self.step, self.state, self.scope, self.ctx = node, node.step, state, scope, scope.ctx
         self.on_failure = node.step.on_failure or "cancel"
         self.executor = node.pack_executor if node.pack_executor and scope.ctx.settings.packs else node.single_executor
         self.pack_size = self.step.items_per_job if isinstance(self.step.items_per_job, int) else state.pack_size
-        self.gathered: list[int] = []  # for the next member
-        self.now = self.started_at = round(scope.ctx.now, 2)  # `began`: when the member whose turn it is started
+        self.gathered: list[int] = []  # The items that have been admitted for the next pack, and not yet started.
+        # `started_at` is when the item that is being advanced started.
+        self.now = self.started_at = round(scope.ctx.now, 2)
 
     def advance(self) -> LoopState | Outcome:
         state = self.state
-        # All that have ended are taken in before anything starts, so that a failure holds back the rest.
+        # Advance the items in flight before admitting any, so that a failure among them holds back the rest.
         for index, item_state in list(state.live.items()):
             self._advance_item(index, item_state)
         while self._make_progress():
@@ -91,7 +95,7 @@ class _LoopEvaluation:
         return state
 
     def _make_progress(self) -> bool:
-        """Admits an item or closes a batch. False if it can do neither now."""
+        """Admits an item, starts a pack or closes a batch. Returns False if none of these is possible now."""
         state, batch = self.state, self.state.batch
         if batch is not None and batch.closing:
             return self._after_batch(batch)
@@ -121,11 +125,13 @@ class _LoopEvaluation:
         return self.state.failure is not None and (self.state.aborted or self.on_failure != "finish")
 
     def _is_parallel(self) -> bool:
+        """Whether the next item may run together with its neighbours."""
         if self.step.parallel_items and self.state.items is not None:
             return is_flagged(item_at(self.state.items, self.state.cursor, self.ctx.values))
         return self.step.parallel
 
     def _admit(self) -> bool:
+        """Reuses or admits the next item, or finds that a `while` has ended. Returns False if the loop must wait."""
         state, ctx, index = self.state, self.ctx, self.state.cursor
         scope = self.scope_for(index)
         reused = scope.previous.reusable()
@@ -165,13 +171,16 @@ class _LoopEvaluation:
         return bool(gathered)
 
     def _has_room(self) -> bool:
+        """Whether the limits allow one more item or pack to start."""
         state, ctx = self.state, self.ctx
         limit = self._max_concurrent()
         if self.pack_size and self.executor is self.node.single_executor and state.items:
-            limit = min(limit or MAX_LIVE_ITEMS, -(-state.items.count // self.pack_size))  # one for each pack
+            # This backend uses no packs, so run as many items at once as there would have been packs.
+            limit = min(limit or MAX_LIVE_ITEMS, -(-state.items.count // self.pack_size))
         if self.scope.suspended or 0 < limit <= len(state.live):
             return False
-        # A loop may always have one item, or outer items could fill the run and wait on inner ones for ever.
+        # A loop may always have one item in flight. Otherwise outer items could fill the run's limits, and then wait
+        # for ever for their inner loops.
         if state.live and (ctx.free_slots <= 0 or ctx.run.queued):
             self.scope.note(f"more items wait for a Job slot: maxJobs is {ctx.max_jobs}")
             return False
@@ -181,6 +190,7 @@ class _LoopEvaluation:
         return True
 
     def _max_concurrent(self) -> int:
+        """The current limit, including any edit in mid-run. 0 means no limit."""
         original = self.step.max_concurrent or 0
         written = self.ctx.controls.limits.get(self.node.place or "", original)
         if written != self.state.limit[0]:
@@ -199,6 +209,7 @@ class _LoopEvaluation:
         return min(render_integer(written, variables_in(self.scope), "maxConcurrent", least=0), MAX_LIVE_ITEMS)
 
     def _iteration_is_due(self, scope: Scope) -> bool:
+        """Whether the next iteration of a `while` may start: its condition was true, and its `interval` has passed."""
         state, step, ctx = self.state, self.step, self.ctx
         if state.next_iteration_at is None:
             assert step.while_ is not None
@@ -229,6 +240,7 @@ class _LoopEvaluation:
         return None if tolerated is None else max(0, tolerated - self.state.failed.count)
 
     def _advance_item(self, index: int, item_state: LiveState | None) -> None:
+        """Advances one item or pack. A pack moves in `state.live` to the index of the item that it has reached."""
         self.started_at = self.state.start_times.setdefault(index, self.now)
         reached = self.executor.advance(index, item_state, self)
         if reached is None or reached[0] != index:
@@ -241,12 +253,13 @@ class _LoopEvaluation:
             self.state.start_times.setdefault(reached[0], self.now)
 
     def record(self, index: int, outcome: Outcome, scope: Scope) -> None:
+        """Adds an item's outcome to the result log and the counts, and applies `tolerate` and `breakWhen`."""
         state, ctx, batch = self.state, self.ctx, self.state.batch
         assert batch is not None
         slot = None if batch.number is None else (batch.number, batch.start)
         times = (self.started_at, self.now)
         record = Record(outcome, state.rerun_count, slot, times)
-        self.started_at = self.now  # the next item of a pack did not overlap this one
+        self.started_at = self.now  # The next item of a pack starts when this one ends.
         result_log.add(state.records, index, record, ctx.values, ctx.run.number)
         if outcome.phase is Phase.SUCCEEDED:
             index_set.add(state.succeeded, index)
@@ -271,12 +284,14 @@ class _LoopEvaluation:
                 self._fail(scope.failure(error), aborted=True)
 
     def _fail(self, cause: Outcome, *, aborted: bool = False) -> None:
+        """Marks the loop as failing. It keeps the first cause. `aborted` is for a failure that is not an item's."""
         state = self.state
         if state.failure is None or (aborted and not state.aborted):
             state.failure, state.aborted = state.failure or summary_of(cause), aborted
             self.ctx.reevaluate()
 
     def _after_batch(self, batch: Batch) -> bool:
+        """Advances the batch's afterBatch steps. Once they have ended, adds a checkpoint and returns True."""
         state, ctx = self.state, self.ctx
         if self.node.after_batch is not None:
             scope = self._after_batch_scope(batch)

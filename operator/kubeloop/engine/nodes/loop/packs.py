@@ -1,7 +1,8 @@
-"""`itemsPerJob`: one Job runs many items, one after another, and reports on each attempt.
+"""Runs packs, for `itemsPerJob`. One Job runs many items in turn, and writes a report on each attempt.
 
-The Job retries and stops by itself, to save time, but each decision is made again here. Whatever it leaves undone
-(after a lost pod, a lost result, or an output that proves invalid) goes into a further Job of the same pack.
+To save time, the Job retries items and stops after failures by itself. The engine does not rely on that, and applies
+the same rules to each report. Items that the Job leaves undone go into a further Job of the same pack. That happens
+after a lost pod, a lost result, or an output that proves invalid.
 """
 
 from bisect import bisect_right
@@ -30,6 +31,7 @@ from kubeloop.expressions.interpolation import reads
 from kubeloop.limits import MAX_PACK_BYTES
 
 _RETRIES_IN_ONE_JOB = 20
+# These two stand in for the report of an item that ran, if that report never came.
 _SUCCEEDED = Observation(Stage.ENDED, exit_code=0)
 _UNKNOWN = Observation(Stage.ENDED, reason=Reason.OUTPUT_LOST)
 
@@ -52,6 +54,8 @@ class PackExecutor:
 
 
 class _PackEvaluation:
+    """One evaluation of one pack. In its methods, `todo` is the set of items that have no result yet."""
+
     def __init__(self, executor: PackExecutor, state: PackState, window: LoopWindow) -> None:
         self.executor, self.step, self.state, self.window, self.ctx = (
             executor,
@@ -62,6 +66,7 @@ class _PackEvaluation:
         )
 
     def advance(self) -> bool:
+        """Records the new reports and advances the pack's Job. Returns False once the pack has ended."""
         state, ctx = self.state, self.ctx
         if state.job is None:
             if not self.window.scope.stop and not self._may_start():
@@ -71,7 +76,7 @@ class _PackEvaluation:
         observation = ctx.facts.jobs.get(job.program.job) if job.program else None
         name = job.program.job if job.program else None
         if name is not None and observation is not None and job.pod and observation.pod not in ("", job.pod):
-            # A second pod of the Job starts from the first item again, so it is stopped and nothing of it is taken.
+            # A second pod of the Job starts from the first item again, so stop it and ignore its reports.
             if not observation.stage.holds_slot:
                 return self._end_job(job, None)
             ctx.actions.stops.append(name)
@@ -94,7 +99,7 @@ class _PackEvaluation:
         assert isinstance(result, JobState)
         job.program = result
         if name is not None and name != result.job:
-            state.job = PackJob(result)
+            state.job = PackJob(result)  # The pod was lost, and RunNode has named a new Job.
         else:
             ctx.actions.taken[result.job] = job.taken
         return True
@@ -108,16 +113,17 @@ class _PackEvaluation:
         return True
 
     def _scope(self) -> Scope:
-        """That of the item which it has reached, under the pack's own address."""
+        """The scope of the item that the pack has reached, with the address of the pack's Job."""
         state = self.state
         item = self.window.scope_for(state.todo[0] if state.todo else state.first)
         return replace(item, address=self.window.scope.address.pack_job(state.first, state.jobs, item.address))
 
     def _launch(self, name: str, scope: Scope) -> Launch:
+        """Builds the Launch of the pack's next Job, with as many of the remaining items as fit."""
         job, room = self.state.job, MAX_PACK_BYTES
         assert job is not None
         items: list[PackItem] = []
-        # A Job cannot change its container, so then each attempt needs a Job of its own.
+        # A Job cannot change its container, so if an expression reads `attempt`, each attempt needs a new Job.
         layers = [[definition.image, definition.pod] for definition, _ in scope.defaults]
         reads_attempt = self.executor.reads_attempt or reads(layers, "attempt")
         for index in members_of(self.state.todo):
@@ -126,7 +132,7 @@ class _PackEvaluation:
             except InputError:
                 if not items:
                     raise
-                break  # it fails in its turn, at the head of the next Job
+                break  # The item will fail in its turn, as the first item of the next Job.
             if items and reads_attempt and item.attempt != items[0].attempt:
                 break
             items.append(item)
@@ -153,12 +159,17 @@ class _PackEvaluation:
         )
 
     def _record_reports(self, job: PackJob, reports: tuple[PackReport, ...], *, more_may_come: bool) -> None:
+        """Records the reports that are newer than `job.taken`, in order.
+
+        While the Job runs, this stops at a missing result, because the Job returns all its reports when it ends.
+        """
         new_reports = reports[bisect_right(reports, job.taken, key=lambda report: report.key) :]
         if not new_reports:
             return
         todo = set(members_of(self.state.todo))
         for report in new_reports:
             failed = report.seen is not None and report.seen.exit_code != 0
+            # Whether every attempt between the last recorded report and this one succeeded.
             none_failed = report.failures - failed == job.failures
             if (
                 more_may_come
@@ -179,7 +190,7 @@ class _PackEvaluation:
     def _first_missing_result(
         self, todo: set[int], job: PackJob, report: PackReport, *, none_failed: bool
     ) -> int | None:
-        """The first item whose result would be lost by taking this report. A pack repeats them all at its end."""
+        """The first item whose result would be lost if this report were recorded now, or None."""
         wants_output = self.executor.run.has_output
         gap = [index for index in todo if job.next <= index < report.index] if report.index > job.next else []
         if gap and (wants_output or not none_failed):
@@ -187,7 +198,7 @@ class _PackEvaluation:
         return report.index if wants_output and report.lacks_output else None
 
     def _fill_gap(self, todo: set[int], job: PackJob, stop: int, *, none_failed: bool) -> None:
-        """For items that have run, and whose reports never came."""
+        """Records the items below `stop` that have run, but whose reports never came."""
         for index in sorted(index for index in todo if job.next <= index < stop):
             self._record_attempt(
                 todo, job, index, self.state.attempts.get(index, 1), _SUCCEEDED if none_failed else _UNKNOWN
@@ -207,6 +218,7 @@ class _PackEvaluation:
             self._retry_or_record(todo, index, attempt, outcome, scope)
 
     def _retry_or_record(self, todo: set[int], index: int, attempt: int, outcome: Outcome, scope: Scope) -> None:
+        """Schedules another attempt at the item, or records this outcome as its result."""
         state, retry = self.state, self.step.retry
         try:
             if retry is not None and is_retried(outcome, attempt, retry, scope):
@@ -221,7 +233,7 @@ class _PackEvaluation:
         self.window.record(index, outcome, scope)
 
     def _job_outcome(self, observation: Observation, scope: Scope) -> Outcome:
-        """Succeeded if the Job did its part, whatever its items did."""
+        """The outcome of the Job itself. It succeeds if it reported properly, even if some of its items failed."""
         job = self.state.job
         assert job is not None
         if observation.exit_code == 0 and not job.finished:
@@ -233,11 +245,13 @@ class _PackEvaluation:
         return Outcome(Phase.FAILED, Reason.OUTPUT_LOST) if job.lost_results else Outcome(Phase.SUCCEEDED)
 
     def _end_job(self, job: PackJob, outcome: Outcome | None) -> bool:
+        """Clears the pack's Job, and returns whether the pack needs another. An outcome of None fails no item."""
         state = self.state
         todo = set(members_of(state.todo))
         stopped_by_itself = job.finished and self.window.is_failing()
         if outcome is not None and outcome.phase is not Phase.SUCCEEDED and todo and not stopped_by_itself:
-            # What ended the Job ended the item that it had reached. What keeps a Job from starting holds for all.
+            # The Job's outcome goes to the item that it had reached. If the Job could not start, the outcome goes to
+            # all the remaining items, because another Job would fail in the same way.
             reached = sorted(index for index in todo if index >= job.next or job.lost_results) or [min(todo)]
             cause = LocatedMessage.parse(outcome.error).text
             for index in reached if outcome.reason == Reason.CANNOT_START else reached[:1]:
@@ -255,7 +269,7 @@ class _PackEvaluation:
 
 
 def _added_bytes(launch: Launch, before: Launch) -> int:
-    """Roughly what an item adds to its Job: only what differs from the item before is sent."""
+    """Roughly how much an item adds to its Job. Only what differs from the item before it is sent."""
     size = 200 + len(launch.variables.get("LOOP_ITEM", ""))
     size += sum(len(content) for name, content in launch.files.items() if before.files.get(name) != content)
     size += 2 * sum(map(len, launch.output_paths)) if launch.output_paths != before.output_paths else 0

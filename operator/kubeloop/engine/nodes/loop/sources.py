@@ -1,4 +1,4 @@
-"""Freezes the list of a forEach."""
+"""Filters the list of a forEach and freezes it, which means copying it into the state so that it cannot change."""
 
 from functools import partial
 from typing import Any
@@ -20,11 +20,11 @@ from kubeloop.limits import MAX_ITEMS, MAX_RANGE
 from kubeloop.spec.loop_sources import source_from, source_of
 from kubeloop.spec.validation.loops import NO_PARALLEL_FIELD, has_parallel_field, too_many_items
 
-ITEMS_PER_SLICE = 20_000
+ITEMS_PER_SLICE = 20_000  # The most items that one decision copies.
 
 
 def freeze(items: ItemList, for_each: ForEach, parallel_items: bool, scope: Scope) -> None:
-    """Goes on freezing. A long list takes several passes, and is done when `items.frozen` is set."""
+    """Freezes the next slice of the list. A long list takes several decisions, and the last sets `items.frozen`."""
     ctx = scope.ctx
     if not ctx.consume_budget():
         return
@@ -33,6 +33,7 @@ def freeze(items: ItemList, for_each: ForEach, parallel_items: bool, scope: Scop
     else:
         source = source_from(ctx.values.load(items.source))
     if (source.range or source.axes) and for_each.where is None and not parallel_items:
+        # Each item can be computed from its index, so no item is stored.
         _check_length(source.count, MAX_RANGE)
         items.count, items.range = source.count, source.range
         items.axes = ctx.store(source.axes) if source.axes else None
@@ -54,11 +55,11 @@ def freeze(items: ItemList, for_each: ForEach, parallel_items: bool, scope: Scop
         if items.scanned < source.count:
             written = [for_each.items, for_each.matrix]
             if items.source is None and not all(found.is_path for found in expressions_in(written)):
-                # CEL may give the keys of a map in another order next time.
+                # Store the computed list, because CEL may give the keys of a map in another order next time.
                 items.source = ctx.store(source.axes or source.listed)
             if for_each.where is not None:
                 scope.note(f"testing `where` on {source.count:,} items")
-            ctx.consume_budget(WORK_PER_DECISION)
+            ctx.consume_budget(WORK_PER_DECISION)  # Leave the next slice to the next decision.
             ctx.wake(ctx.now)
             return
     if parallel_items and items.count and not items.has_parallel_field:
@@ -67,7 +68,11 @@ def freeze(items: ItemList, for_each: ForEach, parallel_items: bool, scope: Scop
 
 
 def _filtered(candidates: list[Any], items: ItemList, where: str | None, scope: Scope) -> list[Any] | None:
-    """None if the time for this pass runs out. The verdicts so far are kept, so that chunks end alike at any speed."""
+    """The candidates that pass `where`, or None if the decision runs out of time first.
+
+    The results so far are kept in the state. A slice is stored only when it is complete, so that the chunks of the list
+    are the same however fast the machine is.
+    """
     if where is None:
         return candidates
     while (done := len(items.where_results)) < len(candidates):
@@ -84,6 +89,7 @@ def _check_length(count: int, limit: int) -> None:
 
 
 def _check_parallel_fields(candidates: list[Any], first: int) -> bool:
+    """Validates the `parallel` field of each item, and returns whether any item has that field."""
     flags = {first + at: item["parallel"] for at, item in enumerate(candidates) if has_parallel_field(item)}
     for index, flag in flags.items():
         if not isinstance(flag, bool | None):

@@ -1,4 +1,4 @@
-"""How a loop begins: afresh, or as a new round over what an earlier attempt or a resumed run left."""
+"""Builds the first state of a loop, which may take over results from an earlier attempt or from before a resume."""
 
 from fractions import Fraction
 
@@ -27,7 +27,7 @@ def begin(step: Step, scope: Scope) -> LoopState:
 
 
 def prepare(state: LoopState, step: Step, scope: Scope) -> bool:
-    """Goes on freezing the list. True once the items may start."""
+    """Freezes more of the list, and returns whether it is complete, so that the items may start."""
     assert state.items is not None and step.for_each is not None
     freeze(state.items, step.for_each, step.parallel_items, scope)
     if state.items.frozen:
@@ -41,6 +41,7 @@ def _run_every_item(state: LoopState, step: Step, scope: Scope) -> None:
 
 
 def _tolerated_failures(step: Step, items: ItemList | None, scope: Scope) -> int | None:
+    """How many items may fail, from `tolerate` or `continueOnError`. None means any number."""
     written = "100%" if step.continue_on_error else render(step.tolerate or 0, variables_in(scope))
     if written == "100%":
         return None
