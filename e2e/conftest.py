@@ -49,7 +49,7 @@ def locked(path, mode):
 
 @pytest.fixture(autouse=True, scope="session")
 def ctrl_c_works():
-    """A shell starts background commands with it ignored, and the commands under test would inherit that."""
+    """Restores SIGINT. A shell ignores it in background commands, and the commands under test would inherit that."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
@@ -65,6 +65,7 @@ def api():
 
 @pytest.fixture(autouse=True)
 def lock_for_alone_marker(api, request):
+    """Keeps a test that is marked `alone` from running beside any other."""
     mode = fcntl.LOCK_EX if request.node.get_closest_marker("alone") else fcntl.LOCK_SH
     with locked(api.shared_folder / "turn.lock", mode):
         yield
@@ -90,4 +91,5 @@ def elsewhere(api, tmp_path):
 
 @pytest.fixture
 def log(ns):
+    """The Evidence of the test's namespace: what its programs did, and the controls that hold or fail them."""
     return ns.log

@@ -1,4 +1,4 @@
-"""A namespace is backed up and restored into another, with what Velero drops dropped."""
+"""A namespace is backed up and restored into another, without the fields that Velero drops."""
 
 import time
 
@@ -52,7 +52,7 @@ def test_a_finished_run_opens_and_nothing_runs_again(ns, log, elsewhere):
     ns.until(lambda: all(job["spec"].get("activeDeadlineSeconds") == 0 for job in ns.list("jobs")), "its Jobs' seals")
     assert {resource for resource, _ in back_up(ns)} == {"configmaps", "workflows"}
 
-    # As a tool that knows none of Velero's labels would, and while no operator is there to stop the Jobs.
+    # Restore as a tool that knows none of Velero's labels would, while no operator is there to stop the Jobs.
     backup = back_up(ns, selector="")
     restore(elsewhere, backup, {}, status=False)
     elsewhere.kubectl("wait", "jobs", "--all", "--for=condition=Failed", "--timeout=60s")

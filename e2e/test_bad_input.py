@@ -1,4 +1,4 @@
-"""A mistake is refused or reported, with where it is, and nothing hangs in silence."""
+"""A mistake is refused or reported with its location, and no run hangs without saying why."""
 
 import pytest
 
@@ -13,7 +13,7 @@ REFUSED_BY_THE_API = {
 
 
 def nested(inner):
-    """Too deep for the CRD's schema, so that only the operator can object."""
+    """Nests the step deeper than the CRD's schema checks, so that only the operator can refuse it."""
     return step("outer", steps=[step("middle", steps=[step("inner", steps=[inner])])])
 
 

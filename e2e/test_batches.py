@@ -1,4 +1,4 @@
-"""Flagged items run as batches, each after the last, with a checkpoint in between."""
+"""Items with a `parallel` flag run in batches, one batch after another, with a checkpoint after each."""
 
 import json
 

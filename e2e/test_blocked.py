@@ -1,4 +1,4 @@
-"""Whatever waits says why, and goes on when the cause is mended."""
+"""A blocked run says why in its status, and continues when the cause is fixed."""
 
 import time
 

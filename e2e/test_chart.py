@@ -1,4 +1,4 @@
-"""The chart installs, upgrades and uninstalls around its runs, with the operator in its pod."""
+"""The chart installs, upgrades and uninstalls without harming runs. Here the operator runs in its pod."""
 
 import json
 import shutil
@@ -26,7 +26,10 @@ def crds():
 
 
 def clear_other_tests(api):
-    """A deleted namespace keeps its Workflows until its pods have gone, and refuses what an operator would create."""
+    """Deletes the Workflows and Answers that earlier tests have left.
+
+    A terminating namespace keeps its Workflows until its pods have gone, and refuses what an operator would create.
+    """
     for kind in ("workflows", "answers"):
         for name in {each["metadata"]["namespace"] for each in api.call("GET", kind)["items"]}:
             if name.startswith("e2e-"):
@@ -34,7 +37,7 @@ def clear_other_tests(api):
 
 
 @pytest.mark.oldest
-@pytest.mark.alone  # it watches every namespace, and takes over the CRDs
+@pytest.mark.alone  # The operator watches every namespace, and the release takes over the CRDs.
 def test_the_default_install_is_restricted_and_its_crds_upgrade_and_survive(ns, elsewhere, release, tmp_path):
     clear_other_tests(ns.api)
     enforce_restricted(ns)
@@ -78,7 +81,7 @@ def test_it_works_on_roles_alone_and_is_ready_within_seconds(ns, elsewhere, rele
     elsewhere.kubectl("apply", "-f", RESTRICTED)
     run = Run(elsewhere, "restricted")
     values = {"rbac": {"userRoles": False}, "admissionPolicy": {"enabled": False}}
-    release.install("--dry-run=client", **values)  # builds the image, if need be, before the clock starts
+    release.install("--dry-run=client", **values)  # This builds the image, if necessary, before the timing starts.
 
     began = time.monotonic()
     release.install(watchNamespaces=[ns.name, elsewhere.name], **values)
@@ -95,7 +98,7 @@ def test_it_works_on_roles_alone_and_is_ready_within_seconds(ns, elsewhere, rele
 
 
 def test_the_api_server_accepts_the_plain_manifest(ns):
-    # A dry run, in this namespace, since the real thing would watch those of the other tests.
+    # Use a dry run in this namespace, because a real install would watch the other tests' namespaces.
     text = (ROOT / "deploy/kubeloop.yaml").read_text().replace('namespace: "kubeloop"', f"namespace: {ns.name}")
     enforce_restricted(ns)
     options = ("--server-side", "--force-conflicts", "--dry-run=server")
@@ -104,7 +107,7 @@ def test_the_api_server_accepts_the_plain_manifest(ns):
 
 @pytest.mark.slow
 def test_a_run_outlives_an_upgrade_and_a_reinstall(ns, log, release):
-    # An uninstall takes the leader's rights before it can let go, so the next one waits out the Lease.
+    # An uninstall removes the leader's rights before it can release the Lease, so the next leader waits for expiry.
     release.install(lease={"seconds": 8})
     log.hold("t1", "t2")
     run = ns.submit(loop("t", 5, 'echo "$LOOP_INDEX"', output="json"))
@@ -147,7 +150,8 @@ def test_helm_and_kubectl_wait_for_a_run(ns, log, release, tmp_path):
     with ThreadPoolExecutor() as threads:
         good, bad = threads.submit(install, "good"), threads.submit(install, "bad")
         ns.until(lambda: len(ns.list("workflows")) == 2, "both Workflows")
-        release.install()  # only now: a Workflow that no operator has seen must not pass for finished
+        # The operator starts late, to show that Helm does not take an unseen Workflow for a finished one.
+        release.install()
         ns.await_started("good", "bad")
         assert holds("good", "Reconciling", 60)
         assert not holds("good", "Finished")

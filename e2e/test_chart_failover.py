@@ -36,11 +36,11 @@ def test_the_standby_takes_over_after_a_deletion_and_after_a_kill(ns, log, relea
     run = submit(ns)
 
     def takeover(disrupt, item):
-        """Seconds until another holds the Lease, and until it has made a Job."""
+        """The seconds until another operator holds the Lease, and until that operator has created a Job."""
         old, began = release.holder(), time.monotonic()
         disrupt()
         ns.until(lambda: release.holder() != old, "the leader to lose the Lease")
-        log.release(f"t{item}")  # only now, so that the next Job is the new leader's
+        log.release(f"t{item}")  # The item ends only now, so that the new leader creates the next Job.
         ns.until(release.holder, "a new leader")
         leading = time.monotonic() - began
         ns.until(lambda: len(ns.list("jobs")) == item + 2, "the next Job")
@@ -57,14 +57,14 @@ def test_the_standby_takes_over_after_a_deletion_and_after_a_kill(ns, log, relea
     for what, (leading, working) in {"deletion": deleted, "kill -9": killed}.items():
         print(f"measured: after {what}, the Lease in {leading:.1f} s and the next Job in {working:.1f} s")
     assert deleted[0] < 5
-    assert deleted[1] < 10  # this also waits for a container to exit
+    assert deleted[1] < 10  # This time includes the wait for a container to exit.
     assert killed[1] < 25
     assert_each_ran_once(ns, run)
 
 
 @pytest.mark.slow
 def test_a_leader_frozen_past_its_lease_does_no_harm(ns, log, release):
-    # No liveness probe may end it before it is thawed.
+    # The liveness probe must not kill the frozen leader before it is thawed.
     release.install(replicaCount=2, lease={"seconds": 8}, livenessProbe={"failureThreshold": 100})
     signaller = Signaller(release)
     run = submit(ns)
@@ -77,7 +77,7 @@ def test_a_leader_frozen_past_its_lease_does_no_harm(ns, log, release):
     restarts = status_of_frozen()["restartCount"]
     signaller.send("STOP", processes)
     try:
-        log.release("t0", "t1")  # it will wake to find that t0 has ended, and that t1 is due
+        log.release("t0", "t1")  # The frozen leader will wake to find that t0 has ended, and that t1 is due.
         run.await_items("t", succeeded=2)
         ns.await_started("t2")
     finally:

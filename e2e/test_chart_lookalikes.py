@@ -1,4 +1,4 @@
-"""A Job or ConfigMap with our labels that is not the run's own is never believed, and is reported if in the way."""
+"""The operator never trusts a foreign Job or ConfigMap with its labels, and reports one that takes a needed name."""
 
 import re
 
@@ -44,7 +44,7 @@ def test_a_job_that_is_not_the_runs_own(ns, log, release):
     run = ns.submit(loop("t", 2, "echo real", output="text"))
     ns.await_started("t0")
     (job,) = ns.list("jobs")
-    refuse_owned_jobs(ns, job)  # the refusal tells us the next Job's name
+    refuse_owned_jobs(ns, job)  # The refusal's message gives the next Job's name.
 
     imitate(ns, job, "lookalike")
     assert run.status()["steps"]["t"]["items"]["succeeded"] == 0
@@ -61,7 +61,7 @@ def test_a_job_that_is_not_the_runs_own(ns, log, release):
     run.ends("Succeeded")
     assert run.outputs("t") == ["real", "real"]
     assert log.started() == ["t0", "t1"]
-    ns.call("GET", "jobs/lookalike")  # left alone
+    ns.call("GET", "jobs/lookalike")  # The operator has not deleted this Job.
 
 
 def test_a_config_map_that_is_not_the_runs_own(ns, release):
@@ -80,7 +80,7 @@ def test_a_config_map_that_is_not_the_runs_own(ns, release):
         ns.call("POST", "configmaps", {"metadata": {"name": name, "labels": labels}, "data": {"k0": "fake"}})
 
     run.patch(suspend=False)
-    for name in sorted(names):  # the file's comes first
+    for name in sorted(names):  # The file's page is needed first.
         run.await_message(f"the name {name} is taken by a ConfigMap")
         ns.call("DELETE", f"configmaps/{name}")
 

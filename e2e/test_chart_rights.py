@@ -41,7 +41,7 @@ def may(ns, user, verb, resource):
 
 
 def test_the_operator_has_the_rights_for_all_that_it_does_and_no_more(ns, log, release):
-    release.install(lease={"seconds": 8})  # Jobs and pages are deleted after twice that
+    release.install(lease={"seconds": 8})  # Jobs and pages are deleted after two lease durations.
     offer_volume(ns)
     ns.apply(config_map("list", {"items.json": "[1]"}), template("large", step("large", "seq 20000", output="text")))
     log.hold("stopped")

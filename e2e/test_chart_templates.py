@@ -40,7 +40,7 @@ def test_every_flag_of_the_operator_has_a_value():
     (container,) = deployment["spec"]["template"]["spec"]["containers"]
     flags = set(re.findall(r"--[a-z][-a-z]+", execute(KUBELOOP, "operator", "--help").stdout))
     passed = {argument.partition("=")[0] for argument in container["args"][1:]}
-    assert passed == flags - {"--help", "--kubeconfig", "--context"}  # a pod logs in as its service account
+    assert passed == flags - {"--help", "--kubeconfig", "--context"}  # A pod logs in as its service account.
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_every_flag_of_the_operator_has_a_value():
         ("operator.maxJobs=null", "maxJobs"),
         ("lease.seconds=1", "seconds"),
         ("watchNamespaces=team-a", "watchNamespaces"),
-        ("watchNamespaces={}", "watchNamespaces"),  # to Helm, a list of one empty name
+        ("watchNamespaces={}", "watchNamespaces"),  # To Helm, this is a list of one empty name.
         ("serviceAccount.create=false", "serviceAccount.name is required"),
         ("metrics.serviceMonitor.enabled=true,metrics.service.enabled=false", "needs metrics.service.enabled"),
     ],

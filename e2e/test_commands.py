@@ -1,4 +1,4 @@
-"""The commands against a cluster."""
+"""The kubeloop commands, run against a cluster."""
 
 import json
 import signal

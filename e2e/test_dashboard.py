@@ -1,4 +1,4 @@
-"""The dashboard's server reads and steers a run on a cluster. tests/ui has the page."""
+"""The dashboard's server reads and controls a run on a cluster. The tests of the web page are in tests/ui."""
 
 from e2e.harness.specs import ask, loop, step
 from tests.ui.dashboard import dashboard

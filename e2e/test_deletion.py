@@ -1,4 +1,4 @@
-"""What a Workflow leaves behind."""
+"""What is cleaned up when a Workflow is deleted, and by `keepJobs`."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""finally runs after any end, and sees what that end was."""
+"""`finally` runs however its owner ends, and can read the owner's phase."""
 
 import pytest
 
@@ -6,6 +6,7 @@ from e2e.harness.specs import step
 
 
 def witness(name, value):
+    """A step that writes the value of this expression to a file in the Evidence folder."""
     return step(name, 'printf %s "$SEEN" >"/evidence/$TAG"', env={"SEEN": f"<% {value} %>"})
 
 

@@ -1,4 +1,4 @@
-"""A step starts when its own needs have ended well. Cycles and unknown names are in test_bad_input.py."""
+"""A step starts when the steps that it needs have succeeded. Cycles and unknown names are in test_bad_input.py."""
 
 from e2e.harness.specs import step
 

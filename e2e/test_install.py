@@ -13,7 +13,7 @@ OUTPUTS = ["0-lint", "1-docs", "2-migrate", "3-api", "4-web", "5-cli"]
 
 
 def wheel(folder):
-    # From a copy, since a build leaves files beside its source.
+    # Build from a copy, because a build leaves files beside its source.
     shutil.copytree(ROOT, folder / "source", ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__"))
     execute(sys.executable, "-m", "build", "--wheel", "--outdir", folder / "dist", folder / "source", cwd=folder)
     (built,) = (folder / "dist").glob("*.whl")

@@ -1,4 +1,4 @@
-"""An item with a body of several steps is one unit, with its own results and its own route."""
+"""An item with several steps takes one slot, reads its own steps' outputs, and evaluates its own `when`."""
 
 from e2e.harness.specs import each, loop
 
@@ -11,7 +11,7 @@ def test_the_limit_counts_items_and_each_reads_its_own_output(ns, log):
     run = ns.submit(loop("t", ["a", "b", "c"], parallel=True, maxConcurrent=2, steps=[MAKE, USE]))
     ns.assert_only_started("make0", "use0", "make1")
 
-    # Item 2 makes its output while item 1 is still at work on its own.
+    # Item 2 makes its output while item 1 is still making its own.
     log.hold("use2")
     log.release("use0")
     ns.assert_only_started("make0", "use0", "make1", "make2", "use2")

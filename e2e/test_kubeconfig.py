@@ -1,4 +1,4 @@
-"""The real API server takes us for the user that the kubeconfig names."""
+"""The real API server authenticates kubeloop as the user that the kubeconfig names."""
 
 import json
 
@@ -10,7 +10,7 @@ pytestmark = pytest.mark.no_operator
 
 
 def kubeconfig_with(ns, fields):
-    """The administrator's, with more fields for its user."""
+    """Writes the administrator's kubeconfig with more fields for its user, and returns its path."""
     config = json.loads(ns.kubectl("config", "view", "--flatten", "--minify", "-o", "json").stdout)
     config["users"][0]["user"] |= fields
     path = ns.folder / "kubeconfig"

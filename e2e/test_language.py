@@ -1,4 +1,4 @@
-"""The parts of the language that depend on the API server or on a real container."""
+"""The features of the spec that depend on the API server or on a real container."""
 
 import json
 

@@ -39,7 +39,8 @@ def test_a_surplus_pod_that_its_job_removes_is_no_loss(ns, log):
     log.hold("a")
     run = ns.submit(step("a"))
     (pod,) = ns.until(lambda: ns.list("pods", fieldSelector="status.phase=Running"), "its pod to run")
-    # What the Job controller leaves when the reply to its create is lost. The finalizer keeps its end in sight.
+    # Imitate the second pod that the Job controller creates when the reply to its create is lost. The finalizer keeps
+    # the pod visible after it ends.
     metadata = {field: pod["metadata"][field] for field in ("labels", "annotations", "ownerReferences")}
     metadata |= {"name": "twin", "finalizers": ["example.com/keep"]}
     ns.call("POST", "pods", {"metadata": metadata, "spec": pod["spec"]})
@@ -92,7 +93,7 @@ def test_a_pod_that_the_kubelet_takes_is_lost_however_its_program_exits(ns, log)
     def share(percent):
         return {"resources": {"requests": {"ephemeral-storage": str(disk * percent // 100)}}}
 
-    # It waits only the first time. With `command` and no `output`, no wrapper of ours sees the signal.
+    # The script waits only the first time. A step with `command` and no `output` has no runner to see the signal.
     half = """echo half; [ -e /evidence/$TAG ] || { trap 'exit 0' TERM; touch /evidence/$TAG; sleep 900 & wait; }
         echo whole; touch /evidence/$TAG-whole"""
     bare = step("bare", half, needs=[], run=share(20))
@@ -168,7 +169,7 @@ def test_a_missing_page_stops_its_run_and_names_it(ns, log):
     ns.assert_only_started("a", "b")
     for page in pages:
         ns.call("POST", "configmaps", page | {"metadata": {"name": page["metadata"]["name"]}})
-    run.patch(maxJobs=5)  # wakes it before its next look
+    run.patch(maxJobs=5)  # An edit wakes the reconciler before its next retry.
     run.until(lambda status: status["phase"] == "Succeeded", "it to go on")
     assert log.started() == ["a", "b", "c"]
 

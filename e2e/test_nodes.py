@@ -40,7 +40,7 @@ def test_a_read_only_workspace_is_not_kept_to_one_node(ns, log):
 
 
 def test_a_pod_that_a_reboot_leaves_pending_for_ever_is_replaced(ns, log):
-    # Its init container has run, and the step's own waits for a ConfigMap.
+    # The pod's init container has run, and the step's container waits for a ConfigMap.
     pod = {
         "nodeSelector": {"kubernetes.io/hostname": "node3"},
         "initContainers": [{"name": "first", "image": IMAGE, "command": ["true"]}],
@@ -74,7 +74,7 @@ def test_every_result_is_right_through_a_drain_a_reboot_a_removed_node_and_an_op
         ns.operator.kill()
         ns.operator.start()
 
-    # Before each fault, one item is held on each node, and the rest of the window goes on turning over.
+    # Before each fault, one item is held on each node, while other items go on using the remaining slots.
     faults = {30: drain, 90: reboot, 150: remove, 210: kill_the_operator}
     held = {first: [f"t{first + offset}" for offset in range(3)] for first in faults}
     log.hold(*(tag for some in held.values() for tag in some))
@@ -101,12 +101,12 @@ def test_every_result_is_right_through_a_drain_a_reboot_a_removed_node_and_an_op
 
 
 def peak(events, power_cuts):
-    """A program that never logged its end ran until the power was next cut."""
+    """The most programs that ran at once. A program that logged no end counts as running until the next power cut."""
     changes, running = [], {}
     for event in events:
         if event.kind == "start":
             if (started_at := running.get(event.tag)) is not None:
-                cut_at = next(at for at in power_cuts if at > started_at - 2)  # the cut itself takes a moment
+                cut_at = next(at for at in power_cuts if at > started_at - 2)  # Cutting the power takes a moment.
                 changes.append((max(cut_at, started_at + 0.001), -1))
             running[event.tag] = event.at
             changes.append((event.at, 1))

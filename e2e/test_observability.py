@@ -1,4 +1,4 @@
-"""Events, logs, metrics and probes."""
+"""The operator's Events, logs, metrics and probes."""
 
 import json
 import socket

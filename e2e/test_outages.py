@@ -47,7 +47,7 @@ def test_every_repeat_has_a_stated_cause_and_nobody_restarts_anything(ns, log):
         after(kill * 11)
         ns.operator.kill()
         ns.operator.start("--lease-seconds", "2")
-    # From here on it is one operator process.
+    # From here on, the operator is not restarted.
     for count, component, seconds in [
         (120, "kubelet", 1),
         (130, "kubelet", 1),
@@ -60,7 +60,7 @@ def test_every_repeat_has_a_stated_cause_and_nobody_restarts_anything(ns, log):
         began = time.time()
         restart(ns, component, seconds)
         api_outages += [(began, time.time())] * (component != "kubelet")
-    # The cluster's own programs back off for up to a minute each, one after another.
+    # The cluster's components back off for up to a minute each, one after another.
     stalled_at, deadline = len(log.started()), time.monotonic() + 240
     while len(log.started()) <= stalled_at + 10 and time.monotonic() < deadline:
         time.sleep(1)
@@ -108,7 +108,7 @@ def test_a_pod_on_a_silent_node_keeps_its_slot_until_it_is_given_up(ns, log, els
         space.until(lambda s=space, n=count: len(s.list("pods", fieldSelector="status.phase=Running")) == n, "its pods")
     cluster("restart", "kubelet", 68)
     cancelled.annotate("cancel", "once")
-    time.sleep(35)  # the node controller waits 50 s from the last heartbeat
+    time.sleep(35)  # The node controller waits 50 s from the last heartbeat.
     cancelled.await_message("Cancelling twice gives it up")
     cancelled.annotate("cancel", "twice")
     assert "may still be running" in cancelled.await_phase("Cancelled")["warnings"][0]

@@ -1,4 +1,4 @@
-"""`run.outputs`, and results on their way back past whatever else is in the pod."""
+"""`run.outputs` works, and results are returned even from a pod with injected containers."""
 
 import base64
 import random
@@ -25,7 +25,7 @@ LARGE = base64.b64encode(random.Random(1).randbytes(30_000)).decode()
 
 
 def copying(ns, folder, items):
-    """An image's own entrypoint writes each item to a file."""
+    """A loop in which the image's own entrypoint writes each item to an output file."""
     run = {
         "image": image_that_copies(folder, ns.name),
         "files": {"item": "<% item %>"},

@@ -1,4 +1,4 @@
-"""kill -9 at any moment repeats no item, passes no limit and loses no result."""
+"""Killing the operator at any moment repeats no item, exceeds no limit and loses no result."""
 
 import json
 import subprocess

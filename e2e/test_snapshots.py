@@ -1,4 +1,4 @@
-"""A run pins its templates and ConfigMaps, and waits for those that have yet to be applied."""
+"""A run takes snapshots of its templates and ConfigMaps, and waits for any that have not been applied yet."""
 
 import pytest
 

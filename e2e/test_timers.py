@@ -7,7 +7,8 @@ import pytest
 from e2e.harness.specs import ask, step
 
 SECONDS = 20
-# The API rounds times down to seconds; a pod takes a moment to start. A timer that began again would be over 8 s late.
+# The API rounds times down to seconds, and a pod takes a moment to start. A timer that started again from zero would be
+# over 8 s late.
 EARLIEST, LATEST = SECONDS - 1, SECONDS + 5
 
 

@@ -55,7 +55,7 @@ def test_a_mebibyte_passes_from_one_step_to_the_next(ns, log):
 
 
 def test_an_output_survives_an_exit_just_after_many_short_lines(ns, log):
-    # The runtime logs these slowly, so the container ends while most are still on their way.
+    # The container runtime logs these lines slowly, so the container ends before most of them are in the log.
     single = step("single", "yes | head -n 25000", output="lines")
     chatty = "yes | head -n 60000 >&2; echo $LOOP_INDEX"
     run = ns.submit(single, loop("packed", 6, chatty, parallel=True, itemsPerJob=2, output="text"))

@@ -40,7 +40,7 @@ def test_an_answer_releases_only_its_own_item(ns, log):
     ship = each("ship", 'echo "$TO"', env={"TO": "<% answer.data.to %>"}, output="text", wait=ask("tool-input"))
     log.hold("pack0")
     run = ns.submit(loop("deploy", 3, parallel=True, steps=[each("pack"), ship]))
-    # The first item's wait opens last, in a later second, so that newest and highest differ.
+    # The first item's wait opens last, in a later second, so that the newest wait does not have the highest index.
     run.await_waits(2)
     time.sleep(1)
     log.release("pack0")

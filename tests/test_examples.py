@@ -19,7 +19,7 @@ pytestmark = pytest.mark.timeout(120)
 
 @pytest.fixture
 def start(tmp_path):
-    """Starts a command with --local, in an empty folder with its own state."""
+    """A function that starts a command with --local, in an empty folder with its own state."""
     processes = []
 
     def start(verb, *arguments):
@@ -42,6 +42,7 @@ def start(tmp_path):
 
 
 def finish(process):
+    """Waits for the command to succeed, and returns what it printed."""
     printed = process.stdout.read()
     assert process.wait() == 0, printed
     return printed

@@ -1,4 +1,4 @@
-"""Argo CD's health check, run by Lua 5.1 on statuses that the engine made."""
+"""Runs the Argo CD health check in Lua 5.1, on statuses that the engine has built."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""State that an earlier release stored in mid-run still resumes. tests/fixtures/write.py wrote it."""
+"""State that an earlier release stored in mid-run still resumes. tests/fixtures/write.py wrote the fixtures."""
 
 import asyncio
 import hashlib
@@ -26,7 +26,8 @@ from tests.simulation.world import World
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FLOW = FIXTURES / "format-1" / "flow.yaml"
-# The fields of each format. An older release would drop or misread a new one, so any change needs a new number.
+# A digest of each format's fields. An older release would drop or misread a new field, so any change needs a new format
+# number.
 DIGESTS = {2: "1ba7e3a7970a"}
 ANSWER = {
     "apiVersion": API_VERSION,
@@ -45,6 +46,7 @@ NOT_BEGUN = {"each8", "each9", "each10", "each11", "sweep", "gate"}
 
 
 def kinds_in(value):
+    """The tags of all the node states in a decoded state."""
     if isinstance(value, dict):
         return {value.get("is")}.union(*map(kinds_in, value.values()))
     return set()
@@ -72,7 +74,7 @@ def fixture(request):
 
 
 def digest_of_format():
-    """Of the stored keys, types, defaults and tags. Python's class names are not stored, so they become numbers."""
+    """A hash of the stored keys, types, defaults and tags. Class names are not stored, so they become numbers."""
     roots, structs = msgspec.json.schema_components([State, Record], ref_template="{name}")
     names = []
 
@@ -88,7 +90,7 @@ def digest_of_format():
         return {key: without_names(part[key]) for key in kept} | numbered
 
     without_names(list(roots))
-    described = [without_names(structs[name]) for name in names]  # `names` grows as this goes.
+    described = [without_names(structs[name]) for name in names]  # `names` grows during this loop.
     assert len(described) == len(structs)
     return hashlib.sha256(json.dumps(described).encode()).hexdigest()[:12]
 
@@ -98,7 +100,7 @@ def test_the_format_has_not_changed_under_its_number():
 
 
 def test_a_finished_workflow_of_format_1_is_not_rewritten():
-    """So that after a rollback, the release that wrote it still reads it."""
+    """After a rollback, the release that wrote the state must still be able to read it."""
     run = Driver(job("a")).finish()
     run.state.uid = run.state.run.uid = ""
     before = copy_of(run.state)
@@ -134,7 +136,7 @@ def folder(tmp_path, fixture):
 
 
 def kubeloop(tmp_path, *words):
-    """With its clock set back to a minute after the fixture was written, since that holds a deadline."""
+    """Runs a command with its clock set to a minute after the fixture was written, as the fixture holds a deadline."""
     created = Folder(tmp_path / "state" / "default" / "flow").read()["metadata"]["creationTimestamp"]
     clock = f"import time; time.time = lambda now=time.time: now() - {time.time() - read_time(created) - 60}"
     return subprocess.run(

@@ -1,3 +1,5 @@
+"""Runs the benchmark cases that are named on the command line, or all of them."""
+
 import argparse
 import asyncio
 import compileall
@@ -26,7 +28,7 @@ parser.add_argument("--runs", type=int, default=3)
 options = parser.parse_args()
 if unknown := set(options.cases) - set(CASES):
     parser.error(f"there is no case {', '.join(unknown)}")
-compileall.compile_dir(ROOT / "operator", quiet=1)  # as pip does for all but an editable install
+compileall.compile_dir(ROOT / "operator", quiet=1)  # pip does this too, except for an editable install.
 for name in options.cases or CASES:
     print(f"\n## {name}", flush=True)
     if inspect.iscoroutine(work := CASES[name](options.runs)):

@@ -1,4 +1,4 @@
-"""What the cluster itself allows, for empty items. Each returns its seconds."""
+"""Baselines for the time that the cluster itself needs to run empty items. Each returns its seconds."""
 
 import asyncio
 import time
@@ -15,7 +15,7 @@ def job(name, **spec):
 
 
 async def floor(items, limit):
-    """The thinnest driver of one Job for each item: it frees a slot at the container's exit, and records nothing."""
+    """The simplest driver of one Job for each item. It frees a slot when a container exits, and records nothing."""
     async with open_bench(operator=False) as bench:
         began, ended = time.monotonic(), set()
         await asyncio.gather(*(bench.create(JOBS, job(f"i{index}")) for index in range(limit)))
@@ -31,6 +31,7 @@ async def floor(items, limit):
 
 
 async def indexed_job(items, limit):
+    """Runs the items as one Indexed Job."""
     async with open_bench(operator=False) as bench:
         began = time.monotonic()
         await bench.create(JOBS, job("all", completionMode="Indexed", completions=items, parallelism=limit))

@@ -1,4 +1,4 @@
-"""Medians, spreads and ratios."""
+"""Prints measurements as medians, spreads and ratios."""
 
 import math
 from statistics import median
@@ -11,7 +11,7 @@ def show(name, values, unit="s", baseline=None):
 
 
 def compare(samples, unit="s"):
-    """The first is the baseline."""
+    """Prints each list of samples, with its ratio to the first list, which is the baseline."""
     baseline = next(iter(samples.values()))
     for name, values in samples.items():
         show(name, values, unit, None if values is baseline else baseline)

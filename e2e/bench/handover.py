@@ -1,4 +1,4 @@
-"""One Job for each item, beside the floor and an Indexed Job. The drivers take turns."""
+"""Times one Job for each item, against the baselines. The drivers alternate, so that all meet the same conditions."""
 
 import asyncio
 from collections import defaultdict
@@ -31,7 +31,7 @@ async def _beside_baselines(runs, items, limit, outputs):
                 )
                 processor.append((bench.processor_seconds() - at_start) / items * 1000)
                 handovers += bench.handovers()
-                if run == 0:  # a count, which does not vary as times do
+                if run == 0:  # Writes are counted only once, because a count does not vary as times do.
                     await _have_every_job_deleted(bench)
                     writes.append(bench.writes() / items)
         seconds["Indexed Job"].append(await indexed_job(items, limit))

@@ -1,4 +1,4 @@
-"""The cases that need no cluster."""
+"""The benchmark cases that need no cluster."""
 
 import json
 import os
@@ -27,6 +27,7 @@ def timed(*command, **options):
 
 
 def local(runs):
+    """Times `--local` against GNU parallel."""
     loop = {"name": "t", "forEach": {"range": {"stop": 2000}}, "parallel": True, "maxConcurrent": 2}
     numbers, seconds = "\n".join(map(str, range(2000))).encode(), defaultdict(list)
     for _ in range(runs):
@@ -39,6 +40,7 @@ def local(runs):
 
 
 def validate(runs):
+    """Times `kubeloop validate` against the start of Python."""
     seconds = defaultdict(list)
     for _ in range(3 * runs):
         seconds["an empty Python"].append(timed(sys.executable, "-c", ""))
@@ -47,7 +49,7 @@ def validate(runs):
 
 
 def growth(runs):
-    """Input of the usual size, and of ten times that."""
+    """Times the list readers and the validator on input of the usual size, and of ten times that."""
 
     def rows(count):
         return [{"name": f"host-{number}", "port": number} for number in range(count)]
@@ -72,7 +74,7 @@ def growth(runs):
 
 
 def linear(runs):
-    """Whole local runs, and single expressions, at one size and at ten times that."""
+    """Times whole local runs, and one expression, at one size and at ten times that size."""
 
     def loop(name, count, value):
         run = {"script": "echo 1", "output": "json", "env": [{"name": "V", "value": value}]}
@@ -123,6 +125,7 @@ def run_locally(manifest):
 
 
 def simulated(runs):
+    """Measures the CPU time for each item on the simulated cluster, up to a million items."""
     from tests.simulation.scale import seconds_for
 
     costs = defaultdict(list)

@@ -74,6 +74,7 @@ class Bench:
         return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
 
     def logged(self, text):
+        """The operator's log entries that contain this text. Each has its time in seconds under "at"."""
         lines = self.log.read_text().split("\n")[:-1] if self.log.exists() else ()
         entries = [json.loads(line) for line in lines if text in line]
         return [entry | {"at": datetime.fromisoformat(entry["time"]).timestamp()} for entry in entries]
@@ -82,7 +83,7 @@ class Bench:
         return [entry["seconds"] for entry in self.logged("hand-over") if entry["workflow"].endswith(f"/{name}")]
 
     def writes(self):
-        """The operator's in this namespace so far, but for its Lease."""
+        """The number of writes that the operator has made in this namespace, apart from those to its Lease."""
         with self._audit.open() as log:
             events = [json.loads(line) for line in log if self.name in line and '"kubeloop/' in line]
         assert events, "there is no audit log: start the cluster with CLUSTER_AUDIT=Metadata"
@@ -92,7 +93,8 @@ class Bench:
 
 @contextlib.asynccontextmanager
 async def open_bench(*flags, operator=True):
-    CheckedApi()  # refuses a cluster that was not made for testing
+    """Yields a Bench in a new namespace, and deletes that namespace afterwards."""
+    CheckedApi()  # This refuses a cluster that was not made for testing.
     execute("kubectl", "apply", "--server-side", "--force-conflicts", "-f", ROOT / "crds")
     login = await Login.open(Target())
     async with login.session(connections=0) as session:
@@ -107,5 +109,5 @@ async def open_bench(*flags, operator=True):
                 yield bench
             finally:
                 bench.kill_operator()
-                # The next run must not pay for this one's removal.
+                # Wait for the deletion, so that it does not slow the next run down.
                 execute("kubectl", "delete", "namespace", bench.name)

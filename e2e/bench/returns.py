@@ -1,4 +1,4 @@
-"""Results on their way back through logs that rotate, with the operator away for a while. Repeats are counted."""
+"""Returns results through logs that rotate, while the operator is down for a time, and counts the repeated items."""
 
 import asyncio
 import base64
@@ -19,7 +19,7 @@ _AWAY_SECONDS = 30
 async def returns(_runs):
     with tempfile.TemporaryDirectory(dir=Path(os.environ["KUBECONFIG"]).parent) as name:
         folder = Path(name)
-        # Five random texts. Equal outputs share their pages, or etcd could not hold 500.
+        # Use only five random texts. Equal outputs share their pages, and etcd could not hold 500 different ones.
         texts = [base64.b64encode(random.Random(seed).randbytes(3 * 2**20)) for seed in range(5)]
         for number, text in enumerate(texts):
             (folder / str(number)).write_bytes(text)

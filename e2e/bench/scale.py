@@ -1,4 +1,4 @@
-"""Many items, and many Workflows."""
+"""The benchmark cases with many items, or with many Workflows."""
 
 import asyncio
 import base64
@@ -19,7 +19,7 @@ SOURCES = ("a range", "a gzipped ConfigMap key, every second item failing", "a s
 
 
 async def packs(runs):
-    """Each run of 100,000 takes its list from another source."""
+    """Times 10,000 and 100,000 items in packs. Each run of 100,000 takes its list from a different source."""
     rates, memory, sizes = defaultdict(list), defaultdict(list), []
     for run in range(runs):
         rates["Indexed Job, 50 items, limit 10"].append(50 / await indexed_job(50, 10))
@@ -74,6 +74,7 @@ async def _packed(items, source):
 
 
 async def million(runs):
+    """Times the first Job of a loop of a million items, and the next Job after a restart of the operator."""
     loop = {"name": "t", "forEach": {"range": {"stop": 10**6}}, "parallel": True, "maxConcurrent": 4}
     first, resumed = [], []
     for _ in range(runs):
@@ -94,7 +95,10 @@ async def million(runs):
 
 
 async def idle(runs):
-    """Half have finished, and half wait for an approval. Each run is a minute, which holds one relist."""
+    """Measures the cost of 1,000 idle Workflows, half finished and half waiting for an approval.
+
+    Each sample lasts a minute, so that it includes one relist.
+    """
     async with open_bench() as bench:
         for number in range(1000):
             wait = {"for": "approval"} if number % 2 else {"duration": "0s"}

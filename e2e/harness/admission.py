@@ -38,7 +38,7 @@ def _denying(ns, resource, operation, validation, try_it):
 
 
 def status_frozen(run):
-    """Refuses status writes, so that a crash between a result and its record is no race."""
+    """Refuses status writes, so that a test can reliably kill the operator before a result is recorded."""
 
     def write():
         change = {"status": {"message": "probe"}}
@@ -48,12 +48,12 @@ def status_frozen(run):
 
 
 def refusing(ns, resource):
-    """With a policy's default code, which is also that of an invalid object."""
+    """Refuses creates of the resource, with a policy's default status code. An invalid object gets the same code."""
     return _denying(ns, resource, "CREATE", {}, lambda: _try_create(ns, resource))
 
 
 def mutate(ns, resource, path, values, is_mutated, operations=("CREATE",)):
-    """Adds values, written in CEL, at a JSON path."""
+    """Installs a policy that adds values, written in CEL, at a JSON path. `is_mutated` tells when it is in force."""
     patches = ", ".join(f'JSONPatch{{op: "add", path: "{path}", value: {value}}}' for value in values)
     mutation = {"patchType": "JSONPatch", "jsonPatch": {"expression": f"[{patches}]"}}
     _install(ns, "mutating", resource, list(operations), {"reinvocationPolicy": "Never", "mutations": [mutation]}, {})

@@ -1,4 +1,4 @@
-"""The test cluster's API, as plain JSON: polling through kubectl would take much of a small machine."""
+"""A plain JSON client for the test cluster. Polling through kubectl would use much of a small machine's CPU."""
 
 import os
 import shutil
@@ -19,14 +19,14 @@ GROUPS = {
 }
 PREFIXES = {resource: prefix for prefix, resources in GROUPS.items() for resource in resources.split()}
 
-# The contexts made for testing, each with an image that holds a static busybox there.
+# The contexts that are made for testing. Each maps to an image in that cluster with a static busybox.
 HELPER_IMAGES = {"test-cluster": "busybox:1.37", "kind-test-cluster": "busybox:1.37-musl"}
 ADVICE = 'Run `make e2e`, or `make cluster-up` and then `eval "$(e2e/cluster/cluster env)"`.'
 
 
 class Api:
     def __init__(self):
-        from kubernetes import client, config  # slow, and not needed to collect tests
+        from kubernetes import client, config  # This import is slow, and collecting tests does not need it.
 
         kubeconfig = Path(os.environ.get("KUBECONFIG", ""))
         if not kubeconfig.is_file() or not shutil.which("kubectl"):
@@ -42,7 +42,7 @@ class Api:
         self.host = settings.host
         self.session = requests.Session()
         self.session.trust_env = False
-        # As kubectl does. The first request for a new CRD is told to come back when its cache is filled.
+        # Retry on 429, as kubectl does. The API server gives that code for a new CRD until its cache is filled.
         busy = Retry(10, connect=0, read=False, allowed_methods=None, status_forcelist=[429], raise_on_status=False)
         self.session.mount("https://", HTTPAdapter(max_retries=busy))
         self.session.verify = settings.ssl_ca_cert

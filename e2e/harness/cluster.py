@@ -1,4 +1,4 @@
-"""The cluster's own programs and nodes. Only a test that is marked `last` may touch them."""
+"""Controls the cluster's own components and nodes. Only a test that is marked `last` may use this."""
 
 from e2e.harness.programs import ROOT, execute
 
@@ -8,6 +8,6 @@ def cluster(*words):
 
 
 def remove_node(number):
-    """As an autoscaler does with a machine that has gone."""
+    """Kills a node and deletes its Node object, as an autoscaler does when a machine has gone."""
     cluster("kill-node", number)
     execute("kubectl", "delete", "node", f"node{number}", "--ignore-not-found")

@@ -8,11 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-PATIENCE = float(os.environ.get("E2E_PATIENCE", "60"))
+PATIENCE = float(os.environ.get("E2E_PATIENCE", "60"))  # The timeout of a wait, in seconds.
 
 
 class Event(NamedTuple):
-    kind: str  # start, term or end
+    """One line of the log. `tag` names the program, and `key` is its KUBELOOP_KEY."""
+
+    kind: str  # "start", "term" (it got SIGTERM) or "end".
     tag: str
     at: float
     attempt: int
@@ -20,7 +22,7 @@ class Event(NamedTuple):
 
 
 def now():
-    """The time on the clock of the log."""
+    """The current time on the clock that probe.sh uses for the log."""
     return float(Path("/proc/uptime").read_text().split()[0])
 
 
@@ -102,9 +104,9 @@ class Evidence:
         self.patience = PATIENCE
 
     def until(self, check, what):
-        """Poll until the check gives something true, and return that.
+        """Poll until the check returns a true value, and return that value.
 
-        Patience runs from the newest line of the log, so a busy machine slows a test without failing it.
+        The timeout starts again with each new line of the log, so a busy machine slows a test down without failing it.
         """
         size, deadline = -1, 0.0
         while not (found := check()):

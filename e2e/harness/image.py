@@ -1,4 +1,4 @@
-"""Builds the operator's image from the checkout and loads it. `python -m e2e.harness.image` does so ahead of tests."""
+"""Builds the operator's image and loads it into the cluster. `python -m e2e.harness.image` does that in advance."""
 
 import fcntl
 import hashlib
@@ -19,7 +19,7 @@ def image_tag():
     sources = [file for file in (ROOT / "operator/kubeloop").rglob("*") if file.is_file() and file.suffix != ".pyc"]
     files = [ROOT / "Dockerfile", ROOT / "pyproject.toml", ROOT / "constraints.txt", *sorted(sources)]
     tag = "e2e-" + hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
-    # Beside the kubeconfig, so that it goes with the cluster.
+    # The list of loaded images is beside the kubeconfig, so that it is deleted with the cluster.
     with Path(os.environ["KUBECONFIG"]).with_name("loaded-images").open("a+") as loaded:
         fcntl.flock(loaded, fcntl.LOCK_EX)
         loaded.seek(0)

@@ -15,7 +15,7 @@ from e2e.harness.specs import IMAGE
 
 API_VERSION = "kueue.x-k8s.io/v1beta2"
 _PORT = 19443
-_CERTIFICATES = "/etc/kueue/metrics/certs"  # Kueue has no setting for this one
+_CERTIFICATES = "/etc/kueue/metrics/certs"  # Kueue has no setting for this path.
 _CONFIGURATION = {
     "apiVersion": "config.kueue.x-k8s.io/v1beta2",
     "kind": "Configuration",
@@ -35,7 +35,7 @@ def _object(kind, name, **fields):
 
 @contextmanager
 def kueue(ns, cpu):
-    """The queue `batch` admits this much, and a Job of the priority `urgent` preempts any other."""
+    """Runs Kueue. Its queue `batch` admits up to `cpu`, and a Job with the priority `urgent` preempts any other."""
     if (program := shutil.which("kueue")) is None:
         pytest.fail("There is no kueue on the PATH: `e2e/cluster/native build` builds it.", pytrace=False)
     manifests = Path(program).parents[1] / "kueue-manifests"
@@ -61,10 +61,10 @@ def kueue(ns, cpu):
         ns.until(lambda: _suspends(ns), "Kueue's webhook to answer")
         yield
     finally:
-        print(ns.kubectl("logs", "kueue", "--tail=30", check=False).stdout)  # pytest shows this if the test has failed
+        print(ns.kubectl("logs", "kueue", "--tail=30", check=False).stdout)  # pytest shows this if the test has failed.
         execute("kubectl", "delete", "-f", "-", stdin=webhooks)
         ns.kubectl("delete", "pod", "kueue")
-        # Kueue is no longer there to lift its finalizers, which would keep the namespace.
+        # Kueue is no longer there to remove its finalizers, which would block the deletion of the namespace.
         for workload in ns.kubectl("get", "workloads.kueue.x-k8s.io", "-o", "name").stdout.split():
             ns.kubectl("patch", workload, "--type=merge", "-p", '{"metadata": {"finalizers": null}}', check=False)
 

@@ -59,6 +59,7 @@ class Namespace:
         return execute(KUBELOOP, "validate", write_manifests(self.folder / "flow.yaml", *manifests), check=False)
 
     def with_evidence(self, manifest):
+        """Adds the Evidence folder to a Workflow's pods as a volume."""
         volumes = [{"name": "evidence", "hostPath": {"path": str(self.log.folder), "type": "Directory"}}]
         return {**manifest, "spec": {**manifest["spec"], "pod": {"volumes": volumes}}}
 
@@ -87,11 +88,11 @@ class Namespace:
         self.until(lambda: exited() >= count, f"{count} containers to exit")
 
     def assert_only_started(self, *tags):
-        """These start, each as often as it is named, and then nothing else does."""
+        """Assert that these programs start, each as often as it is named, and that nothing else then starts."""
         self.await_started(*tags)
         time.sleep(QUIET_SECONDS)
         assert sorted(self.log.started()) == sorted(tags)
-        # A Job shows at once, however long a busy node takes over its pod.
+        # Count Jobs too, because a Job appears at once, however long a busy node takes to start its pod.
         assert len(self.list("jobs")) <= len(tags), "there is a Job for something else"
 
     def describe(self):

@@ -24,13 +24,13 @@ class Operator:
             )
 
     def kill(self):
-        """kill -9. The next operator has to wait out the Lease."""
+        """Send SIGKILL. The next operator has to wait for the Lease to expire."""
         self.process.kill()
         self.process.wait()
         self.process = None
 
     def stop(self):
-        """SIGTERM, which releases the Lease at once."""
+        """Send SIGTERM, on which the operator releases the Lease at once."""
         if self.process is None:
             return
         self.process.terminate()

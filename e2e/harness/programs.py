@@ -23,6 +23,7 @@ def execute(*command, check=True, stdin="", cwd=None, env=None):
 
 
 def said(done):
+    """A finished command's stdout and stderr together."""
     return done.stdout + done.stderr
 
 

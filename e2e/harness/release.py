@@ -27,14 +27,14 @@ def enforce_restricted(ns):
 class Release:
     def __init__(self, ns):
         self.ns = ns
-        self.name = f"{ns.name}-kubeloop"  # of its objects
+        self.name = f"{ns.name}-kubeloop"  # The name of the release's objects.
         self.selector = f"app.kubernetes.io/instance={ns.name}"
 
     def helm(self, *arguments, **options):
         return execute("helm", "--namespace", self.ns.name, *arguments, **options)
 
     def install(self, *options, chart=CHART, **values):
-        """Or upgrade. By default one replica, which watches only this namespace and leaves the CRDs alone."""
+        """Install or upgrade. By default there is one replica, which watches only this namespace, and no CRDs."""
         usual = {
             "image": {"repository": REPOSITORY, "tag": image_tag()},
             "replicaCount": 1,
@@ -67,7 +67,7 @@ class Release:
         return self.ns.api.send("GET", f"pods/{pod}/log", self.ns.name, **query).text
 
     def assert_never_refused(self):
-        """A missing right can hide behind a retry or a warning."""
+        """Assert that the operator got no 403. A retry or a warning could otherwise hide a missing RBAC permission."""
         for pod in self.pods():
             assert "forbidden" not in self.log(pod).lower()
             assert 'code="403"' not in self.fetch(pod, "/metrics").text
@@ -86,13 +86,13 @@ class Signaller:
     def processes_of(self, pod):
         container = self.release.pods()[pod]["status"]["containerStatuses"][0]["containerID"].partition("://")[2]
         assert len(container) == 64
-        # The status is not 0 if any process on the node ends meanwhile.
+        # grep exits with an error if any process on the node ends while it runs.
         found = self._run("sh", "-c", f"grep -ls {container} /proc/[0-9]*/cgroup", check=False)
         assert found.stdout, said(found)
         return [path.split("/")[2] for path in found.stdout.split()]
 
     def send(self, signal, processes):
-        # A child may be gone by its turn, with the parent that was killed first.
+        # A child may already have died with its parent, which was killed first.
         self._run("kill", f"-{signal}", *processes, check=signal != "KILL")
 
     def _run(self, *command, check):
@@ -103,6 +103,6 @@ class Signaller:
 def release(ns):
     release = Release(ns)
     yield release
-    for pod in release.pods():  # pytest shows this if the test has failed
+    for pod in release.pods():  # pytest shows these logs if the test has failed.
         print(f"--- {pod}\n{release.log(pod, tailLines=100)}")
-    release.uninstall()  # its cluster-wide objects would outlive the namespace
+    release.uninstall()  # The release's cluster-wide objects would outlive the namespace.

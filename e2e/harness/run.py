@@ -71,7 +71,7 @@ class Run:
         return {entry["step"]: entry for entry in open_waits(status)}
 
     def ends(self, phase, run=1):
-        """Wait for the end of that run, check that it is whole, and return its status."""
+        """Wait for that run to end in this phase, check that its status is consistent, and return the status."""
 
         def stopped(status):
             return status.get("phase") == "Pending" and condition(status, "Stalled")
@@ -95,7 +95,7 @@ class Run:
         self.ns.call("PATCH", f"workflows/{self.name}", {"spec": spec})
 
     def annotate(self, action, token):
-        """Ask for a retry, restart or cancel, and wait until the token is on record."""
+        """Ask for a retry, restart or cancel, and wait until `status.handled` has the token."""
         self.ns.call(
             "PATCH", f"workflows/{self.name}", {"metadata": {"annotations": {f"kubeloop.dev/{action}": token}}}
         )

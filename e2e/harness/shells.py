@@ -9,7 +9,7 @@ from e2e.harness.programs import execute
 
 
 def image_with_shell(shell, folder):
-    """It has busybox's tools, bash, and that shell as /bin/sh."""
+    """Load an image with busybox's tools, bash, and this shell as /bin/sh. Return its name."""
     (tools := folder / "root/bin").mkdir(parents=True)
     (folder / "root/tmp").mkdir()
     for program in map(shutil.which, {"busybox", "bash", shell}):
@@ -25,7 +25,7 @@ def image_with_shell(shell, folder):
 
 
 def image_that_copies(folder, tag):
-    """Its entrypoint is `cp`, and it has nothing else."""
+    """Load an image that holds only `cp`, as its entrypoint. Return its name."""
     (folder / "root/bin").mkdir(parents=True)
     shutil.copy(shutil.which("busybox"), folder / "root/bin/cp")
     cluster("image", name := f"localhost/copy:{tag}", folder / "root", "/bin/cp")

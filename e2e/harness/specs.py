@@ -41,11 +41,12 @@ def tags(name, count):
 
 
 def flagged(flags):
-    """Items for parallelItems: "PPS" is two parallel items and a lone one."""
+    """Items for parallelItems. For example, "PPS" is two parallel items and then a sequential one."""
     return [{"parallel": flag == "P"} for flag in flags]
 
 
 def ask(kind, **options):
+    """The value of a `wait` field that waits for an answer of this kind."""
     return {"for": kind, **options}
 
 

@@ -1,3 +1,5 @@
+"""Leader election, on the simulated API server."""
+
 import asyncio
 
 import pytest
@@ -14,6 +16,7 @@ def lease(world, holder, seconds=10, clock=None):
 
 
 async def leading(world, holder, **options):
+    """Acquires the Lease, and returns it with the task that renews it."""
     held = lease(world, holder, **options)
     await held.acquire()
     return held, asyncio.create_task(held.keep())
@@ -21,7 +24,7 @@ async def leading(world, holder, **options):
 
 async def test_a_lease_that_is_renewed_is_never_taken(world):
     first, _ = await leading(world, "first")
-    second = lease(world, "second", clock=lambda: world.loop.time() + 3600)  # clocks need not agree
+    second = lease(world, "second", clock=lambda: world.loop.time() + 3600)  # The operators' clocks need not agree.
     waiting = asyncio.create_task(second.acquire())
     await asyncio.sleep(100)
     assert (world.leader, first.is_held, second.is_held, waiting.done()) == ("first", True, False, False)

@@ -1,4 +1,4 @@
-"""Events, log lines and probes."""
+"""The operator's Events, log lines and probes."""
 
 import json
 import logging
@@ -16,6 +16,7 @@ LOOP = {"name": "t", "forEach": {"range": {"stop": 50}}, "run": {"script": "work
 
 
 def reasons(flow, change):
+    """The reasons of the Events that this change causes."""
     before = flow.status
     change(flow)
     return [event.reason for event in events_between(before, flow.status, flow.headline.is_blocked)]

@@ -1,4 +1,4 @@
-"""The routing of events, and what is done when they never come."""
+"""How watch events reach each Workflow's reconciler, and how the operator copes when they never arrive."""
 
 import asyncio
 

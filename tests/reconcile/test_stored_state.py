@@ -1,4 +1,4 @@
-"""What cannot be read stops its run, is named, and is never guessed at."""
+"""State or a page that cannot be read stops the run. Status names the damage, and the operator never guesses."""
 
 import asyncio
 import base64
@@ -15,7 +15,7 @@ from tests.simulation.workflows import step
 
 
 async def stopped_midway(world):
-    """A run whose later step needs a page. No operator is running."""
+    """Starts a run whose last step needs a page, and stops the operator before that step."""
     pause = {"name": "pause", "wait": {"duration": "5s"}}
     start(world, step("big", size=9000), pause, step("use", files="<% steps.big.output %>"))
     await says(world, "sleeping")

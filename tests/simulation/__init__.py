@@ -1,1 +1,1 @@
-"""The real operator over a simulated cluster, under faults chosen by a seed. world.py says how the parts fit."""
+"""Runs the real operator on a simulated cluster, under faults that a seed chooses. Start reading at world.py."""

@@ -18,7 +18,7 @@ def main():
     parser.add_argument("--packs", action="store_true", help="only the shapes with itemsPerJob")
     options = parser.parse_args()
     gc.freeze()
-    gc.set_threshold(50_000)  # a seed makes many short-lived objects
+    gc.set_threshold(50_000)  # A seed makes many short-lived objects.
     faults, failed, began = Counter(), 0, time.process_time()
     for seed in range(options.first, options.first + options.count):
         make = PACK_SHAPES[seed % len(PACK_SHAPES)] if options.packs else None

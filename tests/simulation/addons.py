@@ -1,10 +1,10 @@
-"""What real clusters have installed: a queue such as Kueue, a sidecar injector, and policies that change Jobs."""
+"""Models of what real clusters install: a queue such as Kueue, a sidecar injector, and policies that change Jobs."""
 
 from tests.simulation.store import merged
 
 
 def inject_sidecars(server):
-    """An ordinary container, which runs until its pod is stopped."""
+    """Adds an ordinary container to each new pod. That container runs until the pod is stopped."""
 
     def inject(plural, found, is_new):
         if plural != "pods" or not is_new:
@@ -15,6 +15,8 @@ def inject_sidecars(server):
 
 
 def set_on_jobs(server, *, on_update=False, **fields):
+    """Installs a policy that sets these fields in each new Job's spec, and with `on_update` at every update too."""
+
     def change(plural, found, is_new):
         return merged(found, {"spec": fields}) if plural == "jobs" and (is_new or on_update) else found
 
@@ -22,11 +24,11 @@ def set_on_jobs(server, *, on_update=False, **fields):
 
 
 class Queue:
-    """Suspends each new Job until it admits it, and suspends again any that runs without its admission."""
+    """A model of Kueue. It suspends each new Job for `wait()` seconds, and any Job that runs without admission."""
 
     def __init__(self, server, wait):
         self._server, self._loop, self._wait = server, server.loop, wait
-        self._admitted = {}  # by the Job's UID
+        self._admitted = {}  # Whether each Job is admitted, by its UID.
         server.mutations.append(self._suspend)
         server.watchers["jobs"].append(self._on_event)
 
@@ -53,7 +55,7 @@ class Queue:
     def _admit(self, name, uid):
         if (job := self._unfinished(name)) is None or job["metadata"]["uid"] != uid:
             return
-        # As Kueue does, it waits until the Job has no active pod.
+        # Like Kueue, wait until the Job has no active pod.
         pods = (pod for pod in self._server.all("pods") if pod["metadata"]["ownerReferences"][0]["uid"] == uid)
         if any(pod["status"].get("phase") not in ("Succeeded", "Failed") for pod in pods):
             self._loop.later(0.5, self._admit, name, uid)

@@ -7,19 +7,21 @@ import itertools
 from collections import deque
 
 START = 1_800_000_000.0
-_TICK = 20e-6  # each step takes a little time, so that code which polls the clock gets somewhere
-_STEPS_A_SECOND = 10_000
+_TICK = 20e-6  # Each callback takes a little virtual time, so that code which polls the clock makes progress.
+_STEPS_A_SECOND = 10_000  # This many callbacks within one virtual second count as a busy loop.
 
 
 class Violation(AssertionError):
-    """A promise has been broken. The first word of the message says which kind."""
+    """An invariant has been broken. The first word of the message says which kind."""
 
 
 class Process:
+    """A group of tasks that freeze and die together, like those of an operating system's process."""
+
     def __init__(self, loop):
         self.loop, self.tasks = loop, {}
-        self.alive, self.parked = True, None
-        self.steps_left = -1  # it dies at the await that uses up the last one
+        self.alive, self.parked = True, None  # While the process is frozen, `parked` lists its delayed callbacks.
+        self.steps_left = -1  # If this is positive, the process is killed after that many more callbacks.
         self.context = contextvars.Context()
         self.context.run(_PROCESS.set, self)
 
@@ -32,7 +34,7 @@ class Process:
             self.loop.later(seconds, self._thaw)
 
     def kill(self):
-        """Its tasks unwind, but nothing that they still do can reach the cluster."""
+        """Cancels the process's tasks. They unwind, but no request that they still make reaches the cluster."""
         self.alive = False
         self._thaw()
         for task in list(self.tasks):
@@ -63,11 +65,11 @@ class VirtualLoop(asyncio.AbstractEventLoop):
         self._tasks, self._error = {}, None
 
     def later(self, seconds, callback, *args):
-        """For the world outside any process: it is never frozen, and what it raises ends the run."""
+        """Schedules a callback outside any Process. It is never frozen, and an exception in it ends the simulation."""
         heapq.heappush(self._timers, (self.now + seconds, next(self._order), _Handle(callback, args, None)))
 
     def abort(self, error):
-        """For code that runs where an exception would be caught."""
+        """Ends the simulation with this error. It is for callers whose exceptions the operator would catch."""
         self._error = self._error or error
 
     def run(self, coroutine):
@@ -129,7 +131,7 @@ class VirtualLoop(asyncio.AbstractEventLoop):
         if not task.cancelled() and isinstance(task.exception(), Violation):
             self.abort(task.exception())
 
-    # What asyncio's tasks, futures and timeouts ask of a loop.
+    # The methods that asyncio's tasks, futures and timeouts need from a loop.
 
     def time(self):
         return self.now
@@ -167,4 +169,4 @@ class VirtualLoop(asyncio.AbstractEventLoop):
         return False
 
     def call_exception_handler(self, context):
-        """Only reports from the garbage collector come here, at moments that no seed decides."""
+        """Ignores the report. Only the garbage collector calls this, at moments that the seed does not determine."""

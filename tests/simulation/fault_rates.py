@@ -1,4 +1,4 @@
-"""How often each fault strikes. A seed turns on only some, since a fault that is always there hides others."""
+"""How often each fault is injected. A seed turns on only some faults, because a constant fault would hide others."""
 
 from dataclasses import dataclass, fields
 
@@ -6,29 +6,29 @@ from dataclasses import dataclass, fields
 @dataclass
 class FaultRates:
     # The chance for each request.
-    crash: float = 0  # just before it is sent, while it is under way, or just after its reply
-    freeze: float = 0  # after the Lease was checked, and before the request left
+    crash: float = 0  # The operator crashes before a write arrives, during it, or just after the reply.
+    freeze: float = 0  # The operator freezes after it has checked the Lease, and before it sends a write.
     lost_reply: float = 0
-    refusal: float = 0  # 409, 429 or 5xx, or no connection
+    refusal: float = 0  # The request gets a 409, 429 or 5xx.
     slow: float = 0
     # The chance for each watch event.
     lag: float = 0
-    repeat: float = 0  # of an event from any time before
-    relist: float = 0  # the watch breaks, and what happens until it has listed again is never told
+    repeat: float = 0  # An arbitrary earlier event is delivered again.
+    relist: float = 0  # The watch breaks, and the events until it has listed again are lost.
     # The chance for each piece of a log.
     broken_log: float = 0
     # The chance for each program.
     failure: float = 0
     lost_pod: float = 0
-    twin_pod: float = 0
-    rejected_pod: float = 0  # by the kubelet
-    long_program: float = 0  # it outlasts a takeover
+    twin_pod: float = 0  # The Job controller creates a second pod for the Job.
+    rejected_pod: float = 0  # The kubelet rejects the pod.
+    long_program: float = 0  # The program runs for longer than a change of leader takes.
     # How many times a second.
-    disruption: float = 0  # a crash, a freeze, a handover, an outage or a cut-off Lease
+    disruption: float = 0  # A crash, a freeze, a change of leader, an API outage, or an unreachable Lease.
     edit: float = 0
     token: float = 0
     # The chance for each wait.
-    odd_answer: float = 0
+    odd_answer: float = 0  # An extra Answer arrives: a duplicate, an empty one, or a rejection.
 
     @classmethod
     def chosen_by(cls, random):

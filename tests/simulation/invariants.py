@@ -1,4 +1,8 @@
-"""What the containers really did, which is the evidence for every check. It also plays the programs."""
+"""Records what the containers really did, and checks the operator's guarantees against that as the run goes on.
+
+The checker also stands in for the programs. It gives each output a unique mark, such as `{out 3}`, so that it can tell
+which outputs a later program has read.
+"""
 
 import json
 import re
@@ -21,23 +25,24 @@ class Execution:
     run: int
     path: str
     address: str
-    # The Lease does not fence. A leader may freeze with a create in hand, and send it after that Job has been deleted.
+    # The checks skip this execution, because the Lease cannot prevent it: a leader froze just before it sent a create,
+    # and sent it after the Job of that name had been deleted.
     is_exempt: bool
-    is_disturbed: bool = False  # by the weather: its pod was lost
-    fails: bool = False  # by the weather: its program fails
-    is_stopped: bool = False  # by the operator
-    output_was_used: bool = False  # its output has reached another program
-    has_twin: bool = False  # by the weather: Kubernetes runs a second pod of its Job
+    is_disturbed: bool = False  # An injected fault has lost, rejected or duplicated its pod.
+    fails: bool = False  # An injected fault makes its program fail.
+    is_stopped: bool = False  # The operator has stopped it.
+    output_was_used: bool = False  # Another program has read its output.
+    has_twin: bool = False  # Kubernetes runs a second pod for its Job.
     is_packed: bool = False
-    is_twin: bool = False  # that second pod
+    is_twin: bool = False  # This is that second pod.
     is_retried_by_its_job: bool = False
     container: Container | None = None
-    behavior: dict | None = None
-    items: tuple = ()  # of a pack: its attempts so far
-    later_pods: tuple = ()  # of a Job's first
+    behavior: dict | None = None  # The program's DOES variable, which workflows.step() sets.
+    items: tuple = ()  # For a pack, the attempts at its items so far.
+    later_pods: tuple = ()  # For a Job's first pod, the pods that followed it.
 
     def mark(self, flag):
-        """What befalls a Job befalls its pods and their items."""
+        """Sets the flag on this execution, on the later pods of its Job, and on their items."""
         setattr(self, flag, True)
         for execution in (*self.items, *self.later_pods):
             execution.mark(flag)
@@ -57,13 +62,18 @@ class Execution:
 
 
 class InvariantChecker:
+    """Watches the API server and each container's start, and raises a Violation when a guarantee is broken."""
+
     def __init__(self, world):
         self._world, self._random, self._fault_rates = world, world.random, world.fault_rates
-        self.launches = {}  # by the Job's UID
-        self.started, self.packs = [], []  # the items of a pack are among the first, and it is not
-        self.request_is_late = self.request_follows_freeze = False  # of the request that the server is handling
-        self.late_pages = set()  # nobody can know of these until an operator next starts
-        self.lost_pods = set()  # by UID, since one may be taken before its container starts
+        self.launches = {}  # The first Execution of each Job, by the Job's UID.
+        self.started, self.packs = [], []  # A pack's items are in `started`, and the pack itself is in `packs`.
+        # These describe the request that the server is handling. It is late if its sender froze, or has stopped waiting
+        # for the reply.
+        self.request_is_late = self.request_follows_freeze = False
+        # Pages that late requests created. No operator can know of them until the next one starts.
+        self.late_pages = set()
+        self.lost_pods = set()  # By pod UID, because a pod may be lost before its container starts.
         self._names, self._by_pod = set(), {}
         self._status, self._recorded, self._is_current = {}, set(), False
         world.server.watchers["jobs"].append(self._on_job)
@@ -79,13 +89,15 @@ class InvariantChecker:
         watchers["configmaps"].remove(self._on_config_map)
 
     def forget(self):
-        """For when the Workflow has been deleted and made again."""
+        """Drops the history, for a test that deletes the Workflow and creates it again."""
         self.started, self.packs, self._status, self._recorded = [], [], {}, set()
 
     def sources_of(self, execution):
+        """The executions whose outputs appear in this execution's inputs."""
         return [self.started[int(number)] for number in _MARK.findall(execution.inputs)]
 
     def play(self, container):
+        """Checks a container's start, and acts as its program. Returns the program's seconds and exit code."""
         first = self.launches[container.pod["metadata"]["ownerReferences"][0]["uid"]]
         if (pod := container.pod["metadata"]["uid"]) in self._by_pod:
             execution = self._item_of(self._by_pod[pod], container.env)
@@ -121,7 +133,7 @@ class InvariantChecker:
         return (3600, 1) if execution.behavior.get("hangs") and self._random.random() < 0.5 else (seconds, 1)
 
     def _later_pod_of(self, first, container):
-        # A pack that is resumed before the operator can stop it repeats its items, as a twin does.
+        # If a queue resumes a pack's Job before the operator can stop it, the new pod repeats items, as a twin does.
         # So does any Job whose backoffLimit a policy has raised.
         if (container.pack is not None and first.is_disturbed) or first.is_retried_by_its_job:
             first.mark("has_twin")
@@ -135,6 +147,7 @@ class InvariantChecker:
         return execution
 
     def _check_not_given_up(self, execution):
+        """No pod may start after its Job has been replaced, or after the run has ended."""
         jobs = list(self.launches.values())
         later = jobs[next(at for at, each in enumerate(jobs) if each.name == execution.name) :]
         replaced = any(each.address == execution.address and each.name != execution.name for each in later)
@@ -154,6 +167,7 @@ class InvariantChecker:
         return item
 
     def _check_not_a_repeat(self, new):
+        """A program may start again only in the cases that docs/guarantees.md allows."""
         key = new.container.env["KUBELOOP_KEY"]
         for old in self.started:
             if old.run != new.run or old.path != new.path or old.is_exempt or (new.has_twin and old.name == new.name):
@@ -196,7 +210,7 @@ class InvariantChecker:
         self._names.add(metadata["name"])
 
     def _check_may_be_created(self, execution):
-        """Holds a new Job to what status has already told the user."""
+        """A new Job must agree with what status has already told the user."""
         status = self._status
         if status.get("phase") in (*ENDED, "Suspended") and self._is_current:
             raise Violation(f"untimely: {execution.name} is created while the run is {status['phase']}")
@@ -207,6 +221,7 @@ class InvariantChecker:
         self._check_not_recorded(execution)
 
     def _check_not_recorded(self, execution):
+        """Nothing may start for a step or item that status already shows as succeeded."""
         for done in sorted(self._recorded):
             if execution.path == done or execution.path.startswith((f"{done}.", f"{done}[")):
                 raise Violation(
@@ -238,7 +253,7 @@ class InvariantChecker:
                 if execution.container.ended_at is None and not execution.is_exempt:
                     raise Violation(f"untimely: the run has ended, and {execution.name} is still running")
         recorded = {path for path in _successes_in(status) if not self._may_rerun_on_retry(path)}
-        # A resume shows nothing as done until it has come by there again.
+        # After a resume, status shows a success again only once the evaluation has reached that step.
         is_same = all(status.get(field) == old.get(field) for field in ("run", "handled", "history"))
         if is_same and old.get("phase") not in ENDED:
             for lost in sorted(self._recorded - recorded):
@@ -247,14 +262,14 @@ class InvariantChecker:
         self._recorded = recorded
 
     def _give_up(self, path):
-        """A cancel has dropped a result that could not be read, and status has said so."""
+        """Allows the step to run again, because status says that a cancel gave up its unreadable result."""
         names = {execution.name for execution in self.started if execution.path == path}
         for execution in self.launches.values():
             if execution.name in names:
                 execution.mark("is_stopped")
 
     def _may_rerun_on_retry(self, path):
-        """After a retry token, an item that succeeded runs again for any tolerated failure within it."""
+        """Whether a retry token may rerun this succeeded step or item, because it holds a tolerated failure."""
         return "retry" in self._status.get("handled", ()) and any(
             (each.fails or each.is_disturbed) and each.path.startswith(f"{path}.") and each.path.endswith("]")
             for each in self.launches.values()
@@ -262,6 +277,7 @@ class InvariantChecker:
 
 
 def _successes_in(status):
+    """The paths of the steps and items that status shows as succeeded. A loop itself is left out."""
     for name, step in status.get("steps", {}).items():
         if step["phase"] == "Succeeded" and "items" not in step:
             yield name

@@ -12,8 +12,9 @@ _ENDED = ("Succeeded", "Failed")
 @dataclass
 class _Job:
     name: str
-    active: list = field(default_factory=list)  # the names of its pods that count, and have not ended
-    ends: list = field(default_factory=list)  # a finalizer lets the real controller see these even for deleted pods
+    active: list = field(default_factory=list)  # The names of the Job's pods that have not ended or been removed.
+    # The phases of its ended pods. A finalizer lets the real controller see these even for deleted pods.
+    ends: list = field(default_factory=list)
     started_at: float | None = None
     due: bool = False
     finished: bool = False
@@ -22,21 +23,22 @@ class _Job:
 class JobController:
     def __init__(self, server, random):
         self._server, self._loop, self._random = server, server.loop, random
-        self._jobs = {}  # by UID
-        self.quota = {}  # by plural
+        self._jobs = {}  # By the Job's UID.
+        self.quota = {}  # The most objects that may exist, by resource plural.
         server.watchers["jobs"].append(self._on_job)
         server.watchers["pods"].append(self._on_pod)
         server.admission.append(self._admit)
 
     def ignore(self, job):
-        """For one that ended before this controller began."""
+        """Leaves a Job alone, as one that ended before this controller started."""
         self._jobs[job["metadata"]["uid"]] = _Job(job["metadata"]["name"], finished=True)
 
     def disown(self, pod):
+        """Stops counting the pod as one of its Job's active pods."""
         self._jobs[controller_of(pod)].active.remove(pod["metadata"]["name"])
 
     def add_twin(self, uid, surplus_for):
-        """As when the reply to its create is lost. It removes one of the two after that many seconds."""
+        """Creates a second pod, as when the reply to a create is lost. One is removed after `surplus_for` seconds."""
         record = self._jobs.get(uid)
         if record and len(record.active) == 1 and not record.finished:
             job = self._server.get("jobs", record.name)
@@ -119,7 +121,7 @@ class JobController:
             self._remove(record, [self._random.choice(record.active)])
 
     def _remove(self, record, names):
-        """These do not count as failures."""
+        """Deletes these pods without counting them as failures."""
         for name in names:
             record.active.remove(name)
             self._server.delete("pods", name)

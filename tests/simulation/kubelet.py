@@ -1,4 +1,4 @@
-"""A model of the kubelet, and of the runner within the container. What a program does is up to the caller."""
+"""A model of the kubelet, and of the runner in the container. The caller decides what each program does."""
 
 import base64
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from kubeloop.expressions.kubelet_expansion import expand
 from tests.simulation.pack import Pack
 from tests.simulation.runner_results import returned
 
-CUT_SHORT = b"cut short"  # the stdout of a program that did not end by itself
+CUT_SHORT = b"cut short"  # The stdout of a program that did not end by itself.
 
 
 @dataclass
@@ -24,9 +24,9 @@ class Container:
     ended_at: float | None = None
     exit_code: int | None = None
     stdout: bytes = b""
-    prints: list = field(default_factory=list)  # (seconds after its start, bytes): these reach the log as it runs
+    prints: list = field(default_factory=list)  # Log output, as pairs of (seconds after the start, bytes).
     pack: Pack | None = None
-    item: "Container | None" = None  # the attempt that its pack is making
+    item: "Container | None" = None  # For a pack, the attempt that is running now.
 
     def end(self, now, code):
         self.ended_at, self.exit_code = now, code
@@ -38,38 +38,40 @@ class Kubelet:
     def __init__(self, server, random, program):
         """`program` takes a new Container, sets its `stdout` and `prints`, and returns its seconds and exit code.
 
-        It is shown a pack's container too, which then ends when its items have.
+        `program` is called for a pack's own container too. That result is ignored, and the pack ends when its items
+        have.
         """
         self._server, self._loop, self._random, self.program = server, server.loop, random, program
-        self.running = {}  # by the pod's name
+        self.running = {}  # The running Containers, by the pod's name.
         self.missing_images = set()
         self.rejects = lambda pod: False
-        self._is_terminating = {}  # by the pod's name: whether it is being ended
-        self._silent = set()  # the pods on a node that has died
-        self._stranded = set()
+        self._is_terminating = {}  # By the pod's name. Every known pod has an entry.
+        self._silent = set()  # The pods whose node is down.
+        self._stranded = set()  # The pods that a reboot has left Pending for ever.
         server.watchers["pods"].append(self._on_event)
 
     def ignore(self, pod):
-        """For one whose status a test writes itself."""
+        """Leaves a pod alone, so that a test can write its status."""
         self._is_terminating[pod["metadata"]["name"]] = True
 
     def evict(self, name):
-        """Through the API, as a drain does."""
+        """Evicts the pod through the API, as a drain does."""
         self._write(name, conditions=[self._condition("DisruptionTarget", True, "EvictionByEvictionAPI")])
         self._server.delete("pods", name)
 
     def take(self, name, code=None):
-        """As for node pressure, a shutdown or preemption. Only the last status of the pod says so."""
+        """Terminates the pod, as for node pressure, a shutdown or preemption. Only its last status gives the cause."""
         if not self._is_terminating[name]:
             self._is_terminating[name] = True
             self._loop.later(self._random.choice((0.05, 0.3, 2.5)), self._kill, name, "TerminationByKubelet", code)
 
     def reboot(self, name):
+        """Reboots the pod's node."""
         if self._cut_power(name):
             self._loop.later(self._random.uniform(1, 8), self._after_reboot, name)
 
     def die(self, name):
-        """For good. Only the node controller writes to the pod again."""
+        """Takes the pod's node down for good. After that, only the node controller writes to the pod."""
         if self._cut_power(name):
             self._loop.later(5, self._write, name, {}, [self._condition("Ready", False)])
 
@@ -86,7 +88,7 @@ class Kubelet:
             self._is_terminating[name] = True
             shown = self._server.get("pods", name)["status"].get("containerStatuses", [{"state": {}}])[0]["state"]
             if not shown and self._random.random() < 0.5:
-                # Its container was created and not started, so it stays Pending until it is deleted.
+                # The container was created but not started, so the pod stays Pending until it is deleted.
                 created = [{"name": MAIN, "containerID": "containerd://1", "state": {"waiting": {}}}]
                 self._is_terminating[name] = False
                 self._stranded.add(name)
@@ -206,7 +208,7 @@ class Kubelet:
             return
         if container := self.running.get(name):
             container.stdout = CUT_SHORT
-            code = self._random.choice((143, 143, 0)) if code is None else code  # some programs exit with 0 on SIGTERM
+            code = self._random.choice((143, 143, 0)) if code is None else code  # Some programs exit with 0 on SIGTERM.
             self._exit(name, 143 if container.pack else code, is_killed=True)
         self._loop.later(self._random.uniform(0.01, 1.2), self._end_pod, name, cause)
 

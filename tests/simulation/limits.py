@@ -1,4 +1,4 @@
-"""Checks, from when the containers ran, that no limit, no barrier and no `needs` was passed."""
+"""Checks, from the times at which containers ran, that concurrency limits, batch order and `needs` were obeyed."""
 
 import math
 import re
@@ -12,13 +12,16 @@ _ITEM = re.compile(r"/\[(\d+)\]")
 
 
 class _Span(NamedTuple):
+    """The time for which one Job, item or step ran."""
+
     owner: object
-    batch: tuple  # the first index of its batch, and whether it is that batch's afterBatch
+    batch: tuple  # The first index of its batch, and whether this is the batch's afterBatch.
     start: float
     end: float
 
 
 def check_limits(started, packs, steps, user):
+    """Checks maxJobs, maxConcurrent and the order of batches."""
     checked = [execution for execution in started if not execution.is_exempt]
     jobs = [(each, _span(each.name, (), [each])) for each in (*checked, *packs) if not each.is_exempt]
     if user.most_jobs and (most := _most_at_once([span for _, span in jobs])) > user.most_jobs:
@@ -32,7 +35,8 @@ def check_limits(started, packs, steps, user):
         name, item_spans, containers = address.rpartition("/")[2], [], []
         for (index, is_after_batch), executions in members.items():
             batch = (batch_of(steps[name], index), is_after_batch)
-            # A pack has the slot, not its items: one whose result is lost waits for its turn in the next Job.
+            # The pack holds the slot, not its items. An item whose result is lost holds none while it waits for the
+            # next Job.
             if not all(each.is_packed for each in executions):
                 item_spans.append(_span(index, batch, executions))
             containers += [_span(index, batch, [execution]) for execution in executions]
@@ -45,7 +49,7 @@ def check_limits(started, packs, steps, user):
 
 
 def check_needs(started, lists):
-    """Each program of a step has ended before any of a step that needs it starts, within one pass over their list."""
+    """Checks that a step starts only after the steps that it needs have ended, within one execution of their list."""
     upstream = {name: needed for steps in lists for name, needed in _upstream_in(steps).items()}
     by_step = defaultdict(list)
     for execution in started:
@@ -60,6 +64,7 @@ def check_needs(started, lists):
 
 
 def _upstream_in(steps):
+    """Maps each step's name to the steps that it needs, directly or indirectly."""
     upstream, above = {}, []
     for step in steps:
         needs = step.get("needs", above)
@@ -77,6 +82,7 @@ def batch_of(step, index):
 
 
 def _by_loop(executions):
+    """Groups executions by their loop's address, and then by (item index, whether in afterBatch)."""
     loops = defaultdict(lambda: defaultdict(list))
     for execution in executions:
         for item in _ITEM.finditer(execution.address):

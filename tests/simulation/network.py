@@ -1,4 +1,4 @@
-"""What lies between one operator and the API server: requests that fail in every way, and watches that lag."""
+"""The network between one operator and the API server, where requests fail and watches lag."""
 
 import asyncio
 import contextlib
@@ -13,7 +13,7 @@ _REFUSALS = ((429, "TooManyRequests"), (500, "InternalError"), (503, "ServiceUna
 
 
 class Connection:
-    """A Transport."""
+    """A Transport that injects delays, errors, lost replies, crashes and freezes."""
 
     def __init__(self, world, operator):
         self._world, self._operator, self._process = world, operator, operator.process
@@ -44,7 +44,7 @@ class Connection:
             code, reason = self._random.choice(_REFUSALS[:-1] if request.method in ("GET", "DELETE") else _REFUSALS)
             self._loop.later(reply_delay, _resolve, reply, refused(code, reason, f"injected {code}"))
         elif chance() < fault_rates.lost_reply:
-            # The write may land even after its sender has been told that it failed.
+            # The write may be applied even after its sender has been told that it failed.
             world.count("lost reply")
             self._loop.later(request_delay, self._land, request, reply, None, is_late)
             self._loop.later(
@@ -57,7 +57,7 @@ class Connection:
         return result
 
     async def stream(self, request):
-        """A log. It may lag, and it may break anywhere, also within a line."""
+        """Streams a pod's log. The stream may lag, and may break anywhere, even within a line."""
         world, fault_rates, chance = self._world, self._fault_rates, self._random.random
         await self._travel()
         if chance() < fault_rates.refusal:
@@ -71,7 +71,7 @@ class Connection:
                     world.count("broken log")
                     yield chunk[: self._random.randrange(len(chunk))]
                     if request.query.get("follow") == "true" and chance() < 0.5:
-                        return  # as when a proxy or the kubelet closes it in good order
+                        return  # A proxy or the kubelet has closed the stream without an error.
                     raise ApiError(0, "Unreachable", "the connection broke")
                 yield chunk
 
@@ -84,6 +84,7 @@ class Connection:
             raise ApiError(0, "Unreachable", "no answer from the cluster")
 
     def _land(self, request, reply, reply_delay, is_late):
+        """Hands the request to the server. With a `reply_delay` of None, the reply is lost."""
         world = self._world
         world.checker.request_is_late = is_late or reply.done()
         world.checker.request_follows_freeze = is_late
@@ -103,7 +104,7 @@ def _resolve(reply, result):
 
 
 class Watch:
-    """Stands in for kopf: lists one resource, and then passes on its events in order, but at its own pace."""
+    """Stands in for kopf. It lists one resource, and then forwards its events, with delays, repeats and gaps."""
 
     def __init__(self, world, process, plural, receive):
         self._world, self._process, self._plural, self._receive = world, process, plural, receive

@@ -1,4 +1,4 @@
-"""One operator process: the real Lease and Workers, put together as controller/process.py does."""
+"""One simulated operator process: the real Lease and Workers, wired together as in controller/process.py."""
 
 import asyncio
 
@@ -17,9 +17,11 @@ OPTIONS = JobOptions(grace=2 * LEASE_SECONDS)
 
 
 class _InlineBackend(ClusterBackend):
+    """A ClusterBackend that uses no threads, so that a seed always replays in the same way."""
+
     async def run_blocking(self, work):
         result = work()
-        if self.random.random() < 0.2:  # the world moves on while a real thread works
+        if self.random.random() < 0.2:  # The cluster can change while a real thread works.
             await asyncio.sleep(self.random.random() / 20)
         return result
 
@@ -54,18 +56,19 @@ class Operator:
         self.process.steps_left = awaits
 
     def freeze(self):
-        """Long enough, as a rule, for another to take over. When it thaws there are two."""
+        """Freezes the process, usually until another operator has taken over. When it thaws, both are running."""
         self._record_fault("freeze")
         self.process.freeze(self._world.random.uniform(0.5, 4) * LEASE_SECONDS)
         self._replace()
 
     def cut_off_lease(self):
+        """Makes the Lease unreachable for a while. Other requests still get through."""
         self._record_fault("cut-off Lease")
         self.lease_connection.down_until = self._world.loop.now + self._world.random.uniform(0.5, 3) * LEASE_SECONDS
         self._replace()
 
     def hand_over(self):
-        """SIGTERM: it lets go of the Lease, so the next one leads at once."""
+        """Stops as on SIGTERM. The Lease is released, so the next operator leads at once."""
         if not self._leaving.done():
             self._record_fault("handover")
             self._leaving.set_result(None)
@@ -76,6 +79,7 @@ class Operator:
         self._world.note(self.name, fault)
 
     def _replace(self):
+        """Starts a second operator soon, which can take over from this one."""
         if not self._is_replaced:
             self._is_replaced = True
             self._world.loop.later(self._world.random.random(), self._world.keep_operators, 2)

@@ -1,4 +1,4 @@
-"""A model of runner/pack.sh. It takes its settings and items from what the operator really wrote."""
+"""A model of cluster/runner/pack.sh. It parses its settings and items from the script that the operator wrote."""
 
 import base64
 import hashlib
@@ -17,13 +17,13 @@ class Pack:
         items = b"".join(files.values()).decode().rpartition("\n_kl_start() ")[2]
         self._settings = {name: value.strip("'") for name, value in _SETTING.findall(command)}
         self._lines = items.splitlines()[1:]
-        self.message = ""  # its termination message
+        self.message = ""  # The container's termination message.
 
     def run(self, attempt, write):
-        """Yields each number of seconds that passes, and returns the exit code.
+        """Runs the items. This generator yields the seconds to wait at each point, and returns the exit code.
 
-        `attempt` takes an item's variables and its timeout. It yields likewise, and returns the code and the stdout,
-        which is empty after a failure.
+        `attempt` is a generator function too. It takes an item's variables and timeout, and returns the exit code and
+        the stdout, which is empty after a failure. `write` appends to the log.
         """
         mark, keeps, codes, spare = (self._settings[name] for name in ("mark", "keeps", "codes", "spare"))
         following = failures = given_up = 0
@@ -68,11 +68,12 @@ class Pack:
 
 def _words(line):
     plain = line.replace(" '' ", "  ", 1)
-    return shlex.split(line) if "'" in plain else plain.split(" ")  # shlex would cost more than the operator does
+    # Avoid shlex where possible, because it would take more time than the operator does.
+    return shlex.split(line) if "'" in plain else plain.split(" ")
 
 
 def _output(stdout, heading):
-    """What goes before the report, and what rides on it."""
+    """Returns the frame that precedes the report, and the suffix of the report's line. One of them holds the output."""
     text = base64.b64encode(stdout).decode()
     if len(text) < _SMALL:
         return "", f" [{text}]"

@@ -1,4 +1,4 @@
-"""Checks a run that has succeeded: its stored results are just what its containers printed."""
+"""Checks that the stored results of a succeeded run are exactly what its containers printed."""
 
 import json
 
@@ -13,7 +13,7 @@ class Results:
         for execution in world.checker.started:
             if execution.run == world.status["run"] and execution.succeeded:
                 self._successes.setdefault(execution.path, []).append(execution)
-        self._kept = []  # the launches whose work is the run's result
+        self._kept = []  # The executions whose outputs the run has kept.
 
     async def check(self):
         reader = await self._world.reader()
@@ -32,7 +32,7 @@ class Results:
     def _step(self, step, path, output):
         for cleanup in step.get("finally", ()):
             self._step(cleanup, cleanup_path := f"{path}.finally.{cleanup['name']}", None)
-            if "call" in step:  # the template has a cleanup of the same name
+            if "call" in step:  # The template has a `finally` step of the same name.
                 keys = {execution.container.env["KUBELOOP_KEY"] for execution in self._successes[cleanup_path]}
                 _expect(len(keys) > 1, f"{cleanup_path} did not run both for the step and for its template")
         length = self._shape.lengths.get(step["name"])
@@ -61,8 +61,8 @@ class Results:
     def _program(self, run, path, output):
         executions = self._successes.get(path, [])
         _expect(executions, f"{path} counts as a success, and no container of it succeeded")
-        # The last to succeed. One that a frozen leader created may or may not have been taken.
-        # Either pod of a Job that had two may have been taken, too.
+        # The output must come from the last Job that succeeded. The run may or may not have used a later Job that a
+        # frozen leader created. If the Job had two pods, the run may have used either.
         newest = next((each.name for each in reversed(executions) if not each.is_exempt), None)
         last = next((at for at, each in enumerate(executions) if each.name == newest), 0)
         text = "\n".join(output) if isinstance(output, list) else output
@@ -71,6 +71,7 @@ class Results:
         self._kept += [each for each in matching if not each.is_exempt][:1] or matching[:1]
 
     def _items(self, step, results):
+        """Checks that each result is paired with the item that its program was given."""
         by_path = {execution.path: execution for execution in self._kept}
         for result in results:
             execution, item = by_path.get(f"{step['name']}[{result['index']}]"), result["item"]
@@ -80,6 +81,7 @@ class Results:
                 _expect(same, f"{execution.path} ran on {given[:30]!r}, and its result is for {str(item)[:30]!r}")
 
     def _inputs(self, execution):
+        """Checks that the program read only whole outputs that the run has kept."""
         for source in self._checker.sources_of(execution):
             _expect(source in self._kept, f"{execution.path} read an output of {source.path} that was not kept")
             whole = any(line in execution.inputs for line in source.container.stdout.decode().split("\n"))
@@ -89,7 +91,7 @@ class Results:
             _expect(self._checker.sources_of(execution) == sources, "report did not get each item's output, in order")
 
     def _answers(self):
-        """An answer that released a program was accepted, and released nothing else."""
+        """Checks that each Answer that released a program was accepted, and released nothing else."""
         released = {}
         for execution in self._checker.started:
             if (name := execution.container.env.get("INPUT", "")).startswith("answer-"):

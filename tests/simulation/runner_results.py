@@ -1,4 +1,4 @@
-"""A model of _kl_return in runner/results.sh, for an image without gzip."""
+"""A model of _kl_return in cluster/runner/results.sh, for an image without gzip."""
 
 import base64
 import hashlib

@@ -1,4 +1,4 @@
-"""What a long loop of packs costs the real reconciler and store, with no faults and no ledger."""
+"""Measures the CPU time of a long loop of packs in the real reconciler, with no faults and no InvariantChecker."""
 
 import time
 
@@ -9,7 +9,7 @@ _ITEM_SECONDS = 0.005
 
 
 def seconds_for(items):
-    """The processor seconds of one run, and of reading every result back. They include the model's own."""
+    """The CPU seconds to run the loop and to read every result back. They include the simulation's own time."""
     began, world = time.process_time(), World()
     world.checker.close()
     world.kubelet.program = _square

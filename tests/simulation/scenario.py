@@ -1,4 +1,4 @@
-"""One seed: a workflow runs through a storm, the storm ends, and the workflow must then succeed with whole results."""
+"""Runs one seed. A Workflow runs under injected faults, and once those stop, it must succeed with correct results."""
 
 import asyncio
 import contextlib
@@ -32,7 +32,7 @@ _SIZES = (
 
 class Scenario:
     def __init__(self, seed, make=None, fault_rates=None):
-        """The seed chooses the shape of the workflow and the weather, unless they are given."""
+        """The seed chooses the Workflow's shape and the fault rates, unless `make` and `fault_rates` give them."""
         self.world = world = World(seed)
         self._random, self._loop = world.random, world.loop
         vars(world.fault_rates).update(vars(fault_rates or FaultRates.chosen_by(world.random)))
@@ -45,7 +45,7 @@ class Scenario:
         world.server.watchers["workflows"].append(self._on_workflow)
 
     def run(self):
-        """Raises a Violation if a promise is broken."""
+        """Raises a Violation if an invariant is broken."""
         with contextlib.ExitStack() as restore:
             for module, name, small in _SIZES:
                 if self._random.random() < 0.25:
@@ -94,7 +94,10 @@ class Scenario:
             addons.set_on_jobs(world.server, on_update=random.random() < 0.3, **fields)
 
     async def _retry_until_success(self):
-        """What the storm has left behind may fail a few more tries, such as a rejection that was kept for its key."""
+        """Retries the run until nothing in it has failed.
+
+        One retry may not be enough, because the faults leave things behind, such as a rejection that waits for its key.
+        """
         world = self.world
         for _ in range(20):
             await world.until(lambda: world.has_ended, every=1)
@@ -104,7 +107,10 @@ class Scenario:
         raise Violation(f"stuck: retrying does not help: {world.status.get('message')}")
 
     def _answers_are_settled(self):
-        """One by key may wait for ever, unless it has been used. Its status is written after the Workflow's."""
+        """Whether every Answer that must get a verdict has one. Verdicts are written after the Workflow's status.
+
+        An unused Answer that names a key may stay pending for ever.
+        """
         used = {execution.container.env.get("INPUT") for execution in self.world.checker.started}
         due = [
             each
@@ -114,6 +120,7 @@ class Scenario:
         return all(answer.get("status", {}).get("phase") in ("Accepted", "Refused") for answer in due)
 
     async def _check_garbage_collection(self):
+        """Checks that no pod stays active, and that old pages and the Jobs past `keepJobs` are deleted."""
         world, server = self.world, self.world.server
         keep = sum(world.workflow["spec"].get("keepJobs", {"all": 200}).values())
 
@@ -132,6 +139,7 @@ class Scenario:
             raise Violation(f"litter: {keep} Jobs may stay, and there are {left}") from None
 
     def _inject_repeatedly(self, rate, inject, is_due=False):
+        """Calls `inject` at random times, for as long as the field of FaultRates that `rate` names is not zero."""
         if times := getattr(self.world.fault_rates, rate):
             if is_due:
                 inject()
@@ -170,7 +178,7 @@ class Scenario:
         return is_rejected
 
     def _lose_some(self):
-        """What takes the operator down may take pods with it, finished ones too."""
+        """Loses some pods, including finished ones, because whatever crashes the operator may take pods down too."""
         for pod in self.world.server.all("pods"):
             if self._random.random() < self.world.fault_rates.lost_pod:
                 self._loop.later(self._random.uniform(0, 12), self._lose, pod["metadata"]["name"])
@@ -205,7 +213,7 @@ class Scenario:
         self._loop.later(self._random.uniform(1, 40), remove)
 
     def _on_workflow(self, workflow, gone):
-        """No fault of the operator or the API may fail a run. A lost pod may, but only past a limit that it names."""
+        """Checks that no fault of the operator or the API fails a run. A lost pod may, if the message names a limit."""
         status = workflow.get("status", {})
         if any(condition["reason"] == Reason.DAMAGED_STATE for condition in status.get("conditions", ())):
             raise Violation(f"damage: {status['message']}")

@@ -12,12 +12,13 @@ from tests.simulation.store import Refusal, Store, merged
 USER = "ada"
 
 _encode = msgspec.json.Encoder().encode
-_encode_sorted = msgspec.json.Encoder(order="sorted").encode  # a real server keeps no order of keys
+_encode_sorted = msgspec.json.Encoder(order="sorted").encode  # A real server does not keep the order of keys.
 _MAX_BODY = 1536 * 1024
 _FOLLOW_SECONDS = 0.2
 
 
 def refused(code, reason, message, field=None):
+    """The status code and the Status body of an error response."""
     details = {"causes": [{"message": message} | ({"field": field} if field else {})]}
     return code, _encode({"kind": "Status", "code": code, "reason": reason, "message": message, "details": details})
 
@@ -25,12 +26,12 @@ def refused(code, reason, message, field=None):
 class Server(Store):
     def __init__(self, loop):
         super().__init__(loop)
-        self.logs = {}  # by a pod's UID, once its container has started
+        self.logs = {}  # By the pod's UID, once its container has started.
         self.kinds = {
             API_VERSION: {"Workflow": "workflows", "WorkflowTemplate": "workflowtemplates", "Answer": "answers"},
             "v1": {"ConfigMap": "configmaps", "Secret": "secrets", "Namespace": "namespaces"},
         }
-        self._lists = []  # the rest of each list that has been cut into chunks
+        self._lists = []  # The remaining items of each paginated list. A continue token is an index into this.
 
     def handle(self, request):
         try:
@@ -39,7 +40,7 @@ class Server(Store):
             return refused(refusal.code, refusal.reason, str(refusal))
         return 200, reply if isinstance(reply, bytes) else _encode(reply)
 
-    # It is a Transport too, with no delay and no faults.
+    # The server is also a Transport, with no delay and no faults.
 
     async def send(self, request):
         return self.handle(request)

@@ -1,11 +1,11 @@
-"""The API server's objects. One that has been stored is never changed, so watchers may keep it."""
+"""The simulated API server's objects. A stored object is never changed in place, so watchers may keep it."""
 
 from collections import defaultdict
 from functools import lru_cache
 
 from kubeloop.engine.times import show_time
 
-NAMESPACE, NAME = "team", "flow"  # of the Workflow under test
+NAMESPACE, NAME = "team", "flow"  # The Workflow under test.
 WITH_STATUS = {"workflows", "answers", "jobs", "pods"}
 GRACE_SECONDS = 30
 
@@ -14,13 +14,15 @@ _stamp = lru_cache(maxsize=1024)(show_time)
 
 
 class Refusal(Exception):
+    """An error response of the API server."""
+
     def __init__(self, code, reason, message):
         super().__init__(message)
         self.code, self.reason = code, reason
 
 
 def merged(old, patch):
-    """A JSON merge patch."""
+    """Applies a JSON merge patch to a copy of `old`."""
     if not isinstance(patch, dict):
         return patch
     new = dict(old) if isinstance(old, dict) else {}
@@ -35,10 +37,10 @@ def merged(old, patch):
 class Store:
     def __init__(self, loop):
         self.loop, self.version = loop, 0
-        self.objects = defaultdict(dict)  # by plural, then by namespace and name
-        self.watchers = defaultdict(list)  # by plural; each is called with the object and whether it has gone
-        self.admission = []  # each is called with the plural and a new object, and may raise Refusal
-        self.mutations = []  # each is called with the plural, an object and whether it is new, and returns the object
+        self.objects = defaultdict(dict)  # By resource plural, then by (namespace, name).
+        self.watchers = defaultdict(list)  # By plural. Each is called with an object and whether it was deleted.
+        self.admission = []  # Each is called with the plural and a new object, and may raise Refusal.
+        self.mutations = []  # Each takes the plural, an object and whether it is new, and returns the object.
         self._uids = set()
 
     def stamp(self, ahead=0):
@@ -58,7 +60,7 @@ class Store:
     def create(self, plural, new, namespace=NAMESPACE, manager=None):
         for mutate in self.mutations:
             new = mutate(plural, new, True)
-        for admit in self.admission:  # as on a real server, a quota is asked before the name is
+        for admit in self.admission:  # As on a real server, quota is checked before a name conflict.
             admit(plural, new)
         name = new["metadata"]["name"]
         if self.find(plural, name, namespace):
@@ -77,7 +79,7 @@ class Store:
         return created
 
     def restore(self, plural, found):
-        """As from a backup: just as it was, and with no event."""
+        """Adds a saved object unchanged, and sends no watch event."""
         metadata = found["metadata"]
         self._uids.add(metadata["uid"])
         self.objects[plural][metadata["namespace"], metadata["name"]] = found
@@ -106,7 +108,7 @@ class Store:
         return old if new == old else self._put(plural, new)
 
     def patch(self, plural, name, patch, namespace=NAMESPACE):
-        """A merge patch of the status, or of anything else."""
+        """Applies a merge patch: to the status subresource if the patch has `status`, and otherwise to the object."""
         new = merged(self.get(plural, name, namespace), patch)
         return self.update(plural, new, namespace, status="status" in patch)
 

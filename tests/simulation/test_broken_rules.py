@@ -1,4 +1,7 @@
-"""The simulation can fail: each rule that makes resume true is broken in turn, and some seed must notice."""
+"""Shows that the simulation can fail. Each case breaks one rule of crash safety, and some seed must detect that.
+
+docs/architecture.md lists the rules, under "Why a crash repeats no work".
+"""
 
 import pytest
 
@@ -99,7 +102,7 @@ def writes_do_not_check_the_lease(patch):
 
 
 def takeover_counts_only_the_jobs_in_its_cache(patch):
-    """Two things prevent this, and either is enough: the list at takeover, and the slots kept for absent Jobs."""
+    """Removes two safeguards, since either is enough: the list at takeover, and the slots kept for absent Jobs."""
     load = ClusterBackend.load
 
     async def load_from_caches(self):
@@ -146,4 +149,4 @@ def test_a_broken_rule_is_caught(monkeypatch, break_rule, shape, fault_rates, ki
         break_rule(broken.setattr)
         seed = next(filter(is_caught, range(1000)), None)
     assert seed is not None
-    Scenario(seed, shape, fault_rates).run()  # so the broken rule was the cause
+    Scenario(seed, shape, fault_rates).run()  # The same seed passes now, so the broken rule was the cause.

@@ -1,3 +1,5 @@
+"""Runs a few hundred seeds of the simulation, and checks that a seed can be replayed."""
+
 import os
 import subprocess
 import sys

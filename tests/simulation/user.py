@@ -1,4 +1,4 @@
-"""Someone who answers waits, edits the Workflow and what it names, and sets tokens, at any moment."""
+"""A simulated user, who answers waits, sets tokens, and edits the Workflow, its templates and its ConfigMap."""
 
 from tests.simulation.store import NAME
 from tests.simulation.workflows import steps_of
@@ -9,7 +9,7 @@ class User:
         self._world, self._shape, self._random, self._server = world, shape, world.random, world.server
         self._asked = set()
         self.has_rejected = False
-        # The most that each limit has ever allowed. Lowering one stops nothing that has been admitted.
+        # The highest value that each limit has had. Lowering a limit stops nothing that has already been admitted.
         self.most_jobs = shape.spec.get("maxJobs")
         self.most_items = {name: step.get("maxConcurrent", 1) for name, step in steps_of(shape).items()}
         world.server.watchers["workflows"].append(self._on_event)
@@ -54,7 +54,7 @@ class User:
         self._world.edit({"spec": {"image": f"work:{self._random.randint(1, 2)}"}})
 
     def _touch(self):
-        """Edits that must change nothing in a run."""
+        """Edits a label, the ConfigMap and the templates. None of these edits may affect a run in progress."""
         self._world.edit({"metadata": {"labels": {"touched": str(self._server.version)}}})
         if self._shape.rows:
             self._server.patch("configmaps", "rows", {"data": self._rows()})

@@ -1,4 +1,8 @@
-"""The workflows that are run. They are small, since faults at many moments find more than many items do."""
+"""The Workflows that the simulation runs.
+
+They are small, because faults at many different moments find more bugs than many items do. Each function in SHAPES
+returns a list of steps, and notes in a Shape what the checks need to know.
+"""
 
 import json
 from dataclasses import dataclass, field
@@ -8,15 +12,21 @@ ANSWER = "<% answer.data %>"
 
 @dataclass
 class Shape:
+    """A generated Workflow, with the objects that it names and the facts that the checks need."""
+
     spec: dict = field(default_factory=dict)
-    lengths: dict = field(default_factory=dict)  # of each loop, by its step's name; no two steps share one
-    breaks_at: dict = field(default_factory=dict)
+    lengths: dict = field(default_factory=dict)  # Each loop's length, by its step's name. Step names are unique.
+    breaks_at: dict = field(default_factory=dict)  # The index at which breakWhen is true, by the step's name.
     templates: dict = field(default_factory=dict)
-    rows: int = 0  # of the ConfigMap `rows`
+    rows: int = 0  # The number of lines in the ConfigMap `rows`.
 
 
 def step(name, *, size=20, reads=None, files=None, again=False, lines=0, hangs=False, seconds=0, **modifiers):
-    """A program with an output of `size`, or of so many `lines`. `again`: a success of it may rightly run again."""
+    """A `run` step, whose DOES variable tells InvariantChecker.play() how to act as its program.
+
+    The program prints `lines` lines, or one, each padded to `size` bytes. With a `size` of 0, the step has no output.
+    `again` means that it may rightly run again after a success. `hangs` means that it may hang instead of failing.
+    """
     behavior = {"size": size, "again": again, "lines": lines, "hangs": hangs, "seconds": seconds}
     run = {"command": ["work"], "env": [{"name": "DOES", "value": json.dumps(behavior)}]}
     if size:
@@ -33,11 +43,12 @@ def _output(name):
 
 
 def _size(random):
-    """None; one that status holds; one that comes through the log; one that takes a page."""
+    """An output size: none, one that fits in status, one that returns through the log, or one that needs a page."""
     return random.choice((0, 20, 20, 20, 3000, 9000))
 
 
 def _window(shape, random, name, most=5):
+    """The fields of a parallel loop with a random length and maxConcurrent."""
     length = shape.lengths[name] = random.randint(2, most)
     return {"forEach": {"range": {"stop": length}}, "parallel": True, "maxConcurrent": random.choice((1, 2, 2, 3))}
 
@@ -162,7 +173,7 @@ def packed_batches(shape, random):
 
 
 def packs_within(shape, random):
-    """In a list from a step, in another loop, or in one that breaks."""
+    """Packs in a loop over a step's output, in a nested loop, or in a loop with breakWhen."""
     steps = random.choice((listed, nested, search))(shape, random)
     steps[-1].get("steps", steps)[-1]["itemsPerJob"] = random.randint(2, 3)
     return steps

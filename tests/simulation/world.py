@@ -1,4 +1,9 @@
-"""A cluster with operators on it. The direct tests use it as it is, and scenario.py sets the weather on it."""
+"""A simulated cluster with operators on it. Tests use a World directly, and scenario.py injects faults into one.
+
+A World runs on the virtual clock of clock.py. Its API server is store.py and server.py, and job_controller.py and
+kubelet.py run its Jobs. Each operator (operators.py) reaches the server through network.py. The InvariantChecker of
+invariants.py watches all of it.
+"""
 
 import asyncio
 import logging
@@ -30,9 +35,9 @@ class World:
         self.kubelet = Kubelet(self.server, self.random, self.checker.play)
         self.operators, self.replaces_operators = [], True
         self.on_crash = lambda: None
-        self.silent = set()  # the plurals whose watches tell nothing
+        self.silent = set()  # The plurals of the resources whose watches deliver no events.
         self.allows_logged_errors = False
-        self.down_until = 0.0  # the API server cannot be reached
+        self.down_until = 0.0  # The API server cannot be reached until this time.
 
     def run(self, coroutine):
         log, listener = logging.getLogger("kubeloop"), _Listener(self)
@@ -45,6 +50,7 @@ class World:
             log.propagate = propagate
 
     def note(self, *words):
+        """Adds a line to the trace, which is printed when one seed is replayed."""
         self.trace.append((self.loop.now, words))
 
     def trace_lines(self):
@@ -54,7 +60,7 @@ class World:
         self.counts[fault] += 1
 
     def keep_operators(self, wanted=1):
-        """As a Deployment does. One that is frozen does not count."""
+        """Starts an operator if too few are alive, as a Deployment does, or if all of them are frozen."""
         self.operators = [operator for operator in self.operators if operator.process.alive]
         is_short = len(self.operators) < wanted or all(each.process.parked is not None for each in self.operators)
         if self.replaces_operators and is_short:
@@ -62,6 +68,7 @@ class World:
             self.operators.append(Operator(self, f"operator-{self.counts['operator']}"))
 
     def stop_operators(self):
+        """Crashes every operator. None is replaced until `start_operator` is called."""
         self.replaces_operators = False
         for operator in self.operators:
             operator.crash()
@@ -84,7 +91,7 @@ class World:
 
     @property
     def has_ended(self):
-        """And nothing that has been asked for is still to begin."""
+        """Whether the run has ended, and the operator has seen every edit and token."""
         metadata, status = self.workflow["metadata"], self.status
         tokens = {verb: metadata.get("annotations", {}).get(token_annotation(verb)) for verb in TOKENS}
         return (
@@ -102,6 +109,7 @@ class World:
         self.server.patch("workflows", NAME, patch)
 
     def ask(self, verb):
+        """Sets the annotation for this verb, such as "retry", to a new token."""
         self.edit({"metadata": {"annotations": {token_annotation(verb): f"token-{self.server.version}"}}})
 
     async def until(self, holds, seconds=600, every=0.1):
@@ -117,7 +125,7 @@ class World:
 
 
 class _Listener(logging.Handler):
-    """The operator survives its own bugs, and logs them with a traceback. Here each is a failure."""
+    """Fails the simulation when the operator logs a traceback, because the operator itself survives its bugs."""
 
     def __init__(self, world):
         super().__init__()

@@ -1,4 +1,4 @@
-"""What a person would ask about, found by comparing a status with the one before."""
+"""Derives a Workflow's Kubernetes Events by comparing each status with the one before."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,10 +17,11 @@ class WorkflowEvent:
     reason: str
     message: str
     is_warning: bool = False
-    recurs: bool = False  # each item of a loop may cause it again
+    recurs: bool = False  # Each item of a loop may cause this Event again, so the Recorder limits its rate.
 
 
 def events_between(old: Object, new: Object, is_blocked: bool) -> Iterator[WorkflowEvent]:
+    """The Events for a change of status. `is_blocked` says that the new message names a fault to fix."""
     run, phase, message = new.get("run"), new.get("phase"), new.get("message", "")
     is_new_run = run != old.get("run")
     if is_new_run:
@@ -43,6 +44,7 @@ def events_between(old: Object, new: Object, is_blocked: bool) -> Iterator[Workf
 
 
 def build_event(owner: Identity, event: WorkflowEvent, now: float) -> Object:
+    """The Kubernetes Event object to post."""
     return {
         "metadata": {"generateName": f"{owner.name[:50].rstrip('-.')}-"},
         "involvedObject": {"apiVersion": API_VERSION, "kind": "Workflow", **vars(owner)},

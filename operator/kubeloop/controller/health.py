@@ -1,4 +1,7 @@
-"""Serves the probes and the metrics. An event loop that is stuck fails the probes by not answering."""
+"""Serves /healthz, /readyz and /metrics.
+
+The server shares the operator's event loop, so a blocked loop fails the probes by not answering.
+"""
 
 import contextlib
 import time
@@ -16,7 +19,7 @@ _LONGEST_RECONCILE_SECONDS = 900.0
 
 
 def why_stuck(lease: Lease, workers: Workers, now: float) -> str | None:
-    """An outage of the API is no reason: a restart would not help."""
+    """Why the liveness probe fails, or None. An API outage does not count, because a restart would not help."""
     if now - lease.tried_at > _STUCK_SECONDS + lease.seconds:
         return "the Lease has not been tried for too long"
     for worker in workers.by_uid.values():
@@ -29,6 +32,7 @@ def why_stuck(lease: Lease, workers: Workers, now: float) -> str | None:
 
 
 def why_not_ready(lease: Lease, now: float) -> str | None:
+    """Why the readiness probe fails, or None. A standby replica is ready too."""
     if lease.reached_at is None or now - lease.reached_at > 2 * lease.seconds:
         return "the CRDs or the Lease cannot be reached: see the log"
     return None
@@ -36,6 +40,8 @@ def why_not_ready(lease: Lease, now: float) -> str | None:
 
 @contextlib.asynccontextmanager
 async def serving(port: int, lease: Lease, workers: Workers, metrics: Metrics) -> AsyncIterator[None]:
+    """Serves the endpoints until the block ends. Port 0 turns the server off."""
+
     def probe(problem: Callable[[], str | None]) -> Callable[[web.Request], Awaitable[web.Response]]:
         async def handler(_: web.Request) -> web.Response:
             why = problem()

@@ -1,4 +1,8 @@
-"""One operator acts at a time. The Lease does not fence, so each write first asks `check`."""
+"""Leader election through a Kubernetes Lease, so that one operator acts at a time.
+
+The API server does not refuse writes from a leader whose Lease has expired. So the operator calls `Lease.check` before
+each write.
+"""
 
 import asyncio
 import contextlib
@@ -11,7 +15,7 @@ from kubeloop.reconcile.backend import Object, TransientError
 
 log = logging.getLogger("kubeloop")
 
-_HELD_FRACTION = 0.8  # we stop acting this far into the time that others wait for
+_HELD_FRACTION = 0.8  # The leader stops writing after this fraction of the duration, before any standby may take over.
 
 
 class Lease:
@@ -22,15 +26,17 @@ class Lease:
         self.seconds, self._clock = seconds, clock
         self._held: Object | None = None
         self._deadline = 0.0
-        self._last_change: tuple[str, float] | None = None  # another's version of it, and since when
-        self.tried_at = clock()
-        self.reached_at: float | None = None
+        # Another holder's resourceVersion of the Lease, and when this operator first saw that version.
+        self._last_change: tuple[str, float] | None = None
+        self.tried_at = clock()  # The last try to take or renew the Lease, for the liveness probe.
+        self.reached_at: float | None = None  # The last try that met no API error, for the readiness probe.
 
     @property
     def is_held(self) -> bool:
         return self._clock() < self._deadline
 
     def check(self) -> None:
+        """Raises TransientError unless this operator may write now."""
         if not self.is_held:
             raise TransientError("this operator could not renew its Lease in time, and writes nothing until it has")
 
@@ -39,14 +45,15 @@ class Lease:
             await asyncio.sleep(min(1.0, self.seconds / 10))
 
     async def keep(self) -> None:
-        """Returns once another operator holds it. Through an outage it only goes on trying."""
+        """Renews the Lease, and returns once it has been taken or deleted. During an API outage, it keeps trying."""
         while self._held is not None:
             await asyncio.sleep(self.seconds / 5 if self.is_held else min(1.0, self.seconds / 10))
             await self._try(self._renew)
 
     async def release(self) -> None:
+        """Clears the holder if that is this operator, so that a standby can take over at once."""
         self._deadline = 0.0
-        for _ in range(2):  # a renewal that was cut short may have landed
+        for _ in range(2):  # A cancelled renewal may still be applied, which makes the first PUT conflict.
             with contextlib.suppress(ApiError):
                 lease = await self._get()
                 if lease is not None and lease["spec"].get("holderIdentity") == self._holder:
@@ -67,10 +74,11 @@ class Lease:
             self.tried_at = self._clock()
 
     async def _take(self) -> bool:
+        """Takes the Lease if it is free or has expired, and returns whether this operator now holds it."""
         lease = await self._get()
         holder = lease["spec"].get("holderIdentity") if lease else None
         if lease is not None and holder and holder != self._holder:
-            # Measured on our own clock, since the holder's may differ.
+            # Expiry is measured on this process's clock, because the holder's clock may differ.
             if self._last_change is None or self._last_change[0] != lease["metadata"]["resourceVersion"]:
                 if self._last_change is None:
                     log.info("standing by: %s holds the Lease", holder)

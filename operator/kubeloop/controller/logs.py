@@ -1,4 +1,4 @@
-"""The operator's log: JSON lines that name the Workflow, and never hold a parameter's or an output's value."""
+"""Formats the operator's log as JSON lines. A line names its Workflow, and never holds a param or an output."""
 
 import json
 import logging
@@ -23,7 +23,7 @@ class JsonFormatter(logging.Formatter):
             entry["workflow"] = current_workflow.get()
         entry |= {field: getattr(record, field) for field in _FIELDS if hasattr(record, field)}
         if record.exc_info and record.exc_info[0]:
-            # Where, and of what kind. An exception's own text may quote a value.
+            # Log only the exception's type and traceback, because its message may quote a user's value.
             entry["error"] = record.exc_info[0].__name__
             entry["traceback"] = "".join(traceback.format_tb(record.exc_info[2]))
         return json.dumps(entry)
@@ -33,5 +33,5 @@ def set_up_logging(level: str) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(JsonFormatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    # Ours alone follows the level: kopf's debug lines hold whole objects.
+    # The level applies only to kubeloop's logger, because kopf's debug lines hold whole objects.
     logging.getLogger("kubeloop").setLevel(level.upper())

@@ -38,6 +38,7 @@ class Metrics:
         self.runs_ended = Counter("kubeloop_runs_ended", "Runs that have ended.", ["phase"], registry=registry)
 
     def count_phases(self, statuses: Callable[[], Iterable[Object]]) -> None:
+        """Adds the gauges of runs and items by phase. Each scrape calls `statuses` for the Workflows' statuses."""
         self.registry.register(_PhaseCollector(statuses))
 
 
@@ -60,6 +61,8 @@ class _PhaseCollector(Collector):
 
 
 class ErrorCountingTransport:
+    """Wraps a Transport, and counts its failed requests in the metrics."""
+
     def __init__(self, transport: Transport, metrics: Metrics) -> None:
         self._transport, self._errors = transport, metrics.api_errors
 

@@ -1,4 +1,7 @@
-"""`kubeloop operator`: waits for the Lease, leads until it is told to stop or loses it, and lets go."""
+"""The process behind `kubeloop operator`.
+
+It waits for the Lease, and leads until it gets a stop signal or loses the Lease. Then it releases the Lease and exits.
+"""
 
 import asyncio
 import contextlib
@@ -31,7 +34,7 @@ log = logging.getLogger("kubeloop")
 @dataclass(frozen=True)
 class Options:
     target: Target
-    namespaces: list[str]  # none is all
+    namespaces: list[str]  # An empty list means all namespaces.
     lease_namespace: str | None
     lease_name: str
     lease_seconds: int
@@ -41,16 +44,18 @@ class Options:
 
 
 async def operate(options: Options) -> int:
-    # Both keep one Workflow's work from holding up another's hand-over: a full collection would walk all that was
-    # imported, and each step of the event loop would wait 5 ms behind a thread that is deciding.
+    """Runs the operator. Returns the exit code: 0 after a stop signal, and 1 if the Lease was lost."""
+    # The next two settings keep one Workflow's work from delaying another Workflow's next Job. Without them, a full
+    # garbage collection would walk every imported object, and each step of the event loop would wait 5 ms for the GIL
+    # while a thread is in decide().
     gc.freeze()
     sys.setswitchinterval(0.001)
-    gc.set_threshold(10_000)  # one watch event makes about as many objects as the default
+    gc.set_threshold(10_000)  # One watch event allocates about as many objects as the default threshold.
     login = await Login.open(options.target)
     identity = f"{socket.gethostname()}_{secrets.token_hex(4)}"
     stop, metrics = asyncio.Event(), Metrics()
     stop_on_signals(stop)
-    # The Lease never queues behind a burst of other requests.
+    # The Lease uses a session with no connection limit, so that a renewal never queues behind other requests.
     async with login.session() as session, login.session(connections=0) as unlimited:
         lease_api = Api(ErrorCountingTransport(Http(unlimited, login.server), metrics))
         namespace = options.lease_namespace or next(iter(options.namespaces), login.namespace)
@@ -73,6 +78,7 @@ async def operate(options: Options) -> int:
 
 
 async def _stand_by(api: Api, lease: Lease) -> None:
+    """Waits until the CRDs are installed, and then until this operator holds the Lease."""
     # kopf would start without the CRDs, and watch nothing.
     needed = {resource.plural for resource in (WORKFLOWS, TEMPLATES, ANSWERS)}
     while True:
@@ -94,6 +100,7 @@ async def _lead(login: Login, workers: Workers, namespaces: list[str], identity:
 
 
 async def _first_of(*work: Coroutine[Any, Any, object]) -> None:
+    """Runs the coroutines until one ends, and cancels the rest. If that one raised an exception, so does this."""
     tasks = [asyncio.create_task(coroutine) for coroutine in work]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

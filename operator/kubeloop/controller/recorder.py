@@ -1,4 +1,4 @@
-"""Tells the outside about one Workflow: Events, log lines and metrics."""
+"""Reports one Workflow's progress as Kubernetes Events, log lines and metrics."""
 
 import asyncio
 import logging
@@ -13,7 +13,7 @@ from kubeloop.reconcile.backend import Object, TransientError
 
 log = logging.getLogger("kubeloop")
 
-_RECURRING_SECONDS = 300.0
+_RECURRING_SECONDS = 300.0  # The least time between two recurring Events with the same reason.
 
 
 class Recorder:
@@ -23,6 +23,7 @@ class Recorder:
         self._posts: set[asyncio.Task[None]] = set()
 
     def handed_over(self, seconds: float) -> None:
+        """Records the time from seeing a container's exit to sending the create of the next Job."""
         self._metrics.handover.observe(seconds)
         log.debug("hand-over", extra={"seconds": round(seconds, 5)})
 

@@ -1,6 +1,6 @@
-"""kopf supplies the watches. Its handlers only pass on what they see.
+"""Watches Workflows, Answers, Jobs and Pods through kopf, and forwards each event to the Workers.
 
-Only `on.event` is used: any other kind of handler would copy the spec into an annotation or add a finalizer.
+Only `kopf.on.event` is used. Any other kind of handler would copy the spec into an annotation or add a finalizer.
 """
 
 import asyncio
@@ -20,7 +20,7 @@ from kubeloop.reconcile.backend import Object
 
 
 class _NoDiffBase(kopf.DiffBaseStorage):
-    """The default one deep-copies each object on each event."""
+    """A storage that keeps nothing. kopf's default storage deep-copies each object on each event."""
 
     def build(self, **_: Any) -> kopf.BodyEssence:
         return {}
@@ -33,7 +33,7 @@ class _NoDiffBase(kopf.DiffBaseStorage):
 
 
 class _EndlessBackoffs:
-    """Backoffs that never run out. kopf exits when they do, and an outage is no reason to."""
+    """Retry delays that never run out. kopf exits when they do, and the operator must outlast an API outage."""
 
     def __iter__(self) -> Any:
         return itertools.chain((0.2, 0.5, 1), itertools.repeat(2))
@@ -43,11 +43,11 @@ def _settings() -> kopf.OperatorSettings:
     settings = kopf.OperatorSettings()
     settings.persistence.diffbase_storage = _NoDiffBase()
     settings.posting.enabled = False
-    settings.scanning.disabled = True  # or a namespaced operator starts a minute late
+    settings.scanning.disabled = True  # With scanning on, a namespaced operator starts a minute late.
     settings.networking.error_backoffs = _EndlessBackoffs()
     settings.queueing.idle_timeout = 0.5
     settings.watching.chunk_size = 250
-    # In this order, or a dead connection goes unnoticed.
+    # The first three timeouts must rise in this order, or a dead connection goes unnoticed.
     settings.watching.server_timeout = 120
     settings.watching.inactivity_timeout = 130
     settings.watching.client_timeout = 140
@@ -63,7 +63,10 @@ def stop_on_signals(stop: asyncio.Event) -> None:
 
 
 async def _survive_401(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
-    """kopf exits on a 401 unless it gets another session. Ours renews its own token, so it should just try again."""
+    """Turns a 401 into a connection error, which kopf retries.
+
+    On a 401, kopf exits unless it gets a new session. This session renews its own token, so a retry is enough.
+    """
     response = await send(request)
     if response.status == 401:
         response.release()
@@ -72,7 +75,7 @@ async def _survive_401(request: aiohttp.ClientRequest, send: aiohttp.ClientHandl
 
 
 async def watch(login: Login, workers: Workers, namespaces: list[str], identity: str, stop: asyncio.Event) -> None:
-    """Until `stop` is set. kopf cannot be started twice in one process."""
+    """Runs the watches until `stop` is set. Call this only once, because kopf cannot start twice in one process."""
     registry = kopf.OperatorRegistry()
 
     @kopf.on.login(registry=registry)
@@ -96,11 +99,11 @@ async def watch(login: Login, workers: Workers, namespaces: list[str], identity:
     tasks = await kopf.spawn_tasks(
         registry=registry,
         settings=_settings(),
-        identity=identity,  # type: ignore[arg-type]  # kopf's own needs a passwd entry
-        standalone=True,  # its peering is not an election
+        identity=identity,  # type: ignore[arg-type]  # kopf's default identity needs a passwd entry.
+        standalone=True,  # kopf's peering is not a leader election.
         clusterwide=not namespaces,
         namespaces=namespaces,
         stop_flag=stop,
     )
-    stop_on_signals(stop)  # kopf has just taken them for itself, and would take 5 s to stop
+    stop_on_signals(stop)  # kopf has just replaced the signal handlers, and its own would take 5 s to stop.
     await kopf.run_tasks(tasks, ignored=own_tasks)

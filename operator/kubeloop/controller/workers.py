@@ -1,4 +1,4 @@
-"""One reconciler for each Workflow, and the routing of what the watches see."""
+"""Runs one reconciler for each Workflow, and routes each watch event to the Workflow that it concerns."""
 
 import asyncio
 import contextlib
@@ -24,12 +24,15 @@ from kubeloop.reconcile.reconciler import Reconciler
 
 log = logging.getLogger("kubeloop")
 
-WRITE_INTERVAL = 1.5  # longer than an empty item takes, so that status costs less than a write for each
+# Seconds between routine status writes. An empty item takes less, so a loop makes fewer such writes than it has items.
+WRITE_INTERVAL = 1.5
 _RELIST_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
 class Worker:
+    """One Workflow's reconciler, with its backend and the task that runs it."""
+
     backend: ClusterBackend
     reconciler: Reconciler
     task: asyncio.Task[None]
@@ -52,11 +55,12 @@ class Workers:
         self._answer_cache = AnswerCache(api)
         self.by_uid: dict[str, Worker] = {}
         self._by_name: dict[tuple[str, str], Worker] = {}
-        self._job_caches: dict[
-            tuple[str, str], JobCache
-        ] = {}  # by namespace and UID; a Job may be seen before its Workflow
-        self._unknown_workflows: set[tuple[str, str]] = set()  # Workflows that Answers name, and that are not known
-        self._restored_stop_tasks: dict[str, asyncio.Task[None]] = {}  # what stops each restored Job or Pod, by its UID
+        # By namespace and Workflow UID. These are kept apart from the workers, as a Job may arrive before its Workflow.
+        self._job_caches: dict[tuple[str, str], JobCache] = {}
+        # The namespace and name of each Workflow that an Answer names, and that has no worker.
+        self._unknown_workflows: set[tuple[str, str]] = set()
+        # The task that stops each Job or Pod that was restored from a backup, by that object's UID.
+        self._restored_stop_tasks: dict[str, asyncio.Task[None]] = {}
 
     def on_workflow(self, workflow: Object, gone: bool) -> None:
         metadata = workflow["metadata"]
@@ -91,7 +95,7 @@ class Workers:
             self._wake((answer["metadata"]["namespace"], answer["spec"]["workflow"]))
 
     async def prepare(self) -> None:
-        """Answers are read before any Workflow, or a wait could time out with its answer unseen."""
+        """Lists the Answers. This precedes any reconcile, or a wait could time out although it has been answered."""
         while True:
             try:
                 self._unknown_workflows.update(await self._answer_cache.relist(self._namespaces))
@@ -101,7 +105,7 @@ class Workers:
                 await asyncio.sleep(2)
 
     async def resync_forever(self) -> None:
-        """A watch never reports what was deleted while it was relisting."""
+        """Lists Workflows and Answers at intervals, because a watch misses what is deleted while it relists."""
         relist_at = self._clock() + _RELIST_SECONDS
         while True:
             await asyncio.sleep(2)
@@ -134,6 +138,7 @@ class Workers:
             self._restored_stop_tasks[uid] = asyncio.create_task(restore.stop_restored(self._api, resource, found))
 
     def _route(self, found: Object, gone: bool, on_event: Callable[..., bool]) -> None:
+        """Passes a Job's or Pod's event to its Workflow's JobCache, and wakes the reconciler if the cache says to."""
         uid = found["metadata"].get("labels", {}).get(UID_LABEL, "")
         if on_event(self._job_cache_of(found["metadata"]["namespace"], uid), found, gone=gone) and uid in self.by_uid:
             self.by_uid[uid].backend.woken.set()
@@ -158,6 +163,7 @@ class Workers:
                 del self._by_name[owner.namespace, owner.name]
 
     async def _reply_for_unknown_workflows(self) -> None:
+        """Writes into the status of each pending Answer that its Workflow does not exist."""
         for namespace, name in sorted(self._unknown_workflows):
             verdict = Verdict("Pending", f"waiting: Workflow {name} does not exist in this namespace")
             for answer in self._answer_cache.pending(namespace, name):
@@ -166,7 +172,7 @@ class Workers:
             self._unknown_workflows.discard((namespace, name))
 
     async def _catch_up(self, listed: Object) -> None:
-        """So that a watch that has gone silent only slows things down."""
+        """Reads a listed Workflow if it differs from the known version, so that a silent watch causes only a delay."""
         worker = self.by_uid.get(listed["uid"])
         known = worker.backend.workflow["metadata"] if worker else {}
         if any(known.get(field) != listed.get(field) for field in ("generation", "annotations")):
@@ -175,6 +181,7 @@ class Workers:
                 self.on_workflow(found, gone=False)
 
     async def _relist(self) -> None:
+        """Catches up with the Workflows and Answers that exist, and drops the workers of deleted Workflows."""
         absent = set(self.by_uid) | {uid for _, uid in self._job_caches}
         for namespace in self._namespaces:
             async for found in self._api.each(WORKFLOWS.path(namespace), brief=True):

@@ -1,1 +1,1 @@
-"""The backend for --local: processes and files."""
+"""The Backend and WorkflowClient for `--local`, which use processes and files instead of a cluster."""

@@ -1,4 +1,4 @@
-"""One Workflow on this machine, as the reconciler sees it."""
+"""The Backend for `--local`, which keeps one Workflow in a folder and runs its programs as child processes."""
 
 import asyncio
 import os
@@ -37,13 +37,13 @@ class LocalBackend:
         self.workflow: Object = {}
         self._folder, self._environment = folder, environment
         self._processes = Processes(folder, environment, self.woken.set)
-        self._answers: dict[str, Answer | None] = {}  # by file name; None once decided
-        self._workflow_version: tuple[int, int] | None = None
-        self._recorded: tuple[int, str | None] | None = None
+        self._answers: dict[str, Answer | None] = {}  # By file name. The value is None once it has a verdict.
+        self._workflow_version: tuple[int, int] | None = None  # The inode and mtime of workflow.json.
+        self._recorded: tuple[int, str | None] | None = None  # The run and state page when pages were last checked.
         self._unreferenced_pages: set[str] = set()
 
     async def run(self) -> None:
-        """Until it is cancelled."""
+        """Reconciles the Workflow until the task is cancelled, and then stops its programs."""
         loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGCHLD, self._processes.reap)
         polling = asyncio.create_task(self._poll())
@@ -55,13 +55,13 @@ class LocalBackend:
             await self._processes.close()
 
     async def _poll(self) -> None:
-        """For what other commands have done to the folder."""
+        """Polls the folder for edits and Answers that other kubeloop commands have written."""
         while True:
             await asyncio.sleep(_POLL_SECONDS)
             try:
                 self._read_folder()
             except FileNotFoundError:
-                return  # the folder has been deleted, which the next write will find
+                return  # The folder has been deleted. The next status write raises WorkflowDeleted.
 
     def _read_folder(self) -> None:
         stat = self._folder.workflow.stat()
@@ -139,7 +139,8 @@ class LocalBackend:
             unreferenced = {
                 name for name in names if not name.startswith(f"r{recorded.run}-") and name != recorded.state_page
             }
-            # One write late, for a command that has just read the status before this one.
+            # A page is deleted only the second time that it is found unreferenced, because another command may have
+            # just read the previous status, which names it.
             for name in unreferenced & self._unreferenced_pages:
                 (self._folder.pages / name).unlink()
             self._unreferenced_pages = unreferenced

@@ -1,4 +1,4 @@
-"""A folder of local Workflows, for the commands."""
+"""The WorkflowClient for `--local`, through which commands read and edit the Workflows in the state folder."""
 
 import asyncio
 import contextlib
@@ -34,10 +34,10 @@ class LocalClient:
 
     @contextlib.asynccontextmanager
     async def running(self, name: str, environment: LocalEnvironment) -> AsyncIterator[bool]:
-        """Runs the Workflow for as long as the block lasts. Gives False if another process already does."""
+        """Runs the Workflow until the block ends. Yields False if another process is already running it."""
         folder = self._folder(name)
         with folder.run_lock.open("ab") as lock:
-            for _ in range(5):  # a command that only looks holds the lock for a moment
+            for _ in range(5):  # A command that only tests the lock holds it for a moment, so try again.
                 if held := try_lock(lock):
                     break
                 await asyncio.sleep(0.02)
@@ -58,7 +58,7 @@ class LocalClient:
         return self._folder(name).read()
 
     async def template(self, name: str) -> Object | None:
-        """None is stored, since they come from the files."""
+        """Always None. Local templates come from the files on the command line, and are not stored."""
         return None
 
     async def workflows(self, everywhere: bool) -> list[Object]:
@@ -93,6 +93,7 @@ class LocalClient:
             return self._store(folder, old, old | {"spec": merged, "metadata": metadata})
 
     def _store(self, folder: Folder, old: Object | None, new: Object) -> Object:
+        """Writes the Workflow, and sets its UID and generation as the API server would."""
         metadata = new["metadata"]
         if old is None:
             metadata |= _new_metadata() | {"namespace": self.namespace, "generation": 1}
@@ -111,7 +112,7 @@ class LocalClient:
             return ""
 
     async def create_answer(self, workflow: Object, spec: Object, name: str = "") -> str:
-        """One with a name of its own comes from a manifest, and is created only once."""
+        """Creates an Answer and returns its name. An Answer with a `name` is from a manifest, and is created once."""
         metadata = _new_metadata() | {"name": f"{name or time.time_ns()}.json"}
         folder = self._folder(spec["workflow"])
         with folder.editing():

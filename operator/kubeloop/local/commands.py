@@ -1,4 +1,4 @@
-"""A Launch as a process: its arguments, its variables and its folder, as a kubelet would set them."""
+"""Turns a Launch into a process's arguments, environment and working directory, as a kubelet would."""
 
 import os
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from kubeloop.programs.scripts import interpreter_of
 from kubeloop.reconcile.backend import Object
 from kubeloop.reconcile.object_data import content_of
 
-# From a kubeloop that runs this one as a step.
+# If this kubeloop is itself a step of another Workflow, its programs must not inherit that step's variables.
 _NOT_INHERITED = ("LOOP_INDEX", "LOOP_ITEM", "LOOP_ITEM_FILE", "KUBELOOP_FILES")
 
 
@@ -26,12 +26,14 @@ class Command:
 
 
 class LocalEnvironment:
+    """What stands in for the cluster: the objects from the files, the workspace, and this process's environment."""
+
     def __init__(self, objects: Mapping[tuple[str, str], Object], workspace: Path) -> None:
         self.objects, self.workspace, self.folder = objects, workspace.absolute(), Path.cwd()
         self._inherited = {name: value for name, value in os.environ.items() if name not in _NOT_INHERITED}
 
     def command_for(self, launch: Launch, owner: Identity, scratch: Path) -> Command:
-        """Writes the launch's files and script under `scratch`, if it has any."""
+        """The Command for a launch. Any files and script that it needs are written under `scratch`."""
         container = launch.container
         variables = self._env_from(container) | launch.variables | {"KUBELOOP_WORKSPACE": str(self.workspace)}
         if launch.files:
@@ -62,6 +64,7 @@ class LocalEnvironment:
         return self._local_path(written)
 
     def _local_path(self, written: str) -> Path:
+        """The path on this machine for a path in the container. Only paths in the workspace differ."""
         path = Path(written)
         return self.workspace / path.relative_to(WORKSPACE_FOLDER) if path.is_relative_to(WORKSPACE_FOLDER) else path
 
@@ -74,6 +77,7 @@ class LocalEnvironment:
         return variables
 
     def _value_from(self, source: Object, owner: Identity) -> str | None:
+        """The value of a variable's `valueFrom`, or None if it is optional and absent."""
         for field, kind in (("configMapKeyRef", "ConfigMap"), ("secretKeyRef", "Secret")):
             if reference := source.get(field):
                 value = self._content(kind, reference).get(reference.get("key"))
@@ -96,6 +100,7 @@ def missing_object_message(kind: str, name: str) -> str:
 
 
 def _script_arguments(launch: Launch, scratch: Path) -> list[str]:
+    """The arguments that start the launch's script, or an empty list if it has a `command` instead."""
     if launch.script is None:
         if not launch.container.get("command"):
             raise InputError("with --local there is no image to take an entrypoint from: give `command` or `script`")

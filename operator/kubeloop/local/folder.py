@@ -1,8 +1,11 @@
-"""Where a local Workflow is kept. The layout is part of the stored format.
+"""The folder that holds one local Workflow. Its layout is part of the stored format.
 
-workflow.json  metadata and spec, which any command may edit      pages/    as in a cluster
-status.json    written only by the process that holds run.lock    answers/  one file for each Answer
-journal        the launches of the latest run                     jobs/     their logs and files
+workflow.json  The metadata and spec. Any command may edit them, while it holds edit.lock.
+status.json    The status. Only the process that holds run.lock writes it.
+journal        The launches of the latest run, and how they ended.
+jobs/          The logs and files of those launches.
+pages/         One file for each page.
+answers/       One file for each Answer.
 """
 
 import contextlib
@@ -20,6 +23,7 @@ from kubeloop.reconcile.state_codec import refuse_newer
 
 
 def state_root() -> Path:
+    """The directory that holds all local Workflows, as NAMESPACE/NAME."""
     if chosen := os.environ.get("KUBELOOP_STATE_DIR"):
         return Path(chosen).absolute()
     default = "~/Library/Application Support" if sys.platform == "darwin" else "~/.local/state"
@@ -27,7 +31,7 @@ def state_root() -> Path:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """A reader, or a crash, sees the old content or the new."""
+    """Replaces the file so that a reader sees either the old content or the new, even after a crash."""
     temporary = path.with_name(f".{path.name}.{os.getpid()}")
     with temporary.open("wb") as file:
         file.write(content)
@@ -74,11 +78,12 @@ class Folder:
         self.journal, self.run_lock = path / "journal", path / "run.lock"
 
     def create(self) -> None:
-        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)  # params and outputs are nobody else's business
+        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)  # Params and outputs may be secret.
         for folder in (self.pages, self.answers, self.jobs):
             folder.mkdir(exist_ok=True)
 
     def read(self) -> Object | None:
+        """The Workflow with its status, as the API server would return it."""
         workflow = read_json(self.workflow)
         return workflow and workflow | {"status": read_json(self.status) or {"observedGeneration": -1}}
 
@@ -90,6 +95,7 @@ class Folder:
 
     @contextlib.contextmanager
     def editing(self) -> Iterator[None]:
+        """Creates the folder and holds its edit lock. Raises NewerFormat if a newer kubeloop wrote the state."""
         refuse_newer((read_json(self.status) or {}).get("state", ""))
         self.create()
         with (self.path / "edit.lock").open("ab") as lock:

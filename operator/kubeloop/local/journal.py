@@ -1,4 +1,7 @@
-"""Each launch and each end, appended as it happens. It is to a local run what Jobs are to one on a cluster."""
+"""An append-only file of JSON lines that records each local launch and how it ended.
+
+The journal does for a local run what Jobs do on a cluster: after a crash, it is the proof that a program ran.
+"""
 
 import json
 import os
@@ -9,6 +12,8 @@ from typing import Any
 
 @dataclass
 class Entry:
+    """What the journal says about one launch. The field names are the keys in the file."""
+
     job: str
     run: int
     address: str
@@ -16,9 +21,9 @@ class Entry:
     pid: int | None = None
     exit_code: int | None = None
     stopped: bool = False
-    cut: bool = False  # A process that it left behind was killed while it held stdout.
+    cut: bool = False  # A process that the program left behind was killed while it could still write output.
     disk_full: bool = False
-    recorded: bool = False
+    recorded: bool = False  # The result is in the stored state.
 
 
 def read_journal(path: Path) -> dict[str, Entry]:
@@ -27,7 +32,7 @@ def read_journal(path: Path) -> dict[str, Entry]:
         try:
             changes = json.loads(line)
         except ValueError:
-            continue  # cut short by a crash, so what it was to record had no effect yet
+            continue  # A crash cut this line short, before what it records had any effect.
         if "address" in changes:
             entries[changes["job"]] = Entry(**changes)
         elif entry := entries.get(changes["job"]):
@@ -38,12 +43,13 @@ def read_journal(path: Path) -> dict[str, Entry]:
 class Journal:
     def __init__(self, path: Path) -> None:
         self._file = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
-        os.write(self._file, b"\n")  # ends a line that a crash cut short
+        os.write(self._file, b"\n")  # This ends any line that a crash cut short.
 
     def begin(self, entry: Entry) -> None:
         self.note(entry, run=entry.run, address=entry.address, path=entry.path)
 
     def note(self, entry: Entry, **changes: Any) -> None:
+        """Applies the changes to the entry, and appends them to the file."""
         vars(entry).update(changes)
         os.write(self._file, json.dumps({"job": entry.job, **changes}).encode() + b"\n")
 

@@ -1,4 +1,4 @@
-"""`run.outputs` on this machine, where steps share one file system and nothing can be mounted."""
+"""Collects the files of `run.outputs` for local programs, which share one file system and have no mounts."""
 
 import os
 import re
@@ -11,9 +11,10 @@ from kubeloop.engine.actions import Launch
 from kubeloop.formats.output_files import OUTPUT_FOLDER, absolute, is_under, join_files
 from kubeloop.limits import MAX_OUTPUT_BYTES
 
+# Matches /out at the start of a path, as in `>/out/a` or `-o/out/a`, but not in `/tmp/out` or `/output`.
 _OUTPUT_FOLDER_IN_TEXT = re.compile(rf"(?:(?<![\w./~}})-])|(?<=\s-\w)|(?<=^-\w)){OUTPUT_FOLDER}(?![\w.-])")
 
-_Version = tuple[int, int, int] | None
+_Version = tuple[int, int, int] | None  # A file's inode, mtime and size. None means that it does not exist.
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,16 @@ class Claim:
 
     paths: list[Path]
     private_folder: Path | None
-    versions_before: dict[Path, _Version]  # as they were before it started, for those that no new container would have
+    # The files as they were before the step started, so that an old file is not taken for its output. Files in the
+    # workspace are left out, because a container would find those too.
+    versions_before: dict[Path, _Version]
 
 
 def with_private_folder(launch: Launch) -> tuple[Launch, Path | None]:
-    """Each step gets a temporary folder for /out, and its script, arguments and variables name that one instead."""
+    """Gives a step with outputs under /out its own temporary folder. Returns the changed launch and that folder.
+
+    The folder's path replaces /out in the script, arguments, variables, working directory and output paths.
+    """
     if not any(is_under(absolute(path, launch.container), OUTPUT_FOLDER) for path in launch.output_paths):
         return launch, None
     folder = tempfile.mkdtemp(prefix="kubeloop-out-")
@@ -46,6 +52,8 @@ def with_private_folder(launch: Launch) -> tuple[Launch, Path | None]:
 
 
 class OutputFiles:
+    """Tracks which running step will write which output files."""
+
     def __init__(self) -> None:
         self._claims: dict[str, Claim] = {}
         self._collected: dict[Path, _Version] = {}
@@ -54,16 +62,17 @@ class OutputFiles:
         return job in self._claims
 
     def busy_path(self, paths: list[Path]) -> Path | None:
-        """One that a running step will write too. They take turns, or each could get the other's result."""
+        """One of `paths` that a running step will also write. Such steps take turns, or their results could mix."""
         return next((path for claim in self._claims.values() for path in claim.paths if path in paths), None)
 
     def claim(self, job: str, paths: list[Path], private_folder: Path | None, workspace: Path | None) -> None:
+        """Reserves the paths for a step that is about to start."""
         versions_before: dict[Path, _Version] = {}
         self._claims[job] = Claim(paths, private_folder, versions_before)
         for path in paths:
             path.parent.mkdir(parents=True, exist_ok=True)
             if workspace is None or not path.is_relative_to(workspace):
-                # Only what an earlier step has written is removed. Any other file is the user's.
+                # Remove only a file that an earlier step wrote. Any other file belongs to the user.
                 if (version := self._collected.pop(path, None)) is not None and version == _version(path):
                     path.unlink()
                 versions_before[path] = _version(path)
@@ -89,6 +98,7 @@ class OutputFiles:
 
 
 def _read(path: Path) -> bytes | str:
+    """The file's content, or the word with which the runner says why there is none."""
     try:
         return path.read_bytes() if path.is_file() else "irregular"
     except OSError:

@@ -1,4 +1,7 @@
-"""Steps as processes, each in its own session so that a signal reaches all of it."""
+"""Runs programs as child processes, and reports on them as Observations.
+
+Each program gets its own session, so that a signal reaches every process that it has started.
+"""
 
 import asyncio
 import contextlib
@@ -37,7 +40,7 @@ _RUNNING = Observation(Stage.RUNNING)
 class _Child:
     process: subprocess.Popen[bytes]
     log: Stream
-    stdout: Stream | None  # if it is kept
+    stdout: Stream | None  # None unless stdout is the step's output.
     has_exited: bool = False
 
 
@@ -48,17 +51,17 @@ class Processes:
         self._run = 0
         self._children: dict[str, _Child] = {}
         self._outputs = OutputFiles()
-        self._waiting: dict[str, tuple[Launch, Identity]] = {}  # for their turn at an output file
-        self.entries: dict[str, Entry] = {}  # those whose end is not yet recorded
+        self._waiting: dict[str, tuple[Launch, Identity]] = {}  # Launches that wait for an output file to be free.
+        self.entries: dict[str, Entry] = {}  # The launches whose result is not yet recorded.
         self.observations: dict[str, Observation] = {}
 
     async def take_over(self) -> None:
-        """Reads what an earlier process left, and stops any of its steps that still run."""
+        """Reads the journal that an earlier kubeloop process left, and stops any of its programs that still run."""
         _prepare_this_process()
         entries = read_journal(self._folder.journal)
         self._run = max((entry.run for entry in entries.values()), default=0)
         self.entries = {job: entry for job, entry in entries.items() if not entry.recorded}
-        # Each step holds a lock on its log, so a process id that has been reused is never signalled.
+        # A running program holds a lock on its log. Testing that lock avoids a signal to a PID that has been reused.
         unfinished = [entry for entry in self.entries.values() if entry.exit_code is None]
         for number in (signal.SIGTERM, signal.SIGKILL):
             deadline = time.monotonic() + GRACE_SECONDS
@@ -121,13 +124,14 @@ class Processes:
                 stdin=subprocess.DEVNULL,
                 stdout=(stdout or log).for_child,
                 stderr=log.for_child,
-                pass_fds=[lock.fileno()],  # keeps the lock, wherever the step sends its streams
+                pass_fds=[lock.fileno()],  # The program holds the lock even if it redirects its streams.
                 start_new_session=True,
             )
             on_failure.pop_all()
         return _Child(process, log, stdout)
 
     def reap(self) -> None:
+        """Handles each child that has exited. It is called on SIGCHLD."""
         for job, child in list(self._children.items()):
             if child.has_exited or child.process.poll() is None:
                 continue
@@ -135,7 +139,7 @@ class Processes:
             if child.stdout is not None:
                 child.stdout.catch_up()
             if child.stdout is not None and child.stdout.is_open:
-                # Its last writer may be slower than the program: think of `exec > >(tee log)`.
+                # Another process may still be writing to stdout, as after `exec > >(tee log)`.
                 asyncio.get_running_loop().call_later(LEFTOVER_SECONDS, self._finish, job)
             elif job in self._outputs and child.process.returncode == 0:
                 self._await_writers(job, time.monotonic() + LEFTOVER_SECONDS)
@@ -143,7 +147,7 @@ class Processes:
                 self._finish(job)
 
     def _await_writers(self, job: str, deadline: float) -> None:
-        """What the program has left behind may still be writing its files."""
+        """Waits until the deadline for processes that the program left behind, which may still be writing files."""
         if (has_leftovers := _signal(self.entries[job], 0)) and time.monotonic() < deadline:
             asyncio.get_running_loop().call_later(0.05, self._await_writers, job, deadline)
         else:
@@ -155,13 +159,14 @@ class Processes:
             self._finish(job)
 
     def _finish(self, job: str, *, is_cut: bool = False) -> None:
+        """Collects an exited program's result, and starts any launches that were waiting for its output files."""
         if (child := self._children.pop(job, None)) is None:
             return
         entry, code, stdout = self.entries[job], child.process.returncode, child.stdout
         if stdout is not None:
             stdout.catch_up()
         changes: dict[str, object] = {"cut": True} if is_cut or (stdout is not None and stdout.is_open) else {}
-        _signal(entry, signal.SIGKILL)  # as in a container, what it leaves behind ends with it
+        _signal(entry, signal.SIGKILL)  # As in a container, leftover processes end with the program.
         for stream in filter(None, (child.log, stdout)):
             stream.close()
         is_kept = not (stdout and stdout.has_failed)
@@ -192,7 +197,7 @@ class Processes:
             _signal(self.entries[job], signal.SIGKILL)
 
     async def close(self) -> None:
-        """Stops all. The next process starts them again, as it would after a lost pod."""
+        """Stops every program. The next kubeloop process starts them again, as it would after a lost pod."""
         try:
             for job in [*self._waiting, *self._children]:
                 self.stop(job)
@@ -205,6 +210,7 @@ class Processes:
             self._journal.close()
 
     def record(self, live: set[str]) -> None:
+        """Marks each ended launch as recorded unless the stored state names it, and deletes its scratch files."""
         for job in self.observations.keys() - live - self._children.keys() - self._waiting.keys():
             del self.observations[job]
             if entry := self.entries.pop(job, None):
@@ -241,7 +247,8 @@ class Processes:
 
 
 def _prepare_this_process() -> None:
-    # A shell starts what it puts in the background with these ignored, and the steps would inherit that.
+    # A shell starts a background command with these signals ignored, and the programs would inherit that. A handler,
+    # unlike SIG_IGN, is not inherited.
     for number in (signal.SIGINT, signal.SIGQUIT):
         if signal.getsignal(number) == signal.SIG_IGN:
             signal.signal(number, lambda *_: None)
@@ -252,7 +259,7 @@ def _prepare_this_process() -> None:
 
 
 def _signal(entry: Entry, number: int) -> bool:
-    """Returns whether there was any process to take it."""
+    """Signals the program's process group, and returns whether any process received the signal."""
     if entry.pid is not None:
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(entry.pid, number)

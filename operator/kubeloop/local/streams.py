@@ -8,15 +8,15 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-_PIPE_BYTES = 1 << 20  # the most that a pipe can hold
+_PIPE_BYTES = 1 << 20  # The most that a pipe can hold.
 
 
 class Stream:
     def __init__(self, file: Path, on_end: Callable[[], None]) -> None:
         self._file, self._on_end = file, on_end
         self._pipe, self.for_child = os.pipe()
-        self.is_open = True  # Some process can still write to it.
-        self.has_failed = False  # The file lacks some of it.
+        self.is_open = True  # Some process can still write to the pipe.
+        self.has_failed = False  # A write to the file failed, so some output is missing.
         os.set_blocking(self._pipe, False)
         asyncio.get_running_loop().add_reader(self._pipe, self._on_readable)
 
@@ -34,13 +34,13 @@ class Stream:
             self._release()
             return
         try:
-            with self._file.open("ab") as file:  # It is not kept open, to spare descriptors.
+            with self._file.open("ab") as file:  # The file is opened for each chunk, to save descriptors.
                 file.write(chunk)
         except OSError:
             self.has_failed = True
 
     def catch_up(self) -> None:
-        """Copies what is in the pipe now, and notices if that is its end."""
+        """Copies what is in the pipe now. A second read detects whether every writer has closed the pipe."""
         for _ in range(2):
             if self.is_open:
                 self._copy()

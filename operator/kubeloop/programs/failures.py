@@ -1,4 +1,4 @@
-"""How a program can end without a result, in the same words for a Job, a pack and a local process."""
+"""The ways in which a program can end without a result. Jobs, packs and local processes share these messages."""
 
 import base64
 import binascii
@@ -8,10 +8,10 @@ from kubeloop.api.constants import Reason
 from kubeloop.engine.facts import Observation, Stage
 from kubeloop.limits import MAX_OUTPUT_BYTES, MIB
 
-# One line of a result that travels through a log.
+# One line of a result that the runner returns through the log: the start of its checksum, and some base64.
 FRAME_LINE = re.compile(rb"kubeloop-frame ([0-9a-f]{16}) ([A-Za-z0-9+/=]*)\r*$")
 
-LEFTOVER_SECONDS = 2.0
+LEFTOVER_SECONDS = 2.0  # How long a program's leftover processes may go on writing after it has exited.
 CUT = (
     f"a process that it left behind could still write {LEFTOVER_SECONDS:.0f} s after its exit, and was killed, so the "
     "output may be cut short: `wait` for that process, or stop it"
@@ -28,7 +28,7 @@ _FULL = "its output cannot be kept, since the disk is full: a step needs a few M
 
 
 def runner_error(words: str, exit_code: int | None) -> Observation:
-    """`words` are the kind of error and its detail, as cluster/runner writes them."""
+    """The Observation for an error that the runner reports. `words` is the error's kind, a space, and its detail."""
     kind, _, detail = words.partition(" ")
     if kind == "over":
         return output_too_large(int(detail) if detail.isdigit() else None)
@@ -41,7 +41,7 @@ def runner_error(words: str, exit_code: int | None) -> Observation:
 
 
 def output_too_large(size: int | None) -> Observation:
-    """A pack does not count past the limit."""
+    """The Observation for an output over the limit. `size` may be None, since a pack stops counting at the limit."""
     shown = "too large"
     if size is not None:
         shown = f"{size / MIB:.1f} MiB" if size > MAX_OUTPUT_BYTES + MIB / 10 else f"{size:,} bytes"

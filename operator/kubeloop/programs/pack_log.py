@@ -1,4 +1,4 @@
-"""Reads a pack's log: whose each line is, and the reports between them. cluster/runner/pack.sh writes it."""
+"""Parses a pack's log, which cluster/runner/pack.sh writes, into each item's lines and the reports between them."""
 
 import hashlib
 import re
@@ -19,30 +19,33 @@ _END = re.compile(
     rb"(?P<then>again|next)(?P<cut> cut)?(?: \[(?P<small>.*)]| error (?P<error>.*))?"
 )
 _DONE = re.compile(rb"done ([0-9]{1,18}) ([0-9]{1,18})")
-_FILE_HEADINGS = 1024  # what joining output files may add
+_FILE_HEADINGS = 1024  # The bytes that the headings may add when output files are joined into one result.
 _TAIL_LINES, _TAIL_WIDTH = 20, 2000
 
 
 def mark_of(job: str) -> str:
-    """Starts each of the runner's own lines. No item prints it by accident, since it is the Job's alone."""
+    """The prefix of the runner's own log lines. It is specific to the Job, so no item prints it by accident."""
     return f"kubeloop-{job[-12:]}"
 
 
 class PackLog:
+    """A parser that is fed one pack's log, line by line."""
+
     def __init__(self, job: str) -> None:
         self._mark = f"{mark_of(job)} ".encode()
-        self.index: int | None = None  # of the item that is running
-        self.is_closed = False  # no report follows
+        self.index: int | None = None  # The index of the item that is running.
+        self.is_closed = False  # The runner has said that no more reports follow.
         self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
-        self._stderr: list[bytes] = []  # the tail as it was when a failed item's stdout began
+        self._stderr: list[bytes] = []  # A failed item's last stderr lines, set aside when its stdout begins.
+        # A frame is an output that is too large for its report's line: lines of base64, and then a checksum.
         self._frame: list[bytes] | None = None
         self._frame_size = 0
-        self._frame_key: tuple[bytes, ...] = ()
+        self._frame_key: tuple[bytes, ...] = ()  # The index and attempt that the frame belongs to.
 
     def read(self, line: bytes) -> tuple[bytes | None, PackReport | None]:
-        """What the item wrote on this line, and any report that the line completes."""
+        """Returns the text that the item wrote on this line, and any report that the line completes."""
         if b"kubeloop-frame " in line and (frame := FRAME_LINE.search(line)):
-            # The pack's own result comes on stderr, so it may overtake the last item's lines.
+            # The runner writes the whole pack's result to stderr, so it may land among the last item's lines.
             if not frame.start():
                 return None, None
             line = line[: frame.start()]
@@ -52,12 +55,12 @@ class PackLog:
             self._frame_size += len(text)
             if text and self._frame_size < 2 * MAX_OUTPUT_BYTES:
                 self._frame.append(text.strip())
-        elif text or not marked:  # an item's last line may lack its newline
+        elif text or not marked:  # An item's last line may lack a newline, so a mark can follow its text.
             self._tail.append((shown := text)[-_TAIL_WIDTH:])
         return shown, self._read_runner_line(words) if marked else None
 
     def last_lines(self) -> str:
-        """Of the item that is running."""
+        """The last lines that the running item has written."""
         return last_lines(b"\n".join((*self._tail, *self._stderr)).decode(errors="replace"))
 
     def _read_runner_line(self, words: bytes) -> PackReport | None:
@@ -69,7 +72,8 @@ class PackLog:
         elif words == b"stdout":
             self._start_tail(stderr=self._tail)
         elif end := _END.fullmatch(words):
-            if self._frame_key != end.group("index", "attempt"):  # lines are missing in between
+            # Lines are missing, so the frame is another attempt's.
+            if self._frame_key != end.group("index", "attempt"):
                 self._frame = None
             observation, self._frame = self._observation_of(end["code"], end["small"], end["error"]), None
             self._start_tail()
@@ -88,6 +92,7 @@ class PackLog:
         self._tail.clear()
 
     def _observation_of(self, code: bytes, small: bytes | None, error: bytes | None) -> Observation:
+        """How an attempt ended. `small` is an output that was short enough to be on the report's own line."""
         if error is not None and code != b"timeout":
             return runner_error(error.decode(errors="replace"), int(code))
         if code != b"0":

@@ -1,4 +1,4 @@
-"""How a `script` is started, the same in a pod and on this machine."""
+"""Finds the interpreter of a `script`, in the same way for a pod and for `--local`."""
 
 
 def interpreter_of(script: str) -> tuple[str, str] | None:

@@ -1,4 +1,4 @@
-"""Answer objects, as the engine's facts."""
+"""Converts Answer objects into the engine's facts."""
 
 from kubeloop.api.constants import RESTORED_LABEL
 from kubeloop.engine.facts import Answer
@@ -7,7 +7,7 @@ from kubeloop.reconcile.backend import Object
 
 
 def pending_answer(answer: Object, order: int) -> Answer | None:
-    """None once its status shows a decision."""
+    """The engine's view of an Answer object, or None if its status already shows a verdict."""
     metadata, spec, status = answer["metadata"], answer["spec"], answer.get("status") or {}
     if status.get("phase", "Pending") != "Pending":
         return None

@@ -1,4 +1,4 @@
-"""What the reconciler needs of a place where Workflows run."""
+"""The Backend protocol: what the reconciler needs from a cluster, or from the local machine."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,11 +14,11 @@ Object = dict[str, Any]
 
 
 class TransientError(Exception):
-    """A fault that may pass. The message is fit to show in status."""
+    """A fault that may clear by itself, so the reconcile is tried again. The message is safe to show in status."""
 
 
 class StateConflict(Exception):
-    """Someone else has written the state, so ours is void."""
+    """Another writer has changed the stored state, so the copy in memory must be dropped and loaded again."""
 
 
 class WorkflowDeleted(Exception):
@@ -27,36 +27,38 @@ class WorkflowDeleted(Exception):
 
 @dataclass(frozen=True)
 class Recorded:
-    """What the stored state still names. All else has done its part, and may be cleared away."""
+    """The run, Jobs and page that the stored state still names. The backend may clean up any others."""
 
     run: int
     jobs: set[str]
     state_page: str | None
     keep: KeepJobs
-    taken: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # each pack's newest report
+    taken: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # The newest recorded report of each pack's Job.
 
 
 class Backend(Protocol):
     @property
     def workflow(self) -> Object:
-        """The newest version known."""
+        """The newest known version of the Workflow."""
 
     @property
     def looks_restored(self) -> bool:
-        """Whether it seems to have come from a backup, as of the last load."""
+        """Whether the Workflow seemed to have come from a backup, at the last `load`."""
 
     async def load(self) -> Object:
-        """Reads the Jobs, and then the status: the other order can miss both a Job and its record."""
+        """Reads the Jobs and then the status, which it returns. The other order can miss both a Job and its result."""
 
-    def jobs(self) -> Mapping[str, Observation]: ...
+    def jobs(self) -> Mapping[str, Observation]:
+        """The Observations of the Jobs that are not yet recorded, by name."""
 
-    def answers(self) -> Sequence[Answer]: ...
+    def answers(self) -> Sequence[Answer]:
+        """The Answers whose status is still Pending."""
 
     async def run_blocking(self, work: Callable[[], T]) -> T:
-        """Runs work that may take long on the processor."""
+        """Runs CPU-bound work that may take a long time."""
 
     async def fetch(self, key: ObjectKey) -> Any:
-        """The object's content, or a Missing."""
+        """The content of a template or of a ConfigMap key, or a Missing."""
 
     async def read_page(self, name: str) -> bytes | None: ...
 
@@ -64,12 +66,14 @@ class Backend(Protocol):
 
     async def write_status(self, status: Object) -> None: ...
 
-    async def reply(self, answer: Answer, verdict: Verdict) -> None: ...
+    async def reply(self, answer: Answer, verdict: Verdict) -> None:
+        """Writes the verdict into the Answer's status."""
 
     async def act(self, actions: Actions) -> None:
-        """Starts and stops Jobs, and begins any read that a live one needs."""
+        """Starts and stops Jobs, and begins any reads that the Jobs in flight need."""
 
-    def recorded(self, recorded: Recorded) -> None: ...
+    def recorded(self, recorded: Recorded) -> None:
+        """Tells the backend what the stored state names, so that it can let go of the rest."""
 
     async def collect_garbage(self) -> float | None:
-        """Does a little housekeeping. Returns the seconds until there is more."""
+        """Does a little cleanup. Returns the seconds until more is due, or None if there is no more."""

@@ -1,4 +1,4 @@
-"""The content of ConfigMaps and Secrets."""
+"""Reads the keys of ConfigMaps and Secrets as bytes."""
 
 import base64
 

@@ -1,7 +1,7 @@
-"""One Workflow's loop: read, decide, record, act.
+"""The reconcile loop of one Workflow: read, decide, store and act.
 
-No Job starts or stops, and no Answer gets its verdict, until the state that asks for it is stored. Any other write is
-put off and shared with those that follow.
+No Job starts or stops, and no Answer gets its verdict, until the state that asks for it is stored. Routine changes are
+delayed, so that several share one status write.
 """
 
 import asyncio
@@ -27,17 +27,19 @@ from kubeloop.reconcile.state_codec import NewerFormat, decode_state, encode_sta
 log = logging.getLogger("kubeloop")
 
 _LONGEST_BACKOFF = 5.0
-_DECISION_SECONDS = 0.5  # so that costly expressions hold up neither a cancel nor other Workflows
+# After this long, a decision admits no more work, so that costly expressions delay neither a cancel nor other
+# Workflows.
+_DECISION_SECONDS = 0.5
 _STALLED_RETRY = 30.0
 
 
 class Reconciler:
     def __init__(self, backend: Backend, settings: Settings, clock: Callable[[], float], write_interval: float) -> None:
         self.backend, self.settings, self.clock, self.write_interval = backend, settings, clock, write_interval
-        self.status: Object = {}  # as last stored
+        self.status: Object = {}  # The status as it was last stored.
         self.on_status: Callable[[Object, Object, bool], None] = lambda old, new, is_blocked: None
         self.on_reconcile: Callable[[float], None] = lambda seconds: None
-        self.reconcile_began_at: float | None = None  # on the monotonic clock
+        self.reconcile_began_at: float | None = None  # On the monotonic clock. None between reconciles.
         self._spec: Spec | None = None
         self._objects: dict[ObjectKey, Any] = {}
         self._objects_read_at = 0.0
@@ -45,16 +47,18 @@ class Reconciler:
         self._reset()
 
     def _reset(self) -> None:
+        """Drops the state that is in memory, so that the next reconcile loads it again."""
         self._state: State | None = None
         self._values = ValueStore()
-        self._stored_from: object = None  # what the last write was made from
-        self._unconfirmed_status: Object | None = None  # a later status, whose write got no reply and may have landed
-        self._stored_stops: set[str] = set()  # Jobs whose stop the stored state already asks for
-        self._changed_at: float | None = None
+        self._stored_from: object = None  # The state, headline and generation of the last status write.
+        # A newer status whose write was not confirmed, and may have been applied.
+        self._unconfirmed_status: Object | None = None
+        self._stored_stops: set[str] = set()  # The Jobs that the stored state already asks to stop or to read.
+        self._changed_at: float | None = None  # When the oldest unwritten change was made.
         self._next_write_at = 0.0
 
     async def run(self, woken: asyncio.Event) -> None:
-        """Until the Workflow is deleted."""
+        """Reconciles whenever `woken` is set or a reconcile is due, until the Workflow is deleted."""
         with contextlib.suppress(WorkflowDeleted):
             while True:
                 woken.clear()
@@ -72,7 +76,7 @@ class Reconciler:
                         await woken.wait()
 
     async def reconcile(self) -> float | None:
-        """One pass, whatever goes wrong in it. Returns when the next is due."""
+        """Reconciles once, and returns when the next reconcile is due. It handles every error but WorkflowDeleted."""
         try:
             wake_at = await self._reconcile_once()
         except StateConflict:
@@ -100,7 +104,7 @@ class Reconciler:
     async def _reconcile_once(self) -> float | None:
         if self._state is None:
             self.status = await self.backend.load()
-            self._unconfirmed_status = None  # it was made from an older status, and can no longer land
+            self._unconfirmed_status = None  # That write was based on an older status, so it can no longer be applied.
             self._state = await decode_state(self.status.get("state", ""), self.backend.read_page)
         desired = await self._desired()
         decision = await self._decide(desired, self._state)
@@ -140,11 +144,12 @@ class Reconciler:
         return Desired(Identity(metadata["name"], metadata["namespace"], metadata["uid"]), self._spec, tokens)
 
     async def _decide(self, desired: Desired, state: State) -> Decision:
+        """Calls `decide()`, and again after each fetch that it requires, until it returns a Decision."""
         backend = self.backend
         if self.clock() - self._objects_read_at > POLL_SECONDS / 2:
             self._objects = {}
         while True:
-            # The clock is read first: an answer that came before `now` must be among the facts.
+            # Read the clock before the facts, so that they include every Answer that arrived before `now`.
             now = self.clock()
             is_overdue = partial(self._is_overdue, now)
             facts = Facts(backend.jobs(), backend.answers(), self._objects, backend.looks_restored, is_overdue)
@@ -164,6 +169,7 @@ class Reconciler:
         return self.clock() > began_at + _DECISION_SECONDS
 
     def _write_due_at(self, decision: Decision, spec: Spec) -> float | None:
+        """When to write status, or None if nothing has changed. A new phase or generation is written at once."""
         head = headline(decision.state, decision.actions, spec)
         if (decision.state, head, spec.generation) == self._stored_from:
             self._changed_at = None
@@ -176,6 +182,7 @@ class Reconciler:
         return max(self._changed_at + self.write_interval / 10, self._next_write_at)
 
     async def _write(self, decision: Decision, spec: Spec) -> None:
+        """Stores any new pages, and then the status that names them."""
         state, values = decision.state, self._values
         for name, blob in list(values.unsaved.items()):
             await self.backend.write_page(name, blob)
@@ -205,7 +212,10 @@ class Reconciler:
         self.on_status(old, status, is_blocked)
 
     async def _report_problem(self, message: str, stalled: str = "") -> None:
-        """Says in status why nothing moves, and leaves the stored state as it is."""
+        """Says in status why the run makes no progress, and leaves the stored state as it is.
+
+        `stalled` is the reason for a Stalled condition, if there is to be one.
+        """
         if not self.status or self.status.get("message") == message:
             return
         status = (self._unconfirmed_status or self.status) | {"message": message}

@@ -1,4 +1,8 @@
-"""The state as status holds it: `FORMAT:` and then compressed JSON in base64, or `@` and the name of a page."""
+"""Encodes the state as the text of `status.state`, and decodes it.
+
+The text is the format number and a colon. Then comes either compressed JSON in base64, or `@` and the name of the page
+that holds a larger state.
+"""
 
 import asyncio
 import base64
@@ -17,21 +21,23 @@ _READS_AT_ONCE = 8
 
 
 class NewerFormat(DamagedState):
-    pass
+    """The state seems to have been written by a newer release of kubeloop."""
 
 
 def encode_state(state: State, previous: str) -> tuple[str, dict[str, bytes]]:
-    """The text for status, and any page that must be written first."""
+    """Returns the text for `status.state`, and any page that must be written first. `previous` is the text before."""
     content = msgspec.json.encode(state)
     blob = zlib.compress(content, 4)
     if len(blob) <= INLINE_BYTES:
         return f"{FORMAT}:{base64.b64encode(blob).decode()}", {}
-    # Chained to the one before, so that a page on its way to being collected is never named again.
+    # The name also depends on the previous text. Otherwise a state that recurs could name a page that is about to be
+    # deleted.
     name = page_name(f"s{zlib.crc32(previous.encode()):08x}", content)
     return f"{FORMAT}:@{name}", {name: blob}
 
 
 def state_page(text: str) -> str | None:
+    """The name of the page that holds the state, or None if the state is inline."""
     return text.partition(":@")[2] or None
 
 
@@ -50,13 +56,14 @@ async def decode_state(text: str, read_page: ReadPage) -> State:
         if name := state_page(text):
             return msgspec.json.decode(unpack(name, await _read(name, read_page)), type=State)
         return msgspec.json.decode(zlib.decompress(base64.b64decode(body, validate=True)), type=State)
-    except msgspec.ValidationError as error:  # It passed its checksum, so a newer release is the likely writer.
+    except msgspec.ValidationError as error:  # The data passed its checksum, so a newer release probably wrote it.
         raise NewerFormat(f"status.state is damaged, or holds what this kubeloop does not know ({error})") from None
     except (ValueError, zlib.error, msgspec.MsgspecError):
         raise DamagedState("status.state is damaged") from None
 
 
 async def supply_pages(names: list[str], values: ValueStore, read_page: ReadPage) -> None:
+    """Reads these pages into the ValueStore, a few at a time."""
     names = list(dict.fromkeys(names))
     for start in range(0, len(names), _READS_AT_ONCE):
         chunk = names[start : start + _READS_AT_ONCE]
