@@ -23,7 +23,7 @@ from tests.simulation.world import World
 _SIZES = (
     (state_codec, "INLINE_BYTES", 200),
     (result_log, "TAIL_BYTES", 100),
-    (result_log, "ROW", 2),
+    (result_log, "SEGMENTS_PER_PAGE", 2),
     (pages, "PART_BYTES", 8000),
     (api, "_LIST_CHUNK", 2),
     (manager, "_CREATES_PER_PASS", 1),
