@@ -15,7 +15,7 @@ from kubeloop.cli.input.files import read_inputs
 from kubeloop.cli.input.parameters import ParameterOptions
 from kubeloop.expressions import sandbox
 from kubeloop.formats.manifests import read_manifests
-from kubeloop.formats.yaml_reader import single
+from kubeloop.formats.yaml_reader import read_value
 from kubeloop.spec.validation import check_workflow, parse
 
 ROOT = Path(__file__).parents[1]
@@ -36,7 +36,7 @@ def test_manifests(name, tmp_path):
         (tmp_path / "page.yaml").write_text(BLOCKS[name])
         assert read_inputs([tmp_path / "page.yaml"], ParameterOptions()).warnings == []
         return
-    value = single(BLOCKS[name])
+    value = read_value(BLOCKS[name])
     if "status" in value:
         assert parse(WorkflowStatus, value["status"]).phase
         return

@@ -172,8 +172,8 @@ def test_every_failed_step_is_explained_once(local):
 def test_a_stop_that_comes_just_as_status_is_written_is_not_swallowed(iterations):
     async def race():
         client, written = LocalClient("default"), asyncio.Event()
-        client._runner = SimpleNamespace(written=written), asyncio.current_task()
-        waiting = asyncio.create_task(client.changed({}, 60))
+        client._backend_and_task = SimpleNamespace(written=written), asyncio.current_task()
+        waiting = asyncio.create_task(client.wait_for_change({}, 60))
         await asyncio.sleep(0.01)
         written.set()
         for _ in range(iterations):

@@ -21,7 +21,7 @@ async def ended(world):
     return world.status["phase"]
 
 
-async def says(world, words, seconds=10):
+async def wait_for_message(world, words, seconds=10):
     """Waits until the Workflow's status message contains the words."""
     await world.until(lambda: words in world.status.get("message", ""), seconds)
 
@@ -56,7 +56,7 @@ def condition(world, kind):
     return next(found for found in world.status["conditions"] if found["type"] == kind)
 
 
-def interfere(world, method, path, code=500, *, lands=False, message="it is broken", field=None):
+def inject_error(world, method, path, code=500, *, lands=False, message="it is broken", field=None):
     """Makes the matching requests fail, until the returned function is called. With `lands`, they still take effect."""
     handle = world.server.handle
 

@@ -10,7 +10,7 @@ from kubeloop.cluster.http import api
 from kubeloop.cluster.http.api import ApiError
 from kubeloop.errors import InputError
 from kubeloop.reconcile.backend import TransientError
-from tests.cluster.runs import ended, interfere, loop, names, running, says, start
+from tests.cluster.runs import ended, inject_error, loop, names, running, start, wait_for_message
 from tests.simulation.server import USER
 from tests.simulation.store import NAME
 from tests.simulation.workflows import step
@@ -47,7 +47,7 @@ async def test_applying_tries_again_after_a_conflict(world):
 
 @pytest.mark.parametrize("code", [409, 422])
 async def test_a_lasting_refusal_is_passed_on(world, code):
-    interfere(world, "POST", "/workflows", code, message="no good")
+    inject_error(world, "POST", "/workflows", code, message="no good")
     with pytest.raises(ApiError, match="no good"):
         await world.client.apply(manifest({}))
 
@@ -84,7 +84,7 @@ async def test_waiting_for_a_change_ends_with_one_or_at_its_deadline(world, name
     workflow, began = world.submit({}), world.loop.now
     world.submit({}, "other")
     world.loop.later(2, world.server.patch, "workflows", name, {"spec": {"suspend": True}})
-    await world.client.changed(workflow, 30)
+    await world.client.wait_for_change(workflow, 30)
     assert round(world.loop.now - began) == waits
 
 
@@ -97,22 +97,22 @@ async def test_without_a_watch_the_caller_is_kept_from_spinning(world, reply):
             yield reply
 
     world.server.stream, began = stream, world.loop.now
-    await world.client.changed(world.submit({}), 30)
+    await world.client.wait_for_change(world.submit({}), 30)
     assert round(world.loop.now - began) == 30
 
 
 async def test_a_workflow_that_no_operator_has_seen_is_told_so(world):
     workflow = world.submit({"image": "work:1", "steps": [step("one")]})
-    assert "kubeloop operator -n team" in await world.client.unattended(workflow)
+    assert "kubeloop operator -n team" in await world.client.why_unattended(workflow)
     world.start_operator()
     await ended(world)
-    assert await world.client.unattended(world.workflow) is None
+    assert await world.client.why_unattended(world.workflow) is None
 
 
 async def test_an_answer_carries_its_users_name_and_goes_with_the_workflow(world):
     schema = {"type": "integer"}
     start(world, {"name": "ask", "wait": {"for": "tool-input", "schema": schema, "data": "x" * 5000}})
-    await says(world, "awaiting")
+    await wait_for_message(world, "awaiting")
     (wait,) = await control.open_waits(world.client, world.workflow)
     assert (wait["schema"], wait["data"]) == (schema, "x" * 5000)
     for data, phase in (("one", "Refused"), (1, "Accepted")):
@@ -134,7 +134,7 @@ async def test_programs_are_listed_oldest_first_with_their_logs(world):
     world.kubelet.missing_images.add("absent")
     start(world, loop(2, size=3000, seconds=2), blocked)
     await running(world, "each[1]")
-    first, second = await world.client.programs(world.workflow)
+    first, second = await world.client.log_sources(world.workflow)
     assert [(each.path, each.run, each.running, each.failed) for each in (first, second)] == [
         ("each[0]", 1, False, False),
         ("each[1]", 1, True, False),

@@ -6,7 +6,7 @@ import base64
 import pytest
 
 from kubeloop.cluster.ownership import ADDRESS
-from tests.cluster.runs import ended, loop, names, restart_operator, running, says, start, started
+from tests.cluster.runs import ended, loop, names, restart_operator, running, start, started, wait_for_message
 from tests.simulation.workflows import step
 from tests.simulation.world import World
 
@@ -67,7 +67,7 @@ async def test_a_job_that_takes_our_name_is_reported_and_not_believed(world, exp
     world.server.patch("jobs", name, {"status": expected_objects["jobs"]["status"]})
     finished_pod(world, expected_objects["pods"], job["metadata"]["uid"])
 
-    await says(world, f"the name {name} is taken by a Job that is not this Workflow's")
+    await wait_for_message(world, f"the name {name} is taken by a Job that is not this Workflow's")
     await restart_operator(world)
     await asyncio.sleep(50)
     assert world.status["phase"] == "Running"
@@ -83,7 +83,7 @@ async def test_a_config_map_that_takes_a_pages_name_is_reported(world, expected_
     name = look_alike(world, "configmaps", expected_objects["configmaps"] | {"binaryData": {}}, owners(world))[
         "metadata"
     ]["name"]
-    await says(world, f"the name {name} is taken by a ConfigMap that is not this Workflow's", 20)
+    await wait_for_message(world, f"the name {name} is taken by a ConfigMap that is not this Workflow's", 20)
 
     world.server.delete("configmaps", name)
     assert await ended(world) == "Succeeded"

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from kubeloop.reconcile import state_codec
-from tests.cluster.runs import ended, interfere, loop, names, running, says, start, started
+from tests.cluster.runs import ended, inject_error, loop, names, running, start, started, wait_for_message
 from tests.simulation import addons
 from tests.simulation.server import refused
 from tests.simulation.workflows import step
@@ -23,7 +23,7 @@ from tests.simulation.workflows import step
 async def test_nothing_starts_on_a_result_that_is_not_stored(world, steps, first, second):
     start(world, *steps)
     lost = await running(world, first)
-    stop_errors = interfere(world, "PATCH", "/workflows")
+    stop_errors = inject_error(world, "PATCH", "/workflows")
     await asyncio.sleep(10)
     assert (lost.succeeded, names(world, "jobs")) == (True, [lost.name])
     world.stop_operators()
@@ -48,10 +48,10 @@ async def test_a_create_that_lands_after_its_launch_was_given_up_finds_the_name_
 
     world.server.handle = hold_up
     start(world, step("one"))
-    await says(world, "it is held up")
+    await wait_for_message(world, "it is held up")
     if takeover:
         world.stop_operators()
-    world.ask("cancel")
+    world.set_token("cancel")
     world.start_operator()
     assert await ended(world) == "Cancelled"
     assert handle(held_up[0])[0] == 409
@@ -72,20 +72,20 @@ async def test_a_name_that_is_taken_holds_nothing_up_though_a_policy_replaces_it
 
 
 async def test_a_cancel_ends_though_the_name_cannot_be_taken(world):
-    stop_errors = interfere(world, "POST", "/jobs", 504)
+    stop_errors = inject_error(world, "POST", "/jobs", 504)
     start(world, step("one"))
-    await says(world, "it is broken")
+    await wait_for_message(world, "it is broken")
     stop_errors()
     world.jobs.quota["jobs"] = 0
-    world.ask("cancel")
-    await says(world, "cancelling; one: waiting for quota")
+    world.set_token("cancel")
+    await wait_for_message(world, "cancelling; one: waiting for quota")
     assert await ended(world) == "Cancelled"
 
 
 async def test_a_job_is_not_created_again_beside_its_own_pod(world):
     start(world, step("one", seconds=60))
     await world.until(lambda: world.status, every=0.001)
-    stop_errors = interfere(world, "PATCH", "/workflows")
+    stop_errors = inject_error(world, "PATCH", "/workflows")
     launch = await running(world, "one")
     world.stop_operators()
     await asyncio.sleep(0.1)
@@ -93,7 +93,7 @@ async def test_a_job_is_not_created_again_beside_its_own_pod(world):
     launch.is_disturbed = True
     world.server.delete("jobs", launch.name, orphan=True)
     world.start_operator()
-    await says(world, f"waiting for pod {launch.container.pod['metadata']['name']} to stop", 30)
+    await wait_for_message(world, f"waiting for pod {launch.container.pod['metadata']['name']} to stop", 30)
     assert await ended(world) == "Succeeded"
     assert world.checker.started[1].container.started_at > launch.container.ended_at
 
@@ -101,9 +101,9 @@ async def test_a_job_is_not_created_again_beside_its_own_pod(world):
 async def test_reporting_a_transient_error_does_not_undo_a_write_whose_reply_was_lost(world):
     start(world, loop(2, seconds=3))
     await running(world, "each[0]")
-    stop_errors = interfere(world, "PATCH", "/workflows", 504, lands=True)
+    stop_errors = inject_error(world, "PATCH", "/workflows", 504, lands=True)
     await world.until(lambda: world.status["progress"] == "1/2")
-    await says(world, "trying again")
+    await wait_for_message(world, "trying again")
     assert world.status["steps"]["each"]["items"]["succeeded"] >= 1
     stop_errors()
     assert await ended(world) == "Succeeded"
@@ -113,11 +113,11 @@ async def test_reporting_a_transient_error_does_not_undo_a_write_whose_reply_was
 
 @pytest.mark.parametrize("lands", [True, False])
 async def test_a_cancel_waits_for_a_job_whose_create_got_no_reply(world, lands):
-    world.silent |= {"jobs", "pods"}
-    interfere(world, "POST", "/jobs", 504, lands=lands)
+    world.silent_watches |= {"jobs", "pods"}
+    inject_error(world, "POST", "/jobs", 504, lands=lands)
     start(world, step("slow", seconds=1000))
-    await says(world, "it is broken")
-    world.ask("cancel")
+    await wait_for_message(world, "it is broken")
+    world.set_token("cancel")
     assert await ended(world) == "Cancelled"
     assert world.kubelet.running == {}
 
@@ -126,8 +126,8 @@ async def test_a_page_whose_create_got_no_reply_is_collected(world, monkeypatch)
     monkeypatch.setattr(state_codec, "INLINE_BYTES", 0)
     start(world, loop(3, seconds=2))
     await running(world, "each[0]")
-    stop_errors = interfere(world, "POST", "/configmaps", 504, lands=True)
-    await says(world, "trying again")
+    stop_errors = inject_error(world, "POST", "/configmaps", 504, lands=True)
+    await wait_for_message(world, "trying again")
     stop_errors()
     await ended(world)
     await asyncio.sleep(100)

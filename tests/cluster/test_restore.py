@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from kubeloop.api.constants import RESTORED_LABEL
-from tests.cluster.runs import condition, ended, loop, names, running, says, start, started
+from tests.cluster.runs import condition, ended, loop, names, running, start, started, wait_for_message
 from tests.simulation.workflows import ANSWER, step
 
 PLURALS = ("persistentvolumeclaims", "configmaps", "jobs", "answers", "workflows")
@@ -67,21 +67,21 @@ async def test_with_its_status_a_finished_run_opens_and_nothing_runs(world, vele
 async def test_without_its_status_it_waits_for_a_restart(world, velero):
     start(world, loop(size=0), workspace={"size": "1Gi"})
     await ended(world)
-    world.ask("restart")
+    world.set_token("restart")
     await ended(world)
     await asyncio.sleep(5)
     backup, ran = back_up(world), await lose_everything(world)
     await restore(world, backup, status=False, velero=velero)
     claims = world.server.all("persistentvolumeclaims")
     world.start_operator()
-    await says(world, "restored from a backup without its status", 30)
-    world.ask("retry")
+    await wait_for_message(world, "restored from a backup without its status", 30)
+    world.set_token("retry")
     world.stop_operators()
     world.start_operator()
     await asyncio.sleep(100)
     assert (condition(world, "Stalled")["reason"], ran) == ("Restored", [])
 
-    world.ask("restart")
+    world.set_token("restart")
     assert (await ended(world), len(ran)) == ("Succeeded", 3)
     assert world.server.all("persistentvolumeclaims") == claims
 
@@ -98,7 +98,7 @@ async def test_a_run_in_flight_stops_and_a_retry_goes_on_with_the_same_keys(worl
     assert (await ended(world), ran) == ("Cancelled", [])
     assert "`kubeloop retry` goes on" in world.status["message"]
 
-    world.ask("retry")
+    world.set_token("retry")
     assert await ended(world) == "Succeeded"
     assert [env.get("LOOP_INDEX") for env in ran] == ["1", "2", None]
     assert ran[0]["KUBELOOP_KEY"] == in_flight.container.env["KUBELOOP_KEY"]
@@ -129,8 +129,8 @@ async def test_a_restored_answer_approves_nothing_again(world):
     await restore(world, backup, status=True)
     world.start_operator()
     await asyncio.sleep(30)
-    world.ask("restart")
-    await says(world, "awaiting-tool-input")
+    world.set_token("restart")
+    await wait_for_message(world, "awaiting-tool-input")
     assert (world.server.get("answers", "a")["status"]["phase"], ran) == ("Refused", [])
 
 
@@ -138,5 +138,5 @@ async def test_a_claim_of_the_same_name_that_is_not_ours_is_never_to_be_deleted(
     claim = {"metadata": {"name": "flow-workspace"}, "spec": {"accessModes": ["ReadWriteOnce"]}}
     world.server.create("persistentvolumeclaims", claim)
     start(world, step("one"), workspace={"size": "1Gi"})
-    await says(world, "set workspace to {claimName: flow-workspace}")
+    await wait_for_message(world, "set workspace to {claimName: flow-workspace}")
     assert ("delet" in world.status["message"], started(world)) == (False, [])

@@ -7,7 +7,7 @@ import pytest
 from kubeloop.cluster.http.api import Api
 from kubeloop.controller.lease import Lease
 from kubeloop.reconcile.backend import TransientError
-from tests.cluster.runs import interfere
+from tests.cluster.runs import inject_error
 from tests.simulation.store import NAMESPACE
 
 
@@ -72,7 +72,7 @@ async def test_only_the_holder_releases_it(world):
 async def test_release_gives_up_if_the_server_is_down(world):
     first = lease(world, "first")
     await first.acquire()
-    interfere(world, "PUT", "/leases")
+    inject_error(world, "PUT", "/leases")
     await first.release()
     assert (first.is_held, world.leader) == (False, "first")
 
@@ -80,7 +80,7 @@ async def test_release_gives_up_if_the_server_is_down(world):
 @pytest.mark.parametrize("lands", [False, True], ids=["requests fail", "replies are lost"])
 async def test_through_an_outage_it_stops_acting_and_goes_on_trying(world, lands):
     first, keeping = await leading(world, "first")
-    stop_interfering = interfere(world, "PUT", "/leases", 504, lands=lands)
+    stop_interfering = inject_error(world, "PUT", "/leases", 504, lands=lands)
     await asyncio.sleep(90)
     assert (first.is_held, keeping.done()) == (False, False)
     stop_interfering()
@@ -89,7 +89,7 @@ async def test_through_an_outage_it_stops_acting_and_goes_on_trying(world, lands
 
 
 async def test_a_create_whose_reply_was_lost_is_recognised(world):
-    interfere(world, "POST", "/leases", 504, lands=True)
+    inject_error(world, "POST", "/leases", 504, lands=True)
     first, began = lease(world, "first"), world.loop.now
     await first.acquire()
     assert first.is_held

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from kubeloop.reconcile import reconciler
-from tests.cluster.runs import ended, interfere, loop, names, running, says, start, started
+from tests.cluster.runs import ended, inject_error, loop, names, running, start, started, wait_for_message
 from tests.simulation.store import NAME
 from tests.simulation.workflows import step
 
@@ -39,7 +39,7 @@ async def test_an_answer_that_was_withdrawn_releases_nothing(world, silent):
     start(world, {"name": "pause", "wait": {"duration": "100s"}}, GATE)
     answer(world)
     await world.until(lambda: verdict(world))
-    world.silent = silent
+    world.silent_watches = silent
     world.server.delete("answers", "yes")
     await asyncio.sleep(200)
     assert world.status["phase"] == "Waiting"
@@ -49,11 +49,11 @@ async def test_an_answer_that_was_withdrawn_releases_nothing(world, silent):
 
 async def test_an_answer_given_in_time_counts_however_late_the_operator_is(world):
     start(world, {"name": "gate", "wait": GATE["wait"] | {"timeout": "5s"}})
-    await says(world, "awaiting-approval")
+    await wait_for_message(world, "awaiting-approval")
     world.stop_operators()
     answer(world)
-    world.silent.add("answers")
-    stop_interfering = interfere(world, "GET", "/answers")
+    world.silent_watches.add("answers")
+    stop_interfering = inject_error(world, "GET", "/answers")
     world.start_operator()
     await asyncio.sleep(30)
     stop_interfering()
@@ -63,11 +63,11 @@ async def test_an_answer_given_in_time_counts_however_late_the_operator_is(world
 @pytest.mark.parametrize("change", ["edited", "deleted"])
 async def test_an_answer_may_change_while_its_verdict_is_written(world, change):
     start(world, GATE, step("after"))
-    await says(world, "awaiting-approval")
-    stop_interfering = interfere(world, "PATCH", "/answers")
+    await wait_for_message(world, "awaiting-approval")
+    stop_interfering = inject_error(world, "PATCH", "/answers")
     answer(world)
     await asyncio.sleep(2)
-    world.silent.add("answers")
+    world.silent_watches.add("answers")
     if change == "edited":
         world.server.patch("answers", "yes", {"metadata": {"labels": {"seen": "yes"}}})
     else:
@@ -81,8 +81,8 @@ async def test_an_answer_may_change_while_its_verdict_is_written(world, change):
 async def test_a_silent_watch_only_slows_things_down(world):
     world.start_operator()
     await asyncio.sleep(2)
-    world.silent |= {"workflows", "jobs", "pods"}
-    stop_interfering = interfere(world, "GET", "/workflows")
+    world.silent_watches |= {"workflows", "jobs", "pods"}
+    stop_interfering = inject_error(world, "GET", "/workflows")
     start(world, loop(2))
     await asyncio.sleep(70)
     stop_interfering()
@@ -100,7 +100,7 @@ async def test_a_deleted_workflow_starts_nothing_more(world, how):
         world.edit({"metadata": {"deletionTimestamp": world.server.stamp()}})
         world.server.delete("jobs", execution.name)
     else:
-        world.silent |= {"workflows"} if how == "unwatched" else set()
+        world.silent_watches |= {"workflows"} if how == "unwatched" else set()
         world.server.delete("workflows", NAME)
     await asyncio.sleep(100)
     assert started(world) == ["each[0]"]
@@ -120,7 +120,7 @@ async def test_a_deleted_workflow_starts_nothing_more(world, how):
 )
 async def test_what_a_run_names_is_waited_for(world, plural, content, uses):
     start(world, uses)
-    await says(world, "late does not exist")
+    await wait_for_message(world, "late does not exist")
     world.server.create(plural, {"metadata": {"name": "late"}, **content})
     assert await ended(world) == "Succeeded"
 
@@ -128,7 +128,7 @@ async def test_what_a_run_names_is_waited_for(world, plural, content, uses):
 async def test_a_missing_key_is_shown_with_those_that_exist(world):
     world.server.create("configmaps", {"metadata": {"name": "rows"}, "data": {"a": ""}, "binaryData": {"b": ""}})
     start(world, step("all", forEach={"configMap": {"name": "rows", "key": "c.json"}}))
-    await says(world, "has no key")
+    await wait_for_message(world, "has no key")
     assert world.status["message"] == "waiting: ConfigMap rows has no key c.json (it has: b, a)"
 
 

@@ -11,13 +11,13 @@ from kubeloop.engine.actions import Launch
 from kubeloop.engine.decide import decide
 from kubeloop.engine.desired import Desired, Identity, Spec
 from kubeloop.engine.facts import Answer, Facts, FetchRequired, Missing, Observation, Settings, Stage
-from kubeloop.engine.state.results import step_state
+from kubeloop.engine.state.results import step_variable
 from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.state.view import jobs_in, view_of, walk
 from kubeloop.engine.status.build import build_status, headline
 from kubeloop.expressions import sandbox
 from kubeloop.expressions.kubelet_expansion import expand
-from kubeloop.expressions.lazy import whole
+from kubeloop.expressions.lazy import materialize
 from kubeloop.reconcile.state_codec import decode_state, encode_state
 from tests.engine.consistency import check_status
 
@@ -213,7 +213,7 @@ class Driver:
     def read(self, path: str, field: str = "output"):
         """A field of an ended step, as an expression would read it from `steps.NAME`."""
         outcome = dict(walk(view_of(self.state.run.root)))[path].outcome
-        return self._with_fetches(lambda objects: whole(step_state(path, outcome, self.values)[field]))
+        return self._with_fetches(lambda objects: materialize(step_variable(path, outcome, self.values)[field]))
 
     # The reconciler's part.
 

@@ -9,7 +9,7 @@ from kubeloop.errors import InputError
 from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import ExpressionError, expression
 from kubeloop.expressions.evaluator import Variables
-from kubeloop.expressions.lazy import Lazy
+from kubeloop.expressions.lazy import LazyMap
 
 VARIABLES = Variables(
     {
@@ -126,13 +126,13 @@ def test_a_condition_must_be_true_or_false():
 def test_only_what_is_named_is_loaded(source, read):
     loaded = set()
     expression(source).evaluate(
-        Variables({"steps": Lazy(("a", "b", "c"), lambda name: loaded.add(name) or {"x": 1})}, sandbox)
+        Variables({"steps": LazyMap(("a", "b", "c"), lambda name: loaded.add(name) or {"x": 1})}, sandbox)
     )
     assert loaded == set(read)
 
 
 def test_lazy_is_a_mapping():
-    lazy = Lazy(("a",), str.upper)
+    lazy = LazyMap(("a",), str.upper)
     assert (dict(lazy), len(lazy), lazy.get("b")) == ({"a": "A"}, 1, None)
 
 
@@ -153,7 +153,7 @@ def doubled(times: int) -> str:
 @pytest.mark.parametrize(
     ("limit", "value", "work"),
     [
-        ("EXPRESSION_SECONDS", 0.2, lambda: sandbox.fit_schema({"pattern": "(a+)+b"}, "a" * 50)),
+        ("EXPRESSION_SECONDS", 0.2, lambda: sandbox.check_against_schema({"pattern": "(a+)+b"}, "a" * 50)),
         ("EXPRESSION_MEMORY_BYTES", 300 * 2**20, lambda: expression(doubled(32)).evaluate(Variables({}, sandbox))),
     ],
     ids=["time", "memory"],
@@ -172,7 +172,7 @@ def test_costly_work_is_refused_and_the_next_is_served(monkeypatch, limit, value
 
 def test_a_schema_cannot_name_another_document():
     with pytest.raises(InputError, match="Unresolvable"):
-        sandbox.fit_schema({"$ref": "urn:example:other"}, 1)
+        sandbox.check_against_schema({"$ref": "urn:example:other"}, 1)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import Expression
 from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.interpolation import is_dynamic, reads, render, split
-from kubeloop.expressions.kubelet_expansion import escape, expand, for_kubelet, size_of
+from kubeloop.expressions.kubelet_expansion import escape, expand, expanded_size, for_kubelet
 from kubeloop.expressions.references import tokens_of
 from tests.seeded import seeded
 
@@ -100,4 +100,4 @@ def test_data_passes_the_kubelet_unchanged_whatever_is_beside_it(before, data, a
     known = {"X": "x"}
     sent = for_kubelet(f"{before}<% item %>{after}", Variables({"item": data}, sandbox))
     assert expand(sent, known) == expand(before, known) + data + expand(after, known)
-    assert size_of(escape(data)) == len(data.encode())
+    assert expanded_size(escape(data)) == len(data.encode())

@@ -13,7 +13,7 @@ from kubeloop.errors import FieldPath, InputError
 from kubeloop.formats import yaml_reader
 from kubeloop.formats.json_codec import dumps
 from kubeloop.formats.manifests import Document, read_manifests
-from kubeloop.formats.yaml_reader import single
+from kubeloop.formats.yaml_reader import read_value
 from tests.formats.manifest_cases import BOTH_REFUSE, LOSSY, SAME, json_sample, listed, sample
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
@@ -148,12 +148,12 @@ def test_reads_without_libyaml(monkeypatch: pytest.MonkeyPatch) -> None:
     [("", None), ("3.0", 3), ("no", False), ("1:30", "1:30"), ("'007'", "007"), ("[a?, {b: 1}]", ["a?", {"b": 1}])],
 )
 def test_read_value(text: str, value: Any) -> None:
-    assert dumps(single(text)) == dumps(value)
+    assert dumps(read_value(text)) == dumps(value)
 
 
 def test_read_value_takes_one_document() -> None:
     with pytest.raises(InputError, match="line 3, column 1: a second YAML document"):
-        single("a\n---\nb")
+        read_value("a\n---\nb")
 
 
 @seeded

@@ -9,7 +9,17 @@ import pytest
 from kubeloop.cluster import pages
 from kubeloop.engine.state.model import FORMAT
 from kubeloop.reconcile import state_codec
-from tests.cluster.runs import condition, ended, loop, names, restart_operator, running, says, start, started
+from tests.cluster.runs import (
+    condition,
+    ended,
+    loop,
+    names,
+    restart_operator,
+    running,
+    start,
+    started,
+    wait_for_message,
+)
 from tests.simulation.store import NAME
 from tests.simulation.workflows import step
 
@@ -18,7 +28,7 @@ async def stopped_midway(world):
     """Starts a run whose last step needs a page, and stops the operator before that step."""
     pause = {"name": "pause", "wait": {"duration": "5s"}}
     start(world, step("big", size=9000), pause, step("use", files="<% steps.big.output %>"))
-    await says(world, "sleeping")
+    await wait_for_message(world, "sleeping")
     world.stop_operators()
 
 
@@ -52,7 +62,7 @@ async def test_a_bad_page_stops_the_run_until_it_is_restored(world, monkeypatch,
         world.server.create("configmaps", page | {"binaryData": encoded})
 
     world.start_operator()
-    await says(world, f" is {verdict}", 30)
+    await wait_for_message(world, f" is {verdict}", 30)
     await asyncio.sleep(100)
     assert "-".join(name.split("-")[-2:]) in world.status["message"]
     assert (condition(world, "Stalled")["status"], condition(world, "Stalled")["reason"]) == ("True", "DamagedState")
@@ -88,8 +98,8 @@ async def test_state_that_cannot_be_read_is_left_untouched(world, state, words):
     before = (names(world, "jobs"), names(world, "configmaps"), world.status["steps"])
 
     world.start_operator()
-    await says(world, words, 30)
-    world.ask("restart")
+    await wait_for_message(world, words, 30)
+    world.set_token("restart")
     await asyncio.sleep(100)
     assert world.status["state"] == state
     assert (names(world, "jobs"), names(world, "configmaps"), world.status["steps"]) == before

@@ -41,14 +41,14 @@ def test_values_arrive_byte_for_byte(reported):
     expected = [
         f"{v}{v}||{v}|{at}$$(PATH)|{v}" if at == 3 else f"{v}|{v}|{v}|{at}$$(PATH)|{v}" for at, v in enumerate(AWKWARD)
     ]
-    assert [report.seen.stdout.decode() for report in reports] == expected
+    assert [report.observation.stdout.decode() for report in reports] == expected
 
 
 def test_it_returns_every_report_whatever_becomes_of_the_log(container):
     launch = pack([3, 0, 9000], {"script": 'seq "$LOOP_ITEM" | grep .', "output": "text"}, continueOnError=True)
     container.run(launch)
     container.log = container.log.partition(b" closed\n")[2]
-    observations = [report.seen for report in container.pack_observation(launch.job).reports]
+    observations = [report.observation for report in container.pack_observation(launch.job).reports]
     assert [(each.exit_code, each.stdout and each.stdout.split()[-1]) for each in observations] == [
         (0, b"3"),
         (1, None),
@@ -59,7 +59,7 @@ def test_it_returns_every_report_whatever_becomes_of_the_log(container):
 @pytest.mark.parametrize("lines", [30, 3000])
 def test_an_items_stderr_ends_its_error_however_much_it_has_printed(reported, lines):
     report, _ = reported([0], {"script": f"seq {lines}; echo why >&2; exit 1", "output": "lines"})
-    assert report.seen.last_lines.endswith(f"\n{lines}\nwhy")
+    assert report.observation.last_lines.endswith(f"\n{lines}\nwhy")
 
 
 def test_it_adds_two_short_lines_for_each_item_to_the_log(container):
@@ -73,21 +73,24 @@ def test_it_ends_early_once_its_results_near_the_size_of_a_rotation(container):
     launch = pack([1, 4, 1], {"script": "head -c ${LOOP_ITEM}000000 /dev/urandom", "output": "text"})
     assert container.run(launch) == 0
     *reports, end = container.pack_observation(launch.job).reports
-    assert ([len(report.seen.stdout) for report in reports], end.index) == ([1_000_000, 4_000_000], 2)
+    assert ([len(report.observation.stdout) for report in reports], end.index) == ([1_000_000, 4_000_000], 2)
     assert len(container.log) < 10 * 1024 * 1024
 
 
 def test_an_item_with_a_nul_and_a_script_with_an_interpreter(reported):
     script = '#!/bin/sh -u\n[ "$LOOP_INDEX" = 1 ] || cat "$LOOP_ITEM_FILE"'
     *reports, _ = reported(["a\0b", "quiet"], {"script": script, "output": "text"})
-    assert [report.seen.stdout for report in reports] == [b"a\0b", b""]
+    assert [report.observation.stdout for report in reports] == [b"a\0b", b""]
 
 
 def test_retries_follow_the_exit_codes_and_it_stops_when_failures_are_used_up(reported, container):
     script = 'printf "try $KUBELOOP_ATTEMPT" >&2; exit "$LOOP_ITEM"'
     retry = {"limit": 1, "delay": "10ms", "exitCodes": [3]}
     *reports, end = reported([3, 0, 4, 0], {"script": script}, retry=retry, tolerate=1)
-    summary = [(report.index, report.seen.exit_code, report.seen.last_lines, report.again) for report in reports]
+    summary = [
+        (report.index, report.observation.exit_code, report.observation.last_lines, report.will_retry)
+        for report in reports
+    ]
     assert summary == [(0, 3, "try 1", True), (0, 3, "try 2", False), (1, 0, "", False), (2, 4, "try 1", False)]
     assert (end.index, end.failures, container.code) == (3, 3, 1)
     assert container.observation.reports == (end,)
@@ -97,13 +100,16 @@ def test_a_timeout_stops_one_item_and_all_that_it_started(reported):
     run = {"command": ["sh", "-c", '[ "$LOOP_ITEM" = 0 ] || { sleep 600 & sleep 600; }']}
     timeout = "<% item == 1 ? '100ms' : '1h' %>"
     *reports, _ = reported([1, 0], run, timeout=timeout, continueOnError=True)
-    assert [(report.seen.reason, report.seen.exit_code) for report in reports] == [("Timeout", None), ("", 0)]
+    assert [(report.observation.reason, report.observation.exit_code) for report in reports] == [
+        ("Timeout", None),
+        ("", 0),
+    ]
 
 
 def test_a_timeout_keeps_what_the_item_prints_as_it_stops(reported):
     script = "trap 'echo cannot roll back >&2; exit 0' TERM; sleep 600 & wait"
     report, _ = reported([0], {"script": script, "output": "text"}, timeout="500ms")
-    assert (report.seen.reason, report.seen.last_lines) == ("Timeout", "cannot roll back")
+    assert (report.observation.reason, report.observation.last_lines) == ("Timeout", "cannot roll back")
 
 
 @pytest.mark.parametrize(
@@ -126,7 +132,7 @@ def test_a_signal_reaches_the_item_or_the_delay_and_nothing_more_starts(containe
 def test_an_output_past_the_limit_is_an_error(reported, monkeypatch, size):
     monkeypatch.setattr(runner, "MAX_OUTPUT_BYTES", 1000)
     report, _ = reported([size], {"script": 'head -c "$LOOP_ITEM" /dev/zero', "output": "text"})
-    assert (report.seen.reason, report.seen.stdout) == ("LimitExceeded", None)
+    assert (report.observation.reason, report.observation.stdout) == ("LimitExceeded", None)
 
 
 @pytest.mark.parametrize("image", ["dash"], indirect=True)
@@ -142,7 +148,9 @@ def test_a_damaged_log_never_gives_a_wrong_output(container):
     @given(st.integers(0, len(lines)), st.integers(0, len(lines)), st.lists(st.binary(max_size=8), max_size=2))
     def check(start, stop, noise):
         for _, report in map(PackLog(launch.job).read, [*lines[:start], *noise, *lines[stop:]]):
-            assert report is None or report.seen is None or report.seen.stdout in (None, right[report.index])
+            assert (
+                report is None or report.observation is None or report.observation.stdout in (None, right[report.index])
+            )
 
     check()
 
@@ -158,4 +166,9 @@ def test_items_may_differ_in_their_number_of_arguments(reported):
     items = [["a", "b c"], [], ["$(PATH)", "", 3], ["d"]]
     run = {"script": 'printf "%s:" $#; printf "[%s]" "$@"', "args": "<% item %>", "output": "text"}
     *reports, _ = reported(items, run)
-    assert [report.seen.stdout.decode() for report in reports] == ["2:[a][b c]", "0:[]", "3:[$(PATH)][][3]", "1:[d]"]
+    assert [report.observation.stdout.decode() for report in reports] == [
+        "2:[a][b c]",
+        "0:[]",
+        "3:[$(PATH)][][3]",
+        "1:[d]",
+    ]

@@ -66,7 +66,7 @@ class InvariantChecker:
 
     def __init__(self, world):
         self._world, self._random, self._fault_rates = world, world.random, world.fault_rates
-        self.launches = {}  # The first Execution of each Job, by the Job's UID.
+        self.executions = {}  # The first Execution of each Job, by the Job's UID.
         self.started, self.packs = [], []  # A pack's items are in `started`, and the pack itself is in `packs`.
         # These describe the request that the server is handling. It is late if its sender froze, or has stopped waiting
         # for the reply.
@@ -98,7 +98,7 @@ class InvariantChecker:
 
     def play(self, container):
         """Checks a container's start, and acts as its program. Returns the program's seconds and exit code."""
-        first = self.launches[container.pod["metadata"]["ownerReferences"][0]["uid"]]
+        first = self.executions[container.pod["metadata"]["ownerReferences"][0]["uid"]]
         if (pod := container.pod["metadata"]["uid"]) in self._by_pod:
             execution = self._item_of(self._by_pod[pod], container.env)
         else:
@@ -148,7 +148,7 @@ class InvariantChecker:
 
     def _check_not_given_up(self, execution):
         """No pod may start after its Job has been replaced, or after the run has ended."""
-        jobs = list(self.launches.values())
+        jobs = list(self.executions.values())
         later = jobs[next(at for at, each in enumerate(jobs) if each.name == execution.name) :]
         replaced = any(each.address == execution.address and each.name != execution.name for each in later)
         if not execution.is_exempt and (replaced or self._status.get("phase") in ENDED):
@@ -192,12 +192,12 @@ class InvariantChecker:
 
     def _on_job(self, job, gone):
         metadata = job["metadata"]
-        if execution := self.launches.get(metadata["uid"]):
+        if execution := self.executions.get(metadata["uid"]):
             if (gone or job["spec"].get("activeDeadlineSeconds") == 0) and not job["status"]:
                 execution.mark("is_stopped")
         elif ADDRESS in metadata.get("annotations", {}):
             name, annotations = metadata["name"], metadata["annotations"]
-            execution = self.launches[metadata["uid"]] = Execution(
+            execution = self.executions[metadata["uid"]] = Execution(
                 name,
                 int(metadata["labels"][RUN_LABEL]),
                 annotations[PATH],
@@ -264,7 +264,7 @@ class InvariantChecker:
     def _give_up(self, path):
         """Allows the step to run again, because status says that a cancel gave up its unreadable result."""
         names = {execution.name for execution in self.started if execution.path == path}
-        for execution in self.launches.values():
+        for execution in self.executions.values():
             if execution.name in names:
                 execution.mark("is_stopped")
 
@@ -272,7 +272,7 @@ class InvariantChecker:
         """Whether a retry token may rerun this succeeded step or item, because it holds a tolerated failure."""
         return "retry" in self._status.get("handled", ()) and any(
             (each.fails or each.is_disturbed) and each.path.startswith(f"{path}.") and each.path.endswith("]")
-            for each in self.launches.values()
+            for each in self.executions.values()
         )
 
 

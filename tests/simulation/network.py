@@ -139,7 +139,7 @@ class Watch:
             self._send(*self._random.choice(self._sent))
 
     def _send(self, found, gone, listed=False):
-        if self._plural in self._world.silent:
+        if self._plural in self._world.silent_watches:
             return
         if self._plural in ("jobs", "pods") and UID_LABEL not in found["metadata"].get("labels", {}):
             return

@@ -26,7 +26,7 @@ _SIZES = (
     (result_log, "SEGMENTS_PER_PAGE", 2),
     (pages, "PART_BYTES", 8000),
     (api, "_LIST_CHUNK", 2),
-    (manager, "_CREATES_PER_PASS", 1),
+    (manager, "_CREATES_PER_RECONCILE", 1),
 )
 
 
@@ -103,7 +103,7 @@ class Scenario:
             await world.until(lambda: world.has_ended, every=1)
             if world.status["phase"] == "Succeeded" and not (await world.reader()).root.outcome.has_tolerated_failures:
                 return
-            world.ask("retry")
+            world.set_token("retry")
         raise Violation(f"stuck: retrying does not help: {world.status.get('message')}")
 
     def _answers_are_settled(self):
@@ -166,15 +166,15 @@ class Scenario:
 
     def _add_twin(self, uid):
         self.world.count("twin pod")
-        self.world.note("a twin for", self.world.checker.launches[uid].name)
+        self.world.note("a twin for", self.world.checker.executions[uid].name)
         for flag in ("has_twin", "is_disturbed"):
-            self.world.checker.launches[uid].mark(flag)
+            self.world.checker.executions[uid].mark(flag)
         self.world.jobs.add_twin(uid, surplus_for=self._random.uniform(0.1, 4))
 
     def _rejects(self, pod):
         if is_rejected := self._random.random() < self.world.fault_rates.rejected_pod:
             self.world.count("rejected pod")
-            self.world.checker.launches[controller_of(pod)].mark("is_disturbed")
+            self.world.checker.executions[controller_of(pod)].mark("is_disturbed")
         return is_rejected
 
     def _lose_some(self):
@@ -200,7 +200,7 @@ class Scenario:
         how = "preemption" if self._queue and self._random.random() < 0.7 else self._random.choice(list(ways))
         world.count(how)
         world.note("loses", name, how)
-        world.checker.launches[job["uid"]].mark("is_disturbed")
+        world.checker.executions[job["uid"]].mark("is_disturbed")
         world.checker.lost_pods.add(pod["metadata"]["uid"])
         ways.get(how, lambda name: self._queue.preempt(job["name"]))(name)
 
@@ -218,7 +218,9 @@ class Scenario:
         if any(condition["reason"] == Reason.DAMAGED_STATE for condition in status.get("conditions", ())):
             raise Violation(f"damage: {status['message']}")
         if status.get("phase") == "Failed" and not self._user.has_rejected:
-            of_run = [execution for execution in self.world.checker.launches.values() if execution.run == status["run"]]
+            of_run = [
+                execution for execution in self.world.checker.executions.values() if execution.run == status["run"]
+            ]
             is_past_limit = "maxLostPods" in status["message"] or "timed out" in status["message"]
             if not any(execution.fails or (execution.is_disturbed and is_past_limit) for execution in of_run):
                 raise Violation(f"failure: nothing went wrong, and yet {status['message']}")

@@ -25,7 +25,7 @@ def jobs_are_deleted_before_their_end_is_stored(patch):
     act = ClusterBackend.act
 
     async def delete_and_act(self, actions):
-        for cached_job in list(self._tracks.open.values()):
+        for cached_job in list(self._cache.open.values()):
             if cached_job.job and (observation := cached_job.observation()) and observation.stage is Stage.ENDED:
                 await self._api.delete(JOBS.path(self.owner.namespace, cached_job.name), cached_job.job.uid)
         await act(self, actions)
@@ -47,7 +47,7 @@ def jobs_start_before_the_state_is_stored(patch):
 def a_job_counts_as_lost_while_it_can_still_run(patch):
     patch(CachedJob, "must_be_stopped", property(lambda self: False))
     without_pod = CachedJob._without_pod
-    patch(CachedJob, "_without_pod", lambda self, job, lost: lost.reading if lost else without_pod(self, job, lost))
+    patch(CachedJob, "_without_pod", lambda self, job, lost: lost.observed if lost else without_pod(self, job, lost))
 
 
 def an_exit_is_believed_before_the_kubelet_has_said_why(patch):

@@ -23,7 +23,7 @@ class User:
 
     def set_token(self):
         self._world.count("token")
-        self._world.ask(self._random.choice(("cancel", "restart", "retry", "retry")))
+        self._world.set_token(self._random.choice(("cancel", "restart", "retry", "retry")))
 
     def edit(self):
         self._world.count("edit")

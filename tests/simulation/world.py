@@ -35,7 +35,7 @@ class World:
         self.kubelet = Kubelet(self.server, self.random, self.checker.play)
         self.operators, self.replaces_operators = [], True
         self.on_crash = lambda: None
-        self.silent = set()  # The plurals of the resources whose watches deliver no events.
+        self.silent_watches = set()  # The plurals of the resources whose watches deliver no events.
         self.allows_logged_errors = False
         self.down_until = 0.0  # The API server cannot be reached until this time.
 
@@ -108,7 +108,7 @@ class World:
         self.note("edit", *patch.get("metadata", {}).values(), *patch.get("spec", {}).keys())
         self.server.patch("workflows", NAME, patch)
 
-    def ask(self, verb):
+    def set_token(self, verb):
         """Sets the annotation for this verb, such as "retry", to a new token."""
         self.edit({"metadata": {"annotations": {token_annotation(verb): f"token-{self.server.version}"}}})
 

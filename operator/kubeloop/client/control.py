@@ -58,7 +58,7 @@ def is_unhandled(workflow: Object, verb: str) -> bool:
     return bool(token) and token not in workflow.get("status", {}).get("handled", {}).get(verb, ())
 
 
-def is_current(workflow: Object) -> bool:
+def status_is_current(workflow: Object) -> bool:
     """Whether status reflects the newest spec and all the tokens."""
     is_seen = workflow.get("status", {}).get("observedGeneration", -1) >= workflow["metadata"]["generation"]
     return is_seen and not any(is_unhandled(workflow, verb) for verb in TOKENS)
@@ -66,7 +66,7 @@ def is_current(workflow: Object) -> bool:
 
 def is_finished_or_stalled(workflow: Object) -> bool:
     """Whether status is up to date, and shows that nothing more will happen unless someone acts."""
-    return is_current(workflow) and bool(condition(workflow, "Finished") or condition(workflow, "Stalled"))
+    return status_is_current(workflow) and bool(condition(workflow, "Finished") or condition(workflow, "Stalled"))
 
 
 def new_token(verb: str, steps: Sequence[str] = ()) -> dict[str, str]:
@@ -144,10 +144,10 @@ async def answer(
     deadline, pause = time.monotonic() + _VERDICT_SECONDS, 0.05
     while not (status := await client.answer_status(workflow, name)).get("message"):
         # A recent edit makes status stale, which looks like an absent operator. Give it time to catch up.
-        if not is_current(workflow):
-            await client.changed(workflow, 2)
+        if not status_is_current(workflow):
+            await client.wait_for_change(workflow, 2)
             workflow = await client.get(spec["workflow"]) or workflow
-        if (why := await client.unattended(workflow)) or time.monotonic() > deadline:
+        if (why := await client.why_unattended(workflow)) or time.monotonic() > deadline:
             return {
                 "phase": "Pending",
                 "message": f"the answer is saved, and not yet taken: {why or 'is the operator up?'}",

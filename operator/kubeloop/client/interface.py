@@ -11,7 +11,7 @@ from kubeloop.reconcile.backend import Object
 
 
 @dataclass(frozen=True)
-class Program:
+class LogSource:
     """A pod or a local process that has started, and whose log may still be available."""
 
     job: str  # The pod's name on a cluster, and the Job's name with --local.
@@ -32,7 +32,7 @@ class WorkflowClient(Protocol):
     async def workflows(self, everywhere: bool) -> list[Object]:
         """The Workflows in this namespace, or with `everywhere`, in all namespaces."""
 
-    async def changed(self, workflow: Object, seconds: float) -> None:
+    async def wait_for_change(self, workflow: Object, seconds: float) -> None:
         """Returns when there may be a newer version of the Workflow, or after `seconds` at the latest."""
 
     async def apply(self, manifest: Object) -> Object:
@@ -51,16 +51,16 @@ class WorkflowClient(Protocol):
 
     async def answer_status(self, workflow: Object, name: str) -> Object: ...
 
-    async def programs(self, workflow: Object) -> Sequence[Program]:
+    async def log_sources(self, workflow: Object) -> Sequence[LogSource]:
         """The Workflow's log sources, oldest first."""
 
-    def log(self, workflow: Object, source: Program, follow: bool) -> AsyncIterator[bytes]: ...
+    def log(self, workflow: Object, source: LogSource, follow: bool) -> AsyncIterator[bytes]: ...
 
-    async def unattended(self, workflow: Object) -> str | None:
+    async def why_unattended(self, workflow: Object) -> str | None:
         """A message with advice if no operator or local process seems to be running the Workflow."""
 
 
-def applied(old: Object | None, manifest: Object) -> Object:
+def merge_manifest(old: Object | None, manifest: Object) -> Object:
     """The object that results from applying a Workflow or a template over `old`.
 
     The spec is replaced, except that `suspend` is kept if the manifest omits it. Labels and annotations are merged.

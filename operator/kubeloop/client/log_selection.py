@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
 from kubeloop.api.constants import Phase
-from kubeloop.client.interface import Program, WorkflowClient
+from kubeloop.client.interface import LogSource, WorkflowClient
 from kubeloop.client.reader import RunReader
 from kubeloop.engine.address import LocatedMessage, PackPath, item_path, without_indexes
 from kubeloop.programs.pack_log import PackLog
@@ -34,20 +34,20 @@ class Selection:
         """Whether the user named exactly this step or item, in which case its lines need no label."""
         return path == (self.step if self.item is None else item_path(self.step or "", self.item))
 
-    async def programs(self, client: WorkflowClient, workflow: Object) -> list[Program]:
+    async def log_sources(self, client: WorkflowClient, workflow: Object) -> list[LogSource]:
         """The log sources of the current run that may hold selected lines."""
         run = workflow.get("status", {}).get("run")
-        programs = await client.programs(workflow)
-        return [source for source in programs if source.run == run and self._may_match(source)]
+        log_sources = await client.log_sources(workflow)
+        return [source for source in log_sources if source.run == run and self._may_match(source)]
 
-    def _may_match(self, source: Program) -> bool:
+    def _may_match(self, source: LogSource) -> bool:
         if not source.pack:
             return self._matches(source.path) and (source.failed or not self.failed)
         loop, first, last = PackPath.parse(source.path)
         return self._matches(item_path(loop, min(max(self.item or 0, first), last)))
 
     async def lines(
-        self, client: WorkflowClient, workflow: Object, source: Program, follow: bool
+        self, client: WorkflowClient, workflow: Object, source: LogSource, follow: bool
     ) -> AsyncIterator[tuple[str, list[bytes]]]:
         """Yields the selected lines in groups, each with the path of the step or item that wrote it."""
         chunks = lines_of(client.log(workflow, source, follow))
@@ -66,7 +66,7 @@ class Selection:
                     if first_complete_item is not None and first_complete_item > max(pack.first, self.item or 0):
                         yield source.path, [_ROTATED]
                 buffered += [] if text is None else [text]
-                has_failed = report is not None and report.seen is not None and report.seen.exit_code != 0
+                has_failed = report is not None and report.observation is not None and report.observation.exit_code != 0
                 path = source.path if log.index is None else item_path(pack.loop, log.index)
                 if buffered and (has_failed or not self.failed) and self._matches(path):
                     yield path, buffered

@@ -9,14 +9,14 @@ from kubeloop.engine.facts import FetchRequired
 from kubeloop.engine.snapshots import TEMPLATE
 from kubeloop.engine.state.index_set import members_of
 from kubeloop.engine.state.model import LoopState, Outcome, Question, State
-from kubeloop.engine.state.results import length_of, results_of, step_state
+from kubeloop.engine.state.results import length_of, results_of, step_variable
 from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.state.view import NodeView, view_of, walk
 from kubeloop.engine.status.build import interruption
 from kubeloop.engine.times import show_times
 from kubeloop.errors import InputError
 from kubeloop.expressions.cel import suggest
-from kubeloop.expressions.lazy import whole
+from kubeloop.expressions.lazy import materialize
 from kubeloop.expressions.variable_fields import STEP_FIELDS
 from kubeloop.reconcile.backend import Object
 from kubeloop.reconcile.state_codec import ReadPage, decode_state, supply_pages
@@ -91,8 +91,10 @@ class RunReader:
     async def state_of(self, path: str) -> Object:
         """The fields of a step that expressions can read, with its start and end times."""
         view = self.step(path)
-        state = step_state(path, view.outcome or Outcome(view.phase), self.values)
-        return await self.read(lambda: {field: whole(state[field]) for field in STEP_FIELDS}) | show_times(*view.times)
+        state = step_variable(path, view.outcome or Outcome(view.phase), self.values)
+        return await self.read(lambda: {field: materialize(state[field]) for field in STEP_FIELDS}) | show_times(
+            *view.times
+        )
 
     async def results(self, view: NodeView, start: int = 0, stop: int | None = None) -> AsyncIterator[Object]:
         """Yields a loop's results. They are read a slice at a time, so that a loop of any length fits in memory."""

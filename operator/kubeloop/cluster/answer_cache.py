@@ -18,7 +18,7 @@ class AnswerCache:
     def pending(self, namespace: str, workflow: str) -> list[Answer]:
         return list(self._pending.get((namespace, workflow), {}).values())
 
-    def see(self, found: Object, *, gone: bool = False) -> bool:
+    def on_event(self, found: Object, *, gone: bool = False) -> bool:
         """Takes in a new version of an Answer. Returns whether its Workflow's pending Answers may have changed."""
         uid, key = found["metadata"]["uid"], (found["metadata"]["namespace"], found["spec"]["workflow"])
         if version_of(found) <= self._versions.get(uid, 0) and not gone:
@@ -38,7 +38,7 @@ class AnswerCache:
         for namespace in namespaces:
             async for found in self._api.each(ANSWERS.path(namespace)):
                 absent.discard(found["metadata"]["uid"])
-                if self.see(found):
+                if self.on_event(found):
                     changed.append((found["metadata"]["namespace"], found["spec"]["workflow"]))
         for uid in absent:
             del self._versions[uid]
@@ -61,7 +61,7 @@ class AnswerCache:
         if not any(answers.get(answer.uid) is answer for answers in self._pending.values()):
             return
         try:
-            self.see(await self._api.write("PATCH", f"{path}/status", patch, MERGE_PATCH))
+            self.on_event(await self._api.write("PATCH", f"{path}/status", patch, MERGE_PATCH))
         except ApiError as error:
             if error.code not in (404, 409):
                 raise
@@ -69,5 +69,5 @@ class AnswerCache:
             if found is None or found["metadata"]["uid"] != answer.uid:
                 for answers in self._pending.values():
                     answers.pop(answer.uid, None)
-            elif self.see(found):
+            elif self.on_event(found):
                 raise

@@ -20,7 +20,7 @@ from kubeloop.engine.actions import Actions
 from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation
 from kubeloop.engine.snapshots import TEMPLATE
 from kubeloop.engine.state.model import Verdict
-from kubeloop.reconcile.backend import Object, Recorded, StateConflict, WorkflowDeleted
+from kubeloop.reconcile.backend import Object, StateConflict, StateReferences, WorkflowDeleted
 from kubeloop.reconcile.object_data import key_of_config_map
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ class ClusterBackend:
         self.workflow, self.owner, self.woken = workflow, identity_of(workflow), asyncio.Event()
         # Called with the seconds from a container's exit to the create of the next Job, for a metric.
         self.on_handover: Callable[[float], None] = lambda seconds: None
-        self._api, self._tracks, self._answer_cache, self._clock = api, cache, answer_cache, clock
+        self._api, self._cache, self._answer_cache, self._clock = api, cache, answer_cache, clock
         self._exit_times: list[float] = []  # The container exits that this reconcile has seen.
         self._tasks = BackgroundTasks(self.woken.set)
         self._pages = Pages(api, self.owner, clock, options.grace)
@@ -63,7 +63,7 @@ class ClusterBackend:
         self._may_adopt = False
         self.looks_restored = False
 
-    def see(self, workflow: Object) -> None:
+    def on_event(self, workflow: Object) -> None:
         """Takes in a new version of the Workflow, and wakes the reconciler if the change concerns it."""
         old, new = self.workflow["metadata"], workflow["metadata"]
         if version_of(workflow) > version_of(self.workflow):
@@ -88,8 +88,8 @@ class ClusterBackend:
         # A run that is new or has ended has no Job in flight, so its first load needs no live read. If the cached
         # Workflow is stale, the first status write will conflict.
         if self._loaded_once or (status.get("state") and status.get("phase") not in ENDED):
-            for name in list(self._tracks.recorded):
-                self._tracks.reopen(name)
+            for name in list(self._cache.recorded):
+                self._cache.reopen(name)
             await self._reads.relist()
             await self._read_workflow()
             if _state_of(self.workflow).startswith("1:"):
@@ -110,16 +110,16 @@ class ClusterBackend:
         found = await self._api.get(self._path)
         if found is None or found["metadata"]["uid"] != self.owner.uid:
             raise WorkflowDeleted
-        self.see(found)
+        self.on_event(found)
 
     def jobs(self) -> Mapping[str, Observation]:
         if self.workflow["metadata"].get("deletionTimestamp"):
             raise WorkflowDeleted  # Otherwise, foreground deletion would make the run start each removed Job again.
         if self._is_superseded():
             raise StateConflict
-        self._exit_times += self._tracks.exit_times
-        self._tracks.exit_times.clear()
-        return self._tracks.observations()
+        self._exit_times += self._cache.exit_times
+        self._cache.exit_times.clear()
+        return self._cache.observations()
 
     def answers(self) -> Sequence[Answer]:
         return self._answer_cache.pending(self.owner.namespace, self.owner.name)
@@ -174,13 +174,13 @@ class ClusterBackend:
         if self._has_taken_over:
             self._has_taken_over = False
             for name in sorted(actions.live):
-                self._tracks.get(name).create_may_land = True
+                self._cache.get(name).create_may_land = True
         for name in actions.stops:
-            self._stopper.stop(self._tracks.get(name))
+            self._stopper.stop(self._cache.get(name))
         await self._jobs.launch(actions.launches, self._report_handover)
         self._exit_times.clear()
         unaccounted = []
-        for cached in map(self._tracks.reopen, actions.unaccounted):
+        for cached in map(self._cache.reopen, actions.unaccounted):
             if cached.job is None and cached.create_may_land and not any(pod.is_live for pod in cached.pods.values()):
                 self._stopper.take_name(cached)
             else:
@@ -191,16 +191,16 @@ class ClusterBackend:
         if self._exit_times:
             self.on_handover(self._clock() - self._exit_times.pop(0))
 
-    def recorded(self, recorded: Recorded) -> None:
-        for name in sorted(self._tracks.open.keys() - recorded.jobs):
-            cached = self._tracks.open[name]
+    def recorded(self, recorded: StateReferences) -> None:
+        for name in sorted(self._cache.open.keys() - recorded.jobs):
+            cached = self._cache.open[name]
             if (observation := cached.observation()) and observation.stage.holds_slot:
                 self.woken.set()  # The engine has counted this Job against maxJobs, and its slot is now free.
-        self._tracks.record(recorded.jobs)
-        self._tracks.forget_reports(recorded.taken)
+        self._cache.record(recorded.jobs)
+        self._cache.forget_reports(recorded.taken)
         self._keep_jobs = recorded.keep
         self._pages.mark_unreferenced(
-            recorded, {page for cached in self._tracks.open.values() if cached.job for page in cached.job.pages}
+            recorded, {page for cached in self._cache.open.values() if cached.job for page in cached.job.pages}
         )
 
     async def collect_garbage(self) -> float | None:

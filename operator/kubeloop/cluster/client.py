@@ -6,8 +6,8 @@ import secrets
 from collections.abc import AsyncIterator, Sequence
 
 from kubeloop.api.constants import API_VERSION, INDEX_LABEL, WORKFLOW_LABEL
-from kubeloop.client.control import is_current
-from kubeloop.client.interface import Program, applied
+from kubeloop.client.control import status_is_current
+from kubeloop.client.interface import LogSource, merge_manifest
 from kubeloop.cluster.http.api import (
     ANSWERS,
     APPLY_PATCH,
@@ -50,7 +50,7 @@ class ClusterClient:
         await self._resource_for(API_VERSION, "Workflow")
         return [found async for found in self._api.each(WORKFLOWS.path(None if everywhere else self.namespace))]
 
-    async def changed(self, workflow: Object, seconds: float) -> None:
+    async def wait_for_change(self, workflow: Object, seconds: float) -> None:
         metadata = workflow["metadata"]
         query = {
             "watch": "1",
@@ -77,7 +77,7 @@ class ClusterClient:
             old = await self._api.get(path)
             method, target = ("POST", resource.path(namespace)) if old is None else ("PUT", path)
             try:
-                return await self._api.write(method, target, applied(old, manifest), fieldValidation="Strict")
+                return await self._api.write(method, target, merge_manifest(old, manifest), fieldValidation="Strict")
             except ApiError as error:
                 tries_left -= 1
                 if error.code != 409 or not tries_left:
@@ -108,7 +108,7 @@ class ClusterClient:
     async def answer_status(self, workflow: Object, name: str) -> Object:
         return dict((await self._api.get(ANSWERS.path(self.namespace, name)) or {}).get("status", {}))
 
-    async def programs(self, workflow: Object) -> Sequence[Program]:
+    async def log_sources(self, workflow: Object) -> Sequence[LogSource]:
         found = []
         async for pod in self._api.each(PODS.path(self.namespace), selector_for(identity_of(workflow))):
             metadata = pod["metadata"]
@@ -117,18 +117,18 @@ class ClusterClient:
                 code = states[0].get("terminated", {}).get("exitCode")
                 run, path = int(metadata["labels"][RUN_LABEL]), metadata["annotations"][PATH]
                 pack = metadata["labels"][JOB_NAME_LABEL] if PACK in metadata["annotations"] else ""
-                program = Program(metadata["name"], run, path, code is None, bool(code), pack)
-                found.append(((metadata["creationTimestamp"], int(metadata["labels"].get(INDEX_LABEL, 0))), program))
-        return [program for _, program in sorted(found, key=lambda entry: entry[0])]
+                source = LogSource(metadata["name"], run, path, code is None, bool(code), pack)
+                found.append(((metadata["creationTimestamp"], int(metadata["labels"].get(INDEX_LABEL, 0))), source))
+        return [source for _, source in sorted(found, key=lambda entry: entry[0])]
 
-    async def log(self, workflow: Object, program: Program, follow: bool) -> AsyncIterator[bytes]:
+    async def log(self, workflow: Object, source: LogSource, follow: bool) -> AsyncIterator[bytes]:
         query = {"container": MAIN, "follow": str(follow).lower()}
-        request = Request("GET", PODS.path(self.namespace, program.job, "log"), query, accept="*/*", seconds=0)
+        request = Request("GET", PODS.path(self.namespace, source.job, "log"), query, accept="*/*", seconds=0)
         async for chunk in without_frames(self._api.transport.stream(request)):
             yield chunk
 
-    async def unattended(self, workflow: Object) -> str | None:
-        if is_current(workflow):
+    async def why_unattended(self, workflow: Object) -> str | None:
+        if status_is_current(workflow):
             return None
         return (
             f"no operator has picked this up. Is one running, and does it watch the namespace {self.namespace}? "

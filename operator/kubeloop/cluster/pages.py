@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from kubeloop.cluster.http.api import CONFIG_MAPS, Api
 from kubeloop.cluster.ownership import controller_of, create_owned, owned_metadata, selector_by_name, selector_for
 from kubeloop.engine.desired import Identity
-from kubeloop.reconcile.backend import Object, Recorded
+from kubeloop.reconcile.backend import Object, StateReferences
 
 PART_BYTES = 900 * 1024  # A ConfigMap holds 1 MiB, so a larger page or file is split into parts.
 # Smaller files share a page. A larger file gets its own page, which every Job with that file mounts.
@@ -118,7 +118,7 @@ class Pages:
         """
         self._uids, self._unreferenced_since, self._listed, self._none_exist = {}, {}, False, none_exist
 
-    def mark_unreferenced(self, recorded: Recorded, job_pages: set[str]) -> None:
+    def mark_unreferenced(self, recorded: StateReferences, job_pages: set[str]) -> None:
         """Starts the grace period of each page that is no longer needed.
 
         A run's values are needed for as long as it is the latest run. The state's own page and the files of Jobs are

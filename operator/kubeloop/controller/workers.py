@@ -67,7 +67,7 @@ class Workers:
         if gone:
             self._remove(metadata["uid"])
         elif worker := self.by_uid.get(metadata["uid"]):
-            worker.backend.see(workflow)
+            worker.backend.on_event(workflow)
         else:
             job_cache = self._job_cache_of(metadata["namespace"], metadata["uid"])
             backend = self.backend_for(workflow, job_cache)
@@ -91,7 +91,7 @@ class Workers:
         self._route(pod, gone, partial(JobCache.on_pod, listed=listed))
 
     def on_answer(self, answer: Object, gone: bool) -> None:
-        if self._answer_cache.see(answer, gone=gone):
+        if self._answer_cache.on_event(answer, gone=gone):
             self._wake((answer["metadata"]["namespace"], answer["spec"]["workflow"]))
 
     async def prepare(self) -> None:

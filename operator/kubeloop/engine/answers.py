@@ -60,7 +60,7 @@ def problem_with(data: Any, question: Question, scope: Scope) -> str | None:
                 return "; ".join(problems)
     if question.schema is not None:
         try:
-            scope.ctx.evaluator.fit_schema(scope.ctx.values.load(question.schema), data)
+            scope.ctx.evaluator.check_against_schema(scope.ctx.values.load(question.schema), data)
         except InputError as error:
             return f"the data does not fit the schema: {error}"
     return None

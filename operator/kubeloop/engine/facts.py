@@ -89,8 +89,8 @@ class PackReport:
     index: int
     attempt: int
     failures: int  # How many attempts have failed in this Job so far. It shows whether a missing report was a failure.
-    seen: Observation | None = None
-    again: bool = False  # The Job will make another attempt at this item.
+    observation: Observation | None = None
+    will_retry: bool = False  # The Job will make another attempt at this item.
 
     @property
     def key(self) -> tuple[int, int]:
@@ -99,9 +99,12 @@ class PackReport:
     @property
     def lacks_output(self) -> bool:
         """Whether the item exited with code 0, and the report came without its output."""
-        seen = self.seen
+        observation = self.observation
         return (
-            seen is not None and seen.exit_code == 0 and seen.stdout is None and seen.reason in ("", Reason.OUTPUT_LOST)
+            observation is not None
+            and observation.exit_code == 0
+            and observation.stdout is None
+            and observation.reason in ("", Reason.OUTPUT_LOST)
         )
 
 
@@ -128,7 +131,7 @@ class Missing:
     """Stands in for an object that could not be fetched."""
 
     why: str
-    for_good: bool = False  # Waiting for the object will not help.
+    is_permanent: bool = False  # Waiting for the object will not help.
 
 
 ObjectKey = tuple[str, ...]

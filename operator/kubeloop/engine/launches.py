@@ -15,7 +15,7 @@ from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.interpolation import as_text, render, render_list, render_text, why_null
-from kubeloop.expressions.kubelet_expansion import escape, for_kubelet, size_of
+from kubeloop.expressions.kubelet_expansion import escape, expanded_size, for_kubelet
 from kubeloop.formats.output_files import NEEDS_A_VOLUME, check_path, is_in_a_volume
 from kubeloop.limits import MAX_ARGUMENT_BYTES, MAX_ENVIRONMENT_BYTES, MAX_FILES_BYTES, MAX_ITEM_VARIABLE_BYTES, MIB
 from kubeloop.spec import pod_settings
@@ -168,7 +168,7 @@ def _check_environment(container: dict[str, Any], added_texts: list[str]) -> Non
     env_values = (entry.get("value") or "" for entry in container.get("env", ()))
     texts = [*container.get("command", ()), *container.get("args", ()), *env_values, *added_texts]
     # The kernel also counts an 8-byte pointer and a NUL for each string.
-    if (size := sum(map(size_of, texts)) + 9 * len(texts)) > MAX_ENVIRONMENT_BYTES:
+    if (size := sum(map(expanded_size, texts)) + 9 * len(texts)) > MAX_ENVIRONMENT_BYTES:
         raise StepError(
             Reason.LIMIT,
             f"its variables and arguments take {size:,} bytes together, and Linux allows "
@@ -189,7 +189,7 @@ def _checked_text(text: str, what: str) -> str:
     """Returns the text, if it can be passed as one argument or one environment variable."""
     if "\0" in text:
         raise InputError(f"{what} holds a NUL character, which no variable or argument can: pass it through `files`")
-    if (size := size_of(text)) > MAX_ARGUMENT_BYTES:
+    if (size := expanded_size(text)) > MAX_ARGUMENT_BYTES:
         raise StepError(
             Reason.LIMIT,
             f"{what} takes {size:,} bytes, and the limit is {MAX_ARGUMENT_BYTES // 1024} KiB: pass it through `files`",

@@ -47,7 +47,7 @@ def take(ctx: EvalContext, keys: list[ObjectKey]) -> None:
         keys = named
     if absent:
         why = "; ".join(missing.why for missing in absent)
-        raise InputError(why) if any(missing.for_good for missing in absent) else ObjectNotFound(why)
+        raise InputError(why) if any(missing.is_permanent for missing in absent) else ObjectNotFound(why)
     for key, content in found.items():
         _store_snapshot(ctx, key, content)
     for warning in warnings:

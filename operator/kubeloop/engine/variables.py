@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.state.results import step_state
+from kubeloop.engine.state.results import step_variable
 from kubeloop.engine.times import show_time
 from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.interpolation import render
-from kubeloop.expressions.lazy import Lazy
+from kubeloop.expressions.lazy import LazyMap
 from kubeloop.expressions.references import ROOTS
 from kubeloop.spec.durations import parse_duration
 
@@ -23,7 +23,7 @@ def variables_in(scope: Scope) -> Variables:
                 return params_in(scope)
             case "steps":
                 outcomes = {name: siblings[name] for siblings, readable in scope.steps for name in readable}
-                return Lazy(outcomes, lambda name: step_state(name, outcomes[name], ctx.values))
+                return LazyMap(outcomes, lambda name: step_variable(name, outcomes[name], ctx.values))
             case "workflow":
                 run = {"run": ctx.run.number, "startedAt": show_time(ctx.run.started_at)}
                 return vars(ctx.identity) | run | scope.extras.get("workflow", {})
@@ -35,7 +35,7 @@ def variables_in(scope: Scope) -> Variables:
                 return scope.iteration[root] if scope.iteration else None
         return scope.extras.get(root)
 
-    return Variables(Lazy(ROOTS, read), ctx.evaluator, scope.warn)
+    return Variables(LazyMap(ROOTS, read), ctx.evaluator, scope.warn)
 
 
 def params_in(scope: Scope) -> Mapping[str, Any]:

@@ -14,7 +14,7 @@ from typing import Any
 from kubeloop.errors import InputError
 from kubeloop.expressions import syntax
 from kubeloop.expressions.evaluator import Evaluator, Variables
-from kubeloop.expressions.lazy import Lazy, LazyList, whole
+from kubeloop.expressions.lazy import LazyList, LazyMap, materialize
 from kubeloop.expressions.nulls import causes_of_null
 from kubeloop.expressions.references import plain_path, references_in, tokens_of
 from kubeloop.expressions.rewriting import Input, Rewritten, is_path, rewrite
@@ -147,7 +147,7 @@ class Expression:
 
     def _value(self, variables: Variables) -> Any:
         if self.is_path and self.tree is not None:
-            return whole(self._resolve_path(self.tree, variables))
+            return materialize(self._resolve_path(self.tree, variables))
         values, problem = self._run_cel(self._look_up(self._rewritten.inputs, variables), [{}], variables)
         if problem is not None:
             raise problem
@@ -229,7 +229,7 @@ def _shortened(source: str) -> str:
 
 
 def _with_item(variables: Variables, item: Any) -> Variables:
-    roots = Lazy({*variables.roots, "item"}, lambda root: item if root == "item" else variables.roots[root])
+    roots = LazyMap({*variables.roots, "item"}, lambda root: item if root == "item" else variables.roots[root])
     return Variables(roots, variables.evaluator)
 
 
@@ -278,8 +278,8 @@ def _input_value(cel_input: Input, value: Any) -> Any:
             raise InputError(f"{type_name(value)} has no {cel_input.key!r}")
         return cel_input.key in value
     if cel_input.use == "optional" and isinstance(value, Mapping):
-        return {cel_input.key: whole(value[cel_input.key])} if cel_input.key in value else {}
-    return whole(value)
+        return {cel_input.key: materialize(value[cel_input.key])} if cel_input.key in value else {}
+    return materialize(value)
 
 
 def _refuse_what_cel_would_change(value: Any) -> None:

@@ -49,6 +49,6 @@ def for_shell(text: str, known: Container[str] | None = None) -> str:
     return "".join(pieces) + shlex.quote(expand(text[at:], {}))
 
 
-def size_of(text: str) -> int:
+def expanded_size(text: str) -> int:
     """The size of the text in bytes, after the kubelet has turned each `$$` into `$`."""
     return len(text.encode()) - text.count("$$")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 
-class Lazy(Mapping[str, Any]):
+class LazyMap(Mapping[str, Any]):
     def __init__(self, keys: Collection[str], read: Callable[[str], Any]) -> None:
         self._keys, self._read = keys, read
 
@@ -38,8 +38,8 @@ class LazyList:
         return self.length
 
 
-def whole(value: Any) -> Any:
+def materialize(value: Any) -> Any:
     """Loads every entry of a lazy map or list, and returns plain dicts and lists."""
     if isinstance(value, LazyList):
         return value.between(0, value.length)
-    return {key: whole(value[key]) for key in value} if isinstance(value, Lazy) else value
+    return {key: materialize(value[key]) for key in value} if isinstance(value, LazyMap) else value

@@ -129,6 +129,6 @@ def check_schema(schema: dict[str, Any]) -> None:
     _ask("check_schema", schema)
 
 
-def fit_schema(schema: dict[str, Any], data: Any) -> None:
+def check_against_schema(schema: dict[str, Any], data: Any) -> None:
     """Raises InputError if `data` does not conform to the schema."""
     _ask("check_against_schema", schema, data)

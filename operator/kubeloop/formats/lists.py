@@ -128,7 +128,7 @@ def _parse(text: str, name: str, format: str, settings: ListSettings, notes: lis
     if settings.comment:
         text = re.sub(f"(?m)^{re.escape(settings.comment)}.*", "", text)
     if format == "yaml":
-        return yaml_reader.single(text, notes)
+        return yaml_reader.read_value(text, notes)
     if format == "lines":
         if settings.comment is None and (found := re.search("(?m)^#", text)):
             notes.append(f"line {position(text, found.start())[0]}: {MAY_BE_A_COMMENT}")

@@ -39,7 +39,7 @@ class _Anchor(NamedTuple):
     height: int
 
 
-def single(text: str, notes: list[str] | None = None, *, keep_spelling: bool = False) -> Any:
+def read_value(text: str, notes: list[str] | None = None, *, keep_spelling: bool = False) -> Any:
     """Reads text that holds at most one document.
 
     With `keep_spelling`, an unquoted value that YAML would respell, such as NO or 3.10, stays a string.

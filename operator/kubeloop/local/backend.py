@@ -17,7 +17,7 @@ from kubeloop.local.commands import LocalEnvironment, missing_object_message
 from kubeloop.local.folder import Folder, read_json, write_atomically, write_json
 from kubeloop.local.processes import Processes
 from kubeloop.reconcile.answer_objects import pending_answer
-from kubeloop.reconcile.backend import Object, Recorded, TransientError, WorkflowDeleted
+from kubeloop.reconcile.backend import Object, StateReferences, TransientError, WorkflowDeleted
 from kubeloop.reconcile.object_data import key_of_config_map
 from kubeloop.reconcile.reconciler import Reconciler
 
@@ -93,8 +93,8 @@ class LocalBackend:
     async def fetch(self, key: ObjectKey) -> Any:
         found = self._environment.objects.get((key[0], key[1]))
         if found is None:
-            return Missing(missing_object_message(key[0], key[1]), for_good=True)
-        return found["spec"] if key[0] == TEMPLATE else key_of_config_map(found, key[2], for_good=True)
+            return Missing(missing_object_message(key[0], key[1]), is_permanent=True)
+        return found["spec"] if key[0] == TEMPLATE else key_of_config_map(found, key[2], is_permanent=True)
 
     async def read_page(self, name: str) -> bytes | None:
         return self._folder.read_page(name)
@@ -131,7 +131,7 @@ class LocalBackend:
             self._processes.observations[job] = Observation(Stage.LOST, "the record of its process is gone")
             self.woken.set()
 
-    def recorded(self, recorded: Recorded) -> None:
+    def recorded(self, recorded: StateReferences) -> None:
         self._processes.record(recorded.jobs)
         if (recorded.run, recorded.state_page) != self._recorded:
             self._recorded = (recorded.run, recorded.state_page)

@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import AsyncIterator, Sequence
 
-from kubeloop.client.interface import Program, applied
+from kubeloop.client.interface import LogSource, merge_manifest
 from kubeloop.engine.times import show_time
 from kubeloop.errors import InputError
 from kubeloop.formats.json_codec import dumps
@@ -24,7 +24,7 @@ _POLL_SECONDS = 0.2
 class LocalClient:
     def __init__(self, namespace: str) -> None:
         self.namespace = namespace
-        self._runner: tuple[LocalBackend, asyncio.Task[None]] | None = None
+        self._backend_and_task: tuple[LocalBackend, asyncio.Task[None]] | None = None
 
     def _folder(self, name: str) -> Folder:
         for part in (self.namespace, name):
@@ -45,11 +45,11 @@ class LocalClient:
                 yield False
                 return
             backend = LocalBackend(folder, environment)
-            self._runner = backend, asyncio.create_task(backend.run())
+            self._backend_and_task = backend, asyncio.create_task(backend.run())
             try:
                 yield True
             finally:
-                (_, task), self._runner = self._runner, None
+                (_, task), self._backend_and_task = self._backend_and_task, None
                 task.cancel()
                 with contextlib.suppress(asyncio.CancelledError):
                     await task
@@ -65,11 +65,11 @@ class LocalClient:
         paths = sorted(state_root().glob(f"{'*' if everywhere else self.namespace}/*/workflow.json"))
         return [found for path in paths if (found := Folder(path.parent).read())]
 
-    async def changed(self, workflow: Object, seconds: float) -> None:
-        if self._runner is None:
+    async def wait_for_change(self, workflow: Object, seconds: float) -> None:
+        if self._backend_and_task is None:
             await asyncio.sleep(min(seconds, _POLL_SECONDS))
             return
-        backend, task = self._runner
+        backend, task = self._backend_and_task
         if task.done():
             task.result()
         with contextlib.suppress(TimeoutError):
@@ -82,7 +82,7 @@ class LocalClient:
         folder = self._folder(manifest["metadata"]["name"])
         with folder.editing():
             old = read_json(folder.workflow)
-            return self._store(folder, old, applied(old, manifest))
+            return self._store(folder, old, merge_manifest(old, manifest))
 
     async def patch(self, name: str, spec: Object, annotations: dict[str, str]) -> Object:
         folder = self._folder(name)
@@ -123,24 +123,24 @@ class LocalClient:
     async def answer_status(self, workflow: Object, name: str) -> Object:
         return dict((read_json(self._folder(workflow["metadata"]["name"]).answers / name) or {}).get("status", {}))
 
-    async def programs(self, workflow: Object) -> Sequence[Program]:
+    async def log_sources(self, workflow: Object) -> Sequence[LogSource]:
         folder = self._folder(workflow["metadata"]["name"])
         return [
-            Program(
+            LogSource(
                 e.job, e.run, e.path, e.exit_code is None and is_locked(folder.jobs / f"{e.job}.log"), bool(e.exit_code)
             )
             for e in read_journal(folder.journal).values()
         ]
 
-    async def log(self, workflow: Object, program: Program, follow: bool) -> AsyncIterator[bytes]:
+    async def log(self, workflow: Object, source: LogSource, follow: bool) -> AsyncIterator[bytes]:
         jobs = self._folder(workflow["metadata"]["name"]).jobs
         with contextlib.ExitStack() as stack:
             files = []
             for kind in ("out", "log"):
                 with contextlib.suppress(FileNotFoundError):
-                    files.append(stack.enter_context((jobs / f"{program.job}.{kind}").open("rb")))
+                    files.append(stack.enter_context((jobs / f"{source.job}.{kind}").open("rb")))
             while True:
-                more_may_come = follow and is_locked(jobs / f"{program.job}.log")
+                more_may_come = follow and is_locked(jobs / f"{source.job}.log")
                 for file in files:
                     while chunk := file.read(1 << 16):
                         yield chunk
@@ -148,7 +148,7 @@ class LocalClient:
                     return
                 await asyncio.sleep(_POLL_SECONDS)
 
-    async def unattended(self, workflow: Object) -> str | None:
+    async def why_unattended(self, workflow: Object) -> str | None:
         if is_locked(self._folder(workflow["metadata"]["name"]).run_lock):
             return None
         return "no process is running this Workflow: `kubeloop run --local` with its files goes on from here"

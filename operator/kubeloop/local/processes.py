@@ -28,7 +28,7 @@ from kubeloop.local.folder import Folder, is_locked, try_lock
 from kubeloop.local.journal import Entry, Journal, read_journal
 from kubeloop.local.outputs import OutputFiles, with_private_folder
 from kubeloop.local.streams import Stream
-from kubeloop.programs.failures import CUT, LEFTOVER_SECONDS, output_too_large, runner_error
+from kubeloop.programs.failures import LEFTOVER_SECONDS, OUTPUT_CUT_WARNING, output_too_large, runner_error
 
 GRACE_SECONDS = 30.0
 _TAIL_BYTES = 4096
@@ -228,14 +228,18 @@ class Processes:
             if entry.disk_full:
                 return runner_error("full", 0)
             if (files := self._file(entry.job, "files")).exists():
-                return Observation(Stage.ENDED, exit_code=0, stdout=files.read_bytes(), warning=CUT * entry.cut)
+                return Observation(
+                    Stage.ENDED, exit_code=0, stdout=files.read_bytes(), warning=OUTPUT_CUT_WARNING * entry.cut
+                )
             try:
                 size = out.stat().st_size
             except FileNotFoundError:
                 return Observation(Stage.ENDED, exit_code=0)
             if size > MAX_OUTPUT_BYTES:
                 return output_too_large(size)
-            return Observation(Stage.ENDED, exit_code=0, stdout=out.read_bytes(), warning=CUT * entry.cut)
+            return Observation(
+                Stage.ENDED, exit_code=0, stdout=out.read_bytes(), warning=OUTPUT_CUT_WARNING * entry.cut
+            )
         tail = last_lines(f"{_tail(out)}\n{_tail(self._file(entry.job, 'log'))}")
         ended = Observation(Stage.ENDED, exit_code=entry.exit_code, last_lines=tail)
         if entry.stopped or entry.exit_code is None:

@@ -12,7 +12,7 @@ from kubeloop.limits import MAX_OUTPUT_BYTES, MIB
 FRAME_LINE = re.compile(rb"kubeloop-frame ([0-9a-f]{16}) ([A-Za-z0-9+/=]*)\r*$")
 
 LEFTOVER_SECONDS = 2.0  # How long a program's leftover processes may go on writing after it has exited.
-CUT = (
+OUTPUT_CUT_WARNING = (
     f"a process that it left behind could still write {LEFTOVER_SECONDS:.0f} s after its exit, and was killed, so the "
     "output may be cut short: `wait` for that process, or stop it"
 )

@@ -10,7 +10,14 @@ from kubeloop.api.constants import Reason
 from kubeloop.engine.facts import Observation, PackReport, Stage
 from kubeloop.formats.display import last_lines
 from kubeloop.limits import MAX_OUTPUT_BYTES
-from kubeloop.programs.failures import CUT, FRAME_LINE, from_base64, output_lost, output_too_large, runner_error
+from kubeloop.programs.failures import (
+    FRAME_LINE,
+    OUTPUT_CUT_WARNING,
+    from_base64,
+    output_lost,
+    output_too_large,
+    runner_error,
+)
 
 _BEGIN = re.compile(rb"begin ([0-9]{1,18}) [0-9]+")
 _OUTPUT = re.compile(rb"output ([0-9]+) ([0-9]+)")
@@ -77,7 +84,7 @@ class PackLog:
                 self._frame = None
             observation, self._frame = self._observation_of(end["code"], end["small"], end["error"]), None
             self._start_tail()
-            observation = replace(observation, warning=CUT) if end["cut"] else observation
+            observation = replace(observation, warning=OUTPUT_CUT_WARNING) if end["cut"] else observation
             return PackReport(
                 int(end["index"]), int(end["attempt"]), int(end["failures"]), observation, end["then"] == b"again"
             )

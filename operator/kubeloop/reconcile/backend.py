@@ -26,7 +26,7 @@ class WorkflowDeleted(Exception):
 
 
 @dataclass(frozen=True)
-class Recorded:
+class StateReferences:
     """The run, Jobs and page that the stored state still names. The backend may clean up any others."""
 
     run: int
@@ -72,7 +72,7 @@ class Backend(Protocol):
     async def act(self, actions: Actions) -> None:
         """Starts and stops Jobs, and begins any reads that the Jobs in flight need."""
 
-    def recorded(self, recorded: Recorded) -> None:
+    def recorded(self, recorded: StateReferences) -> None:
         """Tells the backend what the stored state names, so that it can let go of the rest."""
 
     async def collect_garbage(self) -> float | None:

@@ -12,8 +12,10 @@ def content_of(found: Object) -> dict[str, bytes]:
     return content | {key: value.encode() for key, value in (found.get(plain) or {}).items()}
 
 
-def key_of_config_map(found: Object, key: str, *, for_good: bool = False) -> bytes | Missing:
+def key_of_config_map(found: Object, key: str, *, is_permanent: bool = False) -> bytes | Missing:
     content = content_of(found)
     if key in content:
         return content[key]
-    return Missing(f"ConfigMap {found['metadata']['name']} has no key {key} (it has: {', '.join(content)})", for_good)
+    return Missing(
+        f"ConfigMap {found['metadata']['name']} has no key {key} (it has: {', '.join(content)})", is_permanent
+    )

@@ -21,7 +21,7 @@ from kubeloop.engine.state.model import State
 from kubeloop.engine.state.values import DamagedState, ValueStore
 from kubeloop.engine.status.build import Headline, build_status, conditions, headline
 from kubeloop.expressions import sandbox
-from kubeloop.reconcile.backend import Backend, Object, Recorded, StateConflict, TransientError, WorkflowDeleted
+from kubeloop.reconcile.backend import Backend, Object, StateConflict, StateReferences, TransientError, WorkflowDeleted
 from kubeloop.reconcile.state_codec import NewerFormat, decode_state, encode_state, state_page, supply_pages
 
 log = logging.getLogger("kubeloop")
@@ -121,7 +121,7 @@ class Reconciler:
         if write_at is None:
             run, page = decision.state.run, state_page(self.status.get("state", ""))
             keep = desired.spec.keep_jobs
-            self.backend.recorded(Recorded(run.number if run else 0, actions.live, page, keep, actions.taken))
+            self.backend.recorded(StateReferences(run.number if run else 0, actions.live, page, keep, actions.taken))
         for answer, verdict in decision.verdicts.items():
             await self.backend.reply(answer, verdict)
         if actions.launches:

@@ -73,6 +73,6 @@ def combination(axes: dict[str, list[Any]], index: int) -> dict[str, Any]:
     return dict(reversed(item.items()))
 
 
-def is_flagged(item: Any) -> bool:
+def is_marked_parallel(item: Any) -> bool:
     """Whether the item has `parallel: true`, which `parallelItems` reads."""
     return isinstance(item, dict) and item.get("parallel") is True

@@ -8,7 +8,7 @@ from kubeloop.errors import InputError
 from kubeloop.expressions.cel import suggest, type_name
 from kubeloop.expressions.evaluator import Evaluator, Variables
 from kubeloop.expressions.interpolation import is_dynamic, render
-from kubeloop.expressions.lazy import Lazy
+from kubeloop.expressions.lazy import LazyMap
 from kubeloop.formats import json_codec, yaml_reader
 from kubeloop.formats.json_codec import dumps
 
@@ -37,7 +37,9 @@ def parameter_problems(parameters: dict[str, Parameter], given: dict[str, Any], 
     return problems
 
 
-def with_defaults(parameters: dict[str, Parameter], given: dict[str, Any], workflow: Any, evaluator: Evaluator) -> Lazy:
+def with_defaults(
+    parameters: dict[str, Parameter], given: dict[str, Any], workflow: Any, evaluator: Evaluator
+) -> LazyMap:
     """The given params plus the defaults. A default is evaluated when it is first read, so it may read other params."""
     values = {name: value for name, value in given.items() if value is not None}
     pending: list[str] = []
@@ -58,7 +60,7 @@ def with_defaults(parameters: dict[str, Parameter], given: dict[str, Any], workf
             values[name] = value
         return values[name]
 
-    params = Lazy(parameters, read)
+    params = LazyMap(parameters, read)
     return params
 
 
@@ -78,7 +80,7 @@ def from_text(text: str, declared_type: str | None, like: Any, notes: list[str])
     if declared_type is None and like is None and not is_collection:
         fits = not isinstance(value, int) or abs(value) < 2**63
         return value if fits and value is not None and dumps(value) == text and not text.endswith(".0") else text
-    value = yaml_reader.single(text, None if text.isalpha() else notes, keep_spelling=is_collection and not is_json)
+    value = yaml_reader.read_value(text, None if text.isalpha() else notes, keep_spelling=is_collection and not is_json)
     is_like = type(value) is type(like) or {type(value), type(like)} == {int, float}
     if declared_type is None and like is not None and not is_like:
         raise InputError(f"must be {type_name(like)}, as in the manifest: write it like {dumps(like)[:60]}")

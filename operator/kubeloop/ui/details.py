@@ -7,13 +7,13 @@ from functools import partial
 from typing import Any
 
 from kubeloop.api.constants import Phase
-from kubeloop.client.interface import Program, WorkflowClient
+from kubeloop.client.interface import LogSource, WorkflowClient
 from kubeloop.client.log_selection import Selection
 from kubeloop.client.reader import RunReader
 from kubeloop.engine.state.item_list import item_at
 from kubeloop.engine.state.results import output_of
 from kubeloop.errors import InputError
-from kubeloop.expressions.lazy import whole
+from kubeloop.expressions.lazy import materialize
 from kubeloop.formats.display import printable
 from kubeloop.reconcile.backend import Object, TransientError
 from kubeloop.ui.outline import OutlineNode
@@ -59,7 +59,7 @@ def _input_and_output(node: OutlineNode, reader: RunReader) -> Object:
     has_loop = any(inner.is_loop for inner in node.walk())
     if ended is not None and ended.phase is Phase.SUCCEEDED and (ended.output is not None or not has_loop):
         try:
-            found["output"] = whole(output_of(ended, values))
+            found["output"] = materialize(output_of(ended, values))
         except InputError as error:
             found["output"] = f"({error})"
     return {name: _display_text(value) for name, value in found.items() if value not in (None, {})}
@@ -78,24 +78,24 @@ async def logs_of(client: WorkflowClient, workflow: Object, path: str) -> Object
     selection = Selection(path, int(indexes[-1]) if indexes else None)
     # A Selection also matches steps of the same name under other parents, so filter by the whole path too.
     within = re.compile(rf"{re.escape(path)}($|[.\[])").match
-    programs = [
+    log_sources = [
         source
-        for source in await selection.programs(client, workflow)
+        for source in await selection.log_sources(client, workflow)
         if within(source.path) or (source.pack and source.path.rpartition("[")[0] == path.rpartition("[")[0])
     ]
     launches: dict[str, int] = {}
     numbered = []
-    for source in programs:
+    for source in log_sources:
         launches[source.path] = launches.get(source.path, 0) + 1
         numbered.append((source, launches[source.path]))
     logs = [
         {"launch": number} | await _log(client, workflow, source, selection)
         for source, number in numbered[-_LOGS_SHOWN:]
     ]
-    return {"logs": logs, "older": len(programs) - len(logs)}
+    return {"logs": logs, "older": len(log_sources) - len(logs)}
 
 
-async def _log(client: WorkflowClient, workflow: Object, source: Program, selection: Selection) -> Object:
+async def _log(client: WorkflowClient, workflow: Object, source: LogSource, selection: Selection) -> Object:
     kept: deque[bytes] = deque(maxlen=_LINES_SHOWN)
     count = 0
     try:

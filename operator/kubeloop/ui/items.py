@@ -20,7 +20,7 @@ from kubeloop.engine.state.results import length_of, running_in
 from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.state.view import view_of
 from kubeloop.reconcile.backend import Object
-from kubeloop.spec.loop_sources import is_flagged
+from kubeloop.spec.loop_sources import is_marked_parallel
 from kubeloop.ui.outline import OutlineNode, Times
 
 MAX_SHOWN = 1_000_000
@@ -130,7 +130,7 @@ async def _batches(items: ItemList, reader: RunReader) -> list[tuple[int, bool]]
 
     def flags_in(start: int, stop: int) -> list[bool]:
         require_items(items, start, stop, reader.values)
-        return [is_flagged(item_at(items, index, reader.values)) for index in range(start, stop)]
+        return [is_marked_parallel(item_at(items, index, reader.values)) for index in range(start, stop)]
 
     flags: list[bool] = []
     for start in range(0, items.count, _FLAGS_AT_ONCE):

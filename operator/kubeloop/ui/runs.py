@@ -44,12 +44,12 @@ def summary_of(workflow: Object) -> Object:
 async def overview_of(client: WorkflowClient, pages: PageCache, workflow: Object, chosen: str) -> Object:
     """The data for the run's own view. `chosen` is the path of the selected step or item."""
     status, held_edit = workflow.get("status", {}), control.why_edit_is_held(workflow)
-    unattended = None if control.is_finished_or_stalled(workflow) else await client.unattended(workflow)
+    why_unattended = None if control.is_finished_or_stalled(workflow) else await client.why_unattended(workflow)
     notes = [*status.get("warnings", ()), *([held_edit] if held_edit else [])]
     overview = summary_of(workflow) | {
         "version": version_of(workflow),
         "suspended": bool(workflow["spec"].get("suspend")),
-        "unattended": unattended,
+        "unattended": why_unattended,
         "notes": notes,
     }
     try:

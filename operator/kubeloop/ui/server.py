@@ -112,12 +112,12 @@ class _Routes:
         """A long poll: if the browser already has this version of the run, waits a few seconds for a newer one."""
         workflow, deadline = await self._workflow(request), time.monotonic() + _LONG_POLL_SECONDS
         while runs.version_of(workflow) == request.query.get("after") and (left := deadline - time.monotonic()) > 0:
-            await self._client.changed(workflow, left)
+            await self._client.wait_for_change(workflow, left)
             workflow = await self._workflow(request)
-        if request.query.get("after") and not control.is_current(workflow):
+        if request.query.get("after") and not control.status_is_current(workflow):
             # Give the operator time to see the change. Otherwise each press of a button would briefly show the warning
             # that no operator has picked it up.
-            await self._client.changed(workflow, _OPERATOR_WAIT_SECONDS)
+            await self._client.wait_for_change(workflow, _OPERATOR_WAIT_SECONDS)
             workflow = await self._workflow(request)
         return _json(await runs.overview_of(self._client, self._pages, workflow, request.query.get("path", "")))
 

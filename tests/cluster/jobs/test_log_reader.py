@@ -31,7 +31,7 @@ async def read_back(rotated_at, seconds_for_a_line):
     await read_rest(api, owner, cached, pod, lambda: None)
     following.cancel()
     assert (pod.all_reports_read, "being read from a long log" in cached.wait_reason.message) == (True, True)
-    return [report.seen.stdout for _, report in sorted(pod.reports.items()) if report.seen]
+    return [report.observation.stdout for _, report in sorted(pod.reports.items()) if report.observation]
 
 
 @pytest.mark.parametrize("rotated_at", range(len(LOG) + 1))

@@ -5,7 +5,18 @@ import asyncio
 import pytest
 
 from kubeloop.api.run import DEFAULT_MAX_LOST_PODS
-from tests.cluster.runs import condition, ended, interfere, loop, names, pod_of, running, says, start, started
+from tests.cluster.runs import (
+    condition,
+    ended,
+    inject_error,
+    loop,
+    names,
+    pod_of,
+    running,
+    start,
+    started,
+    wait_for_message,
+)
 from tests.simulation.workflows import step
 
 
@@ -13,7 +24,7 @@ from tests.simulation.workflows import step
 async def test_a_quota_slows_a_loop_and_is_named(world, plural, words):
     world.jobs.quota[plural] = 2
     start(world, loop(5, seconds=8, parallel=True))
-    await says(world, "waiting for quota")
+    await wait_for_message(world, "waiting for quota")
     assert words in world.status["message"]
     assert await ended(world) == "Succeeded"
     assert len(started(world)) == 5
@@ -30,16 +41,16 @@ async def test_a_quota_slows_a_loop_and_is_named(world, plural, words):
     ],
 )
 async def test_a_refusal_that_may_pass_is_shown_and_waited_out(world, code, message):
-    stop_errors = interfere(world, "POST", "/jobs", code, message=message)
+    stop_errors = inject_error(world, "POST", "/jobs", code, message=message)
     start(world, loop(2, parallel=True))
-    await says(world, f"each[0]: waiting: {message}")
+    await wait_for_message(world, f"each[0]: waiting: {message}")
     stop_errors()
     assert await ended(world) == "Succeeded"
 
 
 @pytest.mark.parametrize(("code", "field"), [(422, "spec.template"), (400, None)])
 async def test_a_malformed_job_fails_its_step_whatever_words_the_error_quotes(world, code, field):
-    interfere(world, "POST", "/jobs", code, message='Job "flow-denied-quota" is invalid', field=field)
+    inject_error(world, "POST", "/jobs", code, message='Job "flow-denied-quota" is invalid', field=field)
     start(world, step("denied"))
     assert await ended(world) == "Failed"
     assert world.status["message"] == 'denied: Kubernetes refuses its Job: Job "flow-denied-quota" is invalid'
@@ -49,7 +60,7 @@ async def test_a_malformed_job_fails_its_step_whatever_words_the_error_quotes(wo
     ("code", "field"), [(413, None), (422, "spec.template.metadata.labels[batch.kubernetes.io/controller-uid]")]
 )
 async def test_a_job_too_large_to_store_fails_its_step(world, code, field):
-    interfere(world, "POST", "/jobs", code, message='Job "flow-denied-quota" is invalid', field=field)
+    inject_error(world, "POST", "/jobs", code, message='Job "flow-denied-quota" is invalid', field=field)
     start(world, step("denied"))
     assert await ended(world) == "Failed"
     assert world.status["message"].startswith("denied: its Job is larger than Kubernetes stores")
@@ -59,7 +70,7 @@ async def test_a_job_too_large_to_store_fails_its_step(world, code, field):
 async def test_a_missing_image_may_be_fixed_for_a_while(world, fixed, phase):
     world.kubelet.missing_images.add("work:1")
     start(world, step("one"))
-    await says(world, "ImagePullBackOff")
+    await wait_for_message(world, "ImagePullBackOff")
     if fixed:
         world.kubelet.missing_images.clear()
     assert await ended(world) == phase
@@ -80,7 +91,7 @@ async def test_a_missing_image_may_be_fixed_for_a_while(world, fixed, phase):
 )
 @pytest.mark.parametrize("silent", [set(), {"jobs", "pods"}], ids=["watched", "unwatched"])
 async def test_a_lost_pod_starts_again_within_its_own_budget(world, lose, silent):
-    world.silent = silent
+    world.silent_watches = silent
     start(world, step("one", seconds=1000))
     for count in range(1, DEFAULT_MAX_LOST_PODS + 2):
         await world.until(lambda count=count: len(started(world)) == count)
@@ -99,7 +110,7 @@ async def test_a_pod_whose_job_was_orphaned_is_waited_for(world):
     launch.is_disturbed = True
     world.server.delete("jobs", launch.name, orphan=True)
     world.start_operator()
-    await says(world, f"waiting for pod {pod_of(launch)} to stop", 30)
+    await wait_for_message(world, f"waiting for pod {pod_of(launch)} to stop", 30)
     assert await ended(world) == "Succeeded"
 
 
@@ -118,18 +129,18 @@ async def test_a_finished_pod_that_is_collected_while_the_operator_is_away_start
 
 
 async def test_an_output_waits_for_a_kubelet_that_does_not_answer(world):
-    stop_errors = interfere(world, "GET", "/log", message="dial timeout")
+    stop_errors = inject_error(world, "GET", "/log", message="dial timeout")
     start(world, step("one", size=9000))
-    await says(world, "cannot read its output: dial timeout", 20)
+    await wait_for_message(world, "cannot read its output: dial timeout", 20)
     stop_errors()
     assert await ended(world) == "Succeeded"
 
 
 async def test_an_output_whose_log_always_goes_is_lost_in_the_end(world):
     world.server.watchers["jobs"].append(
-        lambda job, gone: world.checker.launches[job["metadata"]["uid"]].mark("is_disturbed")
+        lambda job, gone: world.checker.executions[job["metadata"]["uid"]].mark("is_disturbed")
     )
-    interfere(world, "GET", "/log", 404)
+    inject_error(world, "GET", "/log", 404)
     start(world, step("one", size=9000))
     assert await ended(world) == "Failed"
     assert (world.status["steps"]["one"]["reason"], len(started(world))) == ("OutputLost", DEFAULT_MAX_LOST_PODS + 1)
@@ -163,7 +174,7 @@ async def test_recorded_jobs_go_oldest_first_and_only_after_a_grace(world):
 )
 async def test_a_missing_claim_is_waited_for(world, modes, one_node):
     start(world, step("one"), workspace={"claimName": "data"})
-    await says(world, "PersistentVolumeClaim data does not exist")
+    await wait_for_message(world, "PersistentVolumeClaim data does not exist")
     world.server.create("persistentvolumeclaims", {"metadata": {"name": "data"}, "spec": {"accessModes": modes}})
     assert await ended(world) == "Succeeded"
     assert ("affinity" in world.checker.started[0].container.pod["spec"]) == one_node
@@ -173,7 +184,7 @@ async def test_an_owned_claim_lasts_across_runs_and_goes_with_the_workflow(world
     start(world, loop(2, size=9000), workspace={"size": "1Gi"})
     await ended(world)
     claims = world.server.all("persistentvolumeclaims")
-    world.ask("restart")
+    world.set_token("restart")
     await ended(world)
     assert world.server.all("persistentvolumeclaims") == claims != []
 

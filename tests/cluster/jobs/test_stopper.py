@@ -8,7 +8,18 @@ import pytest
 from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
 from kubeloop.engine.facts import Observation, Stage
 from kubeloop.programs.failures import output_lost
-from tests.cluster.runs import ended, interfere, loop, names, pod_of, restart_operator, running, says, start, started
+from tests.cluster.runs import (
+    ended,
+    inject_error,
+    loop,
+    names,
+    pod_of,
+    restart_operator,
+    running,
+    start,
+    started,
+    wait_for_message,
+)
 from tests.simulation import addons
 from tests.simulation.workflows import step
 
@@ -20,7 +31,7 @@ def phases(world):
 async def test_a_preempted_job_keeps_its_place_in_the_queue_and_its_timeout_waits(world):
     queue = addons.Queue(world.server, wait=lambda: 100)
     start(world, step("one", seconds=8, timeout="10s"))
-    await says(world, "one: queued: waiting for Kueue to admit its Job from the queue batch")
+    await wait_for_message(world, "one: queued: waiting for Kueue to admit its Job from the queue batch")
     for count in range(1, 8):
         await world.until(lambda count=count: len(started(world)) == count)
         await asyncio.sleep(4)
@@ -44,8 +55,8 @@ async def test_a_preempted_pack_is_never_admitted_again(world):
 async def test_a_job_that_is_cancelled_in_the_queue_never_runs(world):
     addons.Queue(world.server, wait=lambda: 100)
     start(world, step("one"))
-    await says(world, "queued")
-    world.ask("cancel")
+    await wait_for_message(world, "queued")
+    world.set_token("cancel")
     await world.until(lambda: world.has_ended, 10)
     await asyncio.sleep(200)
     assert (world.status["phase"], started(world)) == ("Cancelled", [])
@@ -67,7 +78,7 @@ async def test_injected_sidecars_are_stopped_and_the_pods_kept_for_their_logs(wo
 
 async def test_without_the_right_to_patch_pods_a_sidecar_goes_with_its_pod(world):
     addons.inject_sidecars(world.server)
-    interfere(world, "PATCH", "/pods", 403)
+    inject_error(world, "PATCH", "/pods", 403)
     start(world, loop(2))
     assert await ended(world) == "Succeeded"
     await asyncio.sleep(10)
@@ -78,7 +89,7 @@ async def test_without_the_right_to_patch_pods_a_sidecar_goes_with_its_pod(world
 async def test_a_timeout_acts_whatever_a_policy_does(world, policy):
     addons.set_on_jobs(world.server, on_update=policy == "undoes ours", activeDeadlineSeconds=7200)
     if policy == "refuses ours":
-        interfere(world, "PATCH", "/jobs", 403)
+        inject_error(world, "PATCH", "/jobs", 403)
     start(world, step("one", seconds=1000, timeout="5s"))
     await world.until(lambda: world.has_ended, 20)
     assert (world.status["steps"]["one"]["reason"], world.kubelet.running) == ("Timeout", {})
@@ -103,12 +114,12 @@ async def test_a_raised_backoff_limit_repeats_no_failure(world):
 async def test_a_job_that_ends_before_a_policy_undoes_its_stop_keeps_its_result(world):
     addons.set_on_jobs(world.server, on_update=True, activeDeadlineSeconds=3600)
     start(world, step("one", seconds=3), step("two"))
-    world.silent |= {"jobs", "pods"}
+    world.silent_watches |= {"jobs", "pods"}
     await running(world, "one")
     await asyncio.sleep(6)
-    world.ask("cancel")
+    world.set_token("cancel")
     await asyncio.sleep(3)
-    world.silent.clear()
+    world.silent_watches.clear()
     assert (await ended(world), world.status["steps"]["one"]["phase"]) == ("Cancelled", "Succeeded")
     assert len(names(world, "jobs")) == 1, "deleting it could remove its pod before that is read"
 
@@ -133,15 +144,15 @@ async def test_a_second_pod_holds_the_run_though_a_watch_lists_the_ended_pod_fir
     world.kubelet.program = lambda container: (next(seconds), 0)
     start(world, step("one", size=0))
     await world.until(lambda: world.kubelet.running, every=0.1)
-    world.silent |= {"jobs", "pods"}
+    world.silent_watches |= {"jobs", "pods"}
     (job,) = world.server.all("jobs")
     world.jobs.add_twin(job["metadata"]["uid"], surplus_for=1000)
     world.jobs.ignore(job)
     await asyncio.sleep(8)
     assert phases(world) == ["Succeeded", "Running"]
     world.operators[0].workers.on_pod(world.server.all("pods")[0], False, listed=True)
-    await says(world, "its Job's second, to stop")
-    world.silent.clear()
+    await wait_for_message(world, "its Job's second, to stop")
+    world.silent_watches.clear()
     assert await ended(world) == "Succeeded"
 
 
@@ -162,30 +173,30 @@ async def test_a_failed_pod_does_not_hide_the_success_of_the_jobs_other_pod(worl
 
 
 async def test_a_second_cancel_ends_a_run_whose_node_stays_dead(world):
-    interfere(world, "GET", "/log", message="dial timeout")
+    inject_error(world, "GET", "/log", message="dial timeout")
     start(world, step("one", seconds=1000))
     world.kubelet.die(pod_of(await running(world, "one")))
-    world.ask("cancel")
+    world.set_token("cancel")
     await asyncio.sleep(500)
     assert "Cancelling twice gives it up" in world.status["message"]
-    world.ask("cancel")
+    world.set_token("cancel")
     await world.until(lambda: world.has_ended, 5)
     assert "may still be running" in world.status["warnings"][0]
 
 
 @pytest.mark.parametrize("fields", [{}, {"itemsPerJob": 2}], ids=["a Job", "a pack"])
 async def test_a_cancel_does_not_wait_for_a_log(world, fields):
-    interfere(world, "GET", "/log", message="dial timeout")
+    inject_error(world, "GET", "/log", message="dial timeout")
     start(world, loop(2, size=9000, parallel=True, **fields))
-    await says(world, "dial timeout", 20)
+    await wait_for_message(world, "dial timeout", 20)
     await asyncio.sleep(10)
-    world.ask("cancel")
+    world.set_token("cancel")
     await world.until(lambda: world.has_ended, 3)
     assert "its result was given up unread" in world.status["warnings"][0]
 
 
 async def test_a_timeout_does_not_drop_a_result_that_is_slow_to_read(world):
-    stop_errors = interfere(world, "GET", "/log", message="dial timeout")
+    stop_errors = inject_error(world, "GET", "/log", message="dial timeout")
     start(world, step("one", size=9000, seconds=1, timeout="5s"))
     await asyncio.sleep(60)
     stop_errors()
@@ -194,7 +205,7 @@ async def test_a_timeout_does_not_drop_a_result_that_is_slow_to_read(world):
 
 @pytest.mark.parametrize(("limit", "end"), [(1, "Succeeded"), (0, "OutputLost")])
 async def test_a_log_that_stays_unreadable_is_a_lost_pod(world, limit, end):
-    stop_errors = interfere(world, "GET", "/log", message="dial timeout")
+    stop_errors = inject_error(world, "GET", "/log", message="dial timeout")
     one = step("one", size=9000, seconds=1)
     one["run"]["maxLostPods"] = limit
     start(world, one)
@@ -217,5 +228,5 @@ async def test_a_stopped_pod_is_kept_with_what_it_printed_as_it_stopped(world):
 
 def test_a_pod_whose_result_is_lost_yields_to_one_that_has_it():
     readings = output_lost("its pod was deleted"), Observation(Stage.ENDED, exit_code=0, stdout=b"whole")
-    pods = {str(at): PodInfo(str(at), "job", 1, reading) for at, reading in enumerate(readings)}
-    assert CachedJob("t", 0, SimpleNamespace(uid="job"), pods).pod.reading.stdout == b"whole"
+    pods = {str(at): PodInfo(str(at), "job", 1, observed) for at, observed in enumerate(readings)}
+    assert CachedJob("t", 0, SimpleNamespace(uid="job"), pods).pod.observed.stdout == b"whole"

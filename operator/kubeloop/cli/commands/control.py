@@ -41,15 +41,15 @@ async def control_workflow(connection: ConnectionOptions, name: str, verb: str, 
         workflow = await control.send_control(client, name, verb, steps)
         # Wait until status reflects the request, so that the user's next command does not read a stale status.
         deadline = time.monotonic() + _OPERATOR_WAIT_SECONDS
-        while not control.is_current(workflow):
-            if (why := await client.unattended(workflow)) and (connection.local or time.monotonic() > deadline):
+        while not control.status_is_current(workflow):
+            if (why := await client.why_unattended(workflow)) and (connection.local or time.monotonic() > deadline):
                 say(f"The {verb} is saved, and not yet taken: {why}")
                 return
-            await client.changed(workflow, 1)
+            await client.wait_for_change(workflow, 1)
             workflow = await control.workflow_named(client, name)
         if verb == "cancel":  # Most cancelled runs end in a moment. Waiting for that lets the user retry at once.
             while not control.is_finished_or_stalled(workflow) and time.monotonic() < deadline:
-                await client.changed(workflow, 0.5)
+                await client.wait_for_change(workflow, 0.5)
                 workflow = await control.workflow_named(client, name)
     ended = verb == "cancel" and control.condition(workflow, "Finished")
     say(f"{name} has ended: {workflow['status']['phase']}." if ended else f"{name} {_CONFIRMATIONS[verb]}.")
@@ -57,7 +57,7 @@ async def control_workflow(connection: ConnectionOptions, name: str, verb: str, 
 
 async def _why_no_effect(client: WorkflowClient, workflow: Object, verb: str) -> str | None:
     """Why the command would do nothing, as words that follow the Workflow's name. None if it may do something."""
-    if not control.is_current(workflow):
+    if not control.status_is_current(workflow):
         return None
     finished = control.condition(workflow, "Finished")
     if verb == "cancel" and finished:

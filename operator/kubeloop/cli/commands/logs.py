@@ -10,7 +10,7 @@ from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import warn
 from kubeloop.cli.output.watch import watch_workflow
 from kubeloop.client import control
-from kubeloop.client.interface import Program, WorkflowClient
+from kubeloop.client.interface import LogSource, WorkflowClient
 from kubeloop.client.log_selection import Selection
 from kubeloop.formats.display import printable
 from kubeloop.reconcile.backend import Object, TransientError
@@ -24,14 +24,14 @@ async def show_logs(connection: ConnectionOptions, name: str, selection: Selecti
             streams: dict[str, asyncio.Task[None]] = {}
             async for newest in watch_workflow(client, name):
                 workflow = newest
-                for source in await selection.programs(client, workflow):
+                for source in await selection.log_sources(client, workflow):
                     if source.job not in streams:
                         streams[source.job] = asyncio.create_task(
                             _print_log(client, workflow, source, selection, printed, True)
                         )
             await asyncio.gather(*streams.values())
         else:
-            for source in await selection.programs(client, workflow):
+            for source in await selection.log_sources(client, workflow):
                 await _print_log(client, workflow, source, selection, printed, False)
         reader, has_recorded_error = await control.reader_of(client, workflow), False
         if selection.step is not None and not printed:
@@ -47,7 +47,7 @@ async def show_logs(connection: ConnectionOptions, name: str, selection: Selecti
 
 
 async def _print_log(
-    client: WorkflowClient, workflow: Object, source: Program, selection: Selection, printed: set[str], follow: bool
+    client: WorkflowClient, workflow: Object, source: LogSource, selection: Selection, printed: set[str], follow: bool
 ) -> None:
     """Prints the selected lines of one log, and adds the paths that wrote them to `printed`."""
     try:

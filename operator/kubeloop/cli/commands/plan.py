@@ -24,7 +24,7 @@ from kubeloop.reconcile.object_data import content_of
 from kubeloop.spec import external_refs
 from kubeloop.spec.defaults import apply_defaults
 from kubeloop.spec.graph import needs_of, order_of
-from kubeloop.spec.loop_sources import Source, is_flagged, source_of
+from kubeloop.spec.loop_sources import Source, is_marked_parallel, source_of
 from kubeloop.spec.parameters import with_defaults
 
 _BATCHES_SHOWN = 20
@@ -168,7 +168,8 @@ def _batches(step: Step, source: Source) -> list[str]:
     stretches = [(step.parallel, source.count)] if source.count else []
     if step.parallel_items:
         stretches = [
-            (flag, len(list(same))) for flag, same in groupby(is_flagged(source.at(i)) for i in range(source.count))
+            (flag, len(list(same)))
+            for flag, same in groupby(is_marked_parallel(source.at(i)) for i in range(source.count))
         ]
     lines, start, numbers = [], 0, count()
     for parallel, length in stretches[:_BATCHES_SHOWN]:

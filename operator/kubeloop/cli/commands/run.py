@@ -242,6 +242,6 @@ def _run_in_background(client: LocalClient, name: str, environment: LocalEnviron
         async with client.running(name, environment) as holds_lock:
             os.close(writing)
             while holds_lock and (workflow := await client.get(name)) and not control.is_finished_or_stalled(workflow):
-                await client.changed(workflow, 5)
+                await client.wait_for_change(workflow, 5)
 
     return exit_code_of(run_to_end)

@@ -98,6 +98,6 @@ async def _describe(client: WorkflowClient, connection: ConnectionOptions, workf
         say(how_to_answer(connection, name, await reader.interruption(question)))
     if len(questions) > _WAITS_SHOWN:
         say(f"{len(questions) - _WAITS_SHOWN:,} more wait: {connection.command('status', name, '--interruptions')}")
-    unattended = None if control.is_finished_or_stalled(workflow) else await client.unattended(workflow)
-    for warning in filter(None, (*status.get("warnings", ()), control.why_edit_is_held(workflow), unattended)):
+    why_unattended = None if control.is_finished_or_stalled(workflow) else await client.why_unattended(workflow)
+    for warning in filter(None, (*status.get("warnings", ()), control.why_edit_is_held(workflow), why_unattended)):
         warn(warning)

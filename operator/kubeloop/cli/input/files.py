@@ -24,7 +24,7 @@ from kubeloop.formats.manifests import Document, read_manifests
 from kubeloop.formats.text import position, read_file
 from kubeloop.spec import external_refs
 from kubeloop.spec.validation import Checked, check_template, check_workflow, parse
-from kubeloop.spec.validation.masked_problems import hidden_problems
+from kubeloop.spec.validation.masked_problems import find_masked_problems
 
 _EXTENSIONS = (".yaml", ".yml", ".json")
 _MODELS: dict[str, type[Definition]] = {"Workflow": WorkflowSpec, "WorkflowTemplate": TemplateSpec}
@@ -201,7 +201,7 @@ def _check(document: Document, inputs: Inputs) -> None:
         elif ((answer := parse(AnswerSpec, raw)).id is None) == (answer.key is None):
             raise InvalidSpec([Problem(("spec",), "give exactly one of id and key")])
     except InvalidSpec as error:
-        hidden, spec = hidden_problems(_MODELS[kind], raw, _CHECKS[kind]) if kind in _MODELS else ([], None)
+        hidden, spec = find_masked_problems(_MODELS[kind], raw, _CHECKS[kind]) if kind in _MODELS else ([], None)
         inputs.add_errors(document, dict.fromkeys([*error.problems, *hidden]))
         inputs.invalid += [] if spec is None else [(document, spec)]
     if checked is not None:

@@ -32,16 +32,16 @@ async def watch_workflow(client: WorkflowClient, name: str) -> AsyncIterator[Obj
         if control.is_finished_or_stalled(workflow):
             return
         try:
-            await client.changed(workflow, _TICK_SECONDS)
+            await client.wait_for_change(workflow, _TICK_SECONDS)
             found = await client.get(name)
-            problem = await client.unattended(found) if found and time.monotonic() > check_at else None
+            problem = await client.why_unattended(found) if found and time.monotonic() > check_at else None
         except TransientError as error:
             found, problem = workflow, f"{error}. Trying again"
             await asyncio.sleep(_TICK_SECONDS)
         if found is None or found["metadata"]["uid"] != uid:
             raise TransientError(f"the Workflow {name} has been deleted")
         # The Workflow was just edited. Give the operator time to see that before warning that it is absent.
-        if control.is_current(workflow) and not control.is_current(found):
+        if control.status_is_current(workflow) and not control.status_is_current(found):
             check_at = time.monotonic() + _UNATTENDED_SECONDS
         elif problem and problem != reported and not control.is_finished_or_stalled(found):
             warn(reported := problem)
@@ -72,7 +72,7 @@ async def follow(
     reported: set[str] = set()
     with contextlib.closing(_display()) as display:
         async for workflow in watch_workflow(client, name):
-            if not control.is_current(workflow):
+            if not control.status_is_current(workflow):
                 continue
             began = time.process_time()
             try:

@@ -144,7 +144,7 @@ def pod_context() -> Context:
 
 def read_yaml(path: Path, struct_type: type[T]) -> T:
     try:
-        return _convert(yaml_reader.single(path.read_text("utf-8")), struct_type, path.name)
+        return _convert(yaml_reader.read_value(path.read_text("utf-8")), struct_type, path.name)
     except TextError as error:
         raise KubeconfigError(f"{path.name}, line {error.line}: {error.reason}") from error
     except (OSError, UnicodeError) as error:

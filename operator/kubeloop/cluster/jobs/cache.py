@@ -81,8 +81,8 @@ class JobCache:
         old, before = cached.pods.get(metadata["uid"]), cached.fingerprint()
         was_final = old is not None and old.is_final
         if old is None:
-            owner, reading = controller_of(pod), read_pod(pod, self._start_timeout)
-            cached.pods[metadata["uid"]] = PodInfo(metadata["name"], owner, version_of(pod), reading)
+            owner, observed = controller_of(pod), read_pod(pod, self._start_timeout)
+            cached.pods[metadata["uid"]] = PodInfo(metadata["name"], owner, version_of(pod), observed)
             cached.wait_reason = WaitReason()
         known = cached.pods[metadata["uid"]]
         if not known.gone and version_of(pod) >= known.version:
@@ -94,8 +94,8 @@ class JobCache:
     def _update(self, cached: CachedJob, known: PodInfo, pod: Object, *, is_new: bool) -> None:
         # Once a pod has ended or is lost, that is final. Deleting the pod afterwards does not undo its work.
         if not (is_new or known.is_final):
-            before, known.reading = known.reading, read_pod(pod, self._start_timeout)
-            if known.reading != before:
+            before, known.observed = known.observed, read_pod(pod, self._start_timeout)
+            if known.observed != before:
                 cached.wait_reason = WaitReason()
             if known.is_final:
                 self.exit_times.append(self._clock())

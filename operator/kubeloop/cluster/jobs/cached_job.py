@@ -61,7 +61,7 @@ class PodInfo:
     name: str
     job_uid: str | None
     version: int
-    reading: Observation | InLog
+    observed: Observation | InLog
     node: str = ""
     phase: str = ""
     # Its PersistentVolumeClaims, while it is unscheduled. An unbound claim may be the cause.
@@ -86,7 +86,7 @@ class PodInfo:
 
     @property
     def stage(self) -> Stage:
-        return Stage.ENDED if isinstance(self.reading, InLog) else self.reading.stage
+        return Stage.ENDED if isinstance(self.observed, InLog) else self.observed.stage
 
     @property
     def is_final(self) -> bool:
@@ -104,7 +104,7 @@ class PodInfo:
 
     @property
     def succeeded(self) -> bool:
-        observation = self.reading.ended if isinstance(self.reading, InLog) else self.reading
+        observation = self.observed.ended if isinstance(self.observed, InLog) else self.observed
         return observation.stage is Stage.ENDED and observation.exit_code == 0
 
 
@@ -114,7 +114,7 @@ def _precedence(pod: PodInfo) -> tuple[bool, bool, bool]:
     A pod that succeeded comes first, then a live pod, then a pod that failed. Last comes a pod that was lost, or whose
     result was lost.
     """
-    lacks_result = isinstance(pod.reading, Observation) and pod.reading.reason == Reason.OUTPUT_LOST
+    lacks_result = isinstance(pod.observed, Observation) and pod.observed.reason == Reason.OUTPUT_LOST
     return lacks_result or not pod.succeeded, not pod.is_live, lacks_result or pod.stage is Stage.LOST
 
 
@@ -218,7 +218,7 @@ class CachedJob:
         so it replaces a known report only if that one lacks its output.
         """
         for report in reports:
-            pod.is_ending |= report.seen is None
+            pod.is_ending |= report.observation is None
             known = pod.reports.get(report.key)
             if report.key > self.taken and (known is None or known.lacks_output):
                 pod.reports[report.key] = report
@@ -228,10 +228,10 @@ class CachedJob:
         self.taken = (-1, 0)
         for pod in self.pods.values():
             pod.reports, pod.is_ending, pod.is_closed, pod.all_reports_read = {}, False, False, False
-            if isinstance(pod.reading, InLog):
-                pod.reading = pod.reading.ended
-            elif pod.reading.stdout:
-                pod.reading = replace(pod.reading, stdout=None)
+            if isinstance(pod.observed, InLog):
+                pod.observed = pod.observed.ended
+            elif pod.observed.stdout:
+                pod.observed = replace(pod.observed, stdout=None)
         self.succeeded = bool(self.job and self.job.end == "Complete") or bool(self.pod and self.pod.succeeded)
 
     def fingerprint(self) -> object:
@@ -258,9 +258,9 @@ class CachedJob:
         elif pod is None or pod.stage is Stage.LOST:
             observation = self._without_pod(job, pod)
         elif pod.is_final and (second_pod := next((each for each in self.own_pods if each.is_live), None)):
-            assert isinstance(second_pod.reading, Observation)
+            assert isinstance(second_pod.observed, Observation)
             observation = replace(
-                second_pod.reading,
+                second_pod.observed,
                 message=f"waiting for pod {second_pod.name}, its Job's second, to stop",
                 blocker=None,
             )
@@ -273,7 +273,7 @@ class CachedJob:
                 Stage.PENDING, f"its program has ended: waiting for Job {self.name} to end", queued=True
             )
         else:
-            observation = self._while_unread(pod) if isinstance(pod.reading, InLog) else pod.reading
+            observation = self._while_unread(pod) if isinstance(pod.observed, InLog) else pod.observed
         if (
             observation is not None
             and self.wait_reason.message
@@ -295,9 +295,9 @@ class CachedJob:
             return Observation(Stage.LOST, "its Job was deleted") if self.pods_confirmed else self.refusal
         if not self.pods_confirmed:  # A new Job with this name would run beside the orphaned pod.
             return Observation(Stage.REFUSED, f"waiting for pod {orphan.name} to stop")
-        assert isinstance(orphan.reading, Observation)
+        assert isinstance(orphan.observed, Observation)
         why = f"its Job was deleted: waiting for pod {orphan.name} to stop"
-        return Observation(Stage.RUNNING, why, unresponsive=orphan.reading.unresponsive)
+        return Observation(Stage.RUNNING, why, unresponsive=orphan.observed.unresponsive)
 
     def _without_pod(self, job: JobInfo, lost: PodInfo | None) -> Observation:
         if not job.is_over and (lost is None or job.may_resume):
@@ -308,9 +308,9 @@ class CachedJob:
         if job.passed_deadline and job.deadline and not job.is_placeholder:
             why = f"its Job passed activeDeadlineSeconds ({job.deadline}), which a policy of the cluster has set"
             return Observation(Stage.ENDED, why, Reason.TIMEOUT)
-        if lost is not None and isinstance(lost.reading, Observation):
+        if lost is not None and isinstance(lost.observed, Observation):
             return replace(
-                lost.reading, message=self.stopped_because or lost.reading.message, last_lines=self.last_lines
+                lost.observed, message=self.stopped_because or lost.observed.message, last_lines=self.last_lines
             )
         # Even a Complete Job does not prove success, because a program may exit with 0 when the kubelet evicts it.
         why = self.stopped_because or ("its Job was deleted" if job.gone else "its pod was deleted")

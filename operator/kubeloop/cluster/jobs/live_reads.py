@@ -52,7 +52,7 @@ class LiveReads:
             elif cached.has_unread_reports:
                 kind, work = ("read its results", read_rest) if pod.is_final else ("follow its results", follow_reports)
                 self._read_log(kind, cached, pod, partial(work, self._api, self._owner, cached, pod, self._tasks.wake))
-            elif isinstance(pod.reading, InLog):
+            elif isinstance(pod.observed, InLog):
                 self._read_log("read its output", cached, pod, partial(read_result, self._api, self._owner, pod))
         now = self._clock()
         if live and now >= self._listed_at + RELIST_SECONDS:
@@ -80,8 +80,8 @@ class LiveReads:
                 if self._clock() < pod.unreadable_since + _UNREADABLE_SECONDS:
                     raise
                 pod.all_reports_read = True
-                if isinstance(pod.reading, InLog):
-                    pod.reading = pod.reading.lost(f"its log could not be read for 5 minutes: {error}")
+                if isinstance(pod.observed, InLog):
+                    pod.observed = pod.observed.lost(f"its log could not be read for 5 minutes: {error}")
 
         self._tasks.start(kind, cached, read)
 
@@ -139,7 +139,7 @@ class LiveReads:
 
     async def _look_for_eviction(self, pod: PodInfo) -> None:
         if (why := await self._newest_event(f"involvedObject.name={pod.name},reason=Evicted")) is not None:
-            pod.reading = Observation(Stage.LOST, f"its pod was evicted: {why}")
+            pod.observed = Observation(Stage.LOST, f"its pod was evicted: {why}")
         pod.may_be_evicted = False
 
     async def _explain(self, cached: CachedJob) -> None:

@@ -23,7 +23,7 @@ _TRIES = 3
 
 async def read_result(api: Api, owner: Identity, pod: PodInfo) -> None:
     """Reads the result of a pod that has left it in its log, and puts the Observation on the PodInfo."""
-    if not isinstance(expected := pod.reading, InLog):
+    if not isinstance(expected := pod.observed, InLog):
         return  # The result came in the termination message, or has been recorded since this read was asked for.
     for attempt in range(_TRIES):
         # The container's exit can be reported just before its last lines reach the log.
@@ -40,7 +40,7 @@ async def read_result(api: Api, owner: Identity, pod: PodInfo) -> None:
             observation = expected.lost("its pod or its log was removed before it was read")
         if observation.stdout is not None:
             break
-    pod.reading = observation
+    pod.observed = observation
 
 
 async def follow_reports(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
@@ -71,9 +71,9 @@ async def read_rest(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, 
         await read_result(api, owner, pod)
     finally:
         notice.cancel()
-    if isinstance(pod.reading, Observation) and pod.reading.stdout and cached.recorded_at is None:
+    if isinstance(pod.observed, Observation) and pod.observed.stdout and cached.recorded_at is None:
         # The pack's own result repeats all its reports, which fills any gap that log rotation has left.
-        repeated = map(PackLog(cached.name).read, pod.reading.stdout.split(b"\n")[:-1])
+        repeated = map(PackLog(cached.name).read, pod.observed.stdout.split(b"\n")[:-1])
         cached.add_reports(pod, [report for _, report in repeated if report is not None])
     pod.all_reports_read = True
 
@@ -81,7 +81,7 @@ async def read_rest(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, 
 async def _read_newest_file(
     api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None]
 ) -> None:
-    ended_normally = isinstance(pod.reading, InLog) or bool(pod.reading.reports)
+    ended_normally = isinstance(pod.observed, InLog) or bool(pod.observed.reports)
     # The container's exit can be reported just before its last lines reach the log.
     for attempt in range(_TRIES if ended_normally else 1):
         if pod.is_closed:

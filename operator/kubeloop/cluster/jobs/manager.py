@@ -29,7 +29,7 @@ from kubeloop.reconcile.backend import Object, TransientError
 log = logging.getLogger("kubeloop")
 
 # After this many creates, the reconciler decides again, so that it notices a failure or a cancel.
-_CREATES_PER_PASS = 25
+_CREATES_PER_RECONCILE = 25
 _REFUSAL_SECONDS = 1.0  # The pause before a refused create is tried again.
 _DELETES_AT_ONCE = 4
 _TOO_LARGE = "its Job is larger than Kubernetes stores (1.5 MiB by default): pass large values through `files`"
@@ -60,7 +60,7 @@ class JobManager:
 
     async def launch(self, launches: list[Launch], on_send: Callable[[], None]) -> None:
         """Creates the Jobs one at a time, so that they start in order."""
-        for at, launch in enumerate(launches[:_CREATES_PER_PASS]):
+        for at, launch in enumerate(launches[:_CREATES_PER_RECONCILE]):
             cached = self._cache.reopen(launch.job)
             try:
                 await self._create(launch, on_send)

@@ -14,7 +14,7 @@ from kubeloop.client.log_selection import lines_of
 from kubeloop.cluster.jobs.builder import MAIN
 from kubeloop.engine.facts import Observation, PackReport, Stage
 from kubeloop.limits import MAX_OUTPUT_BYTES
-from kubeloop.programs.failures import CUT, FRAME_LINE, from_base64, output_lost, runner_error
+from kubeloop.programs.failures import FRAME_LINE, OUTPUT_CUT_WARNING, from_base64, output_lost, runner_error
 
 _MESSAGE = re.compile(r"(?:kubeloop-pack ([0-9]{1,18}) ([0-9]{1,18})\n)?(kubeloop-cut\n)?(kubeloop-output .*)?", re.S)
 _HERE = re.compile(r"kubeloop-output here ([0-9]{1,18}) (\S*)\n")
@@ -65,7 +65,9 @@ def read_message(message: str, exit_code: int) -> Observation | InLog | None:
     if not (message and found and (found[1] or exit_code == 0)):
         return None
     reports = (PackReport(int(found[1]), 0, int(found[2])),) if found[1] else ()
-    ended = Observation(Stage.ENDED, exit_code=exit_code, reports=reports, warning=CUT if found[3] else "")
+    ended = Observation(
+        Stage.ENDED, exit_code=exit_code, reports=reports, warning=OUTPUT_CUT_WARNING if found[3] else ""
+    )
     if found[4] is None:
         return ended
     if logged := _IN_LOG.fullmatch(found[4]):

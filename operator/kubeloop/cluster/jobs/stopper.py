@@ -88,7 +88,7 @@ class JobStopper:
             return
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(pod.grace + _REPORT_SECONDS):
-                while pod.is_live and isinstance(pod.reading, Observation) and pod.reading.unresponsive is None:
+                while pod.is_live and isinstance(pod.observed, Observation) and pod.observed.unresponsive is None:
                     await asyncio.sleep(0.1)
 
     async def _read_last_lines(self, cached: CachedJob, pod: PodInfo) -> None:

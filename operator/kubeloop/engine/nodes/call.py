@@ -15,7 +15,7 @@ from kubeloop.engine.state.model import CallState, Outcome, ValueRef
 from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.interpolation import render, render_text, why_null
-from kubeloop.expressions.lazy import whole
+from kubeloop.expressions.lazy import materialize
 from kubeloop.limits import MAX_CALL_DEPTH
 from kubeloop.spec.external_refs import bad_parameters
 from kubeloop.spec.parameters import parameter_problems, with_defaults
@@ -98,7 +98,7 @@ class CallNode:
             scope.warn(f"the parameter {key} takes its default:", why)
         try:
             workflow = variables_in(replace(scope, extras={})).roots["workflow"]
-            params = whole(with_defaults(parameters, given, workflow, scope.ctx.evaluator))
+            params = materialize(with_defaults(parameters, given, workflow, scope.ctx.evaluator))
         except InputError as error:
             raise InputError(bad_parameters(name, [str(error)])) from None
         return scope.ctx.store(params, _INLINE_PARAMS)

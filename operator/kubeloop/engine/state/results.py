@@ -14,7 +14,7 @@ from kubeloop.engine.state.model import LoopState, Outcome, PackState, Record
 from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.times import show_times
 from kubeloop.errors import InputError
-from kubeloop.expressions.lazy import Lazy, LazyList, whole
+from kubeloop.expressions.lazy import LazyList, LazyMap, materialize
 from kubeloop.expressions.variable_fields import FIELDS, LOOP_FIELDS, STEP_FIELDS
 from kubeloop.limits import MAX_ITEMS
 
@@ -35,7 +35,7 @@ def output_of(outcome: Outcome, values: ValueStore) -> Any:
         return LazyList(length_of(outcome.loop), partial(_outputs_of, outcome.loop, values))
     if outcome.group is not None:
         ended = {name: child for name, child in outcome.group.children.items() if isinstance(child, Outcome)}
-        return Lazy(ended, lambda name: output_of(ended[name], values))
+        return LazyMap(ended, lambda name: output_of(ended[name], values))
     return None
 
 
@@ -48,7 +48,7 @@ def _outputs_of(loop: LoopState, values: ValueStore, start: int, stop: int) -> l
 def item_output(record: Record | None, values: ValueStore) -> Any:
     if record is None or record.outcome.phase is not Phase.SUCCEEDED:
         return None
-    return whole(output_of(record.outcome, values))
+    return materialize(output_of(record.outcome, values))
 
 
 def records_of(loop: LoopState, start: int, stop: int, values: ValueStore) -> dict[int, Record]:
@@ -62,7 +62,7 @@ def records_of(loop: LoopState, start: int, stop: int, values: ValueStore) -> di
     return records
 
 
-def step_state(name: str, outcome: Outcome, values: ValueStore) -> Lazy:
+def step_variable(name: str, outcome: Outcome, values: ValueStore) -> LazyMap:
     """The value of `steps.NAME` in an expression."""
     loop = outcome.loop
 
@@ -90,7 +90,7 @@ def step_state(name: str, outcome: Outcome, values: ValueStore) -> Lazy:
 
     # A loop that ended before it had a list looks like any other step, but it must still have the fields of a loop.
     may_be_loop = loop is not None or (outcome.phase is not Phase.SUCCEEDED and outcome.exit_code is None)
-    return Lazy(STEP_FIELDS + LOOP_FIELDS if may_be_loop else STEP_FIELDS, read)
+    return LazyMap(STEP_FIELDS + LOOP_FIELDS if may_be_loop else STEP_FIELDS, read)
 
 
 def results_of(loop: LoopState, start: int, stop: int, values: ValueStore, *, ended: bool) -> list[dict[str, Any]]:
@@ -102,18 +102,18 @@ def results_of(loop: LoopState, start: int, stop: int, values: ValueStore, *, en
     unstarted = Outcome(Phase.SKIPPED, Reason.BREAK if loop.break_hit else Reason.UPSTREAM_FAILED, attempts=0)
     pending, running = Outcome(Phase.PENDING, attempts=0), Outcome(Phase.RUNNING)
 
-    def result_at(index: int) -> Lazy:
+    def result_at(index: int) -> LazyMap:
         if index in in_flight:
             return result_of(loop, index, running, (loop.start_times.get(index), None), values)
         record = records.get(index) or Record(unstarted if ended else pending)
         return result_of(loop, index, record.outcome, record.times or (None, None), values)
 
-    return [whole(result_at(index)) for index in range(start, stop)]
+    return [materialize(result_at(index)) for index in range(start, stop)]
 
 
 def result_of(
     loop: LoopState, index: int, outcome: Outcome, times: tuple[float | None, float | None], values: ValueStore
-) -> Lazy:
+) -> LazyMap:
     """One entry of `steps.NAME.results`, which is also the `result` that breakWhen reads."""
 
     def read(field: str) -> Any:
@@ -132,7 +132,7 @@ def result_of(
                 return outcome.attempts
         return show_times(*times)[field]
 
-    return Lazy(FIELDS["result"], read)
+    return LazyMap(FIELDS["result"], read)
 
 
 def _check_length(count: int) -> None:
@@ -143,7 +143,7 @@ def _check_length(count: int) -> None:
         )
 
 
-def _states(loop_name: str, loop: LoopState, values: ValueStore) -> Lazy:
+def _states(loop_name: str, loop: LoopState, values: ValueStore) -> LazyMap:
     """The value of `steps.NAME.states`, which holds the outcomes of the steps in the loop's body.
 
     The key STEP gives the last item that did not skip the step. STEP__batchB_itemI gives one item of a parallel batch.
@@ -155,7 +155,7 @@ def _states(loop_name: str, loop: LoopState, values: ValueStore) -> Lazy:
                 states[f"{name}__batch{record.slot[0]}_item{index - record.slot[1]}"] = outcome
             if outcome.phase is not Phase.SKIPPED or name not in states or states[name].phase is Phase.SKIPPED:
                 states[name] = outcome
-    return Lazy(states, lambda key: step_state(key.partition("__")[0], states[key], values))
+    return LazyMap(states, lambda key: step_variable(key.partition("__")[0], states[key], values))
 
 
 def _body_steps(loop_name: str, loop: LoopState, item: Outcome) -> Iterator[tuple[str, Outcome]]:

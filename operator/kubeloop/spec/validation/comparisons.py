@@ -15,7 +15,7 @@ from kubeloop.api.lists import ConfigMapSource
 from kubeloop.api.steps import ForEach, Step
 from kubeloop.expressions.cel import HOW_TO_CONVERT, Expression, suggest, type_name
 from kubeloop.expressions.interpolation import OPEN, split
-from kubeloop.expressions.lazy import Lazy
+from kubeloop.expressions.lazy import LazyMap
 from kubeloop.expressions.rewriting import checked_comparisons
 from kubeloop.expressions.syntax import SyntaxNode
 from kubeloop.formats.lists import format_for
@@ -78,7 +78,7 @@ def samples_of_steps(steps: Mapping[str, Step]) -> Samples:
         loop_fields = {"output": [output], "failures": 0, "results": [_RESULT | {"output": output}]}
         return common | loop_fields if step.is_loop else common
 
-    return [Lazy(steps, state)]
+    return [LazyMap(steps, state)]
 
 
 def samples_of_result(step: Step) -> Samples:

@@ -24,7 +24,7 @@ _STRUCTURAL |= {"params", "paramsFrom", "parameters", "withItems", "withParam", 
 _STRUCTURAL |= {"arguments", "dependencies", "depends", "dependsOn"}
 
 
-def hidden_problems(model: type[M], raw: Any, check: Callable[[Any], object]) -> tuple[list[Problem], M | None]:
+def find_masked_problems(model: type[M], raw: Any, check: Callable[[Any], object]) -> tuple[list[Problem], M | None]:
     """Returns the masked problems. Also returns the parsed spec, if it needed no repair."""
     repaired, unreliable, changed = copy.deepcopy(raw), list[FieldPath](), list[FieldPath]()
     for _ in range(_MAX_PARSES):

@@ -30,7 +30,7 @@ def check_wait(step: Step, wait: Wait, ctx: ValidationContext) -> None:
         before = len(ctx.problems)
         ctx.at("schema").try_check(lambda: ctx.evaluator.check_schema(schema))
         if len(ctx.problems) == before and wait.default is not None and not is_dynamic(wait.default):
-            ctx.at("default").try_check(lambda: ctx.evaluator.fit_schema(schema, wait.default))
+            ctx.at("default").try_check(lambda: ctx.evaluator.check_against_schema(schema, wait.default))
     _check_editable(step, wait, ctx)
 
 

@@ -94,7 +94,7 @@ def test_the_job_retries_by_itself():
     driver = Driver(packed(1, retry={"limit": 2, "delay": "2s"}, timeout="<% string(index + 5) + 's' %>"))
     (item,) = driver.launch("t[0-0]").pack.items
     assert (item.timeout, item.delays) == (5, [2, 4])
-    late = PackReport(0, 1, 1, Observation(Stage.ENDED, reason="Timeout"), again=True)
+    late = PackReport(0, 1, 1, Observation(Stage.ENDED, reason="Timeout"), will_retry=True)
     driver.observe("t[0-0]", finished(late, *reports(0, 0, attempt=2, failures=1)))
     assert (driver.phase, driver.read("t", "results")[0]["attempts"], len(driver.launches)) == ("Succeeded", 2, 1)
 

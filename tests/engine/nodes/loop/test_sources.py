@@ -19,7 +19,7 @@ LISTS = {
         "plain": b"- 1\n",
         "broken.json": b"[1,",
         "map.json": b"{}",
-        "huge.json": Missing("it is too large", for_good=True),
+        "huge.json": Missing("it is too large", is_permanent=True),
     }
 }
 

@@ -10,7 +10,7 @@ from kubeloop.engine.state import result_log
 from kubeloop.engine.state.item_list import item_at
 from kubeloop.engine.state.model import LoopState, Stop
 from kubeloop.engine.state.results import item_output
-from kubeloop.expressions.lazy import Lazy
+from kubeloop.expressions.lazy import LazyMap
 from kubeloop.expressions.variable_fields import FIELDS
 
 
@@ -36,6 +36,6 @@ def item_scope(loop: LoopState, index: int, outer: Scope, stop: Stop | None) -> 
         outer,
         address=outer.address.item(index, loop.list_version),
         previous=outer.previous.for_item(loop, index, ctx.values),
-        iteration=Lazy(FIELDS["iteration"], read),
+        iteration=LazyMap(FIELDS["iteration"], read),
         stop=stop,
     )

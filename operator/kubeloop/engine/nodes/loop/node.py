@@ -37,10 +37,10 @@ from kubeloop.engine.variables import seconds_in, variables_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.cel import expression
 from kubeloop.expressions.interpolation import render_integer
-from kubeloop.expressions.lazy import Lazy
+from kubeloop.expressions.lazy import LazyMap
 from kubeloop.expressions.variable_fields import FIELDS
 from kubeloop.limits import MAX_LIVE_ITEMS
-from kubeloop.spec.loop_sources import is_flagged
+from kubeloop.spec.loop_sources import is_marked_parallel
 
 DEFAULT_MAX_ITERATIONS = 100
 
@@ -127,7 +127,7 @@ class _LoopEvaluation:
     def _is_parallel(self) -> bool:
         """Whether the next item may run together with its neighbours."""
         if self.step.parallel_items and self.state.items is not None:
-            return is_flagged(item_at(self.state.items, self.state.cursor, self.ctx.values))
+            return is_marked_parallel(item_at(self.state.items, self.state.cursor, self.ctx.values))
         return self.step.parallel
 
     def _admit(self) -> bool:
@@ -323,7 +323,7 @@ class _LoopEvaluation:
 
         address = self.scope.address.after_batch(batch.start, state.cursor - 1, state.list_version)
         scope = self.scope.hook_scope(address, self.scope.previous.for_after_batch(state, batch, values))
-        return replace(scope, extras={**scope.extras, "batch": Lazy(FIELDS["batch"], read)})
+        return replace(scope, extras={**scope.extras, "batch": LazyMap(FIELDS["batch"], read)})
 
     def _outcome(self) -> Outcome:
         state, ctx = self.state, self.ctx

@@ -168,7 +168,7 @@ class _PackEvaluation:
             return
         todo = set(members_of(self.state.todo))
         for report in new_reports:
-            failed = report.seen is not None and report.seen.exit_code != 0
+            failed = report.observation is not None and report.observation.exit_code != 0
             # Whether every attempt between the last recorded report and this one succeeded.
             none_failed = report.failures - failed == job.failures
             if (
@@ -176,15 +176,15 @@ class _PackEvaluation:
                 and (missing := self._first_missing_result(todo, job, report, none_failed=none_failed)) is not None
             ):
                 why = "its result was rotated out of the log, so it and those after it are read when the pack ends"
-                if report.seen is not None:  # Otherwise the pack is ending just now.
+                if report.observation is not None:  # Otherwise the pack is ending just now.
                     self.window.scope_for(missing).note(why)
                 break
             if report.index > job.next:
                 self._fill_gap(todo, job, report.index, none_failed=none_failed)
-            if report.seen is not None and report.index in todo:
-                self._record_attempt(todo, job, report.index, report.attempt, report.seen)
-            job.taken, job.failures, job.finished = report.key, report.failures, report.seen is None
-            job.next = report.index if report.again or job.finished else report.index + 1
+            if report.observation is not None and report.index in todo:
+                self._record_attempt(todo, job, report.index, report.attempt, report.observation)
+            job.taken, job.failures, job.finished = report.key, report.failures, report.observation is None
+            job.next = report.index if report.will_retry or job.finished else report.index + 1
         self.state.todo = bounds_of(sorted(todo))
 
     def _first_missing_result(
