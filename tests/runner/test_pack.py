@@ -44,6 +44,25 @@ def test_values_arrive_byte_for_byte(reported):
     assert [report.observation.stdout.decode() for report in reports] == expected
 
 
+def test_short_outputs_come_back_exactly_whether_or_not_they_are_plain_lines(reported):
+    outputs = [
+        b"42\n",
+        b" a] \\n [%s] \n",
+        b"\n",
+        b"",
+        b"no newline",
+        b"a\0b\n",
+        b"\0\n",
+        b"a\nb\n",
+        b"a\n\0",
+        b"a\r\n",
+    ]
+    outputs += [b"\xff\n", "é\n".encode(), b"kubeloop-frame x\n", b"x" * 749 + b"\n", b"x" * 750 + b"\n", b"7\n"]
+    formats = ["".join(f"\\{byte:03o}" for byte in output) for output in outputs]
+    *reports, _ = reported(formats, {"script": 'printf "$LOOP_ITEM"', "output": "text"})
+    assert [report.observation.stdout for report in reports] == outputs
+
+
 def test_it_returns_every_report_whatever_becomes_of_the_log(container):
     launch = pack([3, 0, 9000], {"script": 'seq "$LOOP_ITEM" | grep .', "output": "text"}, continueOnError=True)
     container.run(launch)

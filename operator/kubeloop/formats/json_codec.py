@@ -26,6 +26,10 @@ class NotJson(TextError):
     """The syntax is bad. Valid JSON that kubeloop refuses, such as a duplicate key, raises a plain TextError."""
 
 
+class ExtraData(NotJson):
+    """The text starts with a whole JSON value, and has more after it."""
+
+
 def dumps(value: Any) -> str:
     """Compact JSON with sorted keys, so that equal values give equal text."""
     return _ENCODER.encode(value)
@@ -35,7 +39,7 @@ def loads(text: str) -> Any:
     value, end = read_at(text, skip_space(text, 0))
     end = skip_space(text, end)
     if end < len(text):
-        raise NotJson(f"more follows the JSON value: {_rest_of_line(text, end)}", *position(text, end))
+        raise ExtraData(f"more follows the JSON value: {_rest_of_line(text, end)}", *position(text, end))
     return value
 
 

@@ -142,8 +142,8 @@ def _parse(text: str, name: str, format: str, settings: ListSettings, notes: lis
 def _json(text: str) -> Any:
     try:
         return json_codec.loads(text)
-    except json_codec.NotJson as error:
-        if error.reason.startswith("more follows") and error.column == 1:
+    except json_codec.ExtraData as error:
+        if error.column == 1:
             raise TextError(f"{error.reason}; one value on each line is the format jsonl", error.line, 1) from error
         raise
 

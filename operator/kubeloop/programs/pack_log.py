@@ -23,7 +23,7 @@ _BEGIN = re.compile(rb"begin ([0-9]{1,18}) [0-9]+")
 _OUTPUT = re.compile(rb"output ([0-9]+) ([0-9]+)")
 _END = re.compile(
     rb"end (?P<index>[0-9]{1,18}) (?P<attempt>[0-9]{1,18}) (?P<code>[0-9]{1,3}|timeout) (?P<failures>[0-9]{1,18}) "
-    rb"(?P<then>again|next)(?P<cut> cut)?(?: \[(?P<small>.*)]| error (?P<error>.*))?"
+    rb"(?P<then>again|next)(?P<cut> cut)?(?: \[(?P<small>.*)]| line \[(?P<line>.*)]| error (?P<error>.*))?"
 )
 _DONE = re.compile(rb"done ([0-9]{1,18}) ([0-9]{1,18})")
 _FILE_HEADINGS = 1024  # The bytes that the headings may add when output files are joined into one result.
@@ -33,6 +33,13 @@ _TAIL_LINES, _TAIL_WIDTH = 20, 2000
 def mark_of(job: str) -> str:
     """The prefix of the runner's own log lines. It is specific to the Job, so no item prints it by accident."""
     return f"kubeloop-{job[-12:]}"
+
+
+def _small_output(end: re.Match[bytes]) -> bytes | None:
+    """An output on the report's own line: either one plain line without its newline, or anything else in base64."""
+    if end["line"] is not None:
+        return end["line"] + b"\n"
+    return None if end["small"] is None else from_base64(end["small"])
 
 
 class PackLog:
@@ -82,7 +89,7 @@ class PackLog:
             # Lines are missing, so the frame is another attempt's.
             if self._frame_key != end.group("index", "attempt"):
                 self._frame = None
-            observation, self._frame = self._observation_of(end["code"], end["small"], end["error"]), None
+            observation, self._frame = self._observation_of(end["code"], _small_output(end), end["error"]), None
             self._start_tail()
             observation = replace(observation, warning=OUTPUT_CUT_WARNING) if end["cut"] else observation
             return PackReport(
@@ -108,7 +115,7 @@ class PackLog:
                 return Observation(Stage.ENDED, reason=Reason.TIMEOUT, last_lines=tail)
             return Observation(Stage.ENDED, exit_code=int(code), last_lines=tail)
         if self._frame is None:
-            return Observation(Stage.ENDED, exit_code=0, stdout=None if small is None else from_base64(small))
+            return Observation(Stage.ENDED, exit_code=0, stdout=small)
         if self._frame_size >= 2 * MAX_OUTPUT_BYTES:
             return output_too_large(self._frame_size * 3 // 4)
         stdout = from_base64(b"".join(self._frame[:-1])) or b""

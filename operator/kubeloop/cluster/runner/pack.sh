@@ -11,6 +11,8 @@ _kl_attempt() { # TIMEOUT
   _kl_attempts=$((_kl_attempts + 1))
   echo "$_kl_mark begin $LOOP_INDEX $KUBELOOP_ATTEMPT"
   true >"$_kl_notes"
+  # This empties the file and rewinds the descriptor, whose offset then gives the size of the item's stdout.
+  [ "$_kl_keeps" != stdout ] || exec 8>"$_kl_kept"
   [ "$_kl_keeps" != files ] || eval "_kl_make_output_folders $_kl_paths"
   if [ -n "$1" ]; then
     (exec sleep "$1" >"$_kl_dir/timer" 4>&- 5>&- 9>&-) &
@@ -64,6 +66,7 @@ _kl_encode() {
   # The item's stdout is logged only now, after its stderr. This mark keeps stdout from pushing the cause of a failure
   # out of the error message.
   [ "$_kl_code$_kl_was_stopped" = 0 ] || [ ! -s "$_kl_kept" ] || echo "$_kl_mark stdout"
+  [ "$_kl_keeps" = stdout ] && _kl_encode_plain_line && return
   _kl_text=$(base64 -w 1000 <"$_kl_kept") || _kl_error=full
   if [ ${#_kl_text} -lt 1000 ]; then
     _kl_result=" [$_kl_text]"
@@ -75,6 +78,15 @@ _kl_encode() {
   [ "$_kl_code" = 0 ] || return
   [ "$_kl_keeps" != stdout ] || _kl_check_size
   _kl_frame="$_kl_mark output $LOOP_INDEX $KUBELOOP_ATTEMPT$_kl_newline$_kl_text$_kl_newline$(sha256sum <"$_kl_kept")$_kl_newline"
+}
+
+# Most outputs are one short line of printable ASCII. Such a line is reported as it is, because starting base64 would
+# take a third of the time of a short item. `read` drops NUL bytes, and comparing the sizes shows if it did.
+_kl_encode_plain_line() {
+  read -r _kl_name _kl_size </proc/self/fdinfo/8 && [ "$_kl_size" -gt 0 ] && [ "$_kl_size" -le 750 ] || return
+  IFS= read -r _kl_line <"$_kl_kept" && [ $((${#_kl_line} + 1)) = "$_kl_size" ] || return
+  case $_kl_line in *[!\ -~]* | *kubeloop-*) return 1 ;; esac
+  _kl_result=" line [$_kl_line]" _kl_to_log=$_kl_line$_kl_newline
 }
 
 _kl_item() { # INDEX ATTEMPT TIMEOUT KEY NAME=ITEM DELAY...

@@ -9,7 +9,7 @@ _kl_keep_stdout() {
   trap '' XFSZ
   ulimit -f $((_kl_limit / 512 + 1))
   # A pack logs an item's stdout only when the item has ended, which saves a process for each item.
-  [ -n "$_kl_shows_live" ] || exec tee "$_kl_kept" >/dev/null
+  [ -n "$_kl_shows_live" ] || exec tee /dev/null >&8
   # The first 64 KiB reach the log as they are printed. _kl_show_rest decides on the rest.
   dd bs=16 count=4096 | tee "$_kl_kept"
   _kl_status=$? _kl_shown=$(wc -c "$_kl_kept")
