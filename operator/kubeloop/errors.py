@@ -17,6 +17,7 @@ class Problem:
 
     path: FieldPath
     message: str
+    suggested_field: str | None = None  # For an unknown field, the valid field that it probably misspells.
 
     def __str__(self) -> str:
         return f"{show_path(self.path)}: {self.message}" if self.path else self.message

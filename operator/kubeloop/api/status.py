@@ -17,7 +17,7 @@ class Condition(Model):
 
 
 class ItemCounts(Model):
-    total: int = doc("The length of the list. For a `while`, the passes so far.", 0)
+    total: int = doc("The length of the list. For a `while`, the iterations so far.", 0)
     pending: int = doc("Items that have yet to start.", 0)
     running: int = doc("Items in flight, those that wait included.", 0)
     succeeded: int = doc("Items that succeeded.", 0)

@@ -125,13 +125,13 @@ class Step(Graph):
         "an expression.",
         crd={"minimum": 1, "maximum": MAX_ITEMS_PER_JOB},
     )
-    while_: str | None = doc("In place of `forEach`: a condition tested before each pass.", alias="while")
-    interval: str | None = doc("A pause between the passes of a `while`.")
+    while_: str | None = doc("In place of `forEach`: a condition tested before each iteration.", alias="while")
+    interval: str | None = doc("A pause between the iterations of a `while`.")
     break_when: str | None = doc(
-        "A condition on `result`, tested after each item or pass. If true nothing more starts, and the loop succeeds."
+        "A condition on `result`, tested after each item or iteration. If true nothing more starts, and the loop succeeds."
     )
     max_iterations: int | str | None = doc(
-        "Passes after which a `while` that is still true fails, or an expression. Default 100.", crd={"minimum": 1}
+        "Iterations after which a `while` that is still true fails, or an expression. Default 100.", crd={"minimum": 1}
     )
 
     @property

@@ -37,8 +37,12 @@ class ExpressionError(InputError):
 
 def suggest(name: str, known: Iterable[str]) -> str:
     """A hint such as ` (did you mean forEach?)` to append to an error, or an empty string if no name is close."""
-    close = difflib.get_close_matches(name, list(known), n=1)
-    return f" (did you mean {close[0]}?)" if close else ""
+    close = closest_name(name, known)
+    return "" if close is None else f" (did you mean {close}?)"
+
+
+def closest_name(name: str, known: Iterable[str]) -> str | None:
+    return next(iter(difflib.get_close_matches(name, list(known), n=1)), None)
 
 
 def type_name(value: Any) -> str:

@@ -5,7 +5,6 @@ runs those checks on the copy, so that the user sees more of the problems at onc
 """
 
 import copy
-import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -35,7 +34,7 @@ def find_masked_problems(model: type[M], raw: Any, check: Callable[[Any], object
             for problem in error.problems:
                 if len(path := _repair(repaired, problem)) < 2:
                     return [], None
-                changed += [path, *([(*path[:-1], suggested)] if (suggested := _suggested_field(problem)) else [])]
+                changed += [path, *([(*path[:-1], suggested)] if (suggested := problem.suggested_field) else [])]
                 step = _step_of(path)
                 unreliable.append(step if path[len(step) :][:1] and path[len(step)] in _STRUCTURAL else path)
     else:
@@ -66,18 +65,13 @@ def _repair(spec: Any, problem: Problem) -> FieldPath:
             parent[key] = str(parent.get(key, f"unnamed-{path[-2]}"))[:100]
         elif isinstance(parent, dict) and key in parent:
             value = parent.pop(key)
-            if suggested := _suggested_field(problem):
+            if suggested := problem.suggested_field:
                 parent.setdefault(suggested, value)
         else:
             path = path[:-1]
             continue
         break
     return path
-
-
-def _suggested_field(problem: Problem) -> str | None:
-    found = re.search(r"did you mean (\w+)", problem.message)
-    return found[1] if found else None
 
 
 def _step_of(path: FieldPath) -> FieldPath:

@@ -10,7 +10,7 @@ from kubeloop.api.kinds import Defaults
 from kubeloop.api.run import Run
 from kubeloop.api.steps import Step
 from kubeloop.errors import FieldPath, InvalidSpec, Problem
-from kubeloop.expressions.cel import suggest, type_name
+from kubeloop.expressions.cel import closest_name, suggest, type_name
 from kubeloop.spec import pod_settings
 
 M = TypeVar("M", bound=Model)
@@ -74,20 +74,26 @@ def parse(model: type[M], raw: Any) -> M:
             path = tuple(part for part in detail["loc"][:-1] if part != _STRING_LIST) + detail["loc"][-1:]
             in_union = path and path[-1] in _UNION_MEMBERS and detail["type"] in _EXPECTED
             by_field.setdefault(path[:-1] if in_union else path, []).append(detail)
-        problems = (Problem(("spec", *path), _message(model, details)) for path, details in by_field.items())
-        raise InvalidSpec(problems) from None
+        raise InvalidSpec(_problem(model, ("spec", *path), details) for path, details in by_field.items()) from None
 
 
-def _message(model: type[Model], details: list[ErrorDetails]) -> str:
+def _problem(model: type[Model], path: FieldPath, details: list[ErrorDetails]) -> Problem:
     first = details[0]
     field = str(next((part for part in reversed(first["loc"]) if part not in _UNION_MEMBERS), ""))
-    if first["type"] == "extra_forbidden" and field in _EQUIVALENT_FIELDS:
-        return f"unknown field: use {_EQUIVALENT_FIELDS[field]}"
+    if first["type"] != "extra_forbidden":
+        return Problem(path, _message(field, details))
+    if field in _EQUIVALENT_FIELDS:
+        return Problem(path, f"unknown field: use {_EQUIVALENT_FIELDS[field]}")
+    valid_fields = _fields_at(model, first["loc"][:-1])
+    if hint := _where_it_belongs(field, valid_fields):
+        return Problem(path, f"unknown field{hint}")
+    return Problem(path, f"unknown field{suggest(field, valid_fields)}", closest_name(field, valid_fields))
+
+
+def _message(field: str, details: list[ErrorDetails]) -> str:
+    first = details[0]
     if first["type"] == "recursion_loop":
         return "nests too deeply: move the inner steps to a template"
-    if first["type"] == "extra_forbidden":
-        valid_fields = _fields_at(model, first["loc"][:-1])
-        return f"unknown field{_where_it_belongs(field, valid_fields) or suggest(field, valid_fields)}"
     if first["type"] == "string_pattern_mismatch":
         return "must be one character, or `tab`"
     if first["type"] == "missing":
