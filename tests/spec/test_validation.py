@@ -227,7 +227,11 @@ def test_a_good_step(fields):
 
 @pytest.mark.parametrize(
     ("fields", "words"),
-    [(EACH | {"parallelItems": True}, "no item has a `parallel` field"), (reading("steps.first.output"), "run.output")],
+    [
+        (EACH | {"parallelItems": True}, "no item has a `parallel` field"),
+        (reading("steps.first.output"), "run.output"),
+        ({"wait": {"for": "approval", "timeout": "1h", "default": False}}, "any default approves"),
+    ],
 )
 def test_warnings(fields, words):
     [warning] = check_workflow({"steps": [step("first"), step() | fields]}, sandbox).warnings

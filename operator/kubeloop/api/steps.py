@@ -128,7 +128,8 @@ class Step(Graph):
     while_: str | None = doc("In place of `forEach`: a condition tested before each iteration.", alias="while")
     interval: str | None = doc("A pause between the iterations of a `while`.")
     break_when: str | None = doc(
-        "A condition on `result`, tested after each item or iteration. If true nothing more starts, and the loop succeeds."
+        "A condition on `result`, tested after each item or iteration. "
+        "If true nothing more starts, and the loop succeeds."
     )
     max_iterations: int | str | None = doc(
         "Iterations after which a `while` that is still true fails, or an expression. Default 100.", crd={"minimum": 1}

@@ -26,6 +26,8 @@ def check_wait(step: Step, wait: Wait, ctx: ValidationContext) -> None:
     ctx.at("timeout").check_duration(wait.timeout)
     if wait.default is not None and wait.timeout is None:
         ctx.at("default").refuse("is what a timeout supplies: add `timeout`")
+    if wait.for_ == "approval" and wait.default is False:
+        ctx.at("default").warn("any default approves when the timeout passes, even false: to reject, leave it out")
     if (schema := wait.schema_) is not None:
         before = len(ctx.problems)
         ctx.at("schema").try_check(lambda: ctx.evaluator.check_schema(schema))
