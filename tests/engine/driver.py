@@ -13,7 +13,7 @@ from kubeloop.engine.desired import Desired, Identity, Spec
 from kubeloop.engine.facts import Answer, Facts, FetchRequired, Missing, Observation, Settings, Stage
 from kubeloop.engine.state.results import step_variable
 from kubeloop.engine.state.values import ValueStore
-from kubeloop.engine.state.view import jobs_in, view_of, walk
+from kubeloop.engine.state.view import programs_in, view_of, walk
 from kubeloop.engine.status.build import build_status, headline
 from kubeloop.expressions import sandbox
 from kubeloop.expressions.kubelet_expansion import expand
@@ -104,7 +104,7 @@ class Driver:
         job = self.job_at(path)
         del self.jobs[job], self._launch_of[job]
         state = run_sync(decode_state(self.status["state"], self._read_page))
-        next(each for each in jobs_in(state.run.root) if each.job == job).seen = False
+        next(each for each in programs_in(state.run.root) if each.job == job).seen = False
         self.status["state"], _ = encode_state(state, "")
         return self
 

@@ -113,7 +113,7 @@ def takeover_counts_only_the_jobs_in_its_cache(patch):
         return await load(self)
 
     patch(ClusterBackend, "load", load_from_caches)
-    patch(context, "jobs_in", lambda root: ())
+    patch(context, "programs_in", lambda root: ())
 
 
 @pytest.mark.parametrize(

@@ -191,16 +191,16 @@ class ClusterBackend:
         if self._exit_times:
             self.on_handover(self._clock() - self._exit_times.pop(0))
 
-    def recorded(self, recorded: StateReferences) -> None:
-        for name in sorted(self._cache.open.keys() - recorded.jobs):
+    def on_state_stored(self, references: StateReferences) -> None:
+        for name in sorted(self._cache.open.keys() - references.live_jobs):
             cached = self._cache.open[name]
             if (observation := cached.observation()) and observation.stage.holds_slot:
                 self.woken.set()  # The engine has counted this Job against maxJobs, and its slot is now free.
-        self._cache.record(recorded.jobs)
-        self._cache.forget_reports(recorded.taken)
-        self._keep_jobs = recorded.keep
+        self._cache.mark_recorded_except(references.live_jobs)
+        self._cache.forget_reports(references.taken)
+        self._keep_jobs = references.keep
         self._pages.mark_unreferenced(
-            recorded, {page for cached in self._cache.open.values() if cached.job for page in cached.job.pages}
+            references, {page for cached in self._cache.open.values() if cached.job for page in cached.job.pages}
         )
 
     async def collect_garbage(self) -> float | None:

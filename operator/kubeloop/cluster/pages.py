@@ -118,15 +118,15 @@ class Pages:
         """
         self._uids, self._unreferenced_since, self._listed, self._none_exist = {}, {}, False, none_exist
 
-    def mark_unreferenced(self, recorded: StateReferences, job_pages: set[str]) -> None:
+    def mark_unreferenced(self, references: StateReferences, job_pages: set[str]) -> None:
         """Starts the grace period of each page that is no longer needed.
 
         A run's values are needed for as long as it is the latest run. The state's own page and the files of Jobs are
         needed only while something references them.
         """
-        now, current = self._clock(), f"r{recorded.run}-"
+        now, current = self._clock(), f"r{references.run}-"
         for name in self._uids:
-            if name.startswith(current) or name in job_pages or name.partition(".")[0] == recorded.state_page:
+            if name.startswith(current) or name in job_pages or name.partition(".")[0] == references.state_page:
                 self._unreferenced_since.pop(name, None)
             else:
                 self._unreferenced_since.setdefault(name, now)

@@ -73,4 +73,4 @@ class Actions:
     questions: list[Question] = field(default_factory=list)  # The open waits.
     invalid: str = ""  # Why the run cannot begin.
     wake_at: float | None = None  # When to decide again, even if nothing else happens.
-    queued: bool = False  # Some Job is waiting for a slot under maxJobs.
+    waits_for_slot: bool = False  # Some Job is waiting for a slot under maxJobs.

@@ -1,4 +1,7 @@
-"""Builds the tree of nodes for a spec. The order in which modifiers wrap an action is set here and nowhere else.
+"""Builds the tree of nodes for a spec. The order in which modifiers wrap an action is set here.
+
+A loop with `itemsPerJob` is the exception. Its items share a Job, so they do not go through the nodes for `retry` and
+`timeout`: nodes/loop/packs.py and the runner's pack.sh apply those two fields.
 
 A `place` says where a step is written in the Workflow's spec (see spec/diff.py). A loop uses it to find an edit of its
 maxConcurrent. Inside a template it is None, because a running template is never edited.
@@ -17,7 +20,7 @@ from kubeloop.engine.nodes.loop.node import LoopNode
 from kubeloop.engine.nodes.loop.packs import PackExecutor
 from kubeloop.engine.nodes.outputs import OutputsNode
 from kubeloop.engine.nodes.retry import RetryNode
-from kubeloop.engine.nodes.run import run_node
+from kubeloop.engine.nodes.run import program_node
 from kubeloop.engine.nodes.timeout import TimeoutNode
 from kubeloop.engine.nodes.wait import WaitNode
 from kubeloop.engine.nodes.when import WhenNode
@@ -79,7 +82,7 @@ def _group_steps(steps: list[Step], parent: str | None, step_list: str) -> dict[
     return {
         step.name: GroupStep(
             _step(step, None if parent is None else place_of(parent, step_list, step.name)),
-            tolerated=step.continue_on_error and not step.is_loop,
+            continue_on_error=step.continue_on_error and not step.is_loop,
         )
         for step in steps
     }
@@ -100,7 +103,7 @@ def _step(step: Step, place: str | None) -> Node:
 
 
 def _body(step: Step, place: str | None) -> Node:
-    """The action with its `timeout`, `retry` and `wait`. A loop runs this node once for each item."""
+    """The action with its `timeout`, `retry` and `wait`. A loop runs this node for each item, unless it uses packs."""
     node = _action(step, place)
     if node is not None and step.timeout is not None:
         node = TimeoutNode(step.timeout, node, from_first_program=True, is_one_program=step.run is not None)
@@ -114,7 +117,7 @@ def _body(step: Step, place: str | None) -> Node:
 
 def _action(step: Step, place: str | None) -> Node | None:
     if step.run is not None:
-        return run_node(step.run)
+        return program_node(step.run)
     if step.call is not None:
         return CallNode(step.call.template, step.call.params or {}, compile_template)
     return _graph(step, place) if step.steps else None

@@ -12,7 +12,7 @@ from kubeloop.engine.errors import StepError
 from kubeloop.engine.facts import Answer, Facts, Settings
 from kubeloop.engine.state.model import Controls, RunState, ValueRef, Verdict
 from kubeloop.engine.state.values import INLINE_BYTES, ValueStore
-from kubeloop.engine.state.view import jobs_in
+from kubeloop.engine.state.view import programs_in
 from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.limits import MIB
 
@@ -54,13 +54,13 @@ class EvalContext:
         )
         self.actions = Actions()
         self.is_final = True  # False once a node has asked for another evaluation.
-        self.jobs_running = self.jobs_queued = 0  # These count only the nodes that have been evaluated so far.
+        self.jobs_running = self.jobs_pausing_timeout = 0  # These count only the nodes that have been evaluated so far.
         self.max_jobs = min(controls.max_jobs or self.settings.default_max_jobs, self.settings.max_jobs_ceiling)
         jobs = decision_ctx.facts.jobs
         self._unused_slots = self.max_jobs - sum(observation.stage.holds_slot for observation in jobs.values())
         # A Job keeps its slot from the moment that its create is asked for, even while it is not observed. A create
         # that a former leader sent may still reach the API server.
-        self._reserved = {state.job for state in jobs_in(run.root) if state.may_exist and state.job not in jobs}
+        self._reserved = {state.job for state in programs_in(run.root) if state.may_exist and state.job not in jobs}
 
     @property
     def free_slots(self) -> int:

@@ -87,6 +87,9 @@ def _advance(state: State, run: RunState, desired: Desired, decision_ctx: Decisi
             lifecycle.finish(state, run, run.root, desired.spec, decision_ctx)
             return Actions()
         # Loops admit no more items while a Job waits for a slot. Once no Job waits, they must be evaluated again.
-        queue_emptied, run.queued = run.queued and not ctx.actions.queued, ctx.actions.queued
+        queue_emptied, run.waits_for_slot = (
+            run.waits_for_slot and not ctx.actions.waits_for_slot,
+            ctx.actions.waits_for_slot,
+        )
         if ctx.is_final and not queue_emptied:
             return ctx.actions

@@ -24,14 +24,18 @@ class Settings:
 
 
 class Stage(Enum):
-    """How far a Job has got."""
+    """What the engine should make of a Job.
+
+    ENDED and LOST are final. A Job whose container has exited is still reported as PENDING or RUNNING for as long as
+    its end is not certain, or its result has not been read.
+    """
 
     REFUSED = auto()  # The Job could not be created just now, and the create will be tried again.
     INVALID = auto()  # The Job can never be created.
     PENDING = auto()
     RUNNING = auto()
     ENDED = auto()  # The program ended by itself.
-    LOST = auto()  # The pod was taken away, by kubeloop or by anything else.
+    LOST = auto()  # The pod was taken away. The work starts again, unless kubeloop itself stopped the Job.
 
     @property
     def holds_slot(self) -> bool:
@@ -62,12 +66,14 @@ class Observation:
     message: str = ""  # Why the Job is waiting, or what went wrong.
     reason: str = ""  # Set if the program failed for a reason other than its exit code.
     exit_code: int | None = None
-    stdout: bytes | None = None  # The program's stdout, or its output files joined as in formats/output_files.py.
+    # What the runner returned: a program's stdout, its output files joined as in formats/output_files.py, or for the
+    # Job of a pack, all of its reports.
+    stdout: bytes | None = None
     last_lines: str = ""  # The end of the program's log.
     start_timeout: float | None = None  # The attempt fails if the pod stays blocked for this many seconds.
     reports: "tuple[PackReport, ...]" = ()  # A pack's reports, in order. Some may be missing.
     pod: str = ""  # The pod that wrote `reports`.
-    queued: bool = False  # The Job waits to be admitted, or for another pod, so the step's `timeout` does not run.
+    pauses_timeout: bool = False  # No program runs while the Job waits for a queue, for another pod, or to end.
     unresponsive: Unresponsive | None = None
     unread_since: float | None = None  # When the program ended, if its result is still being read.
     warning: str = ""

@@ -48,17 +48,15 @@ def handle_tokens(state: State, desired: Desired, decision_ctx: DecisionContext)
         if state.run.finished_at is None:
             state.run.stop = state.run.stop or Stop(Reason.RESTARTED)
     elif isinstance(ended := state.run.root, Outcome):
-        retry_tolerated = "retry" in new_verbs and resume.can_retry(state.run)
+        is_retry = "retry" in new_verbs and resume.can_retry(state.run)
         try:
             for path in steps_named_by(desired.tokens["retry-step"]) if "retry-step" in new_verbs else ():
                 ended = resume.invalidate_step(ended, path)
         except InputError as error:
             EvalContext(decision_ctx, state.run, state.controls).warn(f"retry-step is ignored: {error}", of_resume=True)
             return
-        if retry_tolerated or "retry-step" in new_verbs:
-            _resume(
-                state, state.run, ended, desired.spec, decision_ctx, by_annotation=True, retry_tolerated=retry_tolerated
-            )
+        if is_retry or "retry-step" in new_verbs:
+            _resume(state, state.run, ended, desired.spec, decision_ctx, by_annotation=True, retry_tolerated=is_retry)
 
 
 def steps_named_by(token: str) -> list[str]:

@@ -5,7 +5,7 @@ outcome that the same node had last time. A parent asks `Previous.reusable()` be
 an outcome, the parent takes it as the child's result, and the child does not run.
 
 A resume is asked for by the retry annotation, by the retry-step annotation, or by a fix (an edit of a failed run that
-leaves its structure the same).
+leaves its structure the same). It has nothing to do with the command `kubeloop resume`, which undoes `suspend`.
 
     Last time, the step or item...           On a resume it...
     ---------------------------------------  -------------------------------------------------------------------------
@@ -78,12 +78,12 @@ class Previous(msgspec.Struct, frozen=True):
     reuse_successes: bool = False
     retry_tolerated: bool = False
 
-    def reusable(self, *, tolerated: bool = False) -> Outcome | None:
-        """The previous outcome, if the node need not run again. `tolerated` is the step's continueOnError."""
+    def reusable(self, *, continue_on_error: bool = False) -> Outcome | None:
+        """The previous outcome, if the node need not run again."""
         outcome = self.outcome
         if outcome is None or not self.reuse_successes or (outcome.has_tolerated_failures and self.retry_tolerated):
             return None
-        return outcome if outcome.unblocks_dependents(tolerated) else None
+        return outcome if outcome.unblocks_dependents(continue_on_error) else None
 
     @property
     def successes(self) -> int:
@@ -107,10 +107,10 @@ class Previous(msgspec.Struct, frozen=True):
 
     # Each of the next methods gives the Previous for one kind of child.
 
-    def for_step(self, name: str, upstream: frozenset[str], group: GroupState, *, tolerated: bool) -> Previous:
+    def for_step(self, name: str, upstream: frozenset[str], group: GroupState, *, continue_on_error: bool) -> Previous:
         child = self.outcome.group.children.get(name) if self.outcome and self.outcome.group else None
         reuse = self.reuse_successes and upstream.issubset(group.reused_steps)
-        return self._for_child(child if isinstance(child, Outcome) else None, reuse, tolerated)
+        return self._for_child(child if isinstance(child, Outcome) else None, reuse, continue_on_error)
 
     def for_next_attempt(self, last_attempt: Outcome) -> Previous:
         return self._for_child(last_attempt, reuse=False)
@@ -138,9 +138,9 @@ class Previous(msgspec.Struct, frozen=True):
     def finally_outcome(self, owner: str) -> Outcome | None:
         return self.outcome.finally_outcomes.get(owner) if self.outcome else None
 
-    def _for_child(self, outcome: Outcome | None, reuse: bool, tolerated: bool = False) -> Previous:
+    def _for_child(self, outcome: Outcome | None, reuse: bool, continue_on_error: bool = False) -> Previous:
         # If the child did not get to run last time, look through to the last time that it did.
-        while outcome and outcome.carried_outcome and not (reuse and outcome.unblocks_dependents(tolerated)):
+        while outcome and outcome.carried_outcome and not (reuse and outcome.unblocks_dependents(continue_on_error)):
             reuse = reuse and not outcome.invalidated
             outcome = replace(outcome.carried_outcome, answer=outcome.answer or outcome.carried_outcome.answer)
         return Previous(outcome, reuse, self.retry_tolerated)
@@ -175,7 +175,8 @@ def invalidate_step(ended: Outcome, path: str) -> Outcome:
 
     def invalidated(outer: Outcome, names: list[str], outer_path: str) -> Outcome:
         if not names:
-            return Previous(outer).carry(Outcome(Phase.SKIPPED, Reason.UPSTREAM_FAILED, attempts=0))
+            # The step now looks as if it had never started. This outcome is never shown, so its reason is arbitrary.
+            return Outcome(Phase.SKIPPED, Reason.UPSTREAM_FAILED, attempts=0, carried_outcome=outer, invalidated=True)
         if outer.loop is not None:
             raise InputError(
                 f"{path} is within the loop {outer_path}, whose items are kept or run again whole: name the loop"
@@ -197,9 +198,9 @@ def invalidate_step(ended: Outcome, path: str) -> Outcome:
 # Lists of steps.
 
 
-def reuse_step(group: GroupState, name: str, previous: Previous, *, tolerated: bool) -> bool:
+def reuse_step(group: GroupState, name: str, previous: Previous, *, continue_on_error: bool) -> bool:
     """Gives the step its previous outcome if that is reusable, and returns whether it was."""
-    if (outcome := previous.reusable(tolerated=tolerated)) is not None:
+    if (outcome := previous.reusable(continue_on_error=continue_on_error)) is not None:
         group.children[name] = outcome
         group.reused_steps.append(name)
     return outcome is not None
@@ -246,11 +247,11 @@ def continue_loop(loop: LoopState, previous: Previous) -> bool:
         return False
     old = copy.deepcopy(previous.outcome.loop)
     _take_over_records(loop, old)
-    loop.items, loop.checkpoints, loop.succeeded, loop.tolerated = (
+    loop.items, loop.checkpoints, loop.succeeded, loop.max_failures = (
         old.items,
         old.checkpoints,
         old.succeeded,
-        old.tolerated,
+        old.max_failures,
     )
     loop.reusable_since_rerun = old.reusable_since_rerun
     loop.items_with_tolerated_failures = old.items_with_tolerated_failures

@@ -5,7 +5,11 @@ A node is built once from the spec and holds no state. In each evaluation of the
 node is still running, or an Outcome if it has ended.
 
 A node affects its children only by handing them a changed Scope. For example, `timeout` sets `stop` when its time is
-up. That is why the modifiers can be combined without knowing about each other.
+up. That is why the modifiers can be combined in any order.
+
+Information flows upward through the Outcome, with one exception for `timeout`, which must know when containers run.
+ProgramNode sets the deadline of each timeout in `Scope.timers`, and counts its Job on the EvalContext as running or as
+pausing the timeout.
 """
 
 from __future__ import annotations

@@ -55,10 +55,10 @@ def take(ctx: EvalContext, keys: list[ObjectKey]) -> None:
 
 
 def refresh(ctx: EvalContext) -> None:
-    """Updates the snapshots for a resume.
+    """Updates the snapshots for a resume that an annotation asked for. A resume by a fix keeps them as they are.
 
-    A template is updated only if its change is a fix. A ConfigMap key is always updated, which affects only the loops
-    that have yet to start. A deleted object keeps its snapshot.
+    A template is updated only if its change is a fix. A ConfigMap key is always updated, which affects the loops that
+    have yet to start or that run again in full. A deleted object keeps its snapshot.
     """
     keys = [tuple(label.split("/", 2)) for label in ctx.run.snapshots]
     ctx.values.require(ctx.run.snapshots.values())

@@ -131,13 +131,13 @@ class LocalBackend:
             self._processes.observations[job] = Observation(Stage.LOST, "the record of its process is gone")
             self.woken.set()
 
-    def recorded(self, recorded: StateReferences) -> None:
-        self._processes.record(recorded.jobs)
-        if (recorded.run, recorded.state_page) != self._recorded:
-            self._recorded = (recorded.run, recorded.state_page)
+    def on_state_stored(self, references: StateReferences) -> None:
+        self._processes.mark_recorded_except(references.live_jobs)
+        if (references.run, references.state_page) != self._recorded:
+            self._recorded = (references.run, references.state_page)
             names = os.listdir(self._folder.pages)
             unreferenced = {
-                name for name in names if not name.startswith(f"r{recorded.run}-") and name != recorded.state_page
+                name for name in names if not name.startswith(f"r{references.run}-") and name != references.state_page
             }
             # A page is deleted only the second time that it is found unreferenced, because another command may have
             # just read the previous status, which names it.

@@ -209,7 +209,7 @@ class Processes:
                 self._kill(job)
             self._journal.close()
 
-    def record(self, live: set[str]) -> None:
+    def mark_recorded_except(self, live: set[str]) -> None:
         """Marks each ended launch as recorded unless the stored state names it, and deletes its scratch files."""
         for job in self.observations.keys() - live - self._children.keys() - self._waiting.keys():
             del self.observations[job]

@@ -51,10 +51,10 @@ class PackLog:
         self.is_closed = False  # The runner has said that no more reports follow.
         self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
         self._stderr: list[bytes] = []  # A failed item's last stderr lines, set aside when its stdout begins.
-        # A frame is an output that is too large for its report's line: lines of base64, and then a checksum.
-        self._frame: list[bytes] | None = None
-        self._frame_size = 0
-        self._frame_key: tuple[bytes, ...] = ()  # The index and attempt that the frame belongs to.
+        # A block is an output that is too large for its report's line: lines of base64, and then a checksum.
+        self._output_block: list[bytes] | None = None
+        self._block_size = 0
+        self._block_key: tuple[bytes, ...] = ()  # The index and attempt that the block belongs to.
 
     def read(self, line: bytes) -> tuple[bytes | None, PackReport | None]:
         """Returns the text that the item wrote on this line, and any report that the line completes."""
@@ -65,10 +65,10 @@ class PackLog:
             line = line[: frame.start()]
         text, marked, words = line.removesuffix(b"\r").partition(self._mark) if self._mark in line else (line, b"", b"")
         shown = None
-        if self._frame is not None:
-            self._frame_size += len(text)
-            if text and self._frame_size < 2 * MAX_OUTPUT_BYTES:
-                self._frame.append(text.strip())
+        if self._output_block is not None:
+            self._block_size += len(text)
+            if text and self._block_size < 2 * MAX_OUTPUT_BYTES:
+                self._output_block.append(text.strip())
         elif text or not marked:  # An item's last line may lack a newline, so a mark can follow its text.
             self._tail.append((shown := text)[-_TAIL_WIDTH:])
         return shown, self._read_runner_line(words) if marked else None
@@ -79,17 +79,17 @@ class PackLog:
 
     def _read_runner_line(self, words: bytes) -> PackReport | None:
         if output := _OUTPUT.fullmatch(words):
-            self._frame, self._frame_size, self._frame_key = [], 0, output.group(1, 2)
+            self._output_block, self._block_size, self._block_key = [], 0, output.group(1, 2)
         elif begin := _BEGIN.fullmatch(words):
-            self.index, self._frame = int(begin[1]), None
+            self.index, self._output_block = int(begin[1]), None
             self._start_tail()
         elif words == b"stdout":
             self._start_tail(stderr=self._tail)
         elif end := _END.fullmatch(words):
-            # Lines are missing, so the frame is another attempt's.
-            if self._frame_key != end.group("index", "attempt"):
-                self._frame = None
-            observation, self._frame = self._observation_of(end["code"], _small_output(end), end["error"]), None
+            # Lines are missing, so the block is another attempt's.
+            if self._block_key != end.group("index", "attempt"):
+                self._output_block = None
+            observation, self._output_block = self._observation_of(end["code"], _small_output(end), end["error"]), None
             self._start_tail()
             observation = replace(observation, warning=OUTPUT_CUT_WARNING) if end["cut"] else observation
             return PackReport(
@@ -114,12 +114,12 @@ class PackLog:
             if code == b"timeout":
                 return Observation(Stage.ENDED, reason=Reason.TIMEOUT, last_lines=tail)
             return Observation(Stage.ENDED, exit_code=int(code), last_lines=tail)
-        if self._frame is None:
+        if self._output_block is None:
             return Observation(Stage.ENDED, exit_code=0, stdout=small)
-        if self._frame_size >= 2 * MAX_OUTPUT_BYTES:
-            return output_too_large(self._frame_size * 3 // 4)
-        stdout = from_base64(b"".join(self._frame[:-1])) or b""
-        if not self._frame or not self._frame[-1].startswith(hashlib.sha256(stdout).hexdigest().encode()):
+        if self._block_size >= 2 * MAX_OUTPUT_BYTES:
+            return output_too_large(self._block_size * 3 // 4)
+        stdout = from_base64(b"".join(self._output_block[:-1])) or b""
+        if not self._output_block or not self._output_block[-1].startswith(hashlib.sha256(stdout).hexdigest().encode()):
             return output_lost("the kubelet rotated its log, or something else wrote into it")
         if len(stdout) > MAX_OUTPUT_BYTES + _FILE_HEADINGS:
             return output_too_large(len(stdout))

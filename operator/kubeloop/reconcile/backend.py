@@ -30,7 +30,7 @@ class StateReferences:
     """The run, Jobs and page that the stored state still names. The backend may clean up any others."""
 
     run: int
-    jobs: set[str]
+    live_jobs: set[str]
     state_page: str | None
     keep: KeepJobs
     taken: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # The newest recorded report of each pack's Job.
@@ -72,7 +72,7 @@ class Backend(Protocol):
     async def act(self, actions: Actions) -> None:
         """Starts and stops Jobs, and begins any reads that the Jobs in flight need."""
 
-    def recorded(self, recorded: StateReferences) -> None:
+    def on_state_stored(self, references: StateReferences) -> None:
         """Tells the backend what the stored state names, so that it can let go of the rest."""
 
     async def collect_garbage(self) -> float | None:

@@ -119,9 +119,12 @@ class Reconciler:
             write_at = None
         await self.backend.act(actions)
         if write_at is None:
+            # No write is pending, so every result is stored. Only now may the Jobs that have ended be deleted.
             run, page = decision.state.run, state_page(self.status.get("state", ""))
             keep = desired.spec.keep_jobs
-            self.backend.recorded(StateReferences(run.number if run else 0, actions.live, page, keep, actions.taken))
+            self.backend.on_state_stored(
+                StateReferences(run.number if run else 0, actions.live, page, keep, actions.taken)
+            )
         for answer, verdict in decision.verdicts.items():
             await self.backend.reply(answer, verdict)
         if actions.launches:

@@ -7,7 +7,7 @@ from tests.engine.driver import START, Driver, printed
 from tests.engine.specs import each, job, nest
 
 EVICTED = Observation(Stage.LOST, "it was evicted")
-QUEUED = Observation(Stage.PENDING, "queued", queued=True)
+QUEUED = Observation(Stage.PENDING, "queued", pauses_timeout=True)
 RUNNING = Observation(Stage.RUNNING)
 UNRESPONSIVE = Observation(Stage.RUNNING, "node n is not responding", unresponsive=Unresponsive("n", START))
 GIVEN_UP = "node n is not responding, so its pod was given up, and may still be running there"

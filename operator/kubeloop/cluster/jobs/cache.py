@@ -109,7 +109,7 @@ class JobCache:
         claims = (volume.get("persistentVolumeClaim") for volume in spec.get("volumes") or ())
         is_placed = spec.get("nodeName") or known.is_final
         known.claims = () if is_placed else tuple(claim["claimName"] for claim in claims if claim)
-        known.grace = spec.get("terminationGracePeriodSeconds", known.grace)
+        known.termination_grace = spec.get("terminationGracePeriodSeconds", known.termination_grace)
         known.version, known.node = version_of(pod), spec.get("nodeName", "")
         known.phase, known.has_sidecars = pod.get("status", {}).get("phase", ""), len(spec.get("containers", ())) > 1
         known.is_stopping |= "deletionTimestamp" in pod["metadata"] or was_stopped(pod)
@@ -134,7 +134,7 @@ class JobCache:
             ):
                 info.gone = True
 
-    def record(self, live: set[str]) -> None:
+    def mark_recorded_except(self, live: set[str]) -> None:
         """Treats every Job that is not in `live` as recorded."""
         for name in sorted(self.open.keys() - live):
             cached = self.open.pop(name)

@@ -41,7 +41,7 @@ class JobInfo:
         return bool(self.end) or self.gone
 
     @property
-    def may_resume(self) -> bool:
+    def may_be_readmitted(self) -> bool:
         """Whether the Job keeps its place in a queue after losing a pod.
 
         A pack does not, because its next pod would repeat the items that have already run.
@@ -73,7 +73,7 @@ class PodInfo:
     awaits_collector: bool = False  # The step's container has exited, and the collector has yet to return its files.
     is_stranded: bool = False  # The kubelet will neither start the pod nor fail it.
     may_be_evicted: bool = False  # The pod seems to have succeeded, but its Events may yet show an eviction.
-    grace: float = 30.0  # terminationGracePeriodSeconds.
+    termination_grace: float = 30.0  # terminationGracePeriodSeconds.
     ended_at: float = 0.0  # When the operator first saw that the pod had ended or was lost.
     unreadable_since: float | None = None  # When a read of the pod's log first failed.
     # The remaining fields are for a pack.
@@ -194,7 +194,7 @@ class CachedJob:
         if pod is None or pod.stage is not Stage.LOST:
             return False
         # If a lost pod has no final phase yet, stopping the Job would delete the pod, with its log and the cause.
-        return pod.has_sidecars if pod.is_active else not job.may_resume
+        return pod.has_sidecars if pod.is_active else not job.may_be_readmitted
 
     @property
     def is_stranded(self) -> bool:
@@ -270,7 +270,7 @@ class CachedJob:
             observation = Observation(Stage.PENDING, pod.unbound, blocker=Blocker.OTHER)
         elif self.awaits_job_end:
             observation = Observation(
-                Stage.PENDING, f"its program has ended: waiting for Job {self.name} to end", queued=True
+                Stage.PENDING, f"its program has ended: waiting for Job {self.name} to end", pauses_timeout=True
             )
         else:
             observation = self._while_unread(pod) if isinstance(pod.observed, InLog) else pod.observed
@@ -300,11 +300,11 @@ class CachedJob:
         return Observation(Stage.RUNNING, why, unresponsive=orphan.observed.unresponsive)
 
     def _without_pod(self, job: JobInfo, lost: PodInfo | None) -> Observation:
-        if not job.is_over and (lost is None or job.may_resume):
-            return Observation(Stage.PENDING, _why_queued(job), queued=job.suspended or lost is not None)
+        if not job.is_over and (lost is None or job.may_be_readmitted):
+            return Observation(Stage.PENDING, _why_queued(job), pauses_timeout=job.suspended or lost is not None)
         if self.awaits_last_lines or not (job.is_over and self.pods_confirmed):
             why = "" if job.is_over else f"its pod was lost: waiting for Job {self.name} to end"
-            return Observation(Stage.PENDING, why, queued=True)
+            return Observation(Stage.PENDING, why, pauses_timeout=True)
         if job.passed_deadline and job.deadline and not job.is_placeholder:
             why = f"its Job passed activeDeadlineSeconds ({job.deadline}), which a policy of the cluster has set"
             return Observation(Stage.ENDED, why, Reason.TIMEOUT)

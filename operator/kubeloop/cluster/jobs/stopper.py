@@ -87,7 +87,7 @@ class JobStopper:
                 raise
             return
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(pod.grace + _REPORT_SECONDS):
+            async with asyncio.timeout(pod.termination_grace + _REPORT_SECONDS):
                 while pod.is_live and isinstance(pod.observed, Observation) and pod.observed.unresponsive is None:
                     await asyncio.sleep(0.1)
 

@@ -26,9 +26,9 @@ _kl_attempt() { # TIMEOUT
   _kl_collect
   [ -n "$_kl_was_stopped" ] || _kl_kill_daemons
   [ -z "$_kl_late" ] || _kl_code=timeout
-  _kl_to_log='' _kl_result='' _kl_frame=''
+  _kl_to_log='' _kl_result='' _kl_block=''
   [ -z "$_kl_keeps" ] || _kl_encode
-  [ -z "$_kl_error" ] || _kl_result=" error $_kl_error" _kl_frame=''
+  [ -z "$_kl_error" ] || _kl_result=" error $_kl_error" _kl_block=''
   [ -z "$_kl_was_stopped" ] || { printf %s "$_kl_to_log"; exit 143; }
 }
 
@@ -77,7 +77,7 @@ _kl_encode() {
   [ "$_kl_keeps" != stdout ] || _kl_show_rest
   [ "$_kl_code" = 0 ] || return
   [ "$_kl_keeps" != stdout ] || _kl_check_size
-  _kl_frame="$_kl_mark output $LOOP_INDEX $KUBELOOP_ATTEMPT$_kl_newline$_kl_text$_kl_newline$(sha256sum <"$_kl_kept")$_kl_newline"
+  _kl_block="$_kl_mark output $LOOP_INDEX $KUBELOOP_ATTEMPT$_kl_newline$_kl_text$_kl_newline$(sha256sum <"$_kl_kept")$_kl_newline"
 }
 
 # Most outputs are one short line of printable ASCII. Such a line is reported as it is, because starting base64 would
@@ -101,11 +101,12 @@ _kl_item() { # INDEX ATTEMPT TIMEOUT KEY NAME=ITEM DELAY...
       case " ${_kl_codes:-$_kl_code} " in *" $_kl_code "*) [ $# = 0 ] || _kl_then=again ;; esac
     fi
     _kl_report="$_kl_mark end $LOOP_INDEX $KUBELOOP_ATTEMPT $_kl_code $_kl_failures $_kl_then${_kl_cut:+ cut}$_kl_result"
-    printf '%s\n' "$_kl_frame$_kl_report" >>"$_kl_dir/reports"
-    _kl_returned=$((_kl_returned + ${#_kl_frame} + ${#_kl_result}))
+    printf '%s\n' "$_kl_block$_kl_report" >>"$_kl_dir/reports"
+    _kl_returned=$((_kl_returned + ${#_kl_block} + ${#_kl_result}))
     # The pack ends once its results pass 2 MiB, so that they stay well under the size at which the log rotates.
     if [ $_kl_then = next ] && [ $_kl_returned -gt 2097152 ]; then _kl_is_full=yes; else _kl_is_full=''; fi
-    [ -n "$_kl_is_full" ] && [ -n "$_kl_frame" ] || printf '%s\n' "$_kl_to_log$_kl_frame$_kl_report"
+    # A large output that fills the pack is not logged here. It travels only in the pack's final result.
+    [ -n "$_kl_is_full" ] && [ -n "$_kl_block" ] || printf '%s\n' "$_kl_to_log$_kl_block$_kl_report"
     [ $_kl_then = again ] || break
     true >"$_kl_notes"
     (_kl_exec sleep "$1")

@@ -17,7 +17,7 @@ SIBLING_FAILED = Stop(Reason.SIBLING_FAILED)
 @dataclass(frozen=True)
 class GroupStep:
     node: Node
-    tolerated: bool = False  # The step's failure does not fail the group.
+    continue_on_error: bool = False  # The step's failure does not fail the group.
 
 
 class GroupNode:
@@ -56,7 +56,9 @@ class GroupNode:
         return replace(
             scope,
             address=scope.address.step(name),
-            previous=scope.previous.for_step(name, upstream, state, tolerated=self.steps[name].tolerated),
+            previous=scope.previous.for_step(
+                name, upstream, state, continue_on_error=self.steps[name].continue_on_error
+            ),
             step=name,
             step_started_at=state.start_times.get(name, scope.ctx.now),
             steps=(*scope.steps, (state.children, upstream)),
@@ -68,14 +70,18 @@ class GroupNode:
 
     def _try_to_start(self, name: str, state: GroupState, scope: Scope) -> None:
         """Reuses, skips or starts a step that has not started, or leaves it to wait."""
-        needs = [(state.children.get(need), self.steps[need].tolerated) for need in self.order.needs[name]]
-        ended = [need.unblocks_dependents(tolerated) for need, tolerated in needs if isinstance(need, Outcome)]
+        needs = [(state.children.get(need), self.steps[need].continue_on_error) for need in self.order.needs[name]]
+        ended = [
+            need.unblocks_dependents(continue_on_error)
+            for need, continue_on_error in needs
+            if isinstance(need, Outcome)
+        ]
         ready = len(ended) == len(needs) and (not self.levels or self.order.level[name] == state.level)
         halted = scope.stop is not None or (state.failing and self.on_failure != "finish")
         if not (ready or halted or scope.previous.reuse_successes or not all(ended)):
             return
         child = self._scope_for(name, state, scope)
-        if resume.reuse_step(state, name, child.previous, tolerated=self.steps[name].tolerated):
+        if resume.reuse_step(state, name, child.previous, continue_on_error=self.steps[name].continue_on_error):
             return
         if not all(ended) or halted:
             state.children[name] = child.skipped(Reason.UPSTREAM_FAILED)
@@ -98,7 +104,7 @@ class GroupNode:
         state.start_times.setdefault(name, now)
         if isinstance(child, Outcome):
             child = state.children[name] = replace(child, times=(state.start_times.pop(name), now))
-        if isinstance(child, Outcome) and child.phase is Phase.FAILED and not (step.tolerated or state.failing):
+        if isinstance(child, Outcome) and child.phase is Phase.FAILED and not (step.continue_on_error or state.failing):
             state.failing = True
             scope.ctx.reevaluate()
 
@@ -120,13 +126,15 @@ class GroupNode:
         """The outcome of the first step whose failure is not tolerated."""
         for name in self.names:
             child = state.children.get(name)
-            if isinstance(child, Outcome) and child.phase is Phase.FAILED and not self.steps[name].tolerated:
+            if isinstance(child, Outcome) and child.phase is Phase.FAILED and not self.steps[name].continue_on_error:
                 return child
         return None
 
     def _outcome(self, state: GroupState, scope: Scope) -> Outcome:
         ended = {name: child for name in self.steps if isinstance(child := state.children[name], Outcome)}
-        blocking = [child for name, child in ended.items() if not child.unblocks_dependents(self.steps[name].tolerated)]
+        blocking = [
+            child for name, child in ended.items() if not child.unblocks_dependents(self.steps[name].continue_on_error)
+        ]
         if failure := self._failure(state):
             outcome = summary_of(failure)
         elif blocking:

@@ -11,7 +11,7 @@ from kubeloop.engine.errors import StepError
 from kubeloop.engine.facts import Observation, Stage
 from kubeloop.engine.launches import build_launch, job_name, output_paths
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.state.model import JobState, Outcome
+from kubeloop.engine.state.model import Outcome, ProgramState
 from kubeloop.engine.state.values import INLINE_BYTES
 from kubeloop.engine.times import show_time
 from kubeloop.engine.variables import variables_in
@@ -32,20 +32,20 @@ _LAST_READ_SECONDS = 2.0
 _OUTPUT_LOST = "it ran, but its result is lost: its pod was removed or its log rotated unread"
 
 
-def run_node(run: Run) -> "RunNode":
-    return RunNode(partial(build_launch, run, run.container()), partial(outcome_of, run), run.max_lost_pods)
+def program_node(run: Run) -> "ProgramNode":
+    return ProgramNode(partial(build_launch, run, run.container()), partial(outcome_of, run), run.max_lost_pods)
 
 
 @dataclass(frozen=True)
-class RunNode:
+class ProgramNode:
     """Follows one Job to its end. A pack uses this node too, with its own `launch` and `on_exit`."""
 
     launch: Callable[[str, Scope], Launch]  # Builds the Launch for the Job with this name.
     on_exit: Callable[[Observation, Scope], Outcome]  # Gives the outcome of a program that ended by itself.
     max_lost_pods: int
 
-    def advance(self, state: JobState | None, scope: Scope) -> JobState | Outcome:
-        state = state or JobState(job_name(scope, lost=0))
+    def advance(self, state: ProgramState | None, scope: Scope) -> ProgramState | Outcome:
+        state = state or ProgramState(job_name(scope, lost=0))
         observation = scope.ctx.facts.jobs.get(state.job)
         try:
             outcome = (
@@ -62,11 +62,11 @@ class RunNode:
         ctx.actions.live.add(state.job)
         if observation is not None and observation.stage is Stage.RUNNING:
             ctx.jobs_running += 1
-        elif state.lost or (observation is not None and observation.queued):
-            ctx.jobs_queued += 1
+        elif state.lost or (observation is not None and observation.pauses_timeout):
+            ctx.jobs_pausing_timeout += 1
         return state
 
-    def _start(self, state: JobState, refusal: Observation | None, scope: Scope) -> Outcome | None:
+    def _start(self, state: ProgramState, refusal: Observation | None, scope: Scope) -> Outcome | None:
         """Handles a Job that is not observed, or whose create was refused. Asks for a Launch if it may start."""
         ctx = scope.ctx
         state.may_exist |= refusal is not None
@@ -86,7 +86,7 @@ class RunNode:
                 f"starts again at {show_time(state.restart_at)}: {_loss_message(state.lost, state.lost_because)}"
             )
         elif not ctx.has_slot_for(state.job):
-            ctx.actions.queued = True
+            ctx.actions.waits_for_slot = True
             scope.note(f"waiting for a Job slot: maxJobs is {ctx.max_jobs}")
         else:
             ctx.actions.launches.append(self.launch(state.job, scope))
@@ -94,7 +94,7 @@ class RunNode:
             state.may_exist = True
         return None
 
-    def _follow(self, state: JobState, observation: Observation | None, scope: Scope) -> Outcome | None:
+    def _follow(self, state: ProgramState, observation: Observation | None, scope: Scope) -> Outcome | None:
         """Handles a Job that is observed. Returns its outcome once it has one."""
         assert observation is not None
         if observation.stage is Stage.INVALID:
@@ -106,9 +106,9 @@ class RunNode:
             outcome = self.on_exit(observation, scope)
             if outcome.reason != Reason.OUTPUT_LOST:
                 return outcome
-            return self._handle_lost_pod(state, observation.message or _OUTPUT_LOST, scope, reason=Reason.OUTPUT_LOST)
+            return self._handle_pod_gone(state, observation.message or _OUTPUT_LOST, scope, reason=Reason.OUTPUT_LOST)
         if observation.stage is Stage.LOST:
-            return self._handle_lost_pod(state, observation.message, scope, observation.last_lines)
+            return self._handle_pod_gone(state, observation.message, scope, observation.last_lines)
         state.seen = True
         if state.stop_outcome is None:
             state.stop_outcome = self._stop_outcome(state, observation, scope)
@@ -119,7 +119,7 @@ class RunNode:
             and scope.ctx.is_due(observation.unread_since + _LAST_READ_SECONDS)
         ):
             scope.ctx.warn(scope.located("it had ended, but its result was given up unread when the run was cancelled"))
-            return self._handle_lost_pod(state, _OUTPUT_LOST, scope)
+            return self._handle_pod_gone(state, _OUTPUT_LOST, scope)
         unresponsive = (
             observation.unresponsive
             if observation.unresponsive and scope.ctx.is_due(observation.unresponsive.since)
@@ -128,7 +128,7 @@ class RunNode:
         if unresponsive is not None and _should_give_up(unresponsive.since, scope):
             why = f"node {unresponsive.node} is not responding"
             scope.ctx.warn(scope.located(f"{why}, so its pod was given up, and may still be running there"))
-            return self._handle_lost_pod(state, why, scope)
+            return self._handle_pod_gone(state, why, scope)
         if state.stop_outcome is not None:
             scope.ctx.actions.stops.append(state.job)
             if unresponsive is not None:
@@ -144,7 +144,7 @@ class RunNode:
             scope.note(observation.message, is_blocked=observation.is_blocked)
         return None
 
-    def _stop_outcome(self, state: JobState, observation: Observation, scope: Scope) -> Outcome | None:
+    def _stop_outcome(self, state: ProgramState, observation: Observation, scope: Scope) -> Outcome | None:
         """If the Job must be stopped, the outcome that the node will have once it has stopped. Otherwise None."""
         ctx = scope.ctx
         if scope.stop:
@@ -158,17 +158,12 @@ class RunNode:
         waited = f" (gave up after {show_duration(observation.start_timeout)})" if observation.start_timeout else ""
         return scope.failure(StepError(Reason.CANNOT_START, f"{observation.message}{waited}"))
 
-    def _handle_lost_pod(
-        self, state: JobState, why: str, scope: Scope, last_lines: str = "", reason: Reason = Reason.POD_LOST
+    def _handle_pod_gone(
+        self, state: ProgramState, why: str, scope: Scope, last_lines: str = "", reason: Reason = Reason.POD_LOST
     ) -> Outcome | None:
-        """Ends the node if it was being stopped or is past maxLostPods. Otherwise names a new Job for the work."""
+        """Names a new Job for the work, unless the attempt is past maxLostPods or the pod was stopped on purpose."""
         if state.stop_outcome is not None or scope.stop:
-            outcome = state.stop_outcome or Outcome(Phase.CANCELLED, scope.cancelled().reason)
-            if last_lines and outcome.phase is Phase.CANCELLED:
-                # If this step's own timeout stopped the Job, the TimeoutNode puts its own words before these lines.
-                is_own_timeout = scope.timed_out_path == scope.path
-                outcome.error = last_lines if is_own_timeout else scope.located(f"stopped: {last_lines}")
-            return scope.previous.count_successes(outcome)
+            return _outcome_after_stop(state, scope, last_lines)
         if state.lost >= self.max_lost_pods:
             raise StepError(reason, f"{_loss_message(state.lost + 1, why)} (maxLostPods is {self.max_lost_pods})")
         if state.lost and scope.ctx.settings.backs_off:
@@ -178,6 +173,16 @@ class RunNode:
         state.seen, state.may_exist, state.blocked_since = False, False, None
         scope.ctx.reevaluate()
         return None
+
+
+def _outcome_after_stop(state: ProgramState, scope: Scope, last_lines: str) -> Outcome:
+    """The outcome of a Job that was stopped by a cancel, a timeout, another step's failure, or a failure to start."""
+    outcome = state.stop_outcome or Outcome(Phase.CANCELLED, scope.cancelled().reason)
+    if last_lines and outcome.phase is Phase.CANCELLED:
+        # If this step's own timeout stopped the Job, the TimeoutNode puts its own words before these lines.
+        is_own_timeout = scope.timed_out_path == scope.path
+        outcome.error = last_lines if is_own_timeout else scope.located(f"stopped: {last_lines}")
+    return scope.previous.count_successes(outcome)
 
 
 def _is_absent(observation: Observation | None) -> bool:
@@ -214,7 +219,7 @@ def outcome_of(run: Run, observation: Observation, scope: Scope) -> Outcome:
             outcome.output = ctx.store(_read_result(observation.stdout, run, scope), inline)
             if outcome.output.startswith("@"):
                 ctx.check_storage_budget()
-    except InputError as error:
+    except InputError as error:  # This includes the StepError for a non-zero exit code.
         outcome = scope.failure(error)
     outcome.exit_code = observation.exit_code
     return scope.previous.count_successes(outcome)

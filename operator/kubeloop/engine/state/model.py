@@ -27,6 +27,7 @@ ValueRef = str
 # The fields whose key in the stored JSON differs from their Python name. These keys can never change.
 _STORED_KEYS = {
     "after_batch_has_tolerated_failures": "blemished_after",
+    "batch_position": "slot",
     "break_hit": "broke",
     "break_hit_previously": "broke_earlier",
     "carried_outcome": "earlier",
@@ -39,6 +40,7 @@ _STORED_KEYS = {
     "invalidated": "stale",
     "items_with_tolerated_failures": "blemished",
     "list_version": "list_round",
+    "max_failures": "tolerated",
     "next_iteration_at": "next_pass_at",
     "param_overrides": "edits",
     "previous_cursor": "reached",
@@ -57,6 +59,7 @@ _STORED_KEYS = {
     "structure_hash": "shape",
     "tolerated_failures_in_finally": "blemished_cleanup",
     "uncounted_iterations": "passes_before",
+    "waits_for_slot": "queued",
     "where_results": "verdicts",
 }
 
@@ -119,10 +122,10 @@ class Outcome(Tagged, tag="ended"):
     carried_outcome: Outcome | None = None
     invalidated: bool = False
 
-    def unblocks_dependents(self, tolerated: bool = False) -> bool:
-        """Whether the steps that need this one may start. `tolerated` is the step's continueOnError."""
+    def unblocks_dependents(self, continue_on_error: bool = False) -> bool:
+        """Whether the steps that need this one may start."""
         if self.phase is Phase.FAILED:
-            return tolerated
+            return continue_on_error
         return self.phase is Phase.SUCCEEDED or self.reason == Reason.WHEN
 
 
@@ -143,7 +146,7 @@ class Checkpoints(Untagged):
     newest: list[Checkpoint] = []
 
 
-class JobState(Tagged, tag="program"):
+class ProgramState(Tagged, tag="program"):
     """The Job of one attempt of a `run`. After a lost pod, a Job with a new name takes its place."""
 
     job: str
@@ -159,7 +162,7 @@ class JobState(Tagged, tag="program"):
 class PackJob(Untagged):
     """The current Job of a pack, and how many of its reports have been recorded."""
 
-    program: JobState | None = None
+    program: ProgramState | None = None
     until: int = 0  # The Job runs the pack's items below this index.
     taken: tuple[int, int] = (-1, 0)  # The index and the attempt of the newest recorded report.
     next: int = 0  # The lowest index on which the Job may still report.
@@ -223,7 +226,7 @@ class Record(Untagged):
 
     outcome: Outcome
     rerun_count: int = 0  # The loop's rerun_count when this was recorded.
-    slot: tuple[int, int] | None = None  # The number and the first index of its batch. None for a sequential item.
+    batch_position: tuple[int, int] | None = None  # The number and the first index of its batch. None for a lone item.
     times: tuple[float, float] | None = None  # When it started and when it ended.
 
 
@@ -234,7 +237,7 @@ class IndexSet(Untagged):
 
 
 class Batch(Untagged):
-    """The items that may run together. A sequential item is a batch of one, with no number."""
+    """The items that may run together. A lone item, which runs by itself, gets a Batch with no number."""
 
     start: int
     number: int | None = None
@@ -261,7 +264,7 @@ class LoopState(Tagged, tag="loop"):
     items_with_tolerated_failures: int = 0  # Resume.
     after_batch_has_tolerated_failures: bool = False  # Resume.
     checkpoints: Checkpoints = msgspec.field(default_factory=Checkpoints)
-    tolerated: int | None = 0  # How many items may fail. None means any number.
+    max_failures: int | None = 0  # How many items may fail. None means any number.
     limit: tuple[int | str, int] = (0, 0)  # maxConcurrent as it was written, and the number that it gave.
     pack_size: int = 0  # The number that an expression in itemsPerJob gave.
     next_iteration_at: float | None = None  # When the `interval` of a `while` ends.
@@ -329,7 +332,7 @@ class CallState(Tagged, tag="call"):
 
 
 LiveState = (
-    JobState | PackState | GroupState | LoopState | RetryState | TimeoutState | FinallyState | WaitState | CallState
+    ProgramState | PackState | GroupState | LoopState | RetryState | TimeoutState | FinallyState | WaitState | CallState
 )
 
 
@@ -357,7 +360,7 @@ class RunState(Untagged):
     previous_outcome: Outcome | None = None  # Resume.
     retry_tolerated: bool = False  # Resume.
     live_items: int = 0  # The items in flight, over all loops.
-    queued: bool = False  # Some Job is waiting for a slot under maxJobs.
+    waits_for_slot: bool = False  # Some Job is waiting for a slot under maxJobs.
     open_keys: dict[str, str] = {}  # The path of each open wait that has a `key`, by that key.
     closed: list[ClosedQuestion] = []  # The newest, for status.
     warnings: list[str] = []

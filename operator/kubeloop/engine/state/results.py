@@ -151,8 +151,8 @@ def _states(loop_name: str, loop: LoopState, values: ValueStore) -> LazyMap:
     states: dict[str, Outcome] = {}
     for index, record in sorted(records_of(loop, 0, length_of(loop), values).items()):
         for name, outcome in _body_steps(loop_name, loop, replace(record.outcome, times=record.times)):
-            if record.slot is not None:
-                states[f"{name}__batch{record.slot[0]}_item{index - record.slot[1]}"] = outcome
+            if record.batch_position is not None:
+                states[f"{name}__batch{record.batch_position[0]}_item{index - record.batch_position[1]}"] = outcome
             if outcome.phase is not Phase.SKIPPED or name not in states or states[name].phase is Phase.SKIPPED:
                 states[name] = outcome
     return LazyMap(states, lambda key: step_variable(key.partition("__")[0], states[key], values))

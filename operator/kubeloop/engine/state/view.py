@@ -7,11 +7,11 @@ from kubeloop.api.constants import Phase
 from kubeloop.engine.state.model import (
     FinallyState,
     GroupState,
-    JobState,
     LiveState,
     LoopState,
     Outcome,
     PackState,
+    ProgramState,
     Question,
     RetryState,
     WaitState,
@@ -77,7 +77,7 @@ def view_of(node: LiveState | Outcome | None) -> NodeView:
     if isinstance(node, Outcome):
         return NodeView(node, node.group, node.loop, list(node.finally_outcomes.values()), attempt=node.attempts)
     view = NodeView(started=node is not None)
-    while node is not None and not isinstance(node, JobState | PackState):
+    while node is not None and not isinstance(node, ProgramState | PackState):
         if isinstance(node, GroupState | LoopState | Outcome):
             ended = view_of(node) if isinstance(node, Outcome) else NodeView()
             view.group = node if isinstance(node, GroupState) else ended.group
@@ -95,11 +95,11 @@ def view_of(node: LiveState | Outcome | None) -> NodeView:
     return view
 
 
-def jobs_in(node: LiveState | Outcome | None) -> Iterator[JobState]:
+def programs_in(node: LiveState | Outcome | None) -> Iterator[ProgramState]:
     """The state of each Job that has been named and has not ended, at any depth below the node."""
     if node is None or isinstance(node, Outcome):
         return
-    if isinstance(node, JobState):
+    if isinstance(node, ProgramState):
         yield node
         return
     children: list[LiveState | Outcome | None]
@@ -112,7 +112,7 @@ def jobs_in(node: LiveState | Outcome | None) -> Iterator[JobState]:
     else:
         children = [node.inner, node.finally_state if isinstance(node, FinallyState) else None]
     for child in children:
-        yield from jobs_in(child)
+        yield from programs_in(child)
 
 
 def walk(view: NodeView, path: str = "") -> Iterator[tuple[str, NodeView]]:

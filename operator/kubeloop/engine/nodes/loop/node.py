@@ -181,7 +181,7 @@ class _LoopEvaluation:
             return False
         # A loop may always have one item in flight. Otherwise outer items could fill the run's limits, and then wait
         # for ever for their inner loops.
-        if state.live and (ctx.free_slots <= 0 or ctx.run.queued):
+        if state.live and (ctx.free_slots <= 0 or ctx.run.waits_for_slot):
             self.scope.note(f"more items wait for a Job slot: maxJobs is {ctx.max_jobs}")
             return False
         if state.live and ctx.run.live_items >= MAX_LIVE_ITEMS:
@@ -236,8 +236,8 @@ class _LoopEvaluation:
         return item_scope(state, index, self.scope, self.scope.stop or (SIBLING_FAILED if cancelling else None))
 
     def spare_failures(self) -> int | None:
-        tolerated = None if self.on_failure == "finish" else self.state.tolerated
-        return None if tolerated is None else max(0, tolerated - self.state.failed.count)
+        max_failures = None if self.on_failure == "finish" else self.state.max_failures
+        return None if max_failures is None else max(0, max_failures - self.state.failed.count)
 
     def _advance_item(self, index: int, item_state: LiveState | None) -> None:
         """Advances one item or pack. A pack moves in `state.live` to the index of the item that it has reached."""
@@ -256,9 +256,9 @@ class _LoopEvaluation:
         """Adds an item's outcome to the result log and the counts, and applies `tolerate` and `breakWhen`."""
         state, ctx, batch = self.state, self.ctx, self.state.batch
         assert batch is not None
-        slot = None if batch.number is None else (batch.number, batch.start)
+        batch_position = None if batch.number is None else (batch.number, batch.start)
         times = (self.started_at, self.now)
-        record = Record(outcome, state.rerun_count, slot, times)
+        record = Record(outcome, state.rerun_count, batch_position, times)
         self.started_at = self.now  # The next item of a pack starts when this one ends.
         result_log.add(state.records, index, record, ctx.values, ctx.run.number)
         if outcome.phase is Phase.SUCCEEDED:
@@ -268,7 +268,7 @@ class _LoopEvaluation:
         elif outcome.phase is Phase.FAILED:
             index_set.add(state.failed, index)
             batch.failed += 1
-            if state.tolerated is not None and state.failed.count > state.tolerated:
+            if state.max_failures is not None and state.failed.count > state.max_failures:
                 self._fail(outcome)
         else:
             state.cancelled += 1
@@ -331,10 +331,10 @@ class _LoopEvaluation:
         complete = state.exhausted or state.break_hit or (state.items is not None and state.cursor >= state.items.count)
         if state.failure is not None:
             outcome = summary_of(state.failure)
-            if state.failed.count == 1 and self.step.tolerate and state.tolerated == 0:
+            if state.failed.count == 1 and self.step.tolerate and state.max_failures == 0:
                 outcome.error += f" (tolerate: {self.step.tolerate} comes to no whole item)"
             elif state.failed.count > 1:
-                allowed = f", and {state.tolerated} may" if state.tolerated else ""
+                allowed = f", and {state.max_failures} may" if state.max_failures else ""
                 outcome.error += f" ({state.failed.count} items failed{allowed})"
         elif state.interrupted or not complete:
             outcome = Outcome(Phase.CANCELLED, self.scope.cancelled().reason)

@@ -19,11 +19,11 @@ from kubeloop.engine.facts import Observation, PackReport, Stage
 from kubeloop.engine.launches import build_launch
 from kubeloop.engine.nodes.loop.executor import LoopWindow
 from kubeloop.engine.nodes.retry import delay_after, is_retried, limit_of
-from kubeloop.engine.nodes.run import RunNode, outcome_of
+from kubeloop.engine.nodes.run import ProgramNode, outcome_of
 from kubeloop.engine.nodes.timeout import timeout_message
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state.index_set import bounds_of, members_of
-from kubeloop.engine.state.model import JobState, Outcome, PackJob, PackState
+from kubeloop.engine.state.model import Outcome, PackJob, PackState, ProgramState
 from kubeloop.engine.times import show_time
 from kubeloop.engine.variables import seconds_in
 from kubeloop.errors import InputError
@@ -93,13 +93,13 @@ class _PackEvaluation:
             and not self._scope().stop
         ):
             return self._end_job(job, None)  # This loss does not count against maxLostPods.
-        result = RunNode(self._launch, self._job_outcome, limit).advance(job.program, self._scope())
+        result = ProgramNode(self._launch, self._job_outcome, limit).advance(job.program, self._scope())
         if isinstance(result, Outcome):
             return self._end_job(job, result)
-        assert isinstance(result, JobState)
+        assert isinstance(result, ProgramState)
         job.program = result
         if name is not None and name != result.job:
-            state.job = PackJob(result)  # The pod was lost, and RunNode has named a new Job.
+            state.job = PackJob(result)  # The pod was lost, and ProgramNode has named a new Job.
         else:
             ctx.actions.taken[result.job] = job.taken
         return True

@@ -36,7 +36,7 @@ def prepare(state: LoopState, step: Step, scope: Scope) -> bool:
 
 
 def _run_every_item(state: LoopState, step: Step, scope: Scope) -> None:
-    state.tolerated = _tolerated_failures(step, state.items, scope)
+    state.max_failures = _tolerated_failures(step, state.items, scope)
     resume.rerun_loop(state, scope.previous)
 
 
