@@ -1,6 +1,9 @@
+# docs/testing.md explains the targets. This file keeps to GNU Make 3.81, which is what macOS has.
+PYTHON ?= python3
 BIN := .venv/bin
 VENV := .venv/.installed
 CLUSTER := e2e/cluster/cluster
+TEST_WORKERS ?= 2
 E2E_WORKERS ?= 4
 OLDEST_KUBERNETES := 1.31
 PYTHON_313 := .venv/python-3.13
@@ -10,15 +13,28 @@ SCRIPTS = $(shell find operator e2e deploy -name '*.sh') $(CLUSTER) e2e/cluster/
 # Starts a recipe's line, and takes the cluster down when that line ends.
 NEW_CLUSTER = $(CLUSTER) build && trap '$(CLUSTER) down' EXIT && trap 'exit 130' INT TERM && \
 	settings=$$($(CLUSTER) up) && eval "$$settings"
+TEST_TARGETS := test test-slow test-system test-runner test-browser
+# Those of the given targets that are on make's command line.
+asked = $(filter $(1),$(MAKECMDGOALS))
 
-.PHONY: venv demo demo-cluster image generate lint test test-python-3.13 e2e e2e-outages e2e-oldest e2e-main bench cluster-up cluster-down
+.PHONY: venv debian-packages demo demo-cluster generate lint
+.PHONY: $(TEST_TARGETS) coverage run-suites test-python-3.13
+.PHONY: e2e e2e-outages e2e-oldest e2e-main bench cluster-up cluster-down
+.PHONY: image
 
 venv: $(VENV)
 
 $(VENV): pyproject.toml constraints.txt
-	python3 -m venv .venv
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("This needs Python 3.11 or later: set PYTHON to one")'
+	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
 	touch $@
+
+# What the suites need beyond Python and make. Run it as root.
+debian-packages:
+	apt-get update -qq
+	DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
+	  bash busybox-static ca-certificates chromium dash git openssl procps python3 python3-venv >/dev/null
 
 demo: $(VENV)
 	@state=$$(mktemp -d) && trap 'rm -rf "$$state"' EXIT && \
@@ -52,8 +68,17 @@ lint: $(VENV)
 	$(BIN)/shellcheck $(SCRIPTS)
 	$(BIN)/python -m kubeloop.api.generate --check
 
-test: lint
-	$(BIN)/pytest tests -n 2 --cov --cov-branch --cov-report=term:skip-covered --cov-fail-under=85
+# Each of these names one suite of tests/conftest.py. Those on one command line share one run of pytest.
+$(TEST_TARGETS): run-suites
+
+SUITES = $(patsubst test-%,%,$(patsubst test,test-quick,$(call asked,$(TEST_TARGETS))))
+WITH_COVERAGE := --cov --cov-branch --cov-report=term:skip-covered --cov-fail-under=85
+
+run-suites: $(VENV) $(if $(call asked,test),lint)
+	$(BIN)/pytest tests -n $(TEST_WORKERS) $(if $(call asked,coverage),$(WITH_COVERAGE),$(SUITES:%=--suite=%))
+
+# Runs every suite, since the thresholds are for all of them together.
+coverage: run-suites
 	$(BIN)/coverage report --include='*/kubeloop/engine/*' --format=total --precision=1 --fail-under=95
 	$(BIN)/coverage report --include='*/kubeloop/language/*' --format=total --precision=1 --fail-under=95
 
@@ -61,23 +86,23 @@ test: lint
 test-python-3.13: $(VENV)
 	[ -x $(PYTHON_313)/bin/python ] || micromamba create --quiet --yes --prefix $(PYTHON_313) --channel conda-forge python=3.13 pip
 	$(PYTHON_313)/bin/pip install --quiet -c constraints.txt -e '.[dev]'
-	$(PYTHON_313)/bin/pytest tests -n 2 --ignore tests/ui/test_page.py -p no:cacheprovider
+	$(PYTHON_313)/bin/pytest tests -n $(TEST_WORKERS) --ignore tests/ui/test_page.py -p no:cacheprovider
 
 e2e: e2e-outages e2e-oldest e2e-main
 
-# These tests mostly wait, so the image's layers are built beside them, and with -j2 so is `test`.
+# These tests mostly wait, so the image's layers are built beside them, and with -j2 the suites run beside them too.
 e2e-outages: $(VENV)
 	$(NEW_CLUSTER) && \
 	{ nice $(BIN)/python -m e2e.harness.image & } && \
 	{ $(BIN)/pytest e2e -m last --durations 5; code=$$?; wait $$! && exit $$code; }
 
 # One cluster at a time. Some tests check time bounds, so nothing else runs beside these two.
-e2e-oldest: $(VENV) $(filter test test-python-3.13,$(MAKECMDGOALS)) $(if $(filter e2e,$(MAKECMDGOALS)),e2e-outages)
+e2e-oldest: $(VENV) $(call asked,$(TEST_TARGETS) coverage test-python-3.13) $(if $(call asked,e2e),e2e-outages)
 	export CLUSTER_VERSION=$(OLDEST_KUBERNETES) && $(NEW_CLUSTER) && \
 	kubectl version | grep 'Server Version: v$(OLDEST_KUBERNETES)\.' && \
 	$(BIN)/pytest e2e -m oldest
 
-e2e-main: $(VENV) $(if $(filter e2e,$(MAKECMDGOALS)),e2e-oldest)
+e2e-main: $(VENV) $(if $(call asked,e2e),e2e-oldest)
 	$(NEW_CLUSTER) && \
 	$(BIN)/python -m e2e.harness.image && \
 	$(BIN)/pytest e2e -m 'not last' -n $(E2E_WORKERS) --maxschedchunk 1 --durations 10

@@ -1,0 +1,50 @@
+"""Puts each test in exactly one suite, by what it needs. Each suite has a make target: see docs/testing.md."""
+
+from pathlib import Path
+
+TESTS = Path(__file__).parent
+TARGETS = {
+    "quick": "test",
+    "slow": "test-slow",
+    "system": "test-system",
+    "runner": "test-runner",
+    "browser": "test-browser",
+}
+
+
+def suite_of(item):
+    if item.path == TESTS / "ui/test_page.py":
+        return "browser"
+    if item.path.is_relative_to(TESTS / "runner"):
+        return "runner"
+    # The fixture `certificates` runs openssl.
+    if item.get_closest_marker("system") or "certificates" in item.fixturenames:
+        return "system"
+    if item.get_closest_marker("slow") or item.path.is_relative_to(TESTS / "simulation"):
+        return "slow"
+    return "quick"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--suite", action="append", choices=list(TARGETS), help="run only this suite; may be repeated")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "system: needs Linux, or a program that a laptop may lack")
+    config.addinivalue_line("markers", "slow: takes too long for `make test`")
+
+
+def chosen_suites(config):
+    return config.getoption("--suite") or list(TARGETS)
+
+
+def pytest_collection_modifyitems(config, items):
+    chosen = chosen_suites(config)
+    config.hook.pytest_deselected(items=[item for item in items if suite_of(item) not in chosen])
+    items[:] = [item for item in items if suite_of(item) in chosen]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    """Names what was left out, since pytest does not count deselected tests when it has several workers."""
+    if others := [target for suite, target in TARGETS.items() if suite not in chosen_suites(config)]:
+        terminalreporter.write_line(f"The other suites did not run. To run them: make {' '.join(others)}")
