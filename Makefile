@@ -7,12 +7,17 @@ TEST_WORKERS ?= 2
 E2E_WORKERS ?= 4
 OLDEST_KUBERNETES := 1.31
 PYTHON_313 := .venv/python-3.13
-IMAGE ?= localhost/kubeloop:0.1.0
+VERSION := $(shell sed -n 's/^version = "\(.*\)"$$/\1/p' pyproject.toml)
+CHART := charts/kubeloop
+IMAGE_REPOSITORY ?= localhost/kubeloop
+IMAGE ?= $(IMAGE_REPOSITORY):$(VERSION)
 BUILDER ?= docker
 SCRIPTS = $(shell find operator e2e deploy -name '*.sh') $(CLUSTER) e2e/cluster/kind e2e/cluster/native .ci/run
 # Starts a recipe's line, and takes the cluster down when that line ends.
 NEW_CLUSTER = $(CLUSTER) build && trap '$(CLUSTER) down' EXIT && trap 'exit 130' INT TERM && \
 	settings=$$($(CLUSTER) up) && eval "$$settings"
+# Starts a recipe's line. It finds helm on the PATH, or else among the test cluster's programs.
+WITH_HELM = export PATH="$$PATH:$${CLUSTER_BIN:-$$HOME/.cache/test-cluster/bin}" &&
 TEST_TARGETS := test test-slow test-system test-runner test-browser
 # Those of the given targets that are on make's command line.
 asked = $(filter $(1),$(MAKECMDGOALS))
@@ -46,7 +51,7 @@ demo-cluster:
 	$(CLUSTER) up >/dev/null
 	$(CLUSTER) dockerfile localhost/kubeloop:demo .
 	eval "$$($(CLUSTER) env)" && \
-	helm install kubeloop charts/kubeloop --namespace kubeloop --create-namespace --set image.tag=demo --wait && \
+	helm install kubeloop $(CHART) --namespace kubeloop --create-namespace --set image.tag=demo --wait && \
 	kubectl apply -f examples/first.yaml && \
 	kubectl wait workflow/build --for condition=Finished --timeout 5m && \
 	kubectl get workflows && \
@@ -58,7 +63,8 @@ image:
 
 generate: $(VENV)
 	$(BIN)/python -m kubeloop.api.generate
-	eval "$$($(CLUSTER) env)" && manifest=$$(deploy/render.sh) && printf '%s\n' "$$manifest" >deploy/kubeloop.yaml
+	chart=$$(sed -E 's/^(version|appVersion): .*/\1: $(VERSION)/' $(CHART)/Chart.yaml) && printf '%s\n' "$$chart" >$(CHART)/Chart.yaml
+	$(WITH_HELM) manifest=$$(deploy/render.sh) && printf '%s\n' "$$manifest" >deploy/kubeloop.yaml
 
 lint: $(VENV)
 	$(BIN)/ruff check
