@@ -25,7 +25,7 @@ asked = $(filter $(1),$(MAKECMDGOALS))
 .PHONY: venv debian-packages demo demo-cluster generate lint
 .PHONY: $(TEST_TARGETS) coverage run-suites test-python-3.13
 .PHONY: e2e e2e-outages e2e-oldest e2e-main bench cluster-up cluster-down
-.PHONY: image
+.PHONY: image dist
 
 venv: $(VENV)
 
@@ -57,9 +57,6 @@ demo-cluster:
 	kubectl get workflows && \
 	kubectl wait workflow/build --for condition=Ready --timeout 0 >/dev/null
 	@echo 'To use this cluster: eval "$$($(CLUSTER) env)". To end it: make cluster-down'
-
-image:
-	$(BUILDER) build --tag $(IMAGE) .
 
 generate: $(VENV)
 	$(BIN)/python -m kubeloop.api.generate
@@ -124,3 +121,19 @@ cluster-up:
 
 cluster-down:
 	$(CLUSTER) down
+
+image:
+	$(BUILDER) build --tag $(IMAGE) .
+
+# The wheel, the chart and the one-file install. The last two run the image in IMAGE_REPOSITORY.
+# It clears build/lib, from which setuptools would put deleted modules into the wheel.
+dist: $(VENV)
+	@grep -qxF 'appVersion: $(VERSION)' $(CHART)/Chart.yaml || { echo 'The chart is out of date: run `make generate`' >&2; exit 1; }
+	rm -rf dist build/lib build/chart
+	mkdir -p dist build
+	$(WITH_HELM) deploy/render.sh --set-string 'image.repository=$(IMAGE_REPOSITORY)' >build/kubeloop.yaml
+	mv build/kubeloop.yaml dist/
+	cp -R $(CHART) build/chart
+	sed 's|^  repository: .*|  repository: $(IMAGE_REPOSITORY)|' $(CHART)/values.yaml >build/chart/values.yaml
+	$(WITH_HELM) helm package build/chart --destination dist
+	$(BIN)/python -m build --quiet --wheel --outdir dist

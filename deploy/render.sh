@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Prints kubeloop.yaml: the chart with its default values, for those without Helm.
+# Prints kubeloop.yaml: the chart with its default values, for those without Helm. Any arguments go to `helm template`.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 hash helm 2>/dev/null || { echo "This needs helm: install it, or run e2e/cluster/cluster build" >&2; exit 1; }
@@ -13,5 +13,5 @@ metadata:
   labels:
     pod-security.kubernetes.io/enforce: restricted
 MANIFEST
-helm template kubeloop charts/kubeloop --namespace kubeloop --kube-version 1.31.0 --set crds.keep=false |
+helm template kubeloop charts/kubeloop --namespace kubeloop --kube-version 1.31.0 --set crds.keep=false "$@" |
   grep -Ev '^# Source: |^ *(helm.sh/chart|app.kubernetes.io/managed-by): '
