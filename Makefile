@@ -7,6 +7,7 @@ TEST_WORKERS ?= 2
 E2E_WORKERS ?= 4
 OLDEST_KUBERNETES := 1.31
 PYTHON_313 := .venv/python-3.13
+DOCS_VENV := .venv/docs
 VERSION := $(shell sed -n 's/^version = "\(.*\)"$$/\1/p' pyproject.toml)
 CHART := charts/kubeloop
 IMAGE_REPOSITORY ?= localhost/kubeloop
@@ -25,7 +26,7 @@ asked = $(filter $(1),$(MAKECMDGOALS))
 .PHONY: venv debian-packages demo demo-cluster generate lint
 .PHONY: $(TEST_TARGETS) coverage run-suites test-python-3.13
 .PHONY: e2e e2e-outages e2e-oldest e2e-main bench cluster-up cluster-down
-.PHONY: image dist
+.PHONY: docs image dist
 
 venv: $(VENV)
 
@@ -100,7 +101,7 @@ e2e-outages: $(VENV)
 	{ $(BIN)/pytest e2e -m last --durations 5; code=$$?; wait $$! && exit $$code; }
 
 # One cluster at a time. Some tests check time bounds, so nothing else runs beside these two.
-e2e-oldest: $(VENV) $(call asked,$(TEST_TARGETS) coverage test-python-3.13) $(if $(call asked,e2e),e2e-outages)
+e2e-oldest: $(VENV) $(call asked,$(TEST_TARGETS) coverage test-python-3.13 docs) $(if $(call asked,e2e),e2e-outages)
 	export CLUSTER_VERSION=$(OLDEST_KUBERNETES) && $(NEW_CLUSTER) && \
 	kubectl version | grep 'Server Version: v$(OLDEST_KUBERNETES)\.' && \
 	$(BIN)/pytest e2e -m oldest
@@ -121,6 +122,18 @@ cluster-up:
 
 cluster-down:
 	$(CLUSTER) down
+
+# Only the extra `docs`, without kubeloop, so that it can be installed while .venv is.
+$(DOCS_VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(DOCS_VENV)
+	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["docs"], sep="\n")' \
+	  >$(DOCS_VENV)/requirements.txt
+	$(DOCS_VENV)/bin/pip install --quiet -c constraints.txt -r $(DOCS_VENV)/requirements.txt
+	touch $@
+
+docs: $(DOCS_VENV)/.installed
+	$(DOCS_VENV)/bin/python tools/stage_manual.py
+	$(DOCS_VENV)/bin/zensical build --clean --strict
 
 image:
 	$(BUILDER) build --tag $(IMAGE) .
