@@ -8,11 +8,15 @@ E2E_WORKERS ?= 4
 OLDEST_KUBERNETES := 1.31
 PYTHON_313 := .venv/python-3.13
 DOCS_VENV := .venv/docs
+ACTIONLINT := .venv/actionlint
+FIRST_SEED ?= 0
+SEED_COUNT ?= 5000
 VERSION := $(shell sed -n 's/^version = "\(.*\)"$$/\1/p' pyproject.toml)
 CHART := charts/kubeloop
 IMAGE_REPOSITORY ?= localhost/kubeloop
 IMAGE ?= $(IMAGE_REPOSITORY):$(VERSION)
 BUILDER ?= docker
+PLATFORMS ?= linux/amd64,linux/arm64
 SCRIPTS = $(shell find operator e2e deploy -name '*.sh') $(CLUSTER) e2e/cluster/kind e2e/cluster/native .ci/run
 # Starts a recipe's line, and takes the cluster down when that line ends.
 NEW_CLUSTER = $(CLUSTER) build && trap '$(CLUSTER) down' EXIT && trap 'exit 130' INT TERM && \
@@ -23,10 +27,10 @@ TEST_TARGETS := test test-slow test-system test-runner test-browser
 # Those of the given targets that are on make's command line.
 asked = $(filter $(1),$(MAKECMDGOALS))
 
-.PHONY: venv debian-packages demo demo-cluster generate lint
-.PHONY: $(TEST_TARGETS) coverage run-suites test-python-3.13
+.PHONY: venv debian-packages demo demo-cluster generate lint lint-workflows
+.PHONY: $(TEST_TARGETS) coverage run-suites test-python-3.13 simulate
 .PHONY: e2e e2e-outages e2e-oldest e2e-main bench cluster-up cluster-down
-.PHONY: docs image dist
+.PHONY: docs image dist check-release publish-image publish-dist
 
 venv: $(VENV)
 
@@ -72,6 +76,12 @@ lint: $(VENV)
 	$(BIN)/shellcheck $(SCRIPTS)
 	$(BIN)/python -m kubeloop.api.generate --check
 
+# Apart from `lint`, since actionlint is no Python package. With none on the PATH, it takes conda-forge's.
+lint-workflows:
+	export PATH="$$PATH:$(CURDIR)/$(ACTIONLINT)/bin" && \
+	{ hash actionlint 2>/dev/null || micromamba create --quiet --yes --prefix $(ACTIONLINT) --channel conda-forge actionlint; } && \
+	actionlint .github/workflows/*.yml
+
 # Each of these names one suite of tests/conftest.py. Those on one command line share one run of pytest.
 $(TEST_TARGETS): run-suites
 
@@ -92,6 +102,9 @@ test-python-3.13: $(VENV)
 	$(PYTHON_313)/bin/pip install --quiet -c constraints.txt -e '.[dev]'
 	$(PYTHON_313)/bin/pytest tests -n $(TEST_WORKERS) --ignore tests/ui/test_page.py -p no:cacheprovider
 
+simulate: $(VENV)
+	$(BIN)/python -m tests.simulation $(FIRST_SEED) $(SEED_COUNT)
+
 e2e: e2e-outages e2e-oldest e2e-main
 
 # These tests mostly wait, so the image's layers are built beside them, and with -j2 the suites run beside them too.
@@ -101,7 +114,7 @@ e2e-outages: $(VENV)
 	{ $(BIN)/pytest e2e -m last --durations 5; code=$$?; wait $$! && exit $$code; }
 
 # One cluster at a time. Some tests check time bounds, so nothing else runs beside these two.
-e2e-oldest: $(VENV) $(call asked,$(TEST_TARGETS) coverage test-python-3.13 docs) $(if $(call asked,e2e),e2e-outages)
+e2e-oldest: $(VENV) $(call asked,$(TEST_TARGETS) coverage test-python-3.13 docs lint-workflows) $(if $(call asked,e2e),e2e-outages)
 	export CLUSTER_VERSION=$(OLDEST_KUBERNETES) && $(NEW_CLUSTER) && \
 	kubectl version | grep 'Server Version: v$(OLDEST_KUBERNETES)\.' && \
 	$(BIN)/pytest e2e -m oldest
@@ -150,3 +163,18 @@ dist: $(VENV)
 	sed 's|^  repository: .*|  repository: $(IMAGE_REPOSITORY)|' $(CHART)/values.yaml >build/chart/values.yaml
 	$(WITH_HELM) helm package build/chart --destination dist
 	$(BIN)/python -m build --quiet --wheel --outdir dist
+
+# The rest is for .github/workflows/release.yml, which sets TAG, IMAGE_REPOSITORY and the credentials.
+check-release:
+	@[ "$$TAG" = 'v$(VERSION)' ] || { echo "TAG is '$$TAG', but pyproject.toml has the version $(VERSION)" >&2; exit 1; }
+	@case '$(IMAGE_REPOSITORY)' in localhost/*) false ;; */*) ;; *) false ;; esac || \
+	{ echo 'Set IMAGE_REPOSITORY to where the image goes, as HOST/PATH' >&2; exit 1; }
+
+publish-image: check-release
+	printf '%s' "$${REGISTRY_PASSWORD:?}" | \
+	  docker login --username "$${REGISTRY_USERNAME:?}" --password-stdin $(firstword $(subst /, ,$(IMAGE_REPOSITORY)))
+	docker buildx build --platform $(PLATFORMS) --tag $(IMAGE) --push .
+
+# It uploads what `make dist` has built, so that no build runs with the token.
+publish-dist: check-release
+	gh release create "$$TAG" dist/* --verify-tag --generate-notes
