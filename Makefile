@@ -27,7 +27,7 @@ TEST_TARGETS := test test-slow test-system test-runner test-browser
 # Those of the given targets that are on make's command line.
 asked = $(filter $(1),$(MAKECMDGOALS))
 
-.PHONY: venv debian-packages demo demo-cluster generate lint lint-workflows
+.PHONY: venv pre-commit debian-packages demo demo-cluster generate lint lint-workflows
 .PHONY: $(TEST_TARGETS) coverage run-suites test-python-3.13 simulate
 .PHONY: e2e e2e-outages e2e-oldest e2e-main bench cluster-up cluster-down
 .PHONY: docs image dist check-release publish-image publish-dist
@@ -39,6 +39,10 @@ $(VENV): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
 	touch $@
+
+pre-commit: $(VENV)
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[hooks]'
+	$(BIN)/pre-commit install
 
 # What the suites need beyond Python and make. Run it as root.
 debian-packages:
