@@ -60,3 +60,4 @@ nav:
       - repository/CONTRIBUTING.md
       - architecture.md
       - testing.md
+      - repository/SECURITY.md
