@@ -22,7 +22,7 @@ SCRIPTS = $(shell find operator e2e deploy -name '*.sh') $(CLUSTER) e2e/cluster/
 NEW_CLUSTER = $(CLUSTER) build && trap '$(CLUSTER) down' EXIT && trap 'exit 130' INT TERM && \
 	settings=$$($(CLUSTER) up) && eval "$$settings"
 # Starts a recipe's line. It finds helm on the PATH, or else among the test cluster's programs.
-WITH_HELM = export PATH="$$PATH:$${CLUSTER_BIN:-$$HOME/.cache/test-cluster/bin}" &&
+WITH_HELM = export PATH="$$PATH:$${CLUSTER_BIN:-$${XDG_CACHE_HOME:-$$HOME/.cache}/test-cluster/bin}" &&
 TEST_TARGETS := test test-slow test-system test-runner test-browser
 # Those of the given targets that are on make's command line.
 asked = $(filter $(1),$(MAKECMDGOALS))
@@ -142,6 +142,7 @@ cluster-down:
 
 # Only the extra `docs`, without kubeloop, so that it can be installed while .venv is.
 $(DOCS_VENV)/.installed: pyproject.toml constraints.txt
+	mkdir -p $(DOCS_VENV)
 	$(PYTHON) -m venv $(DOCS_VENV)
 	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["docs"], sep="\n")' \
 	  >$(DOCS_VENV)/requirements.txt

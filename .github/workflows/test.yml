@@ -46,5 +46,5 @@ jobs:
       - uses: actions/setup-python@v7
         with: {python-version: "3.13"}
       - uses: azure/setup-helm@v5
-      - uses: mamba-org/setup-micromamba@v2
+      - uses: mamba-org/setup-micromamba@v3
       - run: make lint-workflows docs dist
