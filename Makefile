@@ -83,7 +83,7 @@ lint: $(VENV)
 # Apart from `lint`, since actionlint is no Python package. With none on the PATH, it takes conda-forge's.
 lint-workflows:
 	export PATH="$$PATH:$(CURDIR)/$(ACTIONLINT)/bin" && \
-	{ hash actionlint 2>/dev/null || micromamba create --quiet --yes --prefix $(ACTIONLINT) --channel conda-forge actionlint; } && \
+	{ hash actionlint 2>/dev/null || micromamba create --quiet --yes --prefix $(ACTIONLINT) --channel conda-forge actionlint=1.7.12; } && \
 	actionlint .github/workflows/*.yml
 
 # Each of these names one suite of tests/conftest.py. Those on one command line share one run of pytest.
