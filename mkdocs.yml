@@ -30,30 +30,37 @@ markdown_extensions:
 nav:
   - Getting started:
       - tutorial.md
-      - install.md
+      - concepts.md
       - migrating.md
   - Guides:
       - workflow.md
+      - resuming.md
       - steps.md
-      - loops.md
-      - lists.md
+      - programs.md
       - outputs.md
+      - loops.md
+      - packs.md
+      - lists.md
       - expressions.md
       - workflowtemplate.md
       - answer.md
-      - resuming.md
+      - local.md
       - dashboard.md
   - Operating:
+      - install.md
       - operations.md
-      - troubleshooting.md
       - security.md
       - gitops.md
+      - backup.md
       - nodes.md
       - admission.md
-      - backup.md
+      - troubleshooting.md
   - Reference:
       - reference.md
+      - status.md
+      - functions.md
       - commands.md
+      - kubeconfig.md
       - guarantees.md
       - performance.md
   - Contributing:

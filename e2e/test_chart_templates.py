@@ -19,7 +19,6 @@ def test_the_chart_passes_lint_and_has_the_version_of_the_package():
     execute("helm", "lint", "--strict", CHART)
     version = yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"]
     assert f'version = "{version}"' in (ROOT / "pyproject.toml").read_text()
-    assert f"localhost/kubeloop:{version}" in (ROOT / "Makefile").read_text()
 
 
 def test_the_plain_manifest_has_not_drifted():

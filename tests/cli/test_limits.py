@@ -53,6 +53,7 @@ def limit_resources():
         (costly_expression, 1, "do this work in a step"),
     ],
 )
+@pytest.mark.system  # macOS does not enforce RLIMIT_AS.
 def test_costly_input_is_refused_within_resource_limits(prepare, code, message):
     command = [KUBELOOP, "run", "--local", "flow.yaml", *prepare()]
     done = subprocess.run(command, preexec_fn=limit_resources, capture_output=True, text=True)

@@ -81,6 +81,7 @@ def test_a_token_waits_for_the_next_run(local):
 
 
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 130)])
+@pytest.mark.system  # It reads /proc.
 def test_a_run_that_is_stopped_resumes_and_repeats_no_success(local, background, number, code):
     write_workflow(step("t", BLOCKS_AT_ITEM_1, forEach={"range": {"stop": 3}}))
     process = background("t: Running")
