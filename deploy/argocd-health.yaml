@@ -11,7 +11,7 @@ data:
     end
 
     -- An annotation leaves the generation as it is, so the last run's end could pass for its answer.
-    for _, verb in ipairs({"cancel", "restart", "retry"}) do
+    for _, verb in ipairs({"cancel", "restart", "retry", "retry-step"}) do
       local token = (obj.metadata.annotations or {})["kubeloop.dev/" .. verb] or ""
       local handled = token == ""
       for _, seen in ipairs((status.handled or {})[verb] or {}) do

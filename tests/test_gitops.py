@@ -7,6 +7,7 @@ import yaml
 from lupa.lua51 import LuaRuntime
 
 from kubeloop.api.codegen.crds import KINDS, build_crd
+from kubeloop.api.constants import TOKENS
 from tests.engine.driver import Driver, failing
 from tests.engine.specs import ask, each, job
 
@@ -75,4 +76,5 @@ def test_an_end_does_not_answer_what_the_operator_has_not_seen(ended):
     status = ended().status
     assert health(status, 2)[0] == "Progressing"
     assert health(status, 1, {"restart": "new"}) == ("Progressing", "waiting for the operator to restart")
+    assert [health(status, 1, {verb: "new"})[0] for verb in TOKENS] == ["Progressing"] * len(TOKENS)
     assert health(status, 1, {"restart": ""}) == health(status, 1)

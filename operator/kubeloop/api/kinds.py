@@ -75,7 +75,8 @@ class WorkflowSpec(Definition):
     suspend: bool = doc("Running Jobs are left to finish, and nothing starts.", False)
     keep_jobs: KeepJobs | None = doc("How many of the newest recorded Jobs stay, for their logs.")
     on_change: Literal["rerun", "hold"] = doc(
-        "What an edit does once the run has ended: `rerun` (the default) starts a new run, `hold` waits for a restart.",
+        "What an edit does once the run has ended: `rerun` (the default) starts a new run, `hold` waits for a restart. "
+        "A fix resumes a failed run either way.",
         "rerun",
     )
 

@@ -66,7 +66,8 @@ class Actions:
     launches: list[Launch] = field(default_factory=list)
     stops: list[str] = field(default_factory=list)  # The names of the Jobs to stop.
     live: set[str] = field(default_factory=set)  # Every Job that the state names. Any other has been recorded.
-    unaccounted: list[str] = field(default_factory=list)  # Jobs that may exist but are not in the cache: read them.
+    # Jobs that may exist but are not observed. The backend reads each, or takes its name if a create may still arrive.
+    unaccounted: list[str] = field(default_factory=list)
     taken: dict[str, tuple[int, int]] = field(default_factory=dict)  # The newest recorded report of each pack's Job.
     notes: list[Note] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)  # Errors that the run will end with, once its Jobs have stopped.

@@ -117,11 +117,13 @@ class Previous(msgspec.Struct, frozen=True):
 
     def for_item(self, loop: LoopState, index: int, values: ValueStore) -> Previous:
         record = result_log.get(loop.records, index, values) if loop.rerun_count else None
-        return self._for_child(record.outcome if record else None, _may_reuse(record, loop))
+        return self._for_child(record.outcome if record else None, _is_since_last_full_rerun(record, loop))
 
     def for_after_batch(self, loop: LoopState, batch: Batch, values: ValueStore) -> Previous:
         record = result_log.get(loop.after_records, batch.start, values) if loop.rerun_count else None
-        return self._for_child(record.outcome if record else None, not batch.ran_this_time and _may_reuse(record, loop))
+        return self._for_child(
+            record.outcome if record else None, not batch.ran_this_time and _is_since_last_full_rerun(record, loop)
+        )
 
     def for_finally(self, owner: str, state: FinallyState) -> Previous:
         return self._for_child(self.finally_outcome(owner), state.inner_is_reused)
@@ -242,7 +244,7 @@ def record_finally_end(outcome: Outcome, owner: str, of_finally: Outcome) -> Non
 
 
 def continue_loop(loop: LoopState, previous: Previous) -> bool:
-    """Takes over the list and the results of the previous outcome, if its successes are reused. Returns whether so."""
+    """If the loop's earlier successes may be reused, takes over its frozen list and result log, and returns True."""
     if not (previous.reuse_successes and previous.outcome is not None and previous.outcome.loop is not None):
         return False
     old = copy.deepcopy(previous.outcome.loop)
@@ -281,7 +283,7 @@ def _take_over_records(loop: LoopState, old: LoopState) -> None:
     loop.rerun_count, loop.list_version = old.rerun_count + 1, old.list_version
 
 
-def _may_reuse(record: Record | None, loop: LoopState) -> bool:
+def _is_since_last_full_rerun(record: Record | None, loop: LoopState) -> bool:
     return record is not None and record.rerun_count >= loop.reusable_since_rerun
 
 
@@ -289,7 +291,7 @@ def is_current(record: Record | None, loop: LoopState) -> bool:
     """Whether the record is the item's result now. A failure from before a resume is not: that item will run again."""
     if record is None:
         return False
-    is_reused = _may_reuse(record, loop) and record.outcome.phase is Phase.SUCCEEDED
+    is_reused = _is_since_last_full_rerun(record, loop) and record.outcome.phase is Phase.SUCCEEDED
     return is_reused or record.rerun_count == loop.rerun_count
 
 

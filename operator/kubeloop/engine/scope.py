@@ -5,7 +5,7 @@ A node is built once from the spec and holds no state. In each evaluation of the
 node is still running, or an Outcome if it has ended.
 
 A node affects its children only by handing them a changed Scope. For example, `timeout` sets `stop` when its time is
-up. That is why the modifiers can be combined in any order.
+up. That is why any modifiers can be combined. Their order matters, and compiler.py sets it.
 
 Information flows upward through the Outcome, with one exception for `timeout`, which must know when containers run.
 ProgramNode sets the deadline of each timeout in `Scope.timers`, and counts its Job on the EvalContext as running or as

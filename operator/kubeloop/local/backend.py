@@ -39,7 +39,9 @@ class LocalBackend:
         self._processes = Processes(folder, environment, self.woken.set)
         self._answers: dict[str, Answer | None] = {}  # By file name. The value is None once it has a verdict.
         self._workflow_version: tuple[int, int] | None = None  # The inode and mtime of workflow.json.
-        self._recorded: tuple[int, str | None] | None = None  # The run and state page when pages were last checked.
+        self._pages_checked_for: tuple[int, str | None] | None = (
+            None  # The run and state page when pages were last checked.
+        )
         self._unreferenced_pages: set[str] = set()
 
     async def run(self) -> None:
@@ -133,8 +135,8 @@ class LocalBackend:
 
     def on_state_stored(self, references: StateReferences) -> None:
         self._processes.mark_recorded_except(references.live_jobs)
-        if (references.run, references.state_page) != self._recorded:
-            self._recorded = (references.run, references.state_page)
+        if (references.run, references.state_page) != self._pages_checked_for:
+            self._pages_checked_for = (references.run, references.state_page)
             names = os.listdir(self._folder.pages)
             unreferenced = {
                 name for name in names if not name.startswith(f"r{references.run}-") and name != references.state_page

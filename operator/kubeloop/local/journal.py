@@ -32,7 +32,7 @@ def read_journal(path: Path) -> dict[str, Entry]:
         try:
             changes = json.loads(line)
         except ValueError:
-            continue  # A crash cut this line short, before what it records had any effect.
+            continue  # A crash cut this line short. If it held the exit code, the program runs again.
         if "address" in changes:
             entries[changes["job"]] = Entry(**changes)
         elif entry := entries.get(changes["job"]):

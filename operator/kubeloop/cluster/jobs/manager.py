@@ -39,7 +39,8 @@ _TOO_LARGE = "its Job is larger than Kubernetes stores (1.5 MiB by default): pas
 class JobOptions:
     helper_image: str = DEFAULT_HELPER_IMAGE
     start_timeout: float = 300  # The seconds allowed for fixing a bad image or config before the attempt fails.
-    grace: float = 30  # Two lease durations. By then a former leader has stopped acting on what it knew.
+    # Two lease durations, which outlasts a former leader's creates unless it froze while sending one.
+    grace: float = 30
 
 
 class JobManager:

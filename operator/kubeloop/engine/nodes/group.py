@@ -71,19 +71,19 @@ class GroupNode:
     def _try_to_start(self, name: str, state: GroupState, scope: Scope) -> None:
         """Reuses, skips or starts a step that has not started, or leaves it to wait."""
         needs = [(state.children.get(need), self.steps[need].continue_on_error) for need in self.order.needs[name]]
-        ended = [
+        unblocking = [
             need.unblocks_dependents(continue_on_error)
             for need, continue_on_error in needs
             if isinstance(need, Outcome)
         ]
-        ready = len(ended) == len(needs) and (not self.levels or self.order.level[name] == state.level)
+        ready = len(unblocking) == len(needs) and (not self.levels or self.order.level[name] == state.level)
         halted = scope.stop is not None or (state.failing and self.on_failure != "finish")
-        if not (ready or halted or scope.previous.reuse_successes or not all(ended)):
+        if not (ready or halted or scope.previous.reuse_successes or not all(unblocking)):
             return
         child = self._scope_for(name, state, scope)
         if resume.reuse_step(state, name, child.previous, continue_on_error=self.steps[name].continue_on_error):
             return
-        if not all(ended) or halted:
+        if not all(unblocking) or halted:
             state.children[name] = child.skipped(Reason.UPSTREAM_FAILED)
         elif ready and self._has_room(state, scope):
             self._advance_child(name, state, child)

@@ -71,7 +71,7 @@ class ProgramNode:
         ctx = scope.ctx
         state.may_exist |= refusal is not None
         if state.seen or (state.may_exist and scope.stop):
-            # Absence from the cache proves nothing, so ask for a live read.
+            # Absence from the cache proves nothing, so ask the backend to settle whether the Job exists.
             ctx.actions.unaccounted.append(state.job)
             if refusal is not None:
                 scope.note(refusal.message, is_blocked=refusal.is_blocked)
