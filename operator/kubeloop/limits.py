@@ -18,7 +18,7 @@ MAX_ALIAS_BYTES = 16 * MIB
 """How much expanding its aliases may add to one YAML file, measured roughly as JSON."""
 
 MAX_RANGE = 1_000_000_000
-"""The number of items in a `range` or a `matrix`. These items are computed from their index and never stored."""
+"""The number of items in a `range` or `matrix` with no `where` or `parallelItems`. Such items are not stored."""
 
 MAX_STEP_DEPTH = 20
 """How deeply lists of steps may nest in one Workflow or template."""

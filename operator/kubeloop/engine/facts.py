@@ -34,7 +34,7 @@ class Stage(Enum):
     INVALID = auto()  # The Job can never be created.
     PENDING = auto()
     RUNNING = auto()
-    ENDED = auto()  # The program ended by itself.
+    ENDED = auto()  # The program exited, could not start, or passed a deadline that kubeloop did not set.
     LOST = auto()  # The pod was taken away. The work starts again, unless kubeloop itself stopped the Job.
 
     @property

@@ -265,7 +265,7 @@ def continue_loop(loop: LoopState, previous: Previous) -> bool:
     return True
 
 
-def rerun_loop(loop: LoopState, previous: Previous) -> None:
+def begin_without_reuse(loop: LoopState, previous: Previous) -> None:
     """Prepares a loop, whose list is frozen, to run every item. Items of an unchanged list keep their answers."""
     old = previous.outcome.loop if previous.outcome else None
     if old is None:

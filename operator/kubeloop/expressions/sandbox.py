@@ -1,4 +1,4 @@
-"""Runs users' CEL expressions and JSON Schemas in a long-lived child process with limits on memory and time.
+"""Runs users' CEL expressions and JSON Schemas in up to two long-lived child processes, with limits on memory and time.
 
 Neither library bounds its own cost, and one user's expression must not stall the operator for everyone else.
 """

@@ -27,8 +27,8 @@ from kubeloop.reconcile.state_codec import NewerFormat, decode_state, encode_sta
 log = logging.getLogger("kubeloop")
 
 _LONGEST_BACKOFF = 5.0
-# After this long, a decision admits no more work, so that costly expressions delay neither a cancel nor other
-# Workflows.
+# After this long, a decision admits no more work, which limits how long costly expressions delay a cancel or
+# other Workflows. Work that has been admitted is not interrupted.
 _DECISION_SECONDS = 0.5
 _STALLED_RETRY = 30.0
 

@@ -152,7 +152,10 @@ def _collected(ended: Object, pod: Object, *, has_final_phase: bool) -> Observat
 
 
 def _taken_away(pod: Object, conditions: dict[str, Object]) -> tuple[float, str] | None:
-    """The time and the reason, if something other than the program has begun to end the pod."""
+    """The time and the reason, if something other than the program has begun to end the pod.
+
+    An exit before that time is the program's own. A time of 0 means that no exit counts as its own.
+    """
     metadata, status = pod["metadata"], pod.get("status", {})
     if (disruption := conditions.get("DisruptionTarget", {})).get("status") == "True":
         # The kubelet sets its condition after the container has exited, so the condition's time says nothing.

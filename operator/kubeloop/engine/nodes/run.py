@@ -106,9 +106,9 @@ class ProgramNode:
             outcome = self.on_exit(observation, scope)
             if outcome.reason != Reason.OUTPUT_LOST:
                 return outcome
-            return self._handle_pod_gone(state, observation.message or _OUTPUT_LOST, scope, reason=Reason.OUTPUT_LOST)
+            return self._handle_loss(state, observation.message or _OUTPUT_LOST, scope, reason=Reason.OUTPUT_LOST)
         if observation.stage is Stage.LOST:
-            return self._handle_pod_gone(state, observation.message, scope, observation.last_lines)
+            return self._handle_loss(state, observation.message, scope, observation.last_lines)
         state.seen = True
         if state.stop_outcome is None:
             state.stop_outcome = self._stop_outcome(state, observation, scope)
@@ -119,7 +119,7 @@ class ProgramNode:
             and scope.ctx.is_due(observation.unread_since + _LAST_READ_SECONDS)
         ):
             scope.ctx.warn(scope.located("it had ended, but its result was given up unread when the run was cancelled"))
-            return self._handle_pod_gone(state, _OUTPUT_LOST, scope)
+            return self._handle_loss(state, _OUTPUT_LOST, scope)
         unresponsive = (
             observation.unresponsive
             if observation.unresponsive and scope.ctx.is_due(observation.unresponsive.since)
@@ -128,7 +128,7 @@ class ProgramNode:
         if unresponsive is not None and _should_give_up(unresponsive.since, scope):
             why = f"node {unresponsive.node} is not responding"
             scope.ctx.warn(scope.located(f"{why}, so its pod was given up, and may still be running there"))
-            return self._handle_pod_gone(state, why, scope)
+            return self._handle_loss(state, why, scope)
         if state.stop_outcome is not None:
             scope.ctx.actions.stops.append(state.job)
             if unresponsive is not None:
@@ -158,10 +158,13 @@ class ProgramNode:
         waited = f" (gave up after {show_duration(observation.start_timeout)})" if observation.start_timeout else ""
         return scope.failure(StepError(Reason.CANNOT_START, f"{observation.message}{waited}"))
 
-    def _handle_pod_gone(
+    def _handle_loss(
         self, state: ProgramState, why: str, scope: Scope, last_lines: str = "", reason: Reason = Reason.POD_LOST
     ) -> Outcome | None:
-        """Names a new Job for the work, unless the attempt is past maxLostPods or the pod was stopped on purpose."""
+        """Handles a pod that was lost or given up, or whose result was lost.
+
+        It names a new Job for the work, unless the attempt is past maxLostPods or the pod was stopped on purpose.
+        """
         if state.stop_outcome is not None or scope.stop:
             return _outcome_after_stop(state, scope, last_lines)
         if state.lost >= self.max_lost_pods:

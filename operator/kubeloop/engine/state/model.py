@@ -191,7 +191,7 @@ class GroupState(Tagged, tag="steps"):
 
 
 class ItemList(Untagged):
-    """The list of a forEach. It is frozen (copied into the state) before the first item starts."""
+    """The list of a forEach. It is frozen (stored, in pages unless it is tiny) before the first item starts."""
 
     count: int = 0
     frozen: bool = False

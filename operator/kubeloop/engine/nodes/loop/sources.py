@@ -1,4 +1,4 @@
-"""Filters the list of a forEach and freezes it, which means copying it into the state so that it cannot change."""
+"""Filters the list of a forEach and freezes it, which means storing it in pages so that it cannot change."""
 
 from functools import partial
 from typing import Any

@@ -22,7 +22,7 @@ def begin(step: Step, scope: Scope) -> LoopState:
                 f"itemsPerJob must be <= {MAX_ITEMS_PER_JOB}, and `{step.items_per_job}` gives {state.pack_size}"
             )
     if not resume.continue_loop(state, scope.previous) and state.items is None:
-        _run_every_item(state, step, scope)
+        _prepare_full_run(state, step, scope)
     return state
 
 
@@ -31,13 +31,13 @@ def prepare(state: LoopState, step: Step, scope: Scope) -> bool:
     assert state.items is not None and step.for_each is not None
     freeze(state.items, step.for_each, step.parallel_items, scope)
     if state.items.frozen:
-        _run_every_item(state, step, scope)
+        _prepare_full_run(state, step, scope)
     return state.items.frozen
 
 
-def _run_every_item(state: LoopState, step: Step, scope: Scope) -> None:
+def _prepare_full_run(state: LoopState, step: Step, scope: Scope) -> None:
     state.max_failures = _tolerated_failures(step, state.items, scope)
-    resume.rerun_loop(state, scope.previous)
+    resume.begin_without_reuse(state, scope.previous)
 
 
 def _tolerated_failures(step: Step, items: ItemList | None, scope: Scope) -> int | None:
