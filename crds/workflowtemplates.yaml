@@ -465,16 +465,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -913,16 +913,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1748,16 +1748,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1780,16 +1780,16 @@ spec:
                       x-kubernetes-int-or-string: true
                     while:
                       type: string
-                      description: 'In place of `forEach`: a condition tested before each pass.'
+                      description: 'In place of `forEach`: a condition tested before each iteration.'
                     interval:
                       type: string
-                      description: A pause between the passes of a `while`.
+                      description: A pause between the iterations of a `while`.
                     breakWhen:
                       type: string
-                      description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
-                        the loop succeeds.
+                      description: A condition on `result`, tested after each item or iteration. If true nothing more starts,
+                        and the loop succeeds.
                     maxIterations:
-                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
+                      description: Iterations after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
                       x-kubernetes-int-or-string: true
                   required:
@@ -2230,16 +2230,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2678,16 +2678,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3513,16 +3513,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3545,16 +3545,16 @@ spec:
                       x-kubernetes-int-or-string: true
                     while:
                       type: string
-                      description: 'In place of `forEach`: a condition tested before each pass.'
+                      description: 'In place of `forEach`: a condition tested before each iteration.'
                     interval:
                       type: string
-                      description: A pause between the passes of a `while`.
+                      description: A pause between the iterations of a `while`.
                     breakWhen:
                       type: string
-                      description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
-                        the loop succeeds.
+                      description: A condition on `result`, tested after each item or iteration. If true nothing more starts,
+                        and the loop succeeds.
                     maxIterations:
-                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
+                      description: Iterations after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
                       x-kubernetes-int-or-string: true
                   required:

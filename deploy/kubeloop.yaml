@@ -651,16 +651,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1099,16 +1099,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1934,16 +1934,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1966,16 +1966,16 @@ spec:
                       x-kubernetes-int-or-string: true
                     while:
                       type: string
-                      description: 'In place of `forEach`: a condition tested before each pass.'
+                      description: 'In place of `forEach`: a condition tested before each iteration.'
                     interval:
                       type: string
-                      description: A pause between the passes of a `while`.
+                      description: A pause between the iterations of a `while`.
                     breakWhen:
                       type: string
-                      description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
-                        the loop succeeds.
+                      description: A condition on `result`, tested after each item or iteration. If true nothing more starts,
+                        and the loop succeeds.
                     maxIterations:
-                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
+                      description: Iterations after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
                       x-kubernetes-int-or-string: true
                   required:
@@ -2416,16 +2416,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2864,16 +2864,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3699,16 +3699,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3731,16 +3731,16 @@ spec:
                       x-kubernetes-int-or-string: true
                     while:
                       type: string
-                      description: 'In place of `forEach`: a condition tested before each pass.'
+                      description: 'In place of `forEach`: a condition tested before each iteration.'
                     interval:
                       type: string
-                      description: A pause between the passes of a `while`.
+                      description: A pause between the iterations of a `while`.
                     breakWhen:
                       type: string
-                      description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
-                        the loop succeeds.
+                      description: A condition on `result`, tested after each item or iteration. If true nothing more starts,
+                        and the loop succeeds.
                     maxIterations:
-                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
+                      description: Iterations after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
                       x-kubernetes-int-or-string: true
                   required:
@@ -3968,7 +3968,7 @@ spec:
                 description: How many of the newest recorded Jobs stay, for their logs.
               onChange:
                 description: 'What an edit does once the run has ended: `rerun` (the default) starts a new run, `hold` waits
-                  for a restart.'
+                  for a restart. A fix resumes a failed run either way.'
                 enum:
                 - rerun
                 - hold
@@ -4143,7 +4143,7 @@ spec:
                     items:
                       properties:
                         total:
-                          description: The length of the list. For a `while`, the passes so far.
+                          description: The length of the list. For a `while`, the iterations so far.
                           type: integer
                         pending:
                           description: Items that have yet to start.
@@ -4764,16 +4764,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -5212,16 +5212,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -6047,16 +6047,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -6079,16 +6079,16 @@ spec:
                       x-kubernetes-int-or-string: true
                     while:
                       type: string
-                      description: 'In place of `forEach`: a condition tested before each pass.'
+                      description: 'In place of `forEach`: a condition tested before each iteration.'
                     interval:
                       type: string
-                      description: A pause between the passes of a `while`.
+                      description: A pause between the iterations of a `while`.
                     breakWhen:
                       type: string
-                      description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
-                        the loop succeeds.
+                      description: A condition on `result`, tested after each item or iteration. If true nothing more starts,
+                        and the loop succeeds.
                     maxIterations:
-                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
+                      description: Iterations after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
                       x-kubernetes-int-or-string: true
                   required:
@@ -6529,16 +6529,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -6977,16 +6977,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -7812,16 +7812,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -7844,16 +7844,16 @@ spec:
                       x-kubernetes-int-or-string: true
                     while:
                       type: string
-                      description: 'In place of `forEach`: a condition tested before each pass.'
+                      description: 'In place of `forEach`: a condition tested before each iteration.'
                     interval:
                       type: string
-                      description: A pause between the passes of a `while`.
+                      description: A pause between the iterations of a `while`.
                     breakWhen:
                       type: string
-                      description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
-                        the loop succeeds.
+                      description: A condition on `result`, tested after each item or iteration. If true nothing more starts,
+                        and the loop succeeds.
                     maxIterations:
-                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
+                      description: Iterations after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
                       x-kubernetes-int-or-string: true
                   required:

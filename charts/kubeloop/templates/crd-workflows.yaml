@@ -488,16 +488,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -936,16 +936,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1771,16 +1771,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1803,16 +1803,16 @@ spec:
                       x-kubernetes-int-or-string: true
                     while:
                       type: string
-                      description: 'In place of `forEach`: a condition tested before each pass.'
+                      description: 'In place of `forEach`: a condition tested before each iteration.'
                     interval:
                       type: string
-                      description: A pause between the passes of a `while`.
+                      description: A pause between the iterations of a `while`.
                     breakWhen:
                       type: string
-                      description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
-                        the loop succeeds.
+                      description: A condition on `result`, tested after each item or iteration. If true nothing more starts,
+                        and the loop succeeds.
                     maxIterations:
-                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
+                      description: Iterations after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
                       x-kubernetes-int-or-string: true
                   required:
@@ -2253,16 +2253,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2701,16 +2701,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3536,16 +3536,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3568,16 +3568,16 @@ spec:
                       x-kubernetes-int-or-string: true
                     while:
                       type: string
-                      description: 'In place of `forEach`: a condition tested before each pass.'
+                      description: 'In place of `forEach`: a condition tested before each iteration.'
                     interval:
                       type: string
-                      description: A pause between the passes of a `while`.
+                      description: A pause between the iterations of a `while`.
                     breakWhen:
                       type: string
-                      description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
-                        the loop succeeds.
+                      description: A condition on `result`, tested after each item or iteration. If true nothing more starts,
+                        and the loop succeeds.
                     maxIterations:
-                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
+                      description: Iterations after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
                       x-kubernetes-int-or-string: true
                   required:
@@ -3805,7 +3805,7 @@ spec:
                 description: How many of the newest recorded Jobs stay, for their logs.
               onChange:
                 description: 'What an edit does once the run has ended: `rerun` (the default) starts a new run, `hold` waits
-                  for a restart.'
+                  for a restart. A fix resumes a failed run either way.'
                 enum:
                 - rerun
                 - hold
@@ -3980,7 +3980,7 @@ spec:
                     items:
                       properties:
                         total:
-                          description: The length of the list. For a `while`, the passes so far.
+                          description: The length of the list. For a `while`, the iterations so far.
                           type: integer
                         pending:
                           description: Items that have yet to start.

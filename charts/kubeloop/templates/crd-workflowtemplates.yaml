@@ -467,16 +467,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -915,16 +915,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1750,16 +1750,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1782,16 +1782,16 @@ spec:
                       x-kubernetes-int-or-string: true
                     while:
                       type: string
-                      description: 'In place of `forEach`: a condition tested before each pass.'
+                      description: 'In place of `forEach`: a condition tested before each iteration.'
                     interval:
                       type: string
-                      description: A pause between the passes of a `while`.
+                      description: A pause between the iterations of a `while`.
                     breakWhen:
                       type: string
-                      description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
-                        the loop succeeds.
+                      description: A condition on `result`, tested after each item or iteration. If true nothing more starts,
+                        and the loop succeeds.
                     maxIterations:
-                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
+                      description: Iterations after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
                       x-kubernetes-int-or-string: true
                   required:
@@ -2232,16 +2232,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2680,16 +2680,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3515,16 +3515,16 @@ spec:
                             x-kubernetes-int-or-string: true
                           while:
                             type: string
-                            description: 'In place of `forEach`: a condition tested before each pass.'
+                            description: 'In place of `forEach`: a condition tested before each iteration.'
                           interval:
                             type: string
-                            description: A pause between the passes of a `while`.
+                            description: A pause between the iterations of a `while`.
                           breakWhen:
                             type: string
-                            description: A condition on `result`, tested after each item or pass. If true nothing more starts,
-                              and the loop succeeds.
+                            description: A condition on `result`, tested after each item or iteration. If true nothing more
+                              starts, and the loop succeeds.
                           maxIterations:
-                            description: Passes after which a `while` that is still true fails, or an expression. Default
+                            description: Iterations after which a `while` that is still true fails, or an expression. Default
                               100.
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3547,16 +3547,16 @@ spec:
                       x-kubernetes-int-or-string: true
                     while:
                       type: string
-                      description: 'In place of `forEach`: a condition tested before each pass.'
+                      description: 'In place of `forEach`: a condition tested before each iteration.'
                     interval:
                       type: string
-                      description: A pause between the passes of a `while`.
+                      description: A pause between the iterations of a `while`.
                     breakWhen:
                       type: string
-                      description: A condition on `result`, tested after each item or pass. If true nothing more starts, and
-                        the loop succeeds.
+                      description: A condition on `result`, tested after each item or iteration. If true nothing more starts,
+                        and the loop succeeds.
                     maxIterations:
-                      description: Passes after which a `while` that is still true fails, or an expression. Default 100.
+                      description: Iterations after which a `while` that is still true fails, or an expression. Default 100.
                       minimum: 1
                       x-kubernetes-int-or-string: true
                   required:
