@@ -374,6 +374,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -822,6 +835,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -1249,6 +1275,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -1657,6 +1696,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2139,6 +2191,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2587,6 +2652,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -3014,6 +3092,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -3422,6 +3513,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -3801,6 +3905,23 @@ spec:
                     type: integer
                 type: object
                 description: How many of the newest recorded Jobs stay, for their logs.
+              lock:
+                properties:
+                  name:
+                    description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                    type: string
+                  slots:
+                    description: The lock is granted when it has fewer holders than this. Default 1.
+                    minimum: 1
+                    x-kubernetes-int-or-string: true
+                required:
+                - name
+                type: object
+                description: Held for the whole run, including its `finally`. `timeout` starts once it is granted.
+              ttl:
+                description: How long after its run has ended the Workflow is deleted, such as 7d, or `never`. Takes no expression.
+                  The operator may have a default.
+                x-kubernetes-preserve-unknown-fields: true
               onChange:
                 description: 'What an edit does once the run has ended: `rerun` (the default) starts a new run, `hold` waits
                   for a restart. A fix resumes a failed run either way.'
@@ -3879,6 +4000,10 @@ spec:
               finishedAt:
                 type: string
                 description: When the run ended.
+                format: date-time
+              expiresAt:
+                type: string
+                description: When `ttl` will delete the Workflow.
                 format: date-time
               conditions:
                 items:
@@ -4057,6 +4182,33 @@ spec:
                   type: object
                 type: array
                 description: The open waits, then the newest closed ones.
+              locks:
+                items:
+                  properties:
+                    name:
+                      description: The lock's name.
+                      type: string
+                    step:
+                      type: string
+                      description: Such as copy[2]. Absent for the Workflow's own lock.
+                    phase:
+                      description: Held or Waiting.
+                      type: string
+                    slots:
+                      description: The `slots` that it was asked for with.
+                      type: integer
+                    askedAt:
+                      description: When it took its place in the queue.
+                      format: date-time
+                      type: string
+                  required:
+                  - name
+                  - phase
+                  - slots
+                  - askedAt
+                  type: object
+                type: array
+                description: The locks that the run holds, then those that it waits for.
               outputs:
                 type: object
                 x-kubernetes-preserve-unknown-fields: true

@@ -353,6 +353,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -801,6 +814,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -1228,6 +1254,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -1636,6 +1675,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2118,6 +2170,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2566,6 +2631,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2993,6 +3071,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -3401,6 +3492,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:

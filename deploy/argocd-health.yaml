@@ -1,4 +1,4 @@
-# Teaches Argo CD the health of a Workflow. It is a patch for the ConfigMap argocd-cm: see docs/gitops.md.
+# Teaches Argo CD the health of a Workflow and of a CronWorkflow. It is a patch for the ConfigMap argocd-cm: see docs/gitops.md.
 data:
   resource.customizations.health.kubeloop.dev_Workflow: |
     local status = obj.status or {}
@@ -48,3 +48,17 @@ data:
       return health("Suspended", message)
     end
     return health("Progressing", message)
+  resource.customizations.health.kubeloop.dev_CronWorkflow: |
+    local status = obj.status or {}
+    if (status.observedGeneration or -1) < (obj.metadata.generation or 0) then
+      return {status = "Progressing", message = "waiting for the operator"}
+    end
+    for _, condition in ipairs(status.conditions or {}) do
+      if condition.type == "Stalled" and condition.status == "True" then
+        return {status = "Degraded", message = condition.message}
+      end
+    end
+    if obj.spec.suspend then
+      return {status = "Suspended", message = status.message}
+    end
+    return {status = "Healthy", message = status.message or ("next at " .. (status.nextScheduleTime or "no time"))}

@@ -163,6 +163,4162 @@ spec:
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  name: cronworkflows.kubeloop.dev
+  labels:
+    app.kubernetes.io/instance: kubeloop
+    app.kubernetes.io/name: kubeloop
+    app.kubernetes.io/version: 0.1.0
+spec:
+  group: kubeloop.dev
+  scope: Namespaced
+  names:
+    kind: CronWorkflow
+    plural: cronworkflows
+    singular: cronworkflow
+    categories:
+    - kubeloop
+    shortNames:
+    - cronloop
+    - cronloops
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    additionalPrinterColumns:
+    - name: Schedule
+      jsonPath: .spec.schedule
+      type: string
+      priority: 0
+    - name: Timezone
+      jsonPath: .spec.timeZone
+      type: string
+      priority: 0
+    - name: Suspend
+      jsonPath: .spec.suspend
+      type: boolean
+      priority: 0
+    - name: Next
+      jsonPath: .status.nextScheduleTime
+      type: string
+      priority: 0
+    - name: Last result
+      jsonPath: .status.lastResult.phase
+      type: string
+      priority: 0
+    - name: Last success
+      jsonPath: .status.lastSuccessfulTime
+      type: date
+      priority: 0
+    - name: Age
+      jsonPath: .metadata.creationTimestamp
+      type: date
+      priority: 0
+    - name: Message
+      jsonPath: .status.message
+      type: string
+      priority: 0
+    subresources:
+      status: {}
+    schema:
+      openAPIV3Schema:
+        description: Creates a Workflow at each time of a schedule.
+        type: object
+        required:
+        - spec
+        properties:
+          apiVersion:
+            type: string
+          kind:
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: What the CronWorkflow is to do.
+            properties:
+              schedule:
+                description: 'When to start a Workflow, written as for a CronJob: such as `0 3 * * *`, `@daily` or `@every
+                  90m`.'
+                maxLength: 1000
+                type: string
+                x-kubernetes-validations:
+                - message: must have five fields (minute, hour, day of month, month, day of week) such as 0 3 * * *, or be
+                    like @daily
+                  rule: self.matches(r'^\s*(@[a-z]+|@every\s+\S+|[-*?,/\w]+(\s+[-*?,/\w]+){4})\s*$')
+              timeZone:
+                description: The zone of `schedule`, such as Europe/Oslo. Default UTC.
+                maxLength: 64
+                type: string
+                x-kubernetes-validations:
+                - message: must name a time zone, such as Europe/Oslo
+                  rule: timestamp(0).getHours(self) >= 0
+              concurrencyPolicy:
+                description: 'What a scheduled time does while an earlier Workflow is active: `Allow` (the default) starts
+                  beside it, `Forbid` is skipped, `Replace` cancels it and starts once it has ended, `Queue` waits its turn.'
+                enum:
+                - Allow
+                - Forbid
+                - Replace
+                - Queue
+                type: string
+              startingDeadline:
+                type: string
+                description: How late a Workflow may start, such as 30m. By default, however late. Takes no expression.
+              suspend:
+                description: Active Workflows go on, and scheduled times are skipped.
+                type: boolean
+              keep:
+                properties:
+                  succeeded:
+                    description: Default 3.
+                    minimum: 0
+                    type: integer
+                  failed:
+                    description: Cancelled Workflows count as failed. Default 3.
+                    minimum: 0
+                    type: integer
+                type: object
+                description: How many of the most recently finished Workflows stay.
+              workflow:
+                properties:
+                  steps:
+                    items:
+                      properties:
+                        steps:
+                          items:
+                            properties:
+                              steps:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 250
+                                minItems: 1
+                                type: array
+                                description: Steps, run in order unless they have `needs`.
+                              finally:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run afterwards, after success, failure, a timeout or a cancel.
+                              onFailure:
+                                enum:
+                                - cancel
+                                - drain
+                                - finish
+                                type: string
+                                description: 'What the other items or steps do after a failure: `cancel` (the default) stops
+                                  them, `drain` lets the running ones finish, `finish` runs all that can run.'
+                              levels:
+                                description: Runs the steps level by level, with a barrier and a checkpoint after each.
+                                type: boolean
+                              maxParallelSteps:
+                                description: How many of the steps may overlap. 0, the default, is no cap.
+                                minimum: 0
+                                type: integer
+                              name:
+                                description: Letters, digits, `-` and single `_`; unique among its siblings.
+                                maxLength: 128
+                                type: string
+                              run:
+                                properties:
+                                  image:
+                                    type: string
+                                    description: The container image. By default the template's or the Workflow's `image`.
+                                  script:
+                                    type: string
+                                    description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its
+                                      `#!` line. Never interpolated: pass values through `env`.'
+                                  command:
+                                    description: 'The program and its first arguments: a list, or an expression that gives
+                                      one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  args:
+                                    description: 'Arguments for the command, the script or the image''s entrypoint: a list,
+                                      or an expression that gives one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  env:
+                                    items:
+                                      properties:
+                                        name:
+                                          description: The variable's name.
+                                          minLength: 1
+                                          type: string
+                                        value:
+                                          type: string
+                                          description: Its value. What an expression gives arrives byte for byte.
+                                        valueFrom:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                          description: Where to read it from, as in a container.
+                                      required:
+                                      - name
+                                      type: object
+                                    type: array
+                                    description: Environment variables.
+                                  output:
+                                    enum:
+                                    - text
+                                    - json
+                                    - lines
+                                    type: string
+                                    description: 'Keeps stdout as the step''s output: `text` (one final newline dropped),
+                                      `json`, or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                                  outputs:
+                                    maxProperties: 20
+                                    minProperties: 1
+                                    type: object
+                                    additionalProperties:
+                                      properties:
+                                        path:
+                                          description: The file that the program writes. kubeloop mounts a folder at `/out`
+                                            for paths under it.
+                                          minLength: 1
+                                          type: string
+                                        format:
+                                          description: How it is read, as for `output`. Default `text`.
+                                          enum:
+                                          - text
+                                          - json
+                                          - lines
+                                          type: string
+                                        optional:
+                                          description: A missing file gives null, and does not fail the attempt.
+                                          type: boolean
+                                      required:
+                                      - path
+                                      type: object
+                                    description: In place of `output`. Name to a file that the program writes. The step's
+                                      output is then a map by these names, and stdout stays a log.
+                                  files:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
+                                      large for a variable.'
+                                  injectShell:
+                                    description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
+                                    type: boolean
+                                  maxLostPods:
+                                    description: How often one attempt starts again after losing its pod, which costs no retry.
+                                      Default 5.
+                                    minimum: 0
+                                    type: integer
+                                  pod:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod.
+                                      The Workflow''s, the template''s and the step''s are layered: maps merge, and named
+                                      lists merge by name.'
+                                  resources:
+                                    properties:
+                                      requests:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that the container needs.
+                                      limits:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that it may use at most.
+                                      claims:
+                                        items:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                        type: array
+                                        description: Resource claims of the pod that it uses.
+                                    type: object
+                                    description: As in a container.
+                                  envFrom:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  volumeMounts:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container. The volumes go in `pod.volumes`.
+                                  volumeDevices:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  workingDir:
+                                    type: string
+                                    description: As in a container. For a script, the workspace by default.
+                                  imagePullPolicy:
+                                    enum:
+                                    - Always
+                                    - IfNotPresent
+                                    - Never
+                                    type: string
+                                    description: As in a container.
+                                  securityContext:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  ports:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  lifecycle:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  livenessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  readinessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  startupProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  resizePolicy:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  stdin:
+                                    type: boolean
+                                    description: As in a container.
+                                  stdinOnce:
+                                    type: boolean
+                                    description: As in a container.
+                                  tty:
+                                    type: boolean
+                                    description: As in a container.
+                                type: object
+                                description: 'Action: runs a program, in one Job for each attempt.'
+                              call:
+                                properties:
+                                  template:
+                                    description: The name of a WorkflowTemplate, or an expression that gives one.
+                                    minLength: 1
+                                    type: string
+                                  params:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: Values for the template's parameters.
+                                required:
+                                - template
+                                type: object
+                                description: 'Action: runs a WorkflowTemplate inside this run.'
+                              needs:
+                                items:
+                                  type: string
+                                type: array
+                                description: 'The siblings to wait for. Omitted: the step above. Empty: none.'
+                              when:
+                                type: string
+                                description: A condition, tested once. If false the step is skipped, and its dependants go
+                                  on.
+                              continueOnError:
+                                description: 'A failure here does not fail the parent. On a loop it means `tolerate: "100%"`.'
+                                type: boolean
+                              retry:
+                                properties:
+                                  limit:
+                                    description: How many tries may follow the first, or an expression.
+                                    minimum: 0
+                                    x-kubernetes-int-or-string: true
+                                  delay:
+                                    description: The pause before the second try. Default 1s.
+                                    type: string
+                                  factor:
+                                    description: What each pause is multiplied by to give the next. Default 2.
+                                    minimum: 1
+                                    type: number
+                                  maxDelay:
+                                    description: The longest pause. Default 5m.
+                                    type: string
+                                  exitCodes:
+                                    items:
+                                      type: integer
+                                    minItems: 1
+                                    type: array
+                                    description: If given, only these exit codes are retried.
+                                required:
+                                - limit
+                                type: object
+                                description: 'Tries the action again after a failure. On a loop: for each item.'
+                              timeout:
+                                type: string
+                                description: For each attempt, from when its first program starts. Such as 90s or 1h30m.
+                              totalTimeout:
+                                type: string
+                                description: For the whole step, with all its items, attempts and waits.
+                              wait:
+                                properties:
+                                  for:
+                                    enum:
+                                    - approval
+                                    - input-review
+                                    - state-edit
+                                    - tool-input
+                                    - local-execution
+                                    type: string
+                                    description: What is asked for.
+                                  duration:
+                                    type: string
+                                    description: 'In place of `for`: only sleep this long.'
+                                  prompt:
+                                    type: string
+                                    description: The question.
+                                  data:
+                                    description: What there is to review. By default the inputs or params that the answer
+                                      may change.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  schema:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: A JSON Schema that the answer's data must fit.
+                                  editable:
+                                    items:
+                                      type: string
+                                    type: array
+                                    description: The inputs (input-review) or params (state-edit) that the answer may set.
+                                  key:
+                                    type: string
+                                    description: A name by which an Answer can find this wait, even before it opens.
+                                  timeout:
+                                    type: string
+                                    description: How long to wait. Then the wait is rejected, unless it has a `default`.
+                                  default:
+                                    description: The data to go on with after the timeout.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                type: object
+                                description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                              lock:
+                                properties:
+                                  name:
+                                    description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                    type: string
+                                  slots:
+                                    description: The lock is granted when it has fewer holders than this. Default 1.
+                                    minimum: 1
+                                    x-kubernetes-int-or-string: true
+                                required:
+                                - name
+                                type: object
+                                description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
+                              forEach:
+                                properties:
+                                  items:
+                                    description: A list, or an expression that gives one.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  range:
+                                    properties:
+                                      start:
+                                        description: The first integer. Default 0.
+                                        x-kubernetes-int-or-string: true
+                                      stop:
+                                        description: The integer at which the range ends, which is left out.
+                                        x-kubernetes-int-or-string: true
+                                      step:
+                                        description: The distance between two integers. Default 1.
+                                        x-kubernetes-int-or-string: true
+                                    required:
+                                    - stop
+                                    type: object
+                                    description: Integers. Each bound may be an expression.
+                                  matrix:
+                                    description: 'Name to list. The items are every combination, as objects: keys in alphabetical
+                                      order, the last varying fastest.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  configMap:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      name:
+                                        description: A ConfigMap in the Workflow's namespace.
+                                        minLength: 1
+                                        type: string
+                                      key:
+                                        description: The key, in `data` or `binaryData`. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - name
+                                    - key
+                                    type: object
+                                    description: A list kept in a ConfigMap.
+                                  where:
+                                    type: string
+                                    description: A condition on `item` that filters the list before it is numbered and batched.
+                                type: object
+                                description: Runs the action for each item of exactly one source.
+                              parallel:
+                                description: All items form one batch.
+                                type: boolean
+                              parallelItems:
+                                description: Consecutive items whose own `parallel` field is true form a batch. Any other
+                                  item runs alone.
+                                type: boolean
+                              maxConcurrent:
+                                description: 'Items in flight at once: an integer or an expression. 0 or omitted is no limit.'
+                                maxLength: 256
+                                x-kubernetes-validations:
+                                - message: maxConcurrent must be >= 0
+                                  rule: type(self) in [string] || self >= 0
+                                x-kubernetes-int-or-string: true
+                              tolerate:
+                                description: 'How many items may fail for good before the loop does: 3, or "10%".'
+                                x-kubernetes-int-or-string: true
+                              afterBatch:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run alone after each batch and each lone item, and read `batch.results`.
+                              itemsPerJob:
+                                description: 'For a `run` action: packs up to this many items of one batch into one Job, which
+                                  takes one slot and runs them one at a time. Each is still its own process, with its own
+                                  variables, result, timeout and retries. It may be an expression.'
+                                maximum: 10000
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                              while:
+                                type: string
+                                description: 'In place of `forEach`: a condition tested before each iteration.'
+                              interval:
+                                type: string
+                                description: A pause between the iterations of a `while`.
+                              breakWhen:
+                                type: string
+                                description: A condition on `result`, tested after each item or iteration. If true nothing
+                                  more starts, and the loop succeeds.
+                              maxIterations:
+                                description: Iterations after which a `while` that is still true fails, or an expression.
+                                  Default 100.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            x-kubernetes-validations:
+                            - message: parallelItems is only valid on forEach loops
+                              rule: '!has(self.parallelItems) || !self.parallelItems || has(self.forEach)'
+                          maxItems: 250
+                          minItems: 1
+                          type: array
+                          description: Steps, run in order unless they have `needs`.
+                        finally:
+                          items:
+                            properties:
+                              steps:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 250
+                                minItems: 1
+                                type: array
+                                description: Steps, run in order unless they have `needs`.
+                              finally:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run afterwards, after success, failure, a timeout or a cancel.
+                              onFailure:
+                                enum:
+                                - cancel
+                                - drain
+                                - finish
+                                type: string
+                                description: 'What the other items or steps do after a failure: `cancel` (the default) stops
+                                  them, `drain` lets the running ones finish, `finish` runs all that can run.'
+                              levels:
+                                description: Runs the steps level by level, with a barrier and a checkpoint after each.
+                                type: boolean
+                              maxParallelSteps:
+                                description: How many of the steps may overlap. 0, the default, is no cap.
+                                minimum: 0
+                                type: integer
+                              name:
+                                description: Letters, digits, `-` and single `_`; unique among its siblings.
+                                maxLength: 128
+                                type: string
+                              run:
+                                properties:
+                                  image:
+                                    type: string
+                                    description: The container image. By default the template's or the Workflow's `image`.
+                                  script:
+                                    type: string
+                                    description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its
+                                      `#!` line. Never interpolated: pass values through `env`.'
+                                  command:
+                                    description: 'The program and its first arguments: a list, or an expression that gives
+                                      one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  args:
+                                    description: 'Arguments for the command, the script or the image''s entrypoint: a list,
+                                      or an expression that gives one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  env:
+                                    items:
+                                      properties:
+                                        name:
+                                          description: The variable's name.
+                                          minLength: 1
+                                          type: string
+                                        value:
+                                          type: string
+                                          description: Its value. What an expression gives arrives byte for byte.
+                                        valueFrom:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                          description: Where to read it from, as in a container.
+                                      required:
+                                      - name
+                                      type: object
+                                    type: array
+                                    description: Environment variables.
+                                  output:
+                                    enum:
+                                    - text
+                                    - json
+                                    - lines
+                                    type: string
+                                    description: 'Keeps stdout as the step''s output: `text` (one final newline dropped),
+                                      `json`, or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                                  outputs:
+                                    maxProperties: 20
+                                    minProperties: 1
+                                    type: object
+                                    additionalProperties:
+                                      properties:
+                                        path:
+                                          description: The file that the program writes. kubeloop mounts a folder at `/out`
+                                            for paths under it.
+                                          minLength: 1
+                                          type: string
+                                        format:
+                                          description: How it is read, as for `output`. Default `text`.
+                                          enum:
+                                          - text
+                                          - json
+                                          - lines
+                                          type: string
+                                        optional:
+                                          description: A missing file gives null, and does not fail the attempt.
+                                          type: boolean
+                                      required:
+                                      - path
+                                      type: object
+                                    description: In place of `output`. Name to a file that the program writes. The step's
+                                      output is then a map by these names, and stdout stays a log.
+                                  files:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
+                                      large for a variable.'
+                                  injectShell:
+                                    description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
+                                    type: boolean
+                                  maxLostPods:
+                                    description: How often one attempt starts again after losing its pod, which costs no retry.
+                                      Default 5.
+                                    minimum: 0
+                                    type: integer
+                                  pod:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod.
+                                      The Workflow''s, the template''s and the step''s are layered: maps merge, and named
+                                      lists merge by name.'
+                                  resources:
+                                    properties:
+                                      requests:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that the container needs.
+                                      limits:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that it may use at most.
+                                      claims:
+                                        items:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                        type: array
+                                        description: Resource claims of the pod that it uses.
+                                    type: object
+                                    description: As in a container.
+                                  envFrom:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  volumeMounts:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container. The volumes go in `pod.volumes`.
+                                  volumeDevices:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  workingDir:
+                                    type: string
+                                    description: As in a container. For a script, the workspace by default.
+                                  imagePullPolicy:
+                                    enum:
+                                    - Always
+                                    - IfNotPresent
+                                    - Never
+                                    type: string
+                                    description: As in a container.
+                                  securityContext:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  ports:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  lifecycle:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  livenessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  readinessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  startupProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  resizePolicy:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  stdin:
+                                    type: boolean
+                                    description: As in a container.
+                                  stdinOnce:
+                                    type: boolean
+                                    description: As in a container.
+                                  tty:
+                                    type: boolean
+                                    description: As in a container.
+                                type: object
+                                description: 'Action: runs a program, in one Job for each attempt.'
+                              call:
+                                properties:
+                                  template:
+                                    description: The name of a WorkflowTemplate, or an expression that gives one.
+                                    minLength: 1
+                                    type: string
+                                  params:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: Values for the template's parameters.
+                                required:
+                                - template
+                                type: object
+                                description: 'Action: runs a WorkflowTemplate inside this run.'
+                              needs:
+                                items:
+                                  type: string
+                                type: array
+                                description: 'The siblings to wait for. Omitted: the step above. Empty: none.'
+                              when:
+                                type: string
+                                description: A condition, tested once. If false the step is skipped, and its dependants go
+                                  on.
+                              continueOnError:
+                                description: 'A failure here does not fail the parent. On a loop it means `tolerate: "100%"`.'
+                                type: boolean
+                              retry:
+                                properties:
+                                  limit:
+                                    description: How many tries may follow the first, or an expression.
+                                    minimum: 0
+                                    x-kubernetes-int-or-string: true
+                                  delay:
+                                    description: The pause before the second try. Default 1s.
+                                    type: string
+                                  factor:
+                                    description: What each pause is multiplied by to give the next. Default 2.
+                                    minimum: 1
+                                    type: number
+                                  maxDelay:
+                                    description: The longest pause. Default 5m.
+                                    type: string
+                                  exitCodes:
+                                    items:
+                                      type: integer
+                                    minItems: 1
+                                    type: array
+                                    description: If given, only these exit codes are retried.
+                                required:
+                                - limit
+                                type: object
+                                description: 'Tries the action again after a failure. On a loop: for each item.'
+                              timeout:
+                                type: string
+                                description: For each attempt, from when its first program starts. Such as 90s or 1h30m.
+                              totalTimeout:
+                                type: string
+                                description: For the whole step, with all its items, attempts and waits.
+                              wait:
+                                properties:
+                                  for:
+                                    enum:
+                                    - approval
+                                    - input-review
+                                    - state-edit
+                                    - tool-input
+                                    - local-execution
+                                    type: string
+                                    description: What is asked for.
+                                  duration:
+                                    type: string
+                                    description: 'In place of `for`: only sleep this long.'
+                                  prompt:
+                                    type: string
+                                    description: The question.
+                                  data:
+                                    description: What there is to review. By default the inputs or params that the answer
+                                      may change.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  schema:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: A JSON Schema that the answer's data must fit.
+                                  editable:
+                                    items:
+                                      type: string
+                                    type: array
+                                    description: The inputs (input-review) or params (state-edit) that the answer may set.
+                                  key:
+                                    type: string
+                                    description: A name by which an Answer can find this wait, even before it opens.
+                                  timeout:
+                                    type: string
+                                    description: How long to wait. Then the wait is rejected, unless it has a `default`.
+                                  default:
+                                    description: The data to go on with after the timeout.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                type: object
+                                description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                              lock:
+                                properties:
+                                  name:
+                                    description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                    type: string
+                                  slots:
+                                    description: The lock is granted when it has fewer holders than this. Default 1.
+                                    minimum: 1
+                                    x-kubernetes-int-or-string: true
+                                required:
+                                - name
+                                type: object
+                                description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
+                              forEach:
+                                properties:
+                                  items:
+                                    description: A list, or an expression that gives one.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  range:
+                                    properties:
+                                      start:
+                                        description: The first integer. Default 0.
+                                        x-kubernetes-int-or-string: true
+                                      stop:
+                                        description: The integer at which the range ends, which is left out.
+                                        x-kubernetes-int-or-string: true
+                                      step:
+                                        description: The distance between two integers. Default 1.
+                                        x-kubernetes-int-or-string: true
+                                    required:
+                                    - stop
+                                    type: object
+                                    description: Integers. Each bound may be an expression.
+                                  matrix:
+                                    description: 'Name to list. The items are every combination, as objects: keys in alphabetical
+                                      order, the last varying fastest.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  configMap:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      name:
+                                        description: A ConfigMap in the Workflow's namespace.
+                                        minLength: 1
+                                        type: string
+                                      key:
+                                        description: The key, in `data` or `binaryData`. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - name
+                                    - key
+                                    type: object
+                                    description: A list kept in a ConfigMap.
+                                  where:
+                                    type: string
+                                    description: A condition on `item` that filters the list before it is numbered and batched.
+                                type: object
+                                description: Runs the action for each item of exactly one source.
+                              parallel:
+                                description: All items form one batch.
+                                type: boolean
+                              parallelItems:
+                                description: Consecutive items whose own `parallel` field is true form a batch. Any other
+                                  item runs alone.
+                                type: boolean
+                              maxConcurrent:
+                                description: 'Items in flight at once: an integer or an expression. 0 or omitted is no limit.'
+                                maxLength: 256
+                                x-kubernetes-validations:
+                                - message: maxConcurrent must be >= 0
+                                  rule: type(self) in [string] || self >= 0
+                                x-kubernetes-int-or-string: true
+                              tolerate:
+                                description: 'How many items may fail for good before the loop does: 3, or "10%".'
+                                x-kubernetes-int-or-string: true
+                              afterBatch:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run alone after each batch and each lone item, and read `batch.results`.
+                              itemsPerJob:
+                                description: 'For a `run` action: packs up to this many items of one batch into one Job, which
+                                  takes one slot and runs them one at a time. Each is still its own process, with its own
+                                  variables, result, timeout and retries. It may be an expression.'
+                                maximum: 10000
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                              while:
+                                type: string
+                                description: 'In place of `forEach`: a condition tested before each iteration.'
+                              interval:
+                                type: string
+                                description: A pause between the iterations of a `while`.
+                              breakWhen:
+                                type: string
+                                description: A condition on `result`, tested after each item or iteration. If true nothing
+                                  more starts, and the loop succeeds.
+                              maxIterations:
+                                description: Iterations after which a `while` that is still true fails, or an expression.
+                                  Default 100.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            x-kubernetes-validations:
+                            - message: parallelItems is only valid on forEach loops
+                              rule: '!has(self.parallelItems) || !self.parallelItems || has(self.forEach)'
+                          maxItems: 50
+                          minItems: 1
+                          type: array
+                          description: Steps that run afterwards, after success, failure, a timeout or a cancel.
+                        onFailure:
+                          enum:
+                          - cancel
+                          - drain
+                          - finish
+                          type: string
+                          description: 'What the other items or steps do after a failure: `cancel` (the default) stops them,
+                            `drain` lets the running ones finish, `finish` runs all that can run.'
+                        levels:
+                          description: Runs the steps level by level, with a barrier and a checkpoint after each.
+                          type: boolean
+                        maxParallelSteps:
+                          description: How many of the steps may overlap. 0, the default, is no cap.
+                          minimum: 0
+                          type: integer
+                        name:
+                          description: Letters, digits, `-` and single `_`; unique among its siblings.
+                          maxLength: 128
+                          type: string
+                        run:
+                          properties:
+                            image:
+                              type: string
+                              description: The container image. By default the template's or the Workflow's `image`.
+                            script:
+                              type: string
+                              description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
+                                line. Never interpolated: pass values through `env`.'
+                            command:
+                              description: 'The program and its first arguments: a list, or an expression that gives one.'
+                              x-kubernetes-preserve-unknown-fields: true
+                            args:
+                              description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an
+                                expression that gives one.'
+                              x-kubernetes-preserve-unknown-fields: true
+                            env:
+                              items:
+                                properties:
+                                  name:
+                                    description: The variable's name.
+                                    minLength: 1
+                                    type: string
+                                  value:
+                                    type: string
+                                    description: Its value. What an expression gives arrives byte for byte.
+                                  valueFrom:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: Where to read it from, as in a container.
+                                required:
+                                - name
+                                type: object
+                              type: array
+                              description: Environment variables.
+                            output:
+                              enum:
+                              - text
+                              - json
+                              - lines
+                              type: string
+                              description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
+                                or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                            outputs:
+                              maxProperties: 20
+                              minProperties: 1
+                              type: object
+                              additionalProperties:
+                                properties:
+                                  path:
+                                    description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                      paths under it.
+                                    minLength: 1
+                                    type: string
+                                  format:
+                                    description: How it is read, as for `output`. Default `text`.
+                                    enum:
+                                    - text
+                                    - json
+                                    - lines
+                                    type: string
+                                  optional:
+                                    description: A missing file gives null, and does not fail the attempt.
+                                    type: boolean
+                                required:
+                                - path
+                                type: object
+                              description: In place of `output`. Name to a file that the program writes. The step's output
+                                is then a map by these names, and stdout stays a log.
+                            files:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
+                                for a variable.'
+                            injectShell:
+                              description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
+                              type: boolean
+                            maxLostPods:
+                              description: How often one attempt starts again after losing its pod, which costs no retry.
+                                Default 5.
+                              minimum: 0
+                              type: integer
+                            pod:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod. The Workflow''s,
+                                the template''s and the step''s are layered: maps merge, and named lists merge by name.'
+                            resources:
+                              properties:
+                                requests:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                  description: Resources that the container needs.
+                                limits:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                  description: Resources that it may use at most.
+                                claims:
+                                  items:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  type: array
+                                  description: Resource claims of the pod that it uses.
+                              type: object
+                              description: As in a container.
+                            envFrom:
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                              type: array
+                              description: As in a container.
+                            volumeMounts:
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                              type: array
+                              description: As in a container. The volumes go in `pod.volumes`.
+                            volumeDevices:
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                              type: array
+                              description: As in a container.
+                            workingDir:
+                              type: string
+                              description: As in a container. For a script, the workspace by default.
+                            imagePullPolicy:
+                              enum:
+                              - Always
+                              - IfNotPresent
+                              - Never
+                              type: string
+                              description: As in a container.
+                            securityContext:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: As in a container.
+                            ports:
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                              type: array
+                              description: As in a container.
+                            lifecycle:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: As in a container.
+                            livenessProbe:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: As in a container.
+                            readinessProbe:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: As in a container.
+                            startupProbe:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: As in a container.
+                            resizePolicy:
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                              type: array
+                              description: As in a container.
+                            stdin:
+                              type: boolean
+                              description: As in a container.
+                            stdinOnce:
+                              type: boolean
+                              description: As in a container.
+                            tty:
+                              type: boolean
+                              description: As in a container.
+                          type: object
+                          description: 'Action: runs a program, in one Job for each attempt.'
+                        call:
+                          properties:
+                            template:
+                              description: The name of a WorkflowTemplate, or an expression that gives one.
+                              minLength: 1
+                              type: string
+                            params:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: Values for the template's parameters.
+                          required:
+                          - template
+                          type: object
+                          description: 'Action: runs a WorkflowTemplate inside this run.'
+                        needs:
+                          items:
+                            type: string
+                          type: array
+                          description: 'The siblings to wait for. Omitted: the step above. Empty: none.'
+                        when:
+                          type: string
+                          description: A condition, tested once. If false the step is skipped, and its dependants go on.
+                        continueOnError:
+                          description: 'A failure here does not fail the parent. On a loop it means `tolerate: "100%"`.'
+                          type: boolean
+                        retry:
+                          properties:
+                            limit:
+                              description: How many tries may follow the first, or an expression.
+                              minimum: 0
+                              x-kubernetes-int-or-string: true
+                            delay:
+                              description: The pause before the second try. Default 1s.
+                              type: string
+                            factor:
+                              description: What each pause is multiplied by to give the next. Default 2.
+                              minimum: 1
+                              type: number
+                            maxDelay:
+                              description: The longest pause. Default 5m.
+                              type: string
+                            exitCodes:
+                              items:
+                                type: integer
+                              minItems: 1
+                              type: array
+                              description: If given, only these exit codes are retried.
+                          required:
+                          - limit
+                          type: object
+                          description: 'Tries the action again after a failure. On a loop: for each item.'
+                        timeout:
+                          type: string
+                          description: For each attempt, from when its first program starts. Such as 90s or 1h30m.
+                        totalTimeout:
+                          type: string
+                          description: For the whole step, with all its items, attempts and waits.
+                        wait:
+                          properties:
+                            for:
+                              enum:
+                              - approval
+                              - input-review
+                              - state-edit
+                              - tool-input
+                              - local-execution
+                              type: string
+                              description: What is asked for.
+                            duration:
+                              type: string
+                              description: 'In place of `for`: only sleep this long.'
+                            prompt:
+                              type: string
+                              description: The question.
+                            data:
+                              description: What there is to review. By default the inputs or params that the answer may change.
+                              x-kubernetes-preserve-unknown-fields: true
+                            schema:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: A JSON Schema that the answer's data must fit.
+                            editable:
+                              items:
+                                type: string
+                              type: array
+                              description: The inputs (input-review) or params (state-edit) that the answer may set.
+                            key:
+                              type: string
+                              description: A name by which an Answer can find this wait, even before it opens.
+                            timeout:
+                              type: string
+                              description: How long to wait. Then the wait is rejected, unless it has a `default`.
+                            default:
+                              description: The data to go on with after the timeout.
+                              x-kubernetes-preserve-unknown-fields: true
+                          type: object
+                          description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                        lock:
+                          properties:
+                            name:
+                              description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                              type: string
+                            slots:
+                              description: The lock is granted when it has fewer holders than this. Default 1.
+                              minimum: 1
+                              x-kubernetes-int-or-string: true
+                          required:
+                          - name
+                          type: object
+                          description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
+                        forEach:
+                          properties:
+                            items:
+                              description: A list, or an expression that gives one.
+                              x-kubernetes-preserve-unknown-fields: true
+                            range:
+                              properties:
+                                start:
+                                  description: The first integer. Default 0.
+                                  x-kubernetes-int-or-string: true
+                                stop:
+                                  description: The integer at which the range ends, which is left out.
+                                  x-kubernetes-int-or-string: true
+                                step:
+                                  description: The distance between two integers. Default 1.
+                                  x-kubernetes-int-or-string: true
+                              required:
+                              - stop
+                              type: object
+                              description: Integers. Each bound may be an expression.
+                            matrix:
+                              description: 'Name to list. The items are every combination, as objects: keys in alphabetical
+                                order, the last varying fastest.'
+                              x-kubernetes-preserve-unknown-fields: true
+                            configMap:
+                              properties:
+                                format:
+                                  enum:
+                                  - json
+                                  - jsonl
+                                  - yaml
+                                  - csv
+                                  - lines
+                                  type: string
+                                  description: By default from the extension.
+                                delimiter:
+                                  pattern: ^([^"\r\n]|tab)$
+                                  type: string
+                                  description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                header:
+                                  type: boolean
+                                  description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                    `columns`.'
+                                columns:
+                                  items:
+                                    type: string
+                                  minItems: 1
+                                  type: array
+                                  description: 'For CSV: the names of the columns.'
+                                quotes:
+                                  type: boolean
+                                  description: 'For CSV: false reads a double quote as an ordinary character.'
+                                skipRows:
+                                  minimum: 0
+                                  type: integer
+                                  description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                comment:
+                                  type: string
+                                  description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                    is none.'
+                                name:
+                                  description: A ConfigMap in the Workflow's namespace.
+                                  minLength: 1
+                                  type: string
+                                key:
+                                  description: The key, in `data` or `binaryData`. It may be gzipped.
+                                  minLength: 1
+                                  type: string
+                              required:
+                              - name
+                              - key
+                              type: object
+                              description: A list kept in a ConfigMap.
+                            where:
+                              type: string
+                              description: A condition on `item` that filters the list before it is numbered and batched.
+                          type: object
+                          description: Runs the action for each item of exactly one source.
+                        parallel:
+                          description: All items form one batch.
+                          type: boolean
+                        parallelItems:
+                          description: Consecutive items whose own `parallel` field is true form a batch. Any other item runs
+                            alone.
+                          type: boolean
+                        maxConcurrent:
+                          description: 'Items in flight at once: an integer or an expression. 0 or omitted is no limit.'
+                          maxLength: 256
+                          x-kubernetes-validations:
+                          - message: maxConcurrent must be >= 0
+                            rule: type(self) in [string] || self >= 0
+                          x-kubernetes-int-or-string: true
+                        tolerate:
+                          description: 'How many items may fail for good before the loop does: 3, or "10%".'
+                          x-kubernetes-int-or-string: true
+                        afterBatch:
+                          items:
+                            properties:
+                              steps:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 250
+                                minItems: 1
+                                type: array
+                                description: Steps, run in order unless they have `needs`.
+                              finally:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run afterwards, after success, failure, a timeout or a cancel.
+                              onFailure:
+                                enum:
+                                - cancel
+                                - drain
+                                - finish
+                                type: string
+                                description: 'What the other items or steps do after a failure: `cancel` (the default) stops
+                                  them, `drain` lets the running ones finish, `finish` runs all that can run.'
+                              levels:
+                                description: Runs the steps level by level, with a barrier and a checkpoint after each.
+                                type: boolean
+                              maxParallelSteps:
+                                description: How many of the steps may overlap. 0, the default, is no cap.
+                                minimum: 0
+                                type: integer
+                              name:
+                                description: Letters, digits, `-` and single `_`; unique among its siblings.
+                                maxLength: 128
+                                type: string
+                              run:
+                                properties:
+                                  image:
+                                    type: string
+                                    description: The container image. By default the template's or the Workflow's `image`.
+                                  script:
+                                    type: string
+                                    description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its
+                                      `#!` line. Never interpolated: pass values through `env`.'
+                                  command:
+                                    description: 'The program and its first arguments: a list, or an expression that gives
+                                      one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  args:
+                                    description: 'Arguments for the command, the script or the image''s entrypoint: a list,
+                                      or an expression that gives one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  env:
+                                    items:
+                                      properties:
+                                        name:
+                                          description: The variable's name.
+                                          minLength: 1
+                                          type: string
+                                        value:
+                                          type: string
+                                          description: Its value. What an expression gives arrives byte for byte.
+                                        valueFrom:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                          description: Where to read it from, as in a container.
+                                      required:
+                                      - name
+                                      type: object
+                                    type: array
+                                    description: Environment variables.
+                                  output:
+                                    enum:
+                                    - text
+                                    - json
+                                    - lines
+                                    type: string
+                                    description: 'Keeps stdout as the step''s output: `text` (one final newline dropped),
+                                      `json`, or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                                  outputs:
+                                    maxProperties: 20
+                                    minProperties: 1
+                                    type: object
+                                    additionalProperties:
+                                      properties:
+                                        path:
+                                          description: The file that the program writes. kubeloop mounts a folder at `/out`
+                                            for paths under it.
+                                          minLength: 1
+                                          type: string
+                                        format:
+                                          description: How it is read, as for `output`. Default `text`.
+                                          enum:
+                                          - text
+                                          - json
+                                          - lines
+                                          type: string
+                                        optional:
+                                          description: A missing file gives null, and does not fail the attempt.
+                                          type: boolean
+                                      required:
+                                      - path
+                                      type: object
+                                    description: In place of `output`. Name to a file that the program writes. The step's
+                                      output is then a map by these names, and stdout stays a log.
+                                  files:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
+                                      large for a variable.'
+                                  injectShell:
+                                    description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
+                                    type: boolean
+                                  maxLostPods:
+                                    description: How often one attempt starts again after losing its pod, which costs no retry.
+                                      Default 5.
+                                    minimum: 0
+                                    type: integer
+                                  pod:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod.
+                                      The Workflow''s, the template''s and the step''s are layered: maps merge, and named
+                                      lists merge by name.'
+                                  resources:
+                                    properties:
+                                      requests:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that the container needs.
+                                      limits:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that it may use at most.
+                                      claims:
+                                        items:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                        type: array
+                                        description: Resource claims of the pod that it uses.
+                                    type: object
+                                    description: As in a container.
+                                  envFrom:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  volumeMounts:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container. The volumes go in `pod.volumes`.
+                                  volumeDevices:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  workingDir:
+                                    type: string
+                                    description: As in a container. For a script, the workspace by default.
+                                  imagePullPolicy:
+                                    enum:
+                                    - Always
+                                    - IfNotPresent
+                                    - Never
+                                    type: string
+                                    description: As in a container.
+                                  securityContext:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  ports:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  lifecycle:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  livenessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  readinessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  startupProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  resizePolicy:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  stdin:
+                                    type: boolean
+                                    description: As in a container.
+                                  stdinOnce:
+                                    type: boolean
+                                    description: As in a container.
+                                  tty:
+                                    type: boolean
+                                    description: As in a container.
+                                type: object
+                                description: 'Action: runs a program, in one Job for each attempt.'
+                              call:
+                                properties:
+                                  template:
+                                    description: The name of a WorkflowTemplate, or an expression that gives one.
+                                    minLength: 1
+                                    type: string
+                                  params:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: Values for the template's parameters.
+                                required:
+                                - template
+                                type: object
+                                description: 'Action: runs a WorkflowTemplate inside this run.'
+                              needs:
+                                items:
+                                  type: string
+                                type: array
+                                description: 'The siblings to wait for. Omitted: the step above. Empty: none.'
+                              when:
+                                type: string
+                                description: A condition, tested once. If false the step is skipped, and its dependants go
+                                  on.
+                              continueOnError:
+                                description: 'A failure here does not fail the parent. On a loop it means `tolerate: "100%"`.'
+                                type: boolean
+                              retry:
+                                properties:
+                                  limit:
+                                    description: How many tries may follow the first, or an expression.
+                                    minimum: 0
+                                    x-kubernetes-int-or-string: true
+                                  delay:
+                                    description: The pause before the second try. Default 1s.
+                                    type: string
+                                  factor:
+                                    description: What each pause is multiplied by to give the next. Default 2.
+                                    minimum: 1
+                                    type: number
+                                  maxDelay:
+                                    description: The longest pause. Default 5m.
+                                    type: string
+                                  exitCodes:
+                                    items:
+                                      type: integer
+                                    minItems: 1
+                                    type: array
+                                    description: If given, only these exit codes are retried.
+                                required:
+                                - limit
+                                type: object
+                                description: 'Tries the action again after a failure. On a loop: for each item.'
+                              timeout:
+                                type: string
+                                description: For each attempt, from when its first program starts. Such as 90s or 1h30m.
+                              totalTimeout:
+                                type: string
+                                description: For the whole step, with all its items, attempts and waits.
+                              wait:
+                                properties:
+                                  for:
+                                    enum:
+                                    - approval
+                                    - input-review
+                                    - state-edit
+                                    - tool-input
+                                    - local-execution
+                                    type: string
+                                    description: What is asked for.
+                                  duration:
+                                    type: string
+                                    description: 'In place of `for`: only sleep this long.'
+                                  prompt:
+                                    type: string
+                                    description: The question.
+                                  data:
+                                    description: What there is to review. By default the inputs or params that the answer
+                                      may change.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  schema:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: A JSON Schema that the answer's data must fit.
+                                  editable:
+                                    items:
+                                      type: string
+                                    type: array
+                                    description: The inputs (input-review) or params (state-edit) that the answer may set.
+                                  key:
+                                    type: string
+                                    description: A name by which an Answer can find this wait, even before it opens.
+                                  timeout:
+                                    type: string
+                                    description: How long to wait. Then the wait is rejected, unless it has a `default`.
+                                  default:
+                                    description: The data to go on with after the timeout.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                type: object
+                                description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                              lock:
+                                properties:
+                                  name:
+                                    description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                    type: string
+                                  slots:
+                                    description: The lock is granted when it has fewer holders than this. Default 1.
+                                    minimum: 1
+                                    x-kubernetes-int-or-string: true
+                                required:
+                                - name
+                                type: object
+                                description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
+                              forEach:
+                                properties:
+                                  items:
+                                    description: A list, or an expression that gives one.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  range:
+                                    properties:
+                                      start:
+                                        description: The first integer. Default 0.
+                                        x-kubernetes-int-or-string: true
+                                      stop:
+                                        description: The integer at which the range ends, which is left out.
+                                        x-kubernetes-int-or-string: true
+                                      step:
+                                        description: The distance between two integers. Default 1.
+                                        x-kubernetes-int-or-string: true
+                                    required:
+                                    - stop
+                                    type: object
+                                    description: Integers. Each bound may be an expression.
+                                  matrix:
+                                    description: 'Name to list. The items are every combination, as objects: keys in alphabetical
+                                      order, the last varying fastest.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  configMap:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      name:
+                                        description: A ConfigMap in the Workflow's namespace.
+                                        minLength: 1
+                                        type: string
+                                      key:
+                                        description: The key, in `data` or `binaryData`. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - name
+                                    - key
+                                    type: object
+                                    description: A list kept in a ConfigMap.
+                                  where:
+                                    type: string
+                                    description: A condition on `item` that filters the list before it is numbered and batched.
+                                type: object
+                                description: Runs the action for each item of exactly one source.
+                              parallel:
+                                description: All items form one batch.
+                                type: boolean
+                              parallelItems:
+                                description: Consecutive items whose own `parallel` field is true form a batch. Any other
+                                  item runs alone.
+                                type: boolean
+                              maxConcurrent:
+                                description: 'Items in flight at once: an integer or an expression. 0 or omitted is no limit.'
+                                maxLength: 256
+                                x-kubernetes-validations:
+                                - message: maxConcurrent must be >= 0
+                                  rule: type(self) in [string] || self >= 0
+                                x-kubernetes-int-or-string: true
+                              tolerate:
+                                description: 'How many items may fail for good before the loop does: 3, or "10%".'
+                                x-kubernetes-int-or-string: true
+                              afterBatch:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run alone after each batch and each lone item, and read `batch.results`.
+                              itemsPerJob:
+                                description: 'For a `run` action: packs up to this many items of one batch into one Job, which
+                                  takes one slot and runs them one at a time. Each is still its own process, with its own
+                                  variables, result, timeout and retries. It may be an expression.'
+                                maximum: 10000
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                              while:
+                                type: string
+                                description: 'In place of `forEach`: a condition tested before each iteration.'
+                              interval:
+                                type: string
+                                description: A pause between the iterations of a `while`.
+                              breakWhen:
+                                type: string
+                                description: A condition on `result`, tested after each item or iteration. If true nothing
+                                  more starts, and the loop succeeds.
+                              maxIterations:
+                                description: Iterations after which a `while` that is still true fails, or an expression.
+                                  Default 100.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            x-kubernetes-validations:
+                            - message: parallelItems is only valid on forEach loops
+                              rule: '!has(self.parallelItems) || !self.parallelItems || has(self.forEach)'
+                          maxItems: 50
+                          minItems: 1
+                          type: array
+                          description: Steps that run alone after each batch and each lone item, and read `batch.results`.
+                        itemsPerJob:
+                          description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
+                            one slot and runs them one at a time. Each is still its own process, with its own variables, result,
+                            timeout and retries. It may be an expression.'
+                          maximum: 10000
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                        while:
+                          type: string
+                          description: 'In place of `forEach`: a condition tested before each iteration.'
+                        interval:
+                          type: string
+                          description: A pause between the iterations of a `while`.
+                        breakWhen:
+                          type: string
+                          description: A condition on `result`, tested after each item or iteration. If true nothing more
+                            starts, and the loop succeeds.
+                        maxIterations:
+                          description: Iterations after which a `while` that is still true fails, or an expression. Default
+                            100.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-validations:
+                      - message: parallelItems is only valid on forEach loops
+                        rule: '!has(self.parallelItems) || !self.parallelItems || has(self.forEach)'
+                    maxItems: 250
+                    minItems: 1
+                    type: array
+                    description: Steps, run in order unless they have `needs`.
+                  finally:
+                    items:
+                      properties:
+                        steps:
+                          items:
+                            properties:
+                              steps:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 250
+                                minItems: 1
+                                type: array
+                                description: Steps, run in order unless they have `needs`.
+                              finally:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run afterwards, after success, failure, a timeout or a cancel.
+                              onFailure:
+                                enum:
+                                - cancel
+                                - drain
+                                - finish
+                                type: string
+                                description: 'What the other items or steps do after a failure: `cancel` (the default) stops
+                                  them, `drain` lets the running ones finish, `finish` runs all that can run.'
+                              levels:
+                                description: Runs the steps level by level, with a barrier and a checkpoint after each.
+                                type: boolean
+                              maxParallelSteps:
+                                description: How many of the steps may overlap. 0, the default, is no cap.
+                                minimum: 0
+                                type: integer
+                              name:
+                                description: Letters, digits, `-` and single `_`; unique among its siblings.
+                                maxLength: 128
+                                type: string
+                              run:
+                                properties:
+                                  image:
+                                    type: string
+                                    description: The container image. By default the template's or the Workflow's `image`.
+                                  script:
+                                    type: string
+                                    description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its
+                                      `#!` line. Never interpolated: pass values through `env`.'
+                                  command:
+                                    description: 'The program and its first arguments: a list, or an expression that gives
+                                      one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  args:
+                                    description: 'Arguments for the command, the script or the image''s entrypoint: a list,
+                                      or an expression that gives one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  env:
+                                    items:
+                                      properties:
+                                        name:
+                                          description: The variable's name.
+                                          minLength: 1
+                                          type: string
+                                        value:
+                                          type: string
+                                          description: Its value. What an expression gives arrives byte for byte.
+                                        valueFrom:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                          description: Where to read it from, as in a container.
+                                      required:
+                                      - name
+                                      type: object
+                                    type: array
+                                    description: Environment variables.
+                                  output:
+                                    enum:
+                                    - text
+                                    - json
+                                    - lines
+                                    type: string
+                                    description: 'Keeps stdout as the step''s output: `text` (one final newline dropped),
+                                      `json`, or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                                  outputs:
+                                    maxProperties: 20
+                                    minProperties: 1
+                                    type: object
+                                    additionalProperties:
+                                      properties:
+                                        path:
+                                          description: The file that the program writes. kubeloop mounts a folder at `/out`
+                                            for paths under it.
+                                          minLength: 1
+                                          type: string
+                                        format:
+                                          description: How it is read, as for `output`. Default `text`.
+                                          enum:
+                                          - text
+                                          - json
+                                          - lines
+                                          type: string
+                                        optional:
+                                          description: A missing file gives null, and does not fail the attempt.
+                                          type: boolean
+                                      required:
+                                      - path
+                                      type: object
+                                    description: In place of `output`. Name to a file that the program writes. The step's
+                                      output is then a map by these names, and stdout stays a log.
+                                  files:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
+                                      large for a variable.'
+                                  injectShell:
+                                    description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
+                                    type: boolean
+                                  maxLostPods:
+                                    description: How often one attempt starts again after losing its pod, which costs no retry.
+                                      Default 5.
+                                    minimum: 0
+                                    type: integer
+                                  pod:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod.
+                                      The Workflow''s, the template''s and the step''s are layered: maps merge, and named
+                                      lists merge by name.'
+                                  resources:
+                                    properties:
+                                      requests:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that the container needs.
+                                      limits:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that it may use at most.
+                                      claims:
+                                        items:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                        type: array
+                                        description: Resource claims of the pod that it uses.
+                                    type: object
+                                    description: As in a container.
+                                  envFrom:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  volumeMounts:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container. The volumes go in `pod.volumes`.
+                                  volumeDevices:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  workingDir:
+                                    type: string
+                                    description: As in a container. For a script, the workspace by default.
+                                  imagePullPolicy:
+                                    enum:
+                                    - Always
+                                    - IfNotPresent
+                                    - Never
+                                    type: string
+                                    description: As in a container.
+                                  securityContext:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  ports:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  lifecycle:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  livenessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  readinessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  startupProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  resizePolicy:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  stdin:
+                                    type: boolean
+                                    description: As in a container.
+                                  stdinOnce:
+                                    type: boolean
+                                    description: As in a container.
+                                  tty:
+                                    type: boolean
+                                    description: As in a container.
+                                type: object
+                                description: 'Action: runs a program, in one Job for each attempt.'
+                              call:
+                                properties:
+                                  template:
+                                    description: The name of a WorkflowTemplate, or an expression that gives one.
+                                    minLength: 1
+                                    type: string
+                                  params:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: Values for the template's parameters.
+                                required:
+                                - template
+                                type: object
+                                description: 'Action: runs a WorkflowTemplate inside this run.'
+                              needs:
+                                items:
+                                  type: string
+                                type: array
+                                description: 'The siblings to wait for. Omitted: the step above. Empty: none.'
+                              when:
+                                type: string
+                                description: A condition, tested once. If false the step is skipped, and its dependants go
+                                  on.
+                              continueOnError:
+                                description: 'A failure here does not fail the parent. On a loop it means `tolerate: "100%"`.'
+                                type: boolean
+                              retry:
+                                properties:
+                                  limit:
+                                    description: How many tries may follow the first, or an expression.
+                                    minimum: 0
+                                    x-kubernetes-int-or-string: true
+                                  delay:
+                                    description: The pause before the second try. Default 1s.
+                                    type: string
+                                  factor:
+                                    description: What each pause is multiplied by to give the next. Default 2.
+                                    minimum: 1
+                                    type: number
+                                  maxDelay:
+                                    description: The longest pause. Default 5m.
+                                    type: string
+                                  exitCodes:
+                                    items:
+                                      type: integer
+                                    minItems: 1
+                                    type: array
+                                    description: If given, only these exit codes are retried.
+                                required:
+                                - limit
+                                type: object
+                                description: 'Tries the action again after a failure. On a loop: for each item.'
+                              timeout:
+                                type: string
+                                description: For each attempt, from when its first program starts. Such as 90s or 1h30m.
+                              totalTimeout:
+                                type: string
+                                description: For the whole step, with all its items, attempts and waits.
+                              wait:
+                                properties:
+                                  for:
+                                    enum:
+                                    - approval
+                                    - input-review
+                                    - state-edit
+                                    - tool-input
+                                    - local-execution
+                                    type: string
+                                    description: What is asked for.
+                                  duration:
+                                    type: string
+                                    description: 'In place of `for`: only sleep this long.'
+                                  prompt:
+                                    type: string
+                                    description: The question.
+                                  data:
+                                    description: What there is to review. By default the inputs or params that the answer
+                                      may change.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  schema:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: A JSON Schema that the answer's data must fit.
+                                  editable:
+                                    items:
+                                      type: string
+                                    type: array
+                                    description: The inputs (input-review) or params (state-edit) that the answer may set.
+                                  key:
+                                    type: string
+                                    description: A name by which an Answer can find this wait, even before it opens.
+                                  timeout:
+                                    type: string
+                                    description: How long to wait. Then the wait is rejected, unless it has a `default`.
+                                  default:
+                                    description: The data to go on with after the timeout.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                type: object
+                                description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                              lock:
+                                properties:
+                                  name:
+                                    description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                    type: string
+                                  slots:
+                                    description: The lock is granted when it has fewer holders than this. Default 1.
+                                    minimum: 1
+                                    x-kubernetes-int-or-string: true
+                                required:
+                                - name
+                                type: object
+                                description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
+                              forEach:
+                                properties:
+                                  items:
+                                    description: A list, or an expression that gives one.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  range:
+                                    properties:
+                                      start:
+                                        description: The first integer. Default 0.
+                                        x-kubernetes-int-or-string: true
+                                      stop:
+                                        description: The integer at which the range ends, which is left out.
+                                        x-kubernetes-int-or-string: true
+                                      step:
+                                        description: The distance between two integers. Default 1.
+                                        x-kubernetes-int-or-string: true
+                                    required:
+                                    - stop
+                                    type: object
+                                    description: Integers. Each bound may be an expression.
+                                  matrix:
+                                    description: 'Name to list. The items are every combination, as objects: keys in alphabetical
+                                      order, the last varying fastest.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  configMap:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      name:
+                                        description: A ConfigMap in the Workflow's namespace.
+                                        minLength: 1
+                                        type: string
+                                      key:
+                                        description: The key, in `data` or `binaryData`. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - name
+                                    - key
+                                    type: object
+                                    description: A list kept in a ConfigMap.
+                                  where:
+                                    type: string
+                                    description: A condition on `item` that filters the list before it is numbered and batched.
+                                type: object
+                                description: Runs the action for each item of exactly one source.
+                              parallel:
+                                description: All items form one batch.
+                                type: boolean
+                              parallelItems:
+                                description: Consecutive items whose own `parallel` field is true form a batch. Any other
+                                  item runs alone.
+                                type: boolean
+                              maxConcurrent:
+                                description: 'Items in flight at once: an integer or an expression. 0 or omitted is no limit.'
+                                maxLength: 256
+                                x-kubernetes-validations:
+                                - message: maxConcurrent must be >= 0
+                                  rule: type(self) in [string] || self >= 0
+                                x-kubernetes-int-or-string: true
+                              tolerate:
+                                description: 'How many items may fail for good before the loop does: 3, or "10%".'
+                                x-kubernetes-int-or-string: true
+                              afterBatch:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run alone after each batch and each lone item, and read `batch.results`.
+                              itemsPerJob:
+                                description: 'For a `run` action: packs up to this many items of one batch into one Job, which
+                                  takes one slot and runs them one at a time. Each is still its own process, with its own
+                                  variables, result, timeout and retries. It may be an expression.'
+                                maximum: 10000
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                              while:
+                                type: string
+                                description: 'In place of `forEach`: a condition tested before each iteration.'
+                              interval:
+                                type: string
+                                description: A pause between the iterations of a `while`.
+                              breakWhen:
+                                type: string
+                                description: A condition on `result`, tested after each item or iteration. If true nothing
+                                  more starts, and the loop succeeds.
+                              maxIterations:
+                                description: Iterations after which a `while` that is still true fails, or an expression.
+                                  Default 100.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            x-kubernetes-validations:
+                            - message: parallelItems is only valid on forEach loops
+                              rule: '!has(self.parallelItems) || !self.parallelItems || has(self.forEach)'
+                          maxItems: 250
+                          minItems: 1
+                          type: array
+                          description: Steps, run in order unless they have `needs`.
+                        finally:
+                          items:
+                            properties:
+                              steps:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 250
+                                minItems: 1
+                                type: array
+                                description: Steps, run in order unless they have `needs`.
+                              finally:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run afterwards, after success, failure, a timeout or a cancel.
+                              onFailure:
+                                enum:
+                                - cancel
+                                - drain
+                                - finish
+                                type: string
+                                description: 'What the other items or steps do after a failure: `cancel` (the default) stops
+                                  them, `drain` lets the running ones finish, `finish` runs all that can run.'
+                              levels:
+                                description: Runs the steps level by level, with a barrier and a checkpoint after each.
+                                type: boolean
+                              maxParallelSteps:
+                                description: How many of the steps may overlap. 0, the default, is no cap.
+                                minimum: 0
+                                type: integer
+                              name:
+                                description: Letters, digits, `-` and single `_`; unique among its siblings.
+                                maxLength: 128
+                                type: string
+                              run:
+                                properties:
+                                  image:
+                                    type: string
+                                    description: The container image. By default the template's or the Workflow's `image`.
+                                  script:
+                                    type: string
+                                    description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its
+                                      `#!` line. Never interpolated: pass values through `env`.'
+                                  command:
+                                    description: 'The program and its first arguments: a list, or an expression that gives
+                                      one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  args:
+                                    description: 'Arguments for the command, the script or the image''s entrypoint: a list,
+                                      or an expression that gives one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  env:
+                                    items:
+                                      properties:
+                                        name:
+                                          description: The variable's name.
+                                          minLength: 1
+                                          type: string
+                                        value:
+                                          type: string
+                                          description: Its value. What an expression gives arrives byte for byte.
+                                        valueFrom:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                          description: Where to read it from, as in a container.
+                                      required:
+                                      - name
+                                      type: object
+                                    type: array
+                                    description: Environment variables.
+                                  output:
+                                    enum:
+                                    - text
+                                    - json
+                                    - lines
+                                    type: string
+                                    description: 'Keeps stdout as the step''s output: `text` (one final newline dropped),
+                                      `json`, or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                                  outputs:
+                                    maxProperties: 20
+                                    minProperties: 1
+                                    type: object
+                                    additionalProperties:
+                                      properties:
+                                        path:
+                                          description: The file that the program writes. kubeloop mounts a folder at `/out`
+                                            for paths under it.
+                                          minLength: 1
+                                          type: string
+                                        format:
+                                          description: How it is read, as for `output`. Default `text`.
+                                          enum:
+                                          - text
+                                          - json
+                                          - lines
+                                          type: string
+                                        optional:
+                                          description: A missing file gives null, and does not fail the attempt.
+                                          type: boolean
+                                      required:
+                                      - path
+                                      type: object
+                                    description: In place of `output`. Name to a file that the program writes. The step's
+                                      output is then a map by these names, and stdout stays a log.
+                                  files:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
+                                      large for a variable.'
+                                  injectShell:
+                                    description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
+                                    type: boolean
+                                  maxLostPods:
+                                    description: How often one attempt starts again after losing its pod, which costs no retry.
+                                      Default 5.
+                                    minimum: 0
+                                    type: integer
+                                  pod:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod.
+                                      The Workflow''s, the template''s and the step''s are layered: maps merge, and named
+                                      lists merge by name.'
+                                  resources:
+                                    properties:
+                                      requests:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that the container needs.
+                                      limits:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that it may use at most.
+                                      claims:
+                                        items:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                        type: array
+                                        description: Resource claims of the pod that it uses.
+                                    type: object
+                                    description: As in a container.
+                                  envFrom:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  volumeMounts:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container. The volumes go in `pod.volumes`.
+                                  volumeDevices:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  workingDir:
+                                    type: string
+                                    description: As in a container. For a script, the workspace by default.
+                                  imagePullPolicy:
+                                    enum:
+                                    - Always
+                                    - IfNotPresent
+                                    - Never
+                                    type: string
+                                    description: As in a container.
+                                  securityContext:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  ports:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  lifecycle:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  livenessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  readinessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  startupProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  resizePolicy:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  stdin:
+                                    type: boolean
+                                    description: As in a container.
+                                  stdinOnce:
+                                    type: boolean
+                                    description: As in a container.
+                                  tty:
+                                    type: boolean
+                                    description: As in a container.
+                                type: object
+                                description: 'Action: runs a program, in one Job for each attempt.'
+                              call:
+                                properties:
+                                  template:
+                                    description: The name of a WorkflowTemplate, or an expression that gives one.
+                                    minLength: 1
+                                    type: string
+                                  params:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: Values for the template's parameters.
+                                required:
+                                - template
+                                type: object
+                                description: 'Action: runs a WorkflowTemplate inside this run.'
+                              needs:
+                                items:
+                                  type: string
+                                type: array
+                                description: 'The siblings to wait for. Omitted: the step above. Empty: none.'
+                              when:
+                                type: string
+                                description: A condition, tested once. If false the step is skipped, and its dependants go
+                                  on.
+                              continueOnError:
+                                description: 'A failure here does not fail the parent. On a loop it means `tolerate: "100%"`.'
+                                type: boolean
+                              retry:
+                                properties:
+                                  limit:
+                                    description: How many tries may follow the first, or an expression.
+                                    minimum: 0
+                                    x-kubernetes-int-or-string: true
+                                  delay:
+                                    description: The pause before the second try. Default 1s.
+                                    type: string
+                                  factor:
+                                    description: What each pause is multiplied by to give the next. Default 2.
+                                    minimum: 1
+                                    type: number
+                                  maxDelay:
+                                    description: The longest pause. Default 5m.
+                                    type: string
+                                  exitCodes:
+                                    items:
+                                      type: integer
+                                    minItems: 1
+                                    type: array
+                                    description: If given, only these exit codes are retried.
+                                required:
+                                - limit
+                                type: object
+                                description: 'Tries the action again after a failure. On a loop: for each item.'
+                              timeout:
+                                type: string
+                                description: For each attempt, from when its first program starts. Such as 90s or 1h30m.
+                              totalTimeout:
+                                type: string
+                                description: For the whole step, with all its items, attempts and waits.
+                              wait:
+                                properties:
+                                  for:
+                                    enum:
+                                    - approval
+                                    - input-review
+                                    - state-edit
+                                    - tool-input
+                                    - local-execution
+                                    type: string
+                                    description: What is asked for.
+                                  duration:
+                                    type: string
+                                    description: 'In place of `for`: only sleep this long.'
+                                  prompt:
+                                    type: string
+                                    description: The question.
+                                  data:
+                                    description: What there is to review. By default the inputs or params that the answer
+                                      may change.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  schema:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: A JSON Schema that the answer's data must fit.
+                                  editable:
+                                    items:
+                                      type: string
+                                    type: array
+                                    description: The inputs (input-review) or params (state-edit) that the answer may set.
+                                  key:
+                                    type: string
+                                    description: A name by which an Answer can find this wait, even before it opens.
+                                  timeout:
+                                    type: string
+                                    description: How long to wait. Then the wait is rejected, unless it has a `default`.
+                                  default:
+                                    description: The data to go on with after the timeout.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                type: object
+                                description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                              lock:
+                                properties:
+                                  name:
+                                    description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                    type: string
+                                  slots:
+                                    description: The lock is granted when it has fewer holders than this. Default 1.
+                                    minimum: 1
+                                    x-kubernetes-int-or-string: true
+                                required:
+                                - name
+                                type: object
+                                description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
+                              forEach:
+                                properties:
+                                  items:
+                                    description: A list, or an expression that gives one.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  range:
+                                    properties:
+                                      start:
+                                        description: The first integer. Default 0.
+                                        x-kubernetes-int-or-string: true
+                                      stop:
+                                        description: The integer at which the range ends, which is left out.
+                                        x-kubernetes-int-or-string: true
+                                      step:
+                                        description: The distance between two integers. Default 1.
+                                        x-kubernetes-int-or-string: true
+                                    required:
+                                    - stop
+                                    type: object
+                                    description: Integers. Each bound may be an expression.
+                                  matrix:
+                                    description: 'Name to list. The items are every combination, as objects: keys in alphabetical
+                                      order, the last varying fastest.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  configMap:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      name:
+                                        description: A ConfigMap in the Workflow's namespace.
+                                        minLength: 1
+                                        type: string
+                                      key:
+                                        description: The key, in `data` or `binaryData`. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - name
+                                    - key
+                                    type: object
+                                    description: A list kept in a ConfigMap.
+                                  where:
+                                    type: string
+                                    description: A condition on `item` that filters the list before it is numbered and batched.
+                                type: object
+                                description: Runs the action for each item of exactly one source.
+                              parallel:
+                                description: All items form one batch.
+                                type: boolean
+                              parallelItems:
+                                description: Consecutive items whose own `parallel` field is true form a batch. Any other
+                                  item runs alone.
+                                type: boolean
+                              maxConcurrent:
+                                description: 'Items in flight at once: an integer or an expression. 0 or omitted is no limit.'
+                                maxLength: 256
+                                x-kubernetes-validations:
+                                - message: maxConcurrent must be >= 0
+                                  rule: type(self) in [string] || self >= 0
+                                x-kubernetes-int-or-string: true
+                              tolerate:
+                                description: 'How many items may fail for good before the loop does: 3, or "10%".'
+                                x-kubernetes-int-or-string: true
+                              afterBatch:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run alone after each batch and each lone item, and read `batch.results`.
+                              itemsPerJob:
+                                description: 'For a `run` action: packs up to this many items of one batch into one Job, which
+                                  takes one slot and runs them one at a time. Each is still its own process, with its own
+                                  variables, result, timeout and retries. It may be an expression.'
+                                maximum: 10000
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                              while:
+                                type: string
+                                description: 'In place of `forEach`: a condition tested before each iteration.'
+                              interval:
+                                type: string
+                                description: A pause between the iterations of a `while`.
+                              breakWhen:
+                                type: string
+                                description: A condition on `result`, tested after each item or iteration. If true nothing
+                                  more starts, and the loop succeeds.
+                              maxIterations:
+                                description: Iterations after which a `while` that is still true fails, or an expression.
+                                  Default 100.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            x-kubernetes-validations:
+                            - message: parallelItems is only valid on forEach loops
+                              rule: '!has(self.parallelItems) || !self.parallelItems || has(self.forEach)'
+                          maxItems: 50
+                          minItems: 1
+                          type: array
+                          description: Steps that run afterwards, after success, failure, a timeout or a cancel.
+                        onFailure:
+                          enum:
+                          - cancel
+                          - drain
+                          - finish
+                          type: string
+                          description: 'What the other items or steps do after a failure: `cancel` (the default) stops them,
+                            `drain` lets the running ones finish, `finish` runs all that can run.'
+                        levels:
+                          description: Runs the steps level by level, with a barrier and a checkpoint after each.
+                          type: boolean
+                        maxParallelSteps:
+                          description: How many of the steps may overlap. 0, the default, is no cap.
+                          minimum: 0
+                          type: integer
+                        name:
+                          description: Letters, digits, `-` and single `_`; unique among its siblings.
+                          maxLength: 128
+                          type: string
+                        run:
+                          properties:
+                            image:
+                              type: string
+                              description: The container image. By default the template's or the Workflow's `image`.
+                            script:
+                              type: string
+                              description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its `#!`
+                                line. Never interpolated: pass values through `env`.'
+                            command:
+                              description: 'The program and its first arguments: a list, or an expression that gives one.'
+                              x-kubernetes-preserve-unknown-fields: true
+                            args:
+                              description: 'Arguments for the command, the script or the image''s entrypoint: a list, or an
+                                expression that gives one.'
+                              x-kubernetes-preserve-unknown-fields: true
+                            env:
+                              items:
+                                properties:
+                                  name:
+                                    description: The variable's name.
+                                    minLength: 1
+                                    type: string
+                                  value:
+                                    type: string
+                                    description: Its value. What an expression gives arrives byte for byte.
+                                  valueFrom:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: Where to read it from, as in a container.
+                                required:
+                                - name
+                                type: object
+                              type: array
+                              description: Environment variables.
+                            output:
+                              enum:
+                              - text
+                              - json
+                              - lines
+                              type: string
+                              description: 'Keeps stdout as the step''s output: `text` (one final newline dropped), `json`,
+                                or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                            outputs:
+                              maxProperties: 20
+                              minProperties: 1
+                              type: object
+                              additionalProperties:
+                                properties:
+                                  path:
+                                    description: The file that the program writes. kubeloop mounts a folder at `/out` for
+                                      paths under it.
+                                    minLength: 1
+                                    type: string
+                                  format:
+                                    description: How it is read, as for `output`. Default `text`.
+                                    enum:
+                                    - text
+                                    - json
+                                    - lines
+                                    type: string
+                                  optional:
+                                    description: A missing file gives null, and does not fail the attempt.
+                                    type: boolean
+                                required:
+                                - path
+                                type: object
+                              description: In place of `output`. Name to a file that the program writes. The step's output
+                                is then a map by these names, and stdout stays a log.
+                            files:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
+                                for a variable.'
+                            injectShell:
+                              description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
+                              type: boolean
+                            maxLostPods:
+                              description: How often one attempt starts again after losing its pod, which costs no retry.
+                                Default 5.
+                              minimum: 0
+                              type: integer
+                            pod:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod. The Workflow''s,
+                                the template''s and the step''s are layered: maps merge, and named lists merge by name.'
+                            resources:
+                              properties:
+                                requests:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                  description: Resources that the container needs.
+                                limits:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                  description: Resources that it may use at most.
+                                claims:
+                                  items:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  type: array
+                                  description: Resource claims of the pod that it uses.
+                              type: object
+                              description: As in a container.
+                            envFrom:
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                              type: array
+                              description: As in a container.
+                            volumeMounts:
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                              type: array
+                              description: As in a container. The volumes go in `pod.volumes`.
+                            volumeDevices:
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                              type: array
+                              description: As in a container.
+                            workingDir:
+                              type: string
+                              description: As in a container. For a script, the workspace by default.
+                            imagePullPolicy:
+                              enum:
+                              - Always
+                              - IfNotPresent
+                              - Never
+                              type: string
+                              description: As in a container.
+                            securityContext:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: As in a container.
+                            ports:
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                              type: array
+                              description: As in a container.
+                            lifecycle:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: As in a container.
+                            livenessProbe:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: As in a container.
+                            readinessProbe:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: As in a container.
+                            startupProbe:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: As in a container.
+                            resizePolicy:
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                              type: array
+                              description: As in a container.
+                            stdin:
+                              type: boolean
+                              description: As in a container.
+                            stdinOnce:
+                              type: boolean
+                              description: As in a container.
+                            tty:
+                              type: boolean
+                              description: As in a container.
+                          type: object
+                          description: 'Action: runs a program, in one Job for each attempt.'
+                        call:
+                          properties:
+                            template:
+                              description: The name of a WorkflowTemplate, or an expression that gives one.
+                              minLength: 1
+                              type: string
+                            params:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: Values for the template's parameters.
+                          required:
+                          - template
+                          type: object
+                          description: 'Action: runs a WorkflowTemplate inside this run.'
+                        needs:
+                          items:
+                            type: string
+                          type: array
+                          description: 'The siblings to wait for. Omitted: the step above. Empty: none.'
+                        when:
+                          type: string
+                          description: A condition, tested once. If false the step is skipped, and its dependants go on.
+                        continueOnError:
+                          description: 'A failure here does not fail the parent. On a loop it means `tolerate: "100%"`.'
+                          type: boolean
+                        retry:
+                          properties:
+                            limit:
+                              description: How many tries may follow the first, or an expression.
+                              minimum: 0
+                              x-kubernetes-int-or-string: true
+                            delay:
+                              description: The pause before the second try. Default 1s.
+                              type: string
+                            factor:
+                              description: What each pause is multiplied by to give the next. Default 2.
+                              minimum: 1
+                              type: number
+                            maxDelay:
+                              description: The longest pause. Default 5m.
+                              type: string
+                            exitCodes:
+                              items:
+                                type: integer
+                              minItems: 1
+                              type: array
+                              description: If given, only these exit codes are retried.
+                          required:
+                          - limit
+                          type: object
+                          description: 'Tries the action again after a failure. On a loop: for each item.'
+                        timeout:
+                          type: string
+                          description: For each attempt, from when its first program starts. Such as 90s or 1h30m.
+                        totalTimeout:
+                          type: string
+                          description: For the whole step, with all its items, attempts and waits.
+                        wait:
+                          properties:
+                            for:
+                              enum:
+                              - approval
+                              - input-review
+                              - state-edit
+                              - tool-input
+                              - local-execution
+                              type: string
+                              description: What is asked for.
+                            duration:
+                              type: string
+                              description: 'In place of `for`: only sleep this long.'
+                            prompt:
+                              type: string
+                              description: The question.
+                            data:
+                              description: What there is to review. By default the inputs or params that the answer may change.
+                              x-kubernetes-preserve-unknown-fields: true
+                            schema:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: A JSON Schema that the answer's data must fit.
+                            editable:
+                              items:
+                                type: string
+                              type: array
+                              description: The inputs (input-review) or params (state-edit) that the answer may set.
+                            key:
+                              type: string
+                              description: A name by which an Answer can find this wait, even before it opens.
+                            timeout:
+                              type: string
+                              description: How long to wait. Then the wait is rejected, unless it has a `default`.
+                            default:
+                              description: The data to go on with after the timeout.
+                              x-kubernetes-preserve-unknown-fields: true
+                          type: object
+                          description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                        lock:
+                          properties:
+                            name:
+                              description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                              type: string
+                            slots:
+                              description: The lock is granted when it has fewer holders than this. Default 1.
+                              minimum: 1
+                              x-kubernetes-int-or-string: true
+                          required:
+                          - name
+                          type: object
+                          description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
+                        forEach:
+                          properties:
+                            items:
+                              description: A list, or an expression that gives one.
+                              x-kubernetes-preserve-unknown-fields: true
+                            range:
+                              properties:
+                                start:
+                                  description: The first integer. Default 0.
+                                  x-kubernetes-int-or-string: true
+                                stop:
+                                  description: The integer at which the range ends, which is left out.
+                                  x-kubernetes-int-or-string: true
+                                step:
+                                  description: The distance between two integers. Default 1.
+                                  x-kubernetes-int-or-string: true
+                              required:
+                              - stop
+                              type: object
+                              description: Integers. Each bound may be an expression.
+                            matrix:
+                              description: 'Name to list. The items are every combination, as objects: keys in alphabetical
+                                order, the last varying fastest.'
+                              x-kubernetes-preserve-unknown-fields: true
+                            configMap:
+                              properties:
+                                format:
+                                  enum:
+                                  - json
+                                  - jsonl
+                                  - yaml
+                                  - csv
+                                  - lines
+                                  type: string
+                                  description: By default from the extension.
+                                delimiter:
+                                  pattern: ^([^"\r\n]|tab)$
+                                  type: string
+                                  description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                header:
+                                  type: boolean
+                                  description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                    `columns`.'
+                                columns:
+                                  items:
+                                    type: string
+                                  minItems: 1
+                                  type: array
+                                  description: 'For CSV: the names of the columns.'
+                                quotes:
+                                  type: boolean
+                                  description: 'For CSV: false reads a double quote as an ordinary character.'
+                                skipRows:
+                                  minimum: 0
+                                  type: integer
+                                  description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                comment:
+                                  type: string
+                                  description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                    is none.'
+                                name:
+                                  description: A ConfigMap in the Workflow's namespace.
+                                  minLength: 1
+                                  type: string
+                                key:
+                                  description: The key, in `data` or `binaryData`. It may be gzipped.
+                                  minLength: 1
+                                  type: string
+                              required:
+                              - name
+                              - key
+                              type: object
+                              description: A list kept in a ConfigMap.
+                            where:
+                              type: string
+                              description: A condition on `item` that filters the list before it is numbered and batched.
+                          type: object
+                          description: Runs the action for each item of exactly one source.
+                        parallel:
+                          description: All items form one batch.
+                          type: boolean
+                        parallelItems:
+                          description: Consecutive items whose own `parallel` field is true form a batch. Any other item runs
+                            alone.
+                          type: boolean
+                        maxConcurrent:
+                          description: 'Items in flight at once: an integer or an expression. 0 or omitted is no limit.'
+                          maxLength: 256
+                          x-kubernetes-validations:
+                          - message: maxConcurrent must be >= 0
+                            rule: type(self) in [string] || self >= 0
+                          x-kubernetes-int-or-string: true
+                        tolerate:
+                          description: 'How many items may fail for good before the loop does: 3, or "10%".'
+                          x-kubernetes-int-or-string: true
+                        afterBatch:
+                          items:
+                            properties:
+                              steps:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 250
+                                minItems: 1
+                                type: array
+                                description: Steps, run in order unless they have `needs`.
+                              finally:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run afterwards, after success, failure, a timeout or a cancel.
+                              onFailure:
+                                enum:
+                                - cancel
+                                - drain
+                                - finish
+                                type: string
+                                description: 'What the other items or steps do after a failure: `cancel` (the default) stops
+                                  them, `drain` lets the running ones finish, `finish` runs all that can run.'
+                              levels:
+                                description: Runs the steps level by level, with a barrier and a checkpoint after each.
+                                type: boolean
+                              maxParallelSteps:
+                                description: How many of the steps may overlap. 0, the default, is no cap.
+                                minimum: 0
+                                type: integer
+                              name:
+                                description: Letters, digits, `-` and single `_`; unique among its siblings.
+                                maxLength: 128
+                                type: string
+                              run:
+                                properties:
+                                  image:
+                                    type: string
+                                    description: The container image. By default the template's or the Workflow's `image`.
+                                  script:
+                                    type: string
+                                    description: 'In place of `command`. Runs under `sh -e`, or under the interpreter of its
+                                      `#!` line. Never interpolated: pass values through `env`.'
+                                  command:
+                                    description: 'The program and its first arguments: a list, or an expression that gives
+                                      one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  args:
+                                    description: 'Arguments for the command, the script or the image''s entrypoint: a list,
+                                      or an expression that gives one.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  env:
+                                    items:
+                                      properties:
+                                        name:
+                                          description: The variable's name.
+                                          minLength: 1
+                                          type: string
+                                        value:
+                                          type: string
+                                          description: Its value. What an expression gives arrives byte for byte.
+                                        valueFrom:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                          description: Where to read it from, as in a container.
+                                      required:
+                                      - name
+                                      type: object
+                                    type: array
+                                    description: Environment variables.
+                                  output:
+                                    enum:
+                                    - text
+                                    - json
+                                    - lines
+                                    type: string
+                                    description: 'Keeps stdout as the step''s output: `text` (one final newline dropped),
+                                      `json`, or `lines` (a list, blank lines dropped). Needs `script` or `command`.'
+                                  outputs:
+                                    maxProperties: 20
+                                    minProperties: 1
+                                    type: object
+                                    additionalProperties:
+                                      properties:
+                                        path:
+                                          description: The file that the program writes. kubeloop mounts a folder at `/out`
+                                            for paths under it.
+                                          minLength: 1
+                                          type: string
+                                        format:
+                                          description: How it is read, as for `output`. Default `text`.
+                                          enum:
+                                          - text
+                                          - json
+                                          - lines
+                                          type: string
+                                        optional:
+                                          description: A missing file gives null, and does not fail the attempt.
+                                          type: boolean
+                                      required:
+                                      - path
+                                      type: object
+                                    description: In place of `output`. Name to a file that the program writes. The step's
+                                      output is then a map by these names, and stdout stays a log.
+                                  files:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
+                                      large for a variable.'
+                                  injectShell:
+                                    description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
+                                    type: boolean
+                                  maxLostPods:
+                                    description: How often one attempt starts again after losing its pod, which costs no retry.
+                                      Default 5.
+                                    minimum: 0
+                                    type: integer
+                                  pod:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod.
+                                      The Workflow''s, the template''s and the step''s are layered: maps merge, and named
+                                      lists merge by name.'
+                                  resources:
+                                    properties:
+                                      requests:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that the container needs.
+                                      limits:
+                                        type: object
+                                        x-kubernetes-preserve-unknown-fields: true
+                                        description: Resources that it may use at most.
+                                      claims:
+                                        items:
+                                          type: object
+                                          x-kubernetes-preserve-unknown-fields: true
+                                        type: array
+                                        description: Resource claims of the pod that it uses.
+                                    type: object
+                                    description: As in a container.
+                                  envFrom:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  volumeMounts:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container. The volumes go in `pod.volumes`.
+                                  volumeDevices:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  workingDir:
+                                    type: string
+                                    description: As in a container. For a script, the workspace by default.
+                                  imagePullPolicy:
+                                    enum:
+                                    - Always
+                                    - IfNotPresent
+                                    - Never
+                                    type: string
+                                    description: As in a container.
+                                  securityContext:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  ports:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  lifecycle:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  livenessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  readinessProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  startupProbe:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: As in a container.
+                                  resizePolicy:
+                                    items:
+                                      type: object
+                                      x-kubernetes-preserve-unknown-fields: true
+                                    type: array
+                                    description: As in a container.
+                                  stdin:
+                                    type: boolean
+                                    description: As in a container.
+                                  stdinOnce:
+                                    type: boolean
+                                    description: As in a container.
+                                  tty:
+                                    type: boolean
+                                    description: As in a container.
+                                type: object
+                                description: 'Action: runs a program, in one Job for each attempt.'
+                              call:
+                                properties:
+                                  template:
+                                    description: The name of a WorkflowTemplate, or an expression that gives one.
+                                    minLength: 1
+                                    type: string
+                                  params:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: Values for the template's parameters.
+                                required:
+                                - template
+                                type: object
+                                description: 'Action: runs a WorkflowTemplate inside this run.'
+                              needs:
+                                items:
+                                  type: string
+                                type: array
+                                description: 'The siblings to wait for. Omitted: the step above. Empty: none.'
+                              when:
+                                type: string
+                                description: A condition, tested once. If false the step is skipped, and its dependants go
+                                  on.
+                              continueOnError:
+                                description: 'A failure here does not fail the parent. On a loop it means `tolerate: "100%"`.'
+                                type: boolean
+                              retry:
+                                properties:
+                                  limit:
+                                    description: How many tries may follow the first, or an expression.
+                                    minimum: 0
+                                    x-kubernetes-int-or-string: true
+                                  delay:
+                                    description: The pause before the second try. Default 1s.
+                                    type: string
+                                  factor:
+                                    description: What each pause is multiplied by to give the next. Default 2.
+                                    minimum: 1
+                                    type: number
+                                  maxDelay:
+                                    description: The longest pause. Default 5m.
+                                    type: string
+                                  exitCodes:
+                                    items:
+                                      type: integer
+                                    minItems: 1
+                                    type: array
+                                    description: If given, only these exit codes are retried.
+                                required:
+                                - limit
+                                type: object
+                                description: 'Tries the action again after a failure. On a loop: for each item.'
+                              timeout:
+                                type: string
+                                description: For each attempt, from when its first program starts. Such as 90s or 1h30m.
+                              totalTimeout:
+                                type: string
+                                description: For the whole step, with all its items, attempts and waits.
+                              wait:
+                                properties:
+                                  for:
+                                    enum:
+                                    - approval
+                                    - input-review
+                                    - state-edit
+                                    - tool-input
+                                    - local-execution
+                                    type: string
+                                    description: What is asked for.
+                                  duration:
+                                    type: string
+                                    description: 'In place of `for`: only sleep this long.'
+                                  prompt:
+                                    type: string
+                                    description: The question.
+                                  data:
+                                    description: What there is to review. By default the inputs or params that the answer
+                                      may change.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  schema:
+                                    type: object
+                                    x-kubernetes-preserve-unknown-fields: true
+                                    description: A JSON Schema that the answer's data must fit.
+                                  editable:
+                                    items:
+                                      type: string
+                                    type: array
+                                    description: The inputs (input-review) or params (state-edit) that the answer may set.
+                                  key:
+                                    type: string
+                                    description: A name by which an Answer can find this wait, even before it opens.
+                                  timeout:
+                                    type: string
+                                    description: How long to wait. Then the wait is rejected, unless it has a `default`.
+                                  default:
+                                    description: The data to go on with after the timeout.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                type: object
+                                description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                              lock:
+                                properties:
+                                  name:
+                                    description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                    type: string
+                                  slots:
+                                    description: The lock is granted when it has fewer holders than this. Default 1.
+                                    minimum: 1
+                                    x-kubernetes-int-or-string: true
+                                required:
+                                - name
+                                type: object
+                                description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
+                              forEach:
+                                properties:
+                                  items:
+                                    description: A list, or an expression that gives one.
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  range:
+                                    properties:
+                                      start:
+                                        description: The first integer. Default 0.
+                                        x-kubernetes-int-or-string: true
+                                      stop:
+                                        description: The integer at which the range ends, which is left out.
+                                        x-kubernetes-int-or-string: true
+                                      step:
+                                        description: The distance between two integers. Default 1.
+                                        x-kubernetes-int-or-string: true
+                                    required:
+                                    - stop
+                                    type: object
+                                    description: Integers. Each bound may be an expression.
+                                  matrix:
+                                    description: 'Name to list. The items are every combination, as objects: keys in alphabetical
+                                      order, the last varying fastest.'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                  configMap:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      name:
+                                        description: A ConfigMap in the Workflow's namespace.
+                                        minLength: 1
+                                        type: string
+                                      key:
+                                        description: The key, in `data` or `binaryData`. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - name
+                                    - key
+                                    type: object
+                                    description: A list kept in a ConfigMap.
+                                  where:
+                                    type: string
+                                    description: A condition on `item` that filters the list before it is numbered and batched.
+                                type: object
+                                description: Runs the action for each item of exactly one source.
+                              parallel:
+                                description: All items form one batch.
+                                type: boolean
+                              parallelItems:
+                                description: Consecutive items whose own `parallel` field is true form a batch. Any other
+                                  item runs alone.
+                                type: boolean
+                              maxConcurrent:
+                                description: 'Items in flight at once: an integer or an expression. 0 or omitted is no limit.'
+                                maxLength: 256
+                                x-kubernetes-validations:
+                                - message: maxConcurrent must be >= 0
+                                  rule: type(self) in [string] || self >= 0
+                                x-kubernetes-int-or-string: true
+                              tolerate:
+                                description: 'How many items may fail for good before the loop does: 3, or "10%".'
+                                x-kubernetes-int-or-string: true
+                              afterBatch:
+                                items:
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
+                                maxItems: 50
+                                minItems: 1
+                                type: array
+                                description: Steps that run alone after each batch and each lone item, and read `batch.results`.
+                              itemsPerJob:
+                                description: 'For a `run` action: packs up to this many items of one batch into one Job, which
+                                  takes one slot and runs them one at a time. Each is still its own process, with its own
+                                  variables, result, timeout and retries. It may be an expression.'
+                                maximum: 10000
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                              while:
+                                type: string
+                                description: 'In place of `forEach`: a condition tested before each iteration.'
+                              interval:
+                                type: string
+                                description: A pause between the iterations of a `while`.
+                              breakWhen:
+                                type: string
+                                description: A condition on `result`, tested after each item or iteration. If true nothing
+                                  more starts, and the loop succeeds.
+                              maxIterations:
+                                description: Iterations after which a `while` that is still true fails, or an expression.
+                                  Default 100.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            x-kubernetes-validations:
+                            - message: parallelItems is only valid on forEach loops
+                              rule: '!has(self.parallelItems) || !self.parallelItems || has(self.forEach)'
+                          maxItems: 50
+                          minItems: 1
+                          type: array
+                          description: Steps that run alone after each batch and each lone item, and read `batch.results`.
+                        itemsPerJob:
+                          description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
+                            one slot and runs them one at a time. Each is still its own process, with its own variables, result,
+                            timeout and retries. It may be an expression.'
+                          maximum: 10000
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                        while:
+                          type: string
+                          description: 'In place of `forEach`: a condition tested before each iteration.'
+                        interval:
+                          type: string
+                          description: A pause between the iterations of a `while`.
+                        breakWhen:
+                          type: string
+                          description: A condition on `result`, tested after each item or iteration. If true nothing more
+                            starts, and the loop succeeds.
+                        maxIterations:
+                          description: Iterations after which a `while` that is still true fails, or an expression. Default
+                            100.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-validations:
+                      - message: parallelItems is only valid on forEach loops
+                        rule: '!has(self.parallelItems) || !self.parallelItems || has(self.forEach)'
+                    maxItems: 50
+                    minItems: 1
+                    type: array
+                    description: Steps that run afterwards, after success, failure, a timeout or a cancel.
+                  onFailure:
+                    enum:
+                    - cancel
+                    - drain
+                    - finish
+                    type: string
+                    description: 'What the other items or steps do after a failure: `cancel` (the default) stops them, `drain`
+                      lets the running ones finish, `finish` runs all that can run.'
+                  levels:
+                    description: Runs the steps level by level, with a barrier and a checkpoint after each.
+                    type: boolean
+                  maxParallelSteps:
+                    description: How many of the steps may overlap. 0, the default, is no cap.
+                    minimum: 0
+                    type: integer
+                  outputs:
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                    description: Name to expression. They see all top-level steps.
+                  image:
+                    type: string
+                    description: The default image for each `run`.
+                  pod:
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                    description: 'PodSpec fields, plus `labels` and `annotations` for the Job and its Pod. The Workflow''s,
+                      the template''s and the step''s are layered: maps merge, and named lists merge by name.'
+                  defaults:
+                    properties:
+                      retry:
+                        properties:
+                          limit:
+                            description: How many tries may follow the first, or an expression.
+                            minimum: 0
+                            x-kubernetes-int-or-string: true
+                          delay:
+                            description: The pause before the second try. Default 1s.
+                            type: string
+                          factor:
+                            description: What each pause is multiplied by to give the next. Default 2.
+                            minimum: 1
+                            type: number
+                          maxDelay:
+                            description: The longest pause. Default 5m.
+                            type: string
+                          exitCodes:
+                            items:
+                              type: integer
+                            minItems: 1
+                            type: array
+                            description: If given, only these exit codes are retried.
+                        required:
+                        - limit
+                        type: object
+                        description: For each `run` step that has none of its own.
+                      timeout:
+                        type: string
+                        description: For each `run` step that has none of its own.
+                      env:
+                        items:
+                          properties:
+                            name:
+                              description: The variable's name.
+                              minLength: 1
+                              type: string
+                            value:
+                              type: string
+                              description: Its value. What an expression gives arrives byte for byte.
+                            valueFrom:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: Where to read it from, as in a container.
+                          required:
+                          - name
+                          type: object
+                        type: array
+                        description: Set before a step's own variables, which replace those of the same name.
+                      envFrom:
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                        description: Read before a step's own sources.
+                      resources:
+                        properties:
+                          requests:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                            description: Resources that the container needs.
+                          limits:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                            description: Resources that it may use at most.
+                          claims:
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            type: array
+                            description: Resource claims of the pod that it uses.
+                        type: object
+                        description: A step's own amounts replace those of the same name.
+                    type: object
+                    description: Settings for every `run` step that is written here, at any depth.
+                  template:
+                    minLength: 1
+                    type: string
+                    description: The name of a WorkflowTemplate to run in place of `steps`.
+                  params:
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                    description: Values that steps read as `params.NAME`. They are data, never evaluated.
+                  paramsFrom:
+                    type: object
+                    additionalProperties:
+                      properties:
+                        configMap:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            name:
+                              description: A ConfigMap in the Workflow's namespace.
+                              minLength: 1
+                              type: string
+                            key:
+                              description: The key, in `data` or `binaryData`. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - name
+                          - key
+                          type: object
+                          description: A key whose extension or `format` names a format is read as that. Any other is text.
+                      required:
+                      - configMap
+                      type: object
+                    description: Params that are read when a run starts. A value in `params` replaces one of the same name.
+                  workspace:
+                    properties:
+                      claimName:
+                        minLength: 1
+                        type: string
+                        description: An existing PersistentVolumeClaim.
+                      size:
+                        description: 'In place of `claimName`: the size of a claim that the Workflow owns, such as 1Gi. Takes
+                          no expression.'
+                        x-kubernetes-int-or-string: true
+                      storageClassName:
+                        type: string
+                        description: The class of the owned claim.
+                      accessModes:
+                        items:
+                          enum:
+                          - ReadWriteOnce
+                          - ReadWriteMany
+                          - ReadWriteOncePod
+                          type: string
+                        minItems: 1
+                        type: array
+                        description: The access modes of the owned claim. Default ReadWriteOnce.
+                    type: object
+                    description: A volume that all steps share, at `$KUBELOOP_WORKSPACE`.
+                  timeout:
+                    type: string
+                    description: For the whole run. The clock runs through waits and suspension.
+                  maxJobs:
+                    minimum: 1
+                    type: integer
+                    description: Jobs in flight over the whole run. The operator has a default and a ceiling.
+                  suspend:
+                    description: Running Jobs are left to finish, and nothing starts.
+                    type: boolean
+                  keepJobs:
+                    properties:
+                      succeeded:
+                        description: Default 100.
+                        minimum: 0
+                        type: integer
+                      failed:
+                        description: Stopped Jobs count as failed. Default 100.
+                        minimum: 0
+                        type: integer
+                    type: object
+                    description: How many of the newest recorded Jobs stay, for their logs.
+                  lock:
+                    properties:
+                      name:
+                        description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                        type: string
+                      slots:
+                        description: The lock is granted when it has fewer holders than this. Default 1.
+                        minimum: 1
+                        x-kubernetes-int-or-string: true
+                    required:
+                    - name
+                    type: object
+                    description: Held for the whole run, including its `finally`. `timeout` starts once it is granted.
+                  ttl:
+                    description: How long after its run has ended the Workflow is deleted, such as 7d, or `never`. Takes no
+                      expression. The operator may have a default.
+                    x-kubernetes-preserve-unknown-fields: true
+                  onChange:
+                    description: 'What an edit does once the run has ended: `rerun` (the default) starts a new run, `hold`
+                      waits for a restart. A fix resumes a failed run either way.'
+                    enum:
+                    - rerun
+                    - hold
+                    type: string
+                  labels:
+                    type: object
+                    additionalProperties:
+                      type: string
+                    description: Labels for each Workflow.
+                  annotations:
+                    type: object
+                    additionalProperties:
+                      type: string
+                    description: Annotations for each Workflow.
+                type: object
+                description: The spec of each Workflow, with its `labels` and `annotations`.
+            required:
+            - schedule
+            - workflow
+            type: object
+          status:
+            description: Written by the operator.
+            default: {}
+            properties:
+              observedGeneration:
+                default: -1
+                description: The generation that this status answers; -1 until an operator has seen it.
+                type: integer
+              message:
+                type: string
+                description: Why a Workflow does not start.
+              warnings:
+                items:
+                  type: string
+                type: array
+                description: What may not be as intended, yet does not stop the schedule.
+              conditions:
+                items:
+                  properties:
+                    type:
+                      description: Ready, Reconciling, Stalled, Finished or Outdated.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    reason:
+                      description: One word for why.
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      type: integer
+                      description: The generation of the spec that this was derived from.
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      format: date-time
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+                description: Ready and Stalled.
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              nextScheduleTime:
+                type: string
+                description: The next scheduled time.
+                format: date-time
+              lastScheduleTime:
+                type: string
+                description: The latest scheduled time that got a Workflow.
+                format: date-time
+              lastSuccessfulTime:
+                type: string
+                description: When one of its Workflows last succeeded.
+                format: date-time
+              lastResult:
+                properties:
+                  workflow:
+                    description: The Workflow's name.
+                    type: string
+                  scheduledAt:
+                    description: The time that it ran for.
+                    format: date-time
+                    type: string
+                  phase:
+                    description: Succeeded, Failed or Cancelled.
+                    type: string
+                  finishedAt:
+                    description: When it ended.
+                    format: date-time
+                    type: string
+                  message:
+                    type: string
+                    description: What failed, and where.
+                required:
+                - workflow
+                - scheduledAt
+                - phase
+                - finishedAt
+                type: object
+                description: How its most recently finished Workflow ended.
+              active:
+                items:
+                  type: string
+                type: array
+                description: 'The names of its Workflows that have not ended: the oldest 20.'
+              queued:
+                items:
+                  type: string
+                type: array
+                description: The scheduled times that wait to start.
+              missed:
+                items:
+                  properties:
+                    first:
+                      description: The first of these scheduled times.
+                      format: date-time
+                      type: string
+                    last:
+                      description: The last of them.
+                      format: date-time
+                      type: string
+                    count:
+                      type: integer
+                      description: How many they are. Absent if they were too many to count.
+                    reason:
+                      description: Superseded, PastDeadline, StillRunning, QueueFull, Suspended, ScheduleChanged or Restored.
+                      type: string
+                  required:
+                  - first
+                  - last
+                  - reason
+                  type: object
+                type: array
+                description: The last 10 stretches of times that got no Workflow, oldest first.
+              state:
+                type: string
+                description: What the schedule goes on from. Private to kubeloop.
+            type: object
+
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
   name: workflows.kubeloop.dev
   labels:
     app.kubernetes.io/instance: kubeloop
@@ -539,6 +4695,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -987,6 +5156,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -1414,6 +5596,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -1822,6 +6017,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2304,6 +6512,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2752,6 +6973,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -3179,6 +7413,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -3587,6 +7834,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -3966,6 +8226,23 @@ spec:
                     type: integer
                 type: object
                 description: How many of the newest recorded Jobs stay, for their logs.
+              lock:
+                properties:
+                  name:
+                    description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                    type: string
+                  slots:
+                    description: The lock is granted when it has fewer holders than this. Default 1.
+                    minimum: 1
+                    x-kubernetes-int-or-string: true
+                required:
+                - name
+                type: object
+                description: Held for the whole run, including its `finally`. `timeout` starts once it is granted.
+              ttl:
+                description: How long after its run has ended the Workflow is deleted, such as 7d, or `never`. Takes no expression.
+                  The operator may have a default.
+                x-kubernetes-preserve-unknown-fields: true
               onChange:
                 description: 'What an edit does once the run has ended: `rerun` (the default) starts a new run, `hold` waits
                   for a restart. A fix resumes a failed run either way.'
@@ -4044,6 +8321,10 @@ spec:
               finishedAt:
                 type: string
                 description: When the run ended.
+                format: date-time
+              expiresAt:
+                type: string
+                description: When `ttl` will delete the Workflow.
                 format: date-time
               conditions:
                 items:
@@ -4222,6 +8503,33 @@ spec:
                   type: object
                 type: array
                 description: The open waits, then the newest closed ones.
+              locks:
+                items:
+                  properties:
+                    name:
+                      description: The lock's name.
+                      type: string
+                    step:
+                      type: string
+                      description: Such as copy[2]. Absent for the Workflow's own lock.
+                    phase:
+                      description: Held or Waiting.
+                      type: string
+                    slots:
+                      description: The `slots` that it was asked for with.
+                      type: integer
+                    askedAt:
+                      description: When it took its place in the queue.
+                      format: date-time
+                      type: string
+                  required:
+                  - name
+                  - phase
+                  - slots
+                  - askedAt
+                  type: object
+                type: array
+                description: The locks that the run holds, then those that it waits for.
               outputs:
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
@@ -4652,6 +8960,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -5100,6 +9421,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -5527,6 +9861,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -5935,6 +10282,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -6417,6 +10777,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -6865,6 +11238,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -7292,6 +11678,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -7700,6 +12099,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -8018,13 +12430,16 @@ metadata:
     app.kubernetes.io/name: kubeloop
     app.kubernetes.io/version: 0.1.0
 rules:
-  # It writes only status: never a spec, a label, an annotation or a finalizer.
   - apiGroups: [kubeloop.dev]
-    resources: [workflows, answers]
+    resources: [workflows, cronworkflows, answers]
     verbs: [get, list, watch]
   - apiGroups: [kubeloop.dev]
-    resources: [workflows/status, answers/status]
+    resources: [workflows/status, cronworkflows/status, answers/status]
     verbs: [patch]
+  # It creates the Workflows of a schedule, cancels them for `Replace`, and deletes Workflows for `keep` and `ttl`.
+  - apiGroups: [kubeloop.dev]
+    resources: [workflows]
+    verbs: [create, patch, delete]
   - apiGroups: [kubeloop.dev]
     resources: [workflowtemplates]
     verbs: [get]
@@ -8065,7 +12480,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [kubeloop.dev]
-    resources: [workflows, workflowtemplates, answers]
+    resources: [workflows, cronworkflows, workflowtemplates, answers]
     verbs: [get, list, watch]
 
 ---
@@ -8081,7 +12496,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [kubeloop.dev]
-    resources: [workflows, workflowtemplates, answers]
+    resources: [workflows, cronworkflows, workflowtemplates, answers]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
 
 ---

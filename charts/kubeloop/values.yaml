@@ -39,6 +39,8 @@ operator:
   # Such as 10m: give up a step's pod whose node has not responded for this long, and start the step again. The first
   # pod may still be running. Empty waits until the node returns or is removed.
   unresponsiveNodeTimeout: ""
+  # Such as 7d: delete a finished Workflow that sets no `ttl` after this long. Empty keeps it.
+  defaultTtl: ""
   # debug, info, warning or error.
   logLevel: info
 

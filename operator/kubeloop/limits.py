@@ -49,5 +49,16 @@ MAX_ITEM_VARIABLE_BYTES = 64 * 1024
 MAX_LIVE_ITEMS = 2000
 """The number of items in flight in a whole run, including items that have no Job."""
 
+MAX_ITEMS_AWAITING_LOCKS = 50
+"""The number of items of one loop that may wait for locks. Further items are admitted as those get their locks."""
+
+MAX_LOCK_NAME_CHARACTERS = 253
+
+MAX_QUEUED_TIMES = 100
+"""The number of scheduled times that may wait their turn under `concurrencyPolicy: Queue`."""
+
+MAX_BACKFILL_TIMES = 10_000
+"""The number of scheduled times in the range of one `kubeloop backfill`."""
+
 MAX_PACK_BYTES = 2 * MIB
 """The total size of the inputs of the items in one Job. The items of a pack that do not fit get another Job."""

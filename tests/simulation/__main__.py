@@ -8,6 +8,7 @@ import traceback
 from collections import Counter
 
 from tests.simulation.scenario import Scenario
+from tests.simulation.shared import SharedScenario
 from tests.simulation.workflows import PACK_SHAPES
 
 
@@ -16,13 +17,14 @@ def main():
     parser.add_argument("first", type=int)
     parser.add_argument("count", type=int)
     parser.add_argument("--packs", action="store_true", help="only the shapes with itemsPerJob")
+    parser.add_argument("--shared", action="store_true", help="several Workflows at once, with locks and a schedule")
     options = parser.parse_args()
     gc.freeze()
     gc.set_threshold(50_000)  # A seed makes many short-lived objects.
     faults, failed, began = Counter(), 0, time.process_time()
     for seed in range(options.first, options.first + options.count):
         make = PACK_SHAPES[seed % len(PACK_SHAPES)] if options.packs else None
-        scenario, error = Scenario(seed, make), None
+        scenario, error = (SharedScenario if options.shared else Scenario)(seed, make), None
         try:
             scenario.run()
         except Exception as raised:

@@ -7,7 +7,6 @@ from kubeloop.cluster.http.api import Api
 from kubeloop.cluster.jobs.manager import JobOptions
 from kubeloop.controller.lease import Lease
 from kubeloop.controller.workers import Workers
-from kubeloop.engine.facts import Settings
 from tests.simulation.clock import Process
 from tests.simulation.network import Connection, Watch
 from tests.simulation.store import NAMESPACE
@@ -26,6 +25,10 @@ class _InlineBackend(ClusterBackend):
         return result
 
 
+async def _run_inline(work):
+    return work()
+
+
 class _InlineWorkers(Workers):
     def backend_for(self, workflow, job_cache):
         backend = super().backend_for(workflow, job_cache)
@@ -39,8 +42,8 @@ class Operator:
         self.lease_connection = Connection(world, self)
         self.lease = Lease(Api(self.lease_connection), NAMESPACE, "kubeloop", name, LEASE_SECONDS, world.loop.time)
         api = Api(Connection(world, self), self.lease.check)
-        self.workers = _InlineWorkers(api, [NAMESPACE], Settings(), OPTIONS, world.loop.time)
-        self.workers.random = world.random
+        self.workers = _InlineWorkers(api, [NAMESPACE], world.settings, OPTIONS, world.loop.time)
+        self.workers.random, self.workers.schedules.run_blocking = world.random, _run_inline
         self._is_replaced, self._leaving = False, world.loop.create_future()
         self.process.spawn(self._operate()).add_done_callback(self._ended)
 
@@ -110,6 +113,8 @@ class Operator:
             "jobs": workers.on_job,
             "pods": workers.on_pod,
         }
+        if workers.watches_cron_workflows:
+            receivers["cronworkflows"] = workers.schedules.on_cron_workflow
         watches = [Watch(self._world, self.process, plural, receive) for plural, receive in receivers.items()]
         try:
             await workers.resync_forever()

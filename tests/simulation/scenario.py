@@ -62,8 +62,8 @@ class Scenario:
         self._install_addons()
         world.keep_operators()
         user.submit()
-        for rate, inject in (("disruption", self._disrupt), ("edit", user.edit), ("token", user.set_token)):
-            self._inject_repeatedly(rate, inject)
+        for rate, inject in (("disruption", world.disrupt), ("edit", user.edit), ("token", user.set_token)):
+            world.inject_repeatedly(rate, inject)
 
         faults_end_at = self._loop.now + self._random.uniform(5, 60)
         await world.until(lambda: self._loop.now > faults_end_at or world.has_ended, every=1)
@@ -137,24 +137,6 @@ class Scenario:
         except Violation:
             left = [found["metadata"]["name"] for plural in ("jobs", "configmaps") for found in server.all(plural)]
             raise Violation(f"litter: {keep} Jobs may stay, and there are {left}") from None
-
-    def _inject_repeatedly(self, rate, inject, is_due=False):
-        """Calls `inject` at random times, for as long as the field of FaultRates that `rate` names is not zero."""
-        if times := getattr(self.world.fault_rates, rate):
-            if is_due:
-                inject()
-            self._loop.later(self._random.expovariate(times), self._inject_repeatedly, rate, inject, True)
-
-    def _disrupt(self):
-        world, random = self.world, self._random
-        leader = next((each for each in world.operators if each.lease.is_held and each.process.alive), None)
-        if random.random() < 0.1:
-            world.count("outage")
-            world.down_until = self._loop.now + random.uniform(1, 30)
-        elif leader is not None and random.random() < 0.4:
-            leader.crash_within(random.randint(1, 30))
-        elif leader is not None:
-            random.choice((leader.crash, leader.freeze, leader.cut_off_lease, leader.hand_over, leader.hand_over))()
 
     def _on_pod(self, pod, gone):
         if gone or pod["status"]:

@@ -28,7 +28,12 @@ class Server(Store):
         super().__init__(loop)
         self.logs = {}  # By the pod's UID, once its container has started.
         self.kinds = {
-            API_VERSION: {"Workflow": "workflows", "WorkflowTemplate": "workflowtemplates", "Answer": "answers"},
+            API_VERSION: {
+                "Workflow": "workflows",
+                "CronWorkflow": "cronworkflows",
+                "WorkflowTemplate": "workflowtemplates",
+                "Answer": "answers",
+            },
             "v1": {"ConfigMap": "configmaps", "Secret": "secrets", "Namespace": "namespaces"},
         }
         self._lists = []  # The remaining items of each paginated list. A continue token is an index into this.
@@ -103,7 +108,8 @@ class Server(Store):
         body = msgspec.json.decode(content)
         if request.method == "DELETE":
             orphan = plural == "jobs" and "propagationPolicy" not in body
-            self.delete(plural, name, namespace, uid=body.get("preconditions", {}).get("uid"), orphan=orphan)
+            uid, version = map(body.get("preconditions", {}).get, ("uid", "resourceVersion"))
+            self.delete(plural, name, namespace, uid=uid, version=version, orphan=orphan)
             return {"kind": "Status", "metadata": {}}
         if request.method == "POST" or (request.content_type == APPLY_PATCH and not self.find(plural, name, namespace)):
             return self.create(plural, body, namespace, request.query.get("fieldManager"))

@@ -6,7 +6,7 @@ from functools import lru_cache
 from kubeloop.engine.times import show_time
 
 NAMESPACE, NAME = "team", "flow"  # The Workflow under test.
-WITH_STATUS = {"workflows", "answers", "jobs", "pods"}
+WITH_STATUS = {"workflows", "cronworkflows", "answers", "jobs", "pods"}
 GRACE_SECONDS = 30
 
 _SERVER_SET_FIELDS = ("uid", "namespace", "creationTimestamp", "generation")
@@ -112,10 +112,12 @@ class Store:
         new = merged(self.get(plural, name, namespace), patch)
         return self.update(plural, new, namespace, status="status" in patch)
 
-    def delete(self, plural, name, namespace=NAMESPACE, *, uid=None, orphan=False, force=False):
+    def delete(self, plural, name, namespace=NAMESPACE, *, uid=None, version=None, orphan=False, force=False):
         old = self.get(plural, name, namespace)
         if uid not in (None, old["metadata"]["uid"]):
             raise Refusal(409, "Conflict", "Precondition failed: the UID differs")
+        if version not in (None, old["metadata"]["resourceVersion"]):
+            raise Refusal(409, "Conflict", "Precondition failed: the resourceVersion differs")
         if plural == "pods" and not force and old["status"].get("phase") not in ("Succeeded", "Failed"):
             if "deletionTimestamp" not in old["metadata"]:
                 marks = {"deletionTimestamp": self.stamp(GRACE_SECONDS), "deletionGracePeriodSeconds": GRACE_SECONDS}
@@ -125,7 +127,7 @@ class Store:
         self._announce(plural, old, gone=True)
         if not orphan:
             self._uids.remove(old["metadata"]["uid"])
-            if plural in ("workflows", "jobs"):
+            if plural in ("cronworkflows", "workflows", "jobs"):
                 self.loop.later(0.1, self._collect_garbage)
 
     def _put(self, plural, new):

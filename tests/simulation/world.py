@@ -14,6 +14,7 @@ from kubeloop.api.constants import API_VERSION, ENDED, TOKENS, token_annotation
 from kubeloop.client.reader import RunReader
 from kubeloop.cluster.client import ClusterClient
 from kubeloop.cluster.http.api import Api
+from kubeloop.engine.facts import Settings
 from tests.simulation.clock import START, Violation, VirtualLoop
 from tests.simulation.fault_rates import FaultRates
 from tests.simulation.invariants import InvariantChecker
@@ -27,7 +28,7 @@ from tests.simulation.store import NAME, NAMESPACE
 class World:
     def __init__(self, seed=0):
         self.random, self.loop, self.fault_rates = Random(seed), VirtualLoop(), FaultRates()
-        self.trace, self.counts = [], Counter()
+        self.trace, self.counts, self.settings = [], Counter(), Settings()
         self.server = Server(self.loop)
         self.client = ClusterClient(Api(self.server), NAMESPACE)
         self.checker = InvariantChecker(self)
@@ -100,9 +101,28 @@ class World:
             and all(token in status.get("handled", {}).get(verb, ()) for verb, token in tokens.items() if token)
         )
 
-    def submit(self, spec, name=NAME):
-        manifest = {"apiVersion": API_VERSION, "kind": "Workflow", "metadata": {"name": name}, "spec": spec}
-        return self.server.create("workflows", manifest)
+    def submit(self, spec, name=NAME, kind="Workflow", **metadata):
+        manifest = {"apiVersion": API_VERSION, "kind": kind, "metadata": {"name": name, **metadata}, "spec": spec}
+        return self.server.create(f"{kind.lower()}s", manifest)
+
+    def disrupt(self):
+        """Injects a fault into the leading operator, or takes the API server down for a while."""
+        random = self.random
+        leader = next((each for each in self.operators if each.lease.is_held and each.process.alive), None)
+        if random.random() < 0.1:
+            self.count("outage")
+            self.down_until = self.loop.now + random.uniform(1, 30)
+        elif leader is not None and random.random() < 0.4:
+            leader.crash_within(random.randint(1, 30))
+        elif leader is not None:
+            random.choice((leader.crash, leader.freeze, leader.cut_off_lease, leader.hand_over, leader.hand_over))()
+
+    def inject_repeatedly(self, rate, inject, is_due=False):
+        """Calls `inject` at random times, for as long as the field of FaultRates that `rate` names is not zero."""
+        if times := getattr(self.fault_rates, rate):
+            if is_due:
+                inject()
+            self.loop.later(self.random.expovariate(times), self.inject_repeatedly, rate, inject, True)
 
     def edit(self, patch):
         self.note("edit", *patch.get("metadata", {}).values(), *patch.get("spec", {}).keys())

@@ -376,6 +376,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -824,6 +837,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -1251,6 +1277,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -1659,6 +1698,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2141,6 +2193,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2589,6 +2654,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -3016,6 +3094,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -3424,6 +3515,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -3803,6 +3907,23 @@ spec:
                     type: integer
                 type: object
                 description: How many of the newest recorded Jobs stay, for their logs.
+              lock:
+                properties:
+                  name:
+                    description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                    type: string
+                  slots:
+                    description: The lock is granted when it has fewer holders than this. Default 1.
+                    minimum: 1
+                    x-kubernetes-int-or-string: true
+                required:
+                - name
+                type: object
+                description: Held for the whole run, including its `finally`. `timeout` starts once it is granted.
+              ttl:
+                description: How long after its run has ended the Workflow is deleted, such as 7d, or `never`. Takes no expression.
+                  The operator may have a default.
+                x-kubernetes-preserve-unknown-fields: true
               onChange:
                 description: 'What an edit does once the run has ended: `rerun` (the default) starts a new run, `hold` waits
                   for a restart. A fix resumes a failed run either way.'
@@ -3881,6 +4002,10 @@ spec:
               finishedAt:
                 type: string
                 description: When the run ended.
+                format: date-time
+              expiresAt:
+                type: string
+                description: When `ttl` will delete the Workflow.
                 format: date-time
               conditions:
                 items:
@@ -4059,6 +4184,33 @@ spec:
                   type: object
                 type: array
                 description: The open waits, then the newest closed ones.
+              locks:
+                items:
+                  properties:
+                    name:
+                      description: The lock's name.
+                      type: string
+                    step:
+                      type: string
+                      description: Such as copy[2]. Absent for the Workflow's own lock.
+                    phase:
+                      description: Held or Waiting.
+                      type: string
+                    slots:
+                      description: The `slots` that it was asked for with.
+                      type: integer
+                    askedAt:
+                      description: When it took its place in the queue.
+                      format: date-time
+                      type: string
+                  required:
+                  - name
+                  - phase
+                  - slots
+                  - askedAt
+                  type: object
+                type: array
+                description: The locks that the run holds, then those that it waits for.
               outputs:
                 type: object
                 x-kubernetes-preserve-unknown-fields: true

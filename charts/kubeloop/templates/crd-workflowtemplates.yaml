@@ -355,6 +355,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -803,6 +816,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -1230,6 +1256,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -1638,6 +1677,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2120,6 +2172,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2568,6 +2633,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:
@@ -2995,6 +3073,19 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                       description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                    lock:
+                      properties:
+                        name:
+                          description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                          type: string
+                        slots:
+                          description: The lock is granted when it has fewer holders than this. Default 1.
+                          minimum: 1
+                          x-kubernetes-int-or-string: true
+                      required:
+                      - name
+                      type: object
+                      description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                     forEach:
                       properties:
                         items:
@@ -3403,6 +3494,19 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                             type: object
                             description: 'Waits for an answer, or sleeps, before the action. On a loop: for each item.'
+                          lock:
+                            properties:
+                              name:
+                                description: Workflows in one namespace share the lock with this name. It may hold expressions.
+                                type: string
+                              slots:
+                                description: The lock is granted when it has fewer holders than this. Default 1.
+                                minimum: 1
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                            description: 'Held while the action runs, through all its attempts. On a loop: for each item.'
                           forEach:
                             properties:
                               items:

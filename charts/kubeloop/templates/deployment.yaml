@@ -39,6 +39,9 @@ spec:
             {{- with .Values.operator.unresponsiveNodeTimeout }}
             - --unresponsive-node-timeout={{ . }}
             {{- end }}
+            {{- with .Values.operator.defaultTtl }}
+            - --default-ttl={{ . }}
+            {{- end }}
             - --log-level={{ .Values.operator.logLevel }}
             - --lease-name={{ include "kubeloop.leaseName" . }}
             - --lease-namespace={{ include "kubeloop.leaseNamespace" . }}

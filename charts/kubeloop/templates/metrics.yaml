@@ -30,6 +30,8 @@ spec:
   endpoints:
     - port: metrics
       path: /metrics
+      # Keeps the `namespace` of a CronWorkflow's metrics, which would otherwise become the operator's.
+      honorLabels: true
       interval: {{ .Values.metrics.serviceMonitor.interval }}
       scrapeTimeout: {{ .Values.metrics.serviceMonitor.scrapeTimeout }}
 {{- end }}

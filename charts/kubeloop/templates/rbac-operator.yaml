@@ -13,13 +13,16 @@ metadata:
   {{- end }}
   labels: {{- include "kubeloop.labels" $ | nindent 4 }}
 rules:
-  # It writes only status: never a spec, a label, an annotation or a finalizer.
   - apiGroups: [kubeloop.dev]
-    resources: [workflows, answers]
+    resources: [workflows, cronworkflows, answers]
     verbs: [get, list, watch]
   - apiGroups: [kubeloop.dev]
-    resources: [workflows/status, answers/status]
+    resources: [workflows/status, cronworkflows/status, answers/status]
     verbs: [patch]
+  # It creates the Workflows of a schedule, cancels them for `Replace`, and deletes Workflows for `keep` and `ttl`.
+  - apiGroups: [kubeloop.dev]
+    resources: [workflows]
+    verbs: [create, patch, delete]
   - apiGroups: [kubeloop.dev]
     resources: [workflowtemplates]
     verbs: [get]

@@ -11,7 +11,7 @@ metadata:
     {{- end }}
 rules:
   - apiGroups: [kubeloop.dev]
-    resources: [workflows, workflowtemplates, answers]
+    resources: [workflows, cronworkflows, workflowtemplates, answers]
     verbs: [get, list, watch]
 ---
 # No status: only the operator writes that.
@@ -26,7 +26,7 @@ metadata:
     {{- end }}
 rules:
   - apiGroups: [kubeloop.dev]
-    resources: [workflows, workflowtemplates, answers]
+    resources: [workflows, cronworkflows, workflowtemplates, answers]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
 ---
 # For people who may answer a wait, and may not start or change a run.

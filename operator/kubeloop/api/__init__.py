@@ -1,1 +1,1 @@
-"""The pydantic models of Workflow, WorkflowTemplate and Answer, and the generator of their CRDs."""
+"""The pydantic models of the custom resources, and the generator of their CRDs."""

@@ -10,6 +10,8 @@ FIELD_MANAGER = "kubeloop"
 WORKFLOW_LABEL = f"{GROUP}/workflow"
 STEP_LABEL = f"{GROUP}/step"
 INDEX_LABEL = f"{GROUP}/index"
+CRON_WORKFLOW_LABEL = f"{GROUP}/cronworkflow"
+SCHEDULED_AT_ANNOTATION = f"{GROUP}/scheduled-at"
 RESTORED_LABEL = "velero.io/restore-name"  # Velero puts this label on every object that it restores.
 
 # The annotations that carry a token, in order of precedence: an earlier entry overrides a later one.
@@ -57,6 +59,7 @@ class Reason(StrEnum):
     LIMIT = "LimitExceeded"
     MAX_ITERATIONS = "MaxIterations"
     REJECTED = "Rejected"
+    DEADLOCK = "Deadlock"
     # Reasons for the condition Outdated.
     EDIT_HELD = "EditHeld"
     SUCCEEDED_BEFORE_EDIT = "SucceededBeforeEdit"

@@ -1,13 +1,13 @@
 """The models of `spec` for a Workflow, a WorkflowTemplate and an Answer."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict
+from pydantic import BeforeValidator, ConfigDict
 
 from kubeloop.api.base import REQUIRED, Model, doc
 from kubeloop.api.lists import ConfigMapSource
 from kubeloop.api.run import POD_DESCRIPTION, EnvVar, Resources
-from kubeloop.api.steps import Graph, Retry, Step  # noqa: F401  (pydantic resolves Graph's forward references here)
+from kubeloop.api.steps import Graph, Lock, Retry, Step  # noqa: F401  (pydantic resolves Graph's forward references here)
 
 
 class Defaults(Model):
@@ -57,6 +57,15 @@ class KeepJobs(Model):
     failed: int = doc("Stopped Jobs count as failed. Default 100.", 100, ge=0)
 
 
+class Ttl(Model):
+    succeeded: str | None = doc("After a run that succeeded: a duration with no expression, or `never`.")
+    failed: str | None = doc("After a run that failed or was cancelled: a duration with no expression, or `never`.")
+
+
+def _same_for_any_end(ttl: Any) -> Any:
+    return {"succeeded": ttl, "failed": ttl} if isinstance(ttl, str) else ttl
+
+
 class ParameterSource(Model):
     config_map: ConfigMapSource = doc(
         "A key whose extension or `format` names a format is read as that. Any other is text.", REQUIRED
@@ -74,6 +83,11 @@ class WorkflowSpec(Definition):
     max_jobs: int | None = doc("Jobs in flight over the whole run. The operator has a default and a ceiling.", ge=1)
     suspend: bool = doc("Running Jobs are left to finish, and nothing starts.", False)
     keep_jobs: KeepJobs | None = doc("How many of the newest recorded Jobs stay, for their logs.")
+    lock: Lock | None = doc("Held for the whole run, including its `finally`. `timeout` starts once it is granted.")
+    ttl: Annotated[Ttl | None, BeforeValidator(_same_for_any_end, json_schema_input_type=Ttl | str | None)] = doc(
+        "How long after its run has ended the Workflow is deleted, such as 7d, or `never`. Takes no expression. "
+        "The operator may have a default."
+    )
     on_change: Literal["rerun", "hold"] = doc(
         "What an edit does once the run has ended: `rerun` (the default) starts a new run, `hold` waits for a restart. "
         "A fix resumes a failed run either way.",

@@ -77,6 +77,14 @@ class PastRun(Model):
     message: str = doc("What failed, and where.", "")
 
 
+class LockStatus(Model):
+    name: str = doc("The lock's name.", REQUIRED)
+    step: str | None = doc("Such as copy[2]. Absent for the Workflow's own lock.")
+    phase: str = doc("Held or Waiting.", REQUIRED)
+    slots: int = doc("The `slots` that it was asked for with.", REQUIRED)
+    asked_at: str = doc("When it took its place in the queue.", REQUIRED, crd=TIME)
+
+
 class Handled(Model):
     retry: list[str] | None = doc("The last 20 tokens of the retry annotation.")
     retry_step: list[str] | None = doc("The last 20 values of the retry-step annotation.", alias="retry-step")
@@ -96,6 +104,7 @@ class WorkflowStatus(Checkpointed):
     warnings: list[str] | None = doc("What may not be as intended, yet does not stop the run.")
     started_at: str | None = doc("When the run started.", crd=TIME)
     finished_at: str | None = doc("When the run ended.", crd=TIME)
+    expires_at: str | None = doc("When `ttl` will delete the Workflow.", crd=TIME)
     conditions: list[Condition] | None = doc(
         "Ready, Reconciling, Stalled, Finished and Outdated.",
         crd={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"]},
@@ -105,6 +114,7 @@ class WorkflowStatus(Checkpointed):
         crd={"x-kubernetes-map-type": "atomic"},
     )
     interruptions: list[Interruption] | None = doc("The open waits, then the newest closed ones.")
+    locks: list[LockStatus] | None = doc("The locks that the run holds, then those that it waits for.")
     outputs: dict[str, Any] | None = doc("The run's outputs.", crd={"x-kubernetes-map-type": "atomic"})
     history: list[PastRun] | None = doc("The last 10 runs that ended, oldest first.")
     handled: Handled | None = doc("Tokens that have been seen, and so will not act again.")

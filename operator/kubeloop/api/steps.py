@@ -50,6 +50,11 @@ class Retry(Model):
     exit_codes: list[int] | None = doc("If given, only these exit codes are retried.", min_length=1)
 
 
+class Lock(Model):
+    name: str = doc("Workflows in one namespace share the lock with this name. It may hold expressions.", REQUIRED)
+    slots: int | str = doc("The lock is granted when it has fewer holders than this. Default 1.", 1, crd={"minimum": 1})
+
+
 class Wait(Model):
     for_: Literal["approval", "input-review", "state-edit", "tool-input", "local-execution"] | None = doc(
         "What is asked for.", alias="for"
@@ -103,6 +108,7 @@ class Step(Graph):
     timeout: str | None = doc("For each attempt, from when its first program starts. Such as 90s or 1h30m.")
     total_timeout: str | None = doc("For the whole step, with all its items, attempts and waits.")
     wait: Wait | None = doc("Waits for an answer, or sleeps, before the action. On a loop: for each item.")
+    lock: Lock | None = doc("Held while the action runs, through all its attempts. On a loop: for each item.")
     for_each: ForEach | None = doc("Runs the action for each item of exactly one source.")
     parallel: bool = doc("All items form one batch.", False)
     parallel_items: bool = doc(

@@ -35,6 +35,12 @@ app = typer.Typer(
 )
 
 Name = Annotated[str, Argument(metavar="NAME", help="The Workflow's name.", autocompletion=complete_name)]
+NameOfEither = Annotated[
+    str,
+    Argument(
+        metavar="NAME", help="A Workflow's name, or cronloop/NAME for a CronWorkflow.", autocompletion=complete_name
+    ),
+]
 Step = Annotated[str | None, Argument(metavar="STEP", help="A step's name, or a dotted path such as deploy.ship.")]
 Files = Annotated[list[Path], Argument(metavar="FILE", help="Manifests, folders of them, or - for stdin.")]
 Params = Annotated[list[str] | None, Option("--param", "-p", metavar="NAME=VALUE", help="Sets one of `params`.")]
@@ -91,11 +97,13 @@ def _options(
     "run build.yaml --local",
     "run deploy.yaml -p env=staging --param-file hosts=hosts.csv",
     "run --template ping -p host=example.com",
+    "run cronloop/nightly",
 )
 def run(
     connection: ConnectionOptions,
     files: Annotated[
-        list[Path] | None, Argument(metavar="FILE", help="Manifests, folders of them, or - for stdin.")
+        list[Path] | None,
+        Argument(metavar="FILE", help="Manifests, folders of them, - for stdin, or cronloop/NAME to start one now."),
     ] = None,
     param: Params = None,
     param_file: ParamFiles = None,
@@ -137,7 +145,7 @@ def validate(
     validate(files, _parameters(param, param_file, param_file_option), local=connection.local)
 
 
-@command("plan build.yaml", "plan build.yaml -o mermaid")
+@command("plan build.yaml", "plan build.yaml -o mermaid", "plan cronloop/nightly")
 def plan(
     connection: ConnectionOptions,
     files: Files,
@@ -146,29 +154,54 @@ def plan(
     param_file_option: ParamFileOptions = None,
     output: Annotated[Literal["text", "mermaid"], Option("--output", "-o")] = "text",
 ) -> None:
-    """Show the graph and the batches, with no cluster."""
+    """Show the graph, the batches and a schedule's next five times. Files need no cluster."""
     from kubeloop.cli.commands.plan import show_plan
     from kubeloop.cli.input.files import read_for_new_run
+    from kubeloop.cli.input.stored import stored_cron_workflow
 
-    show_plan(read_for_new_run(files, _parameters(param, param_file, param_file_option), local=True), output)
+    cron, parameters = stored_cron_workflow(connection, files), _parameters(param, param_file, param_file_option)
+    show_plan(read_for_new_run([] if cron else files, parameters, local=True, cron=cron), output)
 
 
-@command("list -A", name="list")
+@command("backfill nightly --from 2027-01-01 --to 2027-01-14 --max-concurrent 3")
+async def backfill(
+    connection: ConnectionOptions,
+    name: Annotated[str, Argument(metavar="NAME", help="The CronWorkflow's name.")],
+    start: Annotated[
+        str, Option("--from", metavar="TIME", help="A date or a time, by default in the schedule's zone.")
+    ],
+    end: Annotated[
+        str | None, Option("--to", metavar="TIME", help="It is included, and a date is its whole day. By default, now.")
+    ] = None,
+    max_concurrent: Annotated[int, Option(min=1, help="How many Workflows may be active at once.")] = 1,
+    includes_succeeded: Annotated[bool, Option("--all", help="Also run the times that have succeeded.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only list the times that would run.")] = False,
+) -> int:
+    """Run a CronWorkflow's past times that have no success. Exits 1 if any does not succeed."""
+    from kubeloop.cli.commands.backfill import BackfillOptions, backfill
+
+    return await backfill(connection, name, BackfillOptions(start, end, max_concurrent, includes_succeeded, dry_run))
+
+
+@command("list -A", "list cronloops -o json", name="list")
 async def list_workflows(
     connection: ConnectionOptions,
+    kind: Annotated[
+        str | None, Argument(metavar="KIND", help="workflows or cronloops. By default both, or in JSON only Workflows.")
+    ] = None,
     everywhere: Annotated[bool, Option("--all-namespaces", "-A")] = False,
     output: Annotated[Literal["text", "json"], Option("--output", "-o")] = "text",
 ) -> None:
-    """List Workflows."""
+    """List Workflows and CronWorkflows."""
     from kubeloop.cli.commands.status import show_list
 
-    await show_list(connection, everywhere, output)
+    await show_list(connection, kind, everywhere, output)
 
 
 @command("status build --watch", "status rollout --interruptions -o json")
 async def status(
     connection: ConnectionOptions,
-    name: Name,
+    name: NameOfEither,
     watch: Annotated[bool, Option("--watch", "-w", help="Follow it to its end, and exit as it does.")] = False,
     interruptions: Annotated[bool, Option("--interruptions", help="Show every open wait, in full.")] = False,
     output: Annotated[Literal["text", "json"], Option("--output", "-o")] = "text",
@@ -234,8 +267,11 @@ def _add_control_command(verb: str, description: str) -> None:
 
         await control_workflow(connection, name, verb, [])
 
-    control.__doc__ = description
-    command(f"{verb} build", name=verb)(control)
+    control.__doc__, examples = description, [f"{verb} build"]
+    if verb in ("suspend", "resume"):
+        control.__annotations__["name"] = NameOfEither
+        examples.append(f"{verb} cronloop/nightly")
+    command(*examples, name=verb)(control)
 
 
 @command("retry build", "retry release --step build")

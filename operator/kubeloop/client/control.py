@@ -19,13 +19,9 @@ from kubeloop.engine.times import show_time
 from kubeloop.errors import InputError
 from kubeloop.expressions.cel import suggest
 from kubeloop.reconcile.backend import Object, TransientError
+from kubeloop.spec.gitops import HELM, managing_tool
 
 _VERDICT_SECONDS = 10.0
-# Text that each tool leaves in the keys of labels and annotations, or in the name of a field manager.
-_GITOPS_MARKERS = {
-    "Flux": ("toolkit.fluxcd.io/", "kustomize-controller", "helm-controller"),
-    "Argo CD": ("argocd.argoproj.io/", "argocd-"),
-}
 
 
 async def workflow_named(client: WorkflowClient, name: str) -> Object:
@@ -102,14 +98,11 @@ async def send_control(client: WorkflowClient, name: str, verb: str, steps: Sequ
 
 def gitops_warning(workflow: Object, verb: str) -> str | None:
     """A warning if Flux or Argo CD manages the Workflow, because its next sync may undo the change."""
-    metadata = workflow["metadata"]
-    managers = (entry.get("manager", "") for entry in metadata.get("managedFields") or ())
-    metadata_keys = " ".join((*(metadata.get("labels") or ()), *(metadata.get("annotations") or ()), *managers))
-    for tool, markers in _GITOPS_MARKERS.items():
-        if any(marker in metadata_keys for marker in markers):
-            field = f"the annotation {token_annotation(verb)}" if verb in TOKENS else "spec.suspend"
-            return f"{tool} manages this Workflow, and its next sync may undo this. To be sure, set {field} in Git"
-    return None
+    if (tool := managing_tool(workflow["metadata"])) in ("", HELM):
+        return None
+    field = f"the annotation {token_annotation(verb)}" if verb in TOKENS else "spec.suspend"
+    kind = workflow.get("kind", "Workflow")
+    return f"{tool} manages this {kind}, and its next sync may undo this. To be sure, set {field} in Git"
 
 
 async def open_waits(client: WorkflowClient, workflow: Object) -> list[Object]:

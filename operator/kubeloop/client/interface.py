@@ -32,6 +32,12 @@ class WorkflowClient(Protocol):
     async def workflows(self, everywhere: bool) -> list[Object]:
         """The Workflows in this namespace, or with `everywhere`, in all namespaces."""
 
+    async def cron_workflow(self, name: str) -> Object | None: ...
+
+    async def cron_workflows(self, everywhere: bool) -> list[Object]: ...
+
+    async def patch_cron_workflow(self, name: str, spec: Object) -> Object: ...
+
     async def wait_for_change(self, workflow: Object, seconds: float) -> None:
         """Returns when there may be a newer version of the Workflow, or after `seconds` at the latest."""
 
@@ -69,6 +75,8 @@ def merge_manifest(old: Object | None, manifest: Object) -> Object:
     if old is not None and "suspend" in old["spec"]:
         spec.setdefault("suspend", old["spec"]["suspend"])
     metadata = old_metadata | {"name": manifest["metadata"]["name"]}
+    if "ownerReferences" in manifest["metadata"]:
+        metadata["ownerReferences"] = manifest["metadata"]["ownerReferences"]
     for field in ("labels", "annotations"):
         metadata[field] = (old_metadata.get(field) or {}) | (manifest["metadata"].get(field) or {})
     return {"apiVersion": manifest["apiVersion"], "kind": manifest["kind"], "metadata": metadata, "spec": spec}

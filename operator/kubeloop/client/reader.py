@@ -11,7 +11,7 @@ from kubeloop.engine.state.index_set import members_of
 from kubeloop.engine.state.model import LoopState, Outcome, Question, State
 from kubeloop.engine.state.results import length_of, results_of, step_variable
 from kubeloop.engine.state.values import ValueStore
-from kubeloop.engine.state.view import NodeView, view_of, walk
+from kubeloop.engine.state.view import NodeView, top_level_steps, view_of, walk
 from kubeloop.engine.status.build import interruption
 from kubeloop.engine.times import show_times
 from kubeloop.errors import InputError
@@ -51,8 +51,7 @@ class RunReader:
 
     def top_steps(self) -> dict[str, NodeView]:
         """The top-level steps by name, including those that have not started."""
-        names = self.state.run.names if self.state.run else []
-        return {name: NodeView(started=False) for name in names} | dict(self.root.children())
+        return top_level_steps(self.state.run) if self.state.run else {}
 
     def steps(self) -> dict[str, NodeView]:
         """Every step that is not inside a loop, by its dotted path."""

@@ -14,11 +14,13 @@ from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.live_reads import LiveReads
 from kubeloop.cluster.jobs.manager import JobManager, JobOptions
 from kubeloop.cluster.jobs.stopper import JobStopper
+from kubeloop.cluster.locks import NamespaceLocks
 from kubeloop.cluster.ownership import identity_of
 from kubeloop.cluster.pages import Pages, read_page
 from kubeloop.engine.actions import Actions
-from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation
+from kubeloop.engine.facts import Answer, LockReply, Missing, ObjectKey, Observation
 from kubeloop.engine.snapshots import TEMPLATE
+from kubeloop.engine.state.lock_requests import LockRequest
 from kubeloop.engine.state.model import Verdict
 from kubeloop.reconcile.backend import Object, StateConflict, StateReferences, WorkflowDeleted
 from kubeloop.reconcile.object_data import key_of_config_map
@@ -26,6 +28,7 @@ from kubeloop.reconcile.object_data import key_of_config_map
 T = TypeVar("T")
 
 _CONFLICT_TRIES = 5
+_DELETE_RETRY_SECONDS = 0.5
 
 
 class ClusterBackend:
@@ -35,13 +38,16 @@ class ClusterBackend:
         workflow: Object,
         cache: JobCache,
         answer_cache: AnswerCache,
+        locks: NamespaceLocks,
         options: JobOptions,
         clock: Callable[[], float],
     ) -> None:
         self.workflow, self.owner, self.woken = workflow, identity_of(workflow), asyncio.Event()
         # Called with the seconds from a container's exit to the create of the next Job, for a metric.
         self.on_handover: Callable[[float], None] = lambda seconds: None
-        self._api, self._cache, self._answer_cache, self._clock = api, cache, answer_cache, clock
+        # Whether a finished Workflow may be deleted. Its CronWorkflow must first have stored how it ended.
+        self.may_delete: Callable[[Object], bool] = lambda workflow: True
+        self._api, self._cache, self._answer_cache, self._locks, self._clock = api, cache, answer_cache, locks, clock
         self._exit_times: list[float] = []  # The container exits that this reconcile has seen.
         self._tasks = BackgroundTasks(self.woken.set)
         self._pages = Pages(api, self.owner, clock, options.grace)
@@ -71,13 +77,20 @@ class ClusterBackend:
             if version_of(workflow) > self._version and _state_of(workflow) in self._our_states:
                 self._version = version_of(workflow)
             if self._is_superseded() or any(
-                old.get(field) != new.get(field) for field in ("generation", "annotations")
+                old.get(field) != new.get(field)
+                for field in ("generation", "annotations", "labels", "deletionTimestamp")
             ):
                 self.woken.set()
 
     def _is_superseded(self) -> bool:
         """Whether another process has written the state since this backend loaded or stored it."""
         return version_of(self.workflow) > self._version and _state_of(self.workflow) not in self._our_states
+
+    @property
+    def create_may_land(self) -> bool:
+        """Whether a Job that is not known yet may still come to exist."""
+        unseen = (cached for cached in self._cache.open.values() if cached.job is None)
+        return self._jobs.is_creating or any(cached.create_may_land for cached in unseen)
 
     def close(self) -> None:
         self._tasks.cancel()
@@ -124,17 +137,18 @@ class ClusterBackend:
     def answers(self) -> Sequence[Answer]:
         return self._answer_cache.pending(self.owner.namespace, self.owner.name)
 
+    def locks(self) -> Mapping[str, LockReply]:
+        return self._locks.replies(self.owner.uid)
+
+    def on_locks_stored(self, requests: list[LockRequest]) -> None:
+        self._locks.update(self.owner, requests, self.woken.set)
+
     async def run_blocking(self, work: Callable[[], T]) -> T:
         # A thread keeps one Workflow's huge list from holding up the Lease or the other Workflows.
         return await asyncio.to_thread(work)
 
     async def fetch(self, key: ObjectKey) -> Any:
-        found = await self._api.get(
-            (TEMPLATES if key[0] == TEMPLATE else CONFIG_MAPS).path(self.owner.namespace, key[1])
-        )
-        if found is None:
-            return Missing(f"{key[0]} {key[1]} does not exist")
-        return found["spec"] if key[0] == TEMPLATE else key_of_config_map(found, key[2])
+        return await fetch_object(self._api, self.owner.namespace, key)
 
     async def read_page(self, name: str) -> bytes | None:
         return await read_page(self._api, self.owner, name)
@@ -203,6 +217,17 @@ class ClusterBackend:
             references, {page for cached in self._cache.open.values() if cached.job for page in cached.job.pages}
         )
 
+    async def delete(self, workflow: Object) -> float:
+        if not self.may_delete(workflow):
+            return _DELETE_RETRY_SECONDS
+        # A retry or an edit changes the resourceVersion, so it cannot be lost to a deletion that was decided before it.
+        if _state_of(workflow) in self._our_states and await self._api.delete_if_unchanged(
+            self._path, workflow["metadata"]
+        ):
+            raise WorkflowDeleted
+        await self._read_workflow()
+        return _DELETE_RETRY_SECONDS if self.workflow is workflow else 0
+
     async def collect_garbage(self) -> float | None:
         self._stopper.collect_garbage(run_has_ended=self._has_driven and self._status.get("phase") in ENDED)
         if self._may_adopt and self._keep_jobs is not None:
@@ -225,6 +250,14 @@ class ClusterBackend:
         if self._status.get("run"):
             await restore.adopt_pages(self._api, self.owner, self._pages)
             self._may_adopt = False
+
+
+async def fetch_object(api: Api, namespace: str, key: ObjectKey) -> Any:
+    """The content of a template or of a ConfigMap key, or a Missing."""
+    found = await api.get((TEMPLATES if key[0] == TEMPLATE else CONFIG_MAPS).path(namespace, key[1]))
+    if found is None:
+        return Missing(f"{key[0]} {key[1]} does not exist")
+    return found["spec"] if key[0] == TEMPLATE else key_of_config_map(found, key[2])
 
 
 def _state_of(workflow: Object) -> str:

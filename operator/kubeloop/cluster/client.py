@@ -6,11 +6,13 @@ import secrets
 from collections.abc import AsyncIterator, Sequence
 
 from kubeloop.api.constants import API_VERSION, INDEX_LABEL, WORKFLOW_LABEL
+from kubeloop.api.labels import label_value
 from kubeloop.client.control import status_is_current
 from kubeloop.client.interface import LogSource, merge_manifest
 from kubeloop.cluster.http.api import (
     ANSWERS,
     APPLY_PATCH,
+    CRON_WORKFLOWS,
     MERGE_PATCH,
     PODS,
     WORKFLOWS,
@@ -22,7 +24,7 @@ from kubeloop.cluster.http.api import (
 from kubeloop.cluster.jobs.builder import MAIN
 from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL
 from kubeloop.cluster.jobs.result_codec import without_frames
-from kubeloop.cluster.ownership import PACK, PATH, RUN_LABEL, identity_of, label_value, owner_reference, selector_for
+from kubeloop.cluster.ownership import PACK, PATH, RUN_LABEL, identity_of, owner_reference, selector_for
 from kubeloop.cluster.pages import read_page
 from kubeloop.reconcile.backend import Object, TransientError
 
@@ -49,6 +51,19 @@ class ClusterClient:
     async def workflows(self, everywhere: bool) -> list[Object]:
         await self._resource_for(API_VERSION, "Workflow")
         return [found async for found in self._api.each(WORKFLOWS.path(None if everywhere else self.namespace))]
+
+    async def cron_workflow(self, name: str) -> Object | None:
+        found = await self._api.get(CRON_WORKFLOWS.path(self.namespace, name))
+        if found is None:
+            await self._resource_for(API_VERSION, "CronWorkflow")
+        return found
+
+    async def cron_workflows(self, everywhere: bool) -> list[Object]:
+        await self._resource_for(API_VERSION, "CronWorkflow")
+        return [found async for found in self._api.each(CRON_WORKFLOWS.path(None if everywhere else self.namespace))]
+
+    async def patch_cron_workflow(self, name: str, spec: Object) -> Object:
+        return await self._api.write("PATCH", CRON_WORKFLOWS.path(self.namespace, name), {"spec": spec}, MERGE_PATCH)
 
     async def wait_for_change(self, workflow: Object, seconds: float) -> None:
         metadata = workflow["metadata"]
@@ -141,6 +156,8 @@ class ClusterClient:
         for resource in served.get("resources", ()):
             if resource["kind"] == kind and "/" not in resource["name"]:
                 return Resource(api_version, resource["name"]), resource["namespaced"]
+        if api_version == API_VERSION and served:
+            raise TransientError(f"the CRD for {kind} is not installed here: upgrade the chart, or apply crds/")
         raise TransientError(
             NO_CRDS if api_version == API_VERSION else f"this cluster has no kind {kind} in {api_version}"
         )

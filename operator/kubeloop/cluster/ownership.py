@@ -1,9 +1,7 @@
 """The labels, annotations and owner references that tie Jobs, ConfigMaps and claims to their Workflow."""
 
-import hashlib
-import re
-
 from kubeloop.api.constants import API_VERSION, GROUP, WORKFLOW_LABEL
+from kubeloop.api.labels import label_value
 from kubeloop.cluster.http.api import Api, ApiError, Resource
 from kubeloop.engine.desired import Identity
 from kubeloop.reconcile.backend import Object, TransientError
@@ -18,10 +16,9 @@ STOPPED = f"{GROUP}/stopped"  # On a pod that the operator stopped as cleanup, s
 INTERRUPTED = f"{GROUP}/interrupted"  # On a pod that the operator stopped while its program was running.
 PACK = f"{GROUP}/pack"
 PAGES = f"{GROUP}/pages"  # The pages that a Job mounts, separated by commas.
+LOCKS = f"{GROUP}/locks"  # The locks under which a Job or a pod runs, as a JSON map from request id to name.
 
 QUEUE_LABEL = "kueue.x-k8s.io/queue-name"
-
-_LABEL_VALUE = re.compile(r"[A-Za-z0-9]([-_.A-Za-z0-9]{0,61}[A-Za-z0-9])?")
 
 
 class NameTaken(TransientError):
@@ -36,13 +33,6 @@ class NameTaken(TransientError):
 def identity_of(workflow: Object) -> Identity:
     metadata = workflow["metadata"]
     return Identity(metadata["name"], metadata["namespace"], metadata["uid"])
-
-
-def label_value(text: str) -> str:
-    """The text itself if it is a valid label value, or else a shortened form that ends in a hash."""
-    if _LABEL_VALUE.fullmatch(text):
-        return text
-    return f"{text[:54].strip('-_.') or 'x'}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
 def selector_for(owner: Identity) -> dict[str, str]:

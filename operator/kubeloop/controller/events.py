@@ -43,11 +43,11 @@ def events_between(old: Object, new: Object, is_blocked: bool) -> Iterator[Workf
         yield WorkflowEvent(outdated["reason"], outdated["message"])
 
 
-def build_event(owner: Identity, event: WorkflowEvent, now: float) -> Object:
+def build_event(kind: str, owner: Identity, event: WorkflowEvent, now: float) -> Object:
     """The Kubernetes Event object to post."""
     return {
         "metadata": {"generateName": f"{owner.name[:50].rstrip('-.')}-"},
-        "involvedObject": {"apiVersion": API_VERSION, "kind": "Workflow", **vars(owner)},
+        "involvedObject": {"apiVersion": API_VERSION, "kind": kind, **vars(owner)},
         "type": "Warning" if event.is_warning else "Normal",
         "reason": event.reason,
         "message": event.message[:_MAX_MESSAGE] + "..." * (len(event.message) > _MAX_MESSAGE),

@@ -1,5 +1,6 @@
-"""Prometheus metrics. No label holds a name that users choose, so the number of series is fixed."""
+"""Prometheus metrics. Only those of CronWorkflows have a series for each object, so the others are fixed in number."""
 
+import time
 from collections import Counter as Tally
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 
@@ -9,6 +10,7 @@ from prometheus_client.registry import Collector
 
 from kubeloop.api.constants import Phase
 from kubeloop.cluster.http.api import ApiError, Request, Transport
+from kubeloop.engine.times import read_time
 from kubeloop.reconcile.backend import Object
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.0075, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
@@ -40,6 +42,31 @@ class Metrics:
     def count_phases(self, statuses: Callable[[], Iterable[Object]]) -> None:
         """Adds the gauges of runs and items by phase. Each scrape calls `statuses` for the Workflows' statuses."""
         self.registry.register(_PhaseCollector(statuses))
+
+    def report_schedules(self, cron_workflows: Callable[[], Iterable[Object]], are_on: Callable[[], bool]) -> None:
+        description = "0 if the operator runs no CronWorkflows, for lack of their CRD or of the rights to it."
+        Gauge("kubeloop_cronworkflows_enabled", description, registry=self.registry).set_function(are_on)
+        self.registry.register(_ScheduleCollector(cron_workflows))
+
+
+class _ScheduleCollector(Collector):
+    def __init__(self, cron_workflows: Callable[[], Iterable[Object]]) -> None:
+        self._cron_workflows = cron_workflows
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        labels = ["namespace", "cronworkflow"]
+        since_success = GaugeMetricFamily(
+            "kubeloop_cronworkflow_seconds_since_success",
+            "Since one of its Workflows last succeeded, or else since the CronWorkflow was created.",
+            labels=labels,
+        )
+        suspended = GaugeMetricFamily("kubeloop_cronworkflow_suspended", "1 if it is suspended.", labels=labels)
+        for cron in self._cron_workflows():
+            metadata = cron["metadata"]
+            since = cron.get("status", {}).get("lastSuccessfulTime", metadata["creationTimestamp"])
+            since_success.add_metric([metadata["namespace"], metadata["name"]], time.time() - read_time(since))
+            suspended.add_metric([metadata["namespace"], metadata["name"]], bool(cron["spec"].get("suspend")))
+        yield from (since_success, suspended)
 
 
 class _PhaseCollector(Collector):

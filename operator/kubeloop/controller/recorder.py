@@ -16,11 +16,29 @@ log = logging.getLogger("kubeloop")
 _RECURRING_SECONDS = 300.0  # The least time between two recurring Events with the same reason.
 
 
+class EventPoster:
+    """Posts the Events of one object in the background. An Event that cannot be posted is only logged."""
+
+    def __init__(self, api: Api, kind: str, owner: Identity) -> None:
+        self._api, self._kind, self._owner = api, kind, owner
+        self._posts: set[asyncio.Task[None]] = set()
+
+    def post(self, event: WorkflowEvent) -> None:
+        self._posts.add(post := asyncio.create_task(self._post(event)))
+        post.add_done_callback(self._posts.discard)
+
+    async def _post(self, event: WorkflowEvent) -> None:
+        body = build_event(self._kind, self._owner, event, time.time())
+        try:
+            await self._api.write("POST", EVENTS.path(self._owner.namespace), body)
+        except TransientError as error:
+            log.warning("cannot post the Event %s: %s", event.reason, error)
+
+
 class Recorder:
     def __init__(self, api: Api, owner: Identity, metrics: Metrics) -> None:
-        self._api, self._owner, self._metrics = api, owner, metrics
+        self._events, self._metrics = EventPoster(api, "Workflow", owner), metrics
         self._quiet_until: dict[str, float] = {}
-        self._posts: set[asyncio.Task[None]] = set()
 
     def handed_over(self, seconds: float) -> None:
         """Records the time from seeing a container's exit to sending the create of the next Job."""
@@ -41,13 +59,4 @@ class Recorder:
             if event.reason in ENDED:
                 self._metrics.runs_ended.labels(event.reason).inc()
             log.info("run changed", extra={"run": new.get("run"), "phase": new["phase"], "reason": event.reason})
-            self._posts.add(post := asyncio.create_task(self._post(event)))
-            post.add_done_callback(self._posts.discard)
-
-    async def _post(self, event: WorkflowEvent) -> None:
-        try:
-            await self._api.write(
-                "POST", EVENTS.path(self._owner.namespace), build_event(self._owner, event, time.time())
-            )
-        except TransientError as error:
-            log.warning("cannot post the Event %s: %s", event.reason, error)
+            self._events.post(event)

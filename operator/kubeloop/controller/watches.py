@@ -1,4 +1,4 @@
-"""Watches Workflows, Answers, Jobs and Pods through kopf, and forwards each event to the Workers.
+"""Watches Workflows, CronWorkflows, Answers, Jobs and Pods through kopf, and forwards each event to the Workers.
 
 Only `kopf.on.event` is used. Any other kind of handler would copy the spec into an annotation or add a finalizer.
 """
@@ -13,7 +13,7 @@ import aiohttp
 import kopf
 
 from kubeloop.cluster.auth.login import Login
-from kubeloop.cluster.http.api import ANSWERS, JOBS, PODS, WORKFLOWS, Resource
+from kubeloop.cluster.http.api import ANSWERS, CRON_WORKFLOWS, JOBS, PODS, WORKFLOWS, Resource
 from kubeloop.cluster.ownership import UID_LABEL
 from kubeloop.controller.workers import Workers
 from kubeloop.reconcile.backend import Object
@@ -90,6 +90,8 @@ async def watch(login: Login, workers: Workers, namespaces: list[str], identity:
     route(WORKFLOWS, workers.on_workflow)
     route(ANSWERS, workers.on_answer)
     route(JOBS, workers.on_job)
+    if workers.watches_cron_workflows:
+        route(CRON_WORKFLOWS, workers.schedules.on_cron_workflow)
 
     @kopf.on.event(PODS.api_version, PODS.plural, id=PODS.plural, registry=registry)
     async def forward_pod(event: Any, **_: Any) -> None:

@@ -13,10 +13,12 @@ from kubeloop.cluster.backend import ClusterBackend
 from kubeloop.cluster.http.api import JOBS, PODS, WORKFLOWS, Api, Resource
 from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.manager import JobOptions
+from kubeloop.cluster.locks import NamespaceLocks
 from kubeloop.cluster.ownership import UID_LABEL
 from kubeloop.controller.logs import current_workflow
 from kubeloop.controller.metrics import Metrics
 from kubeloop.controller.recorder import Recorder
+from kubeloop.controller.schedules import Schedules
 from kubeloop.engine.facts import Settings
 from kubeloop.engine.state.model import Verdict
 from kubeloop.reconcile.backend import Object, TransientError
@@ -27,6 +29,7 @@ log = logging.getLogger("kubeloop")
 # Seconds between routine status writes. An empty item takes less, so a loop makes fewer such writes than it has items.
 WRITE_INTERVAL = 1.5
 _RELIST_SECONDS = 60.0
+_POLL_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,10 @@ class Workers:
         if metrics is not None:
             metrics.count_phases(lambda: (worker.reconciler.status for worker in self.by_uid.values()))
         self._answer_cache = AnswerCache(api)
+        self._locks: dict[str, NamespaceLocks] = {}
+        self.schedules = Schedules(api, namespaces, settings, clock, metrics)
+        # kopf cannot add a watch once it has started. So if their CRD is installed later, CronWorkflows are polled.
+        self.watches_cron_workflows = False
         self.by_uid: dict[str, Worker] = {}
         self._by_name: dict[tuple[str, str], Worker] = {}
         # By namespace and Workflow UID. These are kept apart from the workers, as a Job may arrive before its Workflow.
@@ -64,6 +71,7 @@ class Workers:
 
     def on_workflow(self, workflow: Object, gone: bool) -> None:
         metadata = workflow["metadata"]
+        self.schedules.on_workflow(workflow, gone)
         if gone:
             self._remove(metadata["uid"])
         elif worker := self.by_uid.get(metadata["uid"]):
@@ -72,6 +80,7 @@ class Workers:
             job_cache = self._job_cache_of(metadata["namespace"], metadata["uid"])
             backend = self.backend_for(workflow, job_cache)
             reconciler = Reconciler(backend, self._settings, self._clock, WRITE_INTERVAL)
+            backend.may_delete = self.schedules.has_recorded
             if self._metrics is not None:
                 recorder = Recorder(self._api, backend.owner, self._metrics)
                 reconciler.on_status, backend.on_handover = recorder.status_written, recorder.handed_over
@@ -80,7 +89,8 @@ class Workers:
             self.by_uid[metadata["uid"]] = self._by_name[metadata["namespace"], metadata["name"]] = worker
 
     def backend_for(self, workflow: Object, job_cache: JobCache) -> ClusterBackend:
-        return ClusterBackend(self._api, workflow, job_cache, self._answer_cache, self._options, self._clock)
+        locks = self._locks_in(workflow["metadata"]["namespace"])
+        return ClusterBackend(self._api, workflow, job_cache, self._answer_cache, locks, self._options, self._clock)
 
     def on_job(self, job: Object, gone: bool) -> None:
         self._stop_if_restored(JOBS, job, gone)
@@ -95,18 +105,20 @@ class Workers:
             self._wake((answer["metadata"]["namespace"], answer["spec"]["workflow"]))
 
     async def prepare(self) -> None:
-        """Lists the Answers. This precedes any reconcile, or a wait could time out although it has been answered."""
+        """Lists Answers and CronWorkflows. Without that, a wait could time out although it has been answered."""
         while True:
             try:
                 self._unknown_workflows.update(await self._answer_cache.relist(self._namespaces))
+                await self.schedules.relist()
+                self.watches_cron_workflows = not self.schedules.why_off
                 return
             except TransientError as error:
-                log.warning("cannot list Answers: %s", error)
+                log.warning("cannot list Answers and CronWorkflows: %s", error)
                 await asyncio.sleep(2)
 
     async def resync_forever(self) -> None:
         """Lists Workflows and Answers at intervals, because a watch misses what is deleted while it relists."""
-        relist_at = self._clock() + _RELIST_SECONDS
+        relist_at, poll_at = self._clock() + _RELIST_SECONDS, self._clock() + _POLL_SECONDS
         while True:
             await asyncio.sleep(2)
             try:
@@ -114,21 +126,38 @@ class Workers:
                 if self._clock() >= relist_at:
                     relist_at = self._clock() + _RELIST_SECONDS
                     await self._relist()
+                    await self.schedules.relist()
+                elif self._clock() >= poll_at and not self.watches_cron_workflows:
+                    poll_at = self._clock() + _POLL_SECONDS
+                    await self.schedules.relist()
             except TransientError as error:
                 log.warning("cannot list Workflows and Answers: %s", error)
 
     async def close(self) -> None:
         tasks = [worker.task for worker in self.by_uid.values()]
-        for uid in list(self.by_uid):
-            self._remove(uid)
-        for task in self._restored_stop_tasks.values():
+        for task in (*tasks, *self._restored_stop_tasks.values()):
             task.cancel()
+        self.by_uid.clear()
+        for locks in self._locks.values():
+            locks.close()
+        await self.schedules.close()
         await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _work(self, backend: ClusterBackend, reconciler: Reconciler) -> None:
         current_workflow.set(f"{backend.owner.namespace}/{backend.owner.name}")
         with contextlib.closing(backend):
+            await self.schedules.wait_until_admitted(backend.workflow)
             await reconciler.run(backend.woken)
+            self._release_locks(backend)
+
+    def _locks_in(self, namespace: str) -> NamespaceLocks:
+        if namespace not in self._locks:
+            self._locks[namespace] = NamespaceLocks(self._api, namespace)
+        return self._locks[namespace]
+
+    def _release_locks(self, deleted: ClusterBackend) -> None:
+        late_create_seconds = self._options.grace if deleted.create_may_land else 0
+        self._locks_in(deleted.owner.namespace).on_workflow_deleted(deleted.owner.uid, late_create_seconds)
 
     def _stop_if_restored(self, resource: Resource, found: Object, gone: bool) -> None:
         uid = found["metadata"]["uid"]
@@ -142,6 +171,8 @@ class Workers:
         uid = found["metadata"].get("labels", {}).get(UID_LABEL, "")
         if on_event(self._job_cache_of(found["metadata"]["namespace"], uid), found, gone=gone) and uid in self.by_uid:
             self.by_uid[uid].backend.woken.set()
+        if uid not in self.by_uid or self.by_uid[uid].task.done():
+            self._locks_in(found["metadata"]["namespace"]).on_ownerless(found)
 
     def _job_cache_of(self, namespace: str, uid: str) -> JobCache:
         if (namespace, uid) not in self._job_caches:
@@ -158,6 +189,7 @@ class Workers:
         if worker := self.by_uid.pop(uid, None):
             owner = worker.backend.owner
             worker.task.cancel()
+            self._release_locks(worker.backend)
             self._job_caches.pop((owner.namespace, uid), None)
             if self._by_name.get((owner.namespace, owner.name)) is worker:
                 del self._by_name[owner.namespace, owner.name]
@@ -183,12 +215,16 @@ class Workers:
     async def _relist(self) -> None:
         """Catches up with the Workflows and Answers that exist, and drops the workers of deleted Workflows."""
         absent = set(self.by_uid) | {uid for _, uid in self._job_caches}
+        absent.update(*(locks.workflow_uids for locks in self._locks.values()))
         for namespace in self._namespaces:
             async for found in self._api.each(WORKFLOWS.path(namespace), brief=True):
                 absent.discard(found["metadata"]["uid"])
                 await self._catch_up(found["metadata"])
-        for uid in absent:
+        for uid in sorted(absent):
             self._remove(uid)
+        for locks in self._locks.values():
+            for uid in sorted(locks.workflow_uids & absent):
+                locks.on_workflow_deleted(uid)
         self._job_caches = {key: job_cache for key, job_cache in self._job_caches.items() if key[1] not in absent}
         for key in await self._answer_cache.relist(self._namespaces):
             self._wake(key)

@@ -30,6 +30,7 @@ class Launch:
     inject_shell: bool
     workspace: Workspace | None
     output_paths: tuple[str, ...] = ()  # Sorted by the outputs' names.
+    locks: tuple[tuple[str, str], ...] = ()  # The request id and the name of each lock under which the Job runs.
     pack: "Pack | None" = None  # If this is set, the fields from `step` on describe the pack's first item.
 
 
@@ -59,6 +60,12 @@ class Note:
     is_blocked: bool = False  # The cause is a fault that someone may have to fix, so it is worth an Event.
 
 
+@dataclass(frozen=True)
+class Expiry:
+    at: float | None = None  # When to delete the Workflow.
+    warning: str = ""  # Why it is not deleted, although a ttl applies to it.
+
+
 @dataclass
 class Actions:
     """Each evaluation of the tree fills a new Actions, so a request is repeated until the facts show that it is met."""
@@ -75,3 +82,4 @@ class Actions:
     invalid: str = ""  # Why the run cannot begin.
     wake_at: float | None = None  # When to decide again, even if nothing else happens.
     waits_for_slot: bool = False  # Some Job is waiting for a slot under maxJobs.
+    expiry: Expiry = Expiry()

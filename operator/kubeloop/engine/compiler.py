@@ -15,6 +15,7 @@ from kubeloop.api.steps import Graph, Step
 from kubeloop.engine.nodes.call import CallNode, CompiledTemplate
 from kubeloop.engine.nodes.finally_ import FinallyNode, expose_run, expose_step
 from kubeloop.engine.nodes.group import GroupNode, GroupStep
+from kubeloop.engine.nodes.lock import LockNode
 from kubeloop.engine.nodes.loop.executor import SingleItemExecutor
 from kubeloop.engine.nodes.loop.node import LoopNode
 from kubeloop.engine.nodes.loop.packs import PackExecutor
@@ -50,6 +51,8 @@ def compile_workflow(text: str) -> CompiledWorkflow:
         root = TimeoutNode(spec.timeout, root)
     if spec.finally_:
         root = FinallyNode("workflow", root, _hook_steps(spec.finally_, "", "finally"), expose_run)
+    if spec.lock is not None:
+        root = LockNode(spec.lock, root)
     return CompiledWorkflow(spec, root)
 
 
@@ -103,12 +106,14 @@ def _step(step: Step, place: str | None) -> Node:
 
 
 def _body(step: Step, place: str | None) -> Node:
-    """The action with its `timeout`, `retry` and `wait`. A loop runs this node for each item, unless it uses packs."""
+    """The action with its `timeout`, `retry`, `lock` and `wait`. A loop with no packs runs this for each item."""
     node = _action(step, place)
     if node is not None and step.timeout is not None:
         node = TimeoutNode(step.timeout, node, from_first_program=True, is_one_program=step.run is not None)
     if node is not None and step.retry is not None:
         node = RetryNode(step.retry, node)
+    if node is not None and step.lock is not None:
+        node = LockNode(step.lock, node)
     if step.wait is not None:
         return WaitNode(step.wait, inputs_of(step), node)
     assert node is not None

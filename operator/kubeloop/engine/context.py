@@ -31,6 +31,7 @@ class DecisionContext:
     evaluator: Evaluator
     verdicts: dict[str, Verdict]  # By the Answer's UID.
     now: float
+    scheduled_at: str = ""
     work_left: int = WORK_PER_DECISION
     answers: dict[tuple[str, str], list[Answer]] = field(default_factory=dict)  # By ("id", id) or ("key", key).
 
@@ -55,6 +56,8 @@ class EvalContext:
         self.actions = Actions()
         self.is_final = True  # False once a node has asked for another evaluation.
         self.jobs_running = self.jobs_pausing_timeout = 0  # These count only the nodes that have been evaluated so far.
+        self.lock_waiters = 0  # So does this.
+        self.lock_places: set[tuple[str, str]] = set()  # The step and the lock's name of each waiting request so far.
         self.max_jobs = min(controls.max_jobs or self.settings.default_max_jobs, self.settings.max_jobs_ceiling)
         jobs = decision_ctx.facts.jobs
         self._unused_slots = self.max_jobs - sum(observation.stage.holds_slot for observation in jobs.values())

@@ -8,6 +8,7 @@ from kubeloop.engine.address import Address
 from kubeloop.engine.compiler import compile_workflow
 from kubeloop.engine.context import DecisionContext, EvalContext
 from kubeloop.engine.desired import Desired
+from kubeloop.engine.expiry import expiry_of
 from kubeloop.engine.facts import Answer, Facts, Settings
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state.model import Outcome, RunState, State, Verdict, copy_of
@@ -37,7 +38,9 @@ def decide(
     It raises FetchRequired if a page or a Kubernetes object must be read first. The caller reads it and calls again.
     """
     state = copy_of(state)
-    decision_ctx = DecisionContext(desired.identity, settings, facts, values, evaluator, dict(state.verdicts), now)
+    decision_ctx = DecisionContext(
+        desired.identity, settings, facts, values, evaluator, dict(state.verdicts), now, desired.scheduled_at
+    )
     state.controls = desired.spec.controls(state.controls)
     restore.hold_if_restored(state, desired, decision_ctx)
     lifecycle.handle_tokens(state, desired, decision_ctx)
@@ -50,6 +53,7 @@ def decide(
             break
     verdicts = answers.collect_verdicts(state, decision_ctx, {question.id for question in actions.questions})
     restore.note_uid(state, desired.identity.uid)
+    actions.expiry = expiry_of(state.run, desired, settings)
     values.trim_cache()
     return Decision(state, actions, verdicts)
 

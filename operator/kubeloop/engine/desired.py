@@ -1,4 +1,4 @@
-"""The desired state: a Workflow's spec and tokens, as its owner last wrote them."""
+"""The desired state: a Workflow's spec, tokens and other metadata, as its owner last wrote them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -57,3 +57,5 @@ class Desired:
     identity: Identity
     spec: Spec
     tokens: dict[str, str] = field(default_factory=dict)  # By verb, such as `retry`.
+    scheduled_at: str = ""
+    managed_by: str = ""  # The deployment tool that would create the Workflow again if it were deleted.

@@ -1,11 +1,13 @@
 """The engine's input: the operator's settings, and what is known of Jobs, Answers and other objects."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
 from kubeloop.api.constants import Reason
+from kubeloop.engine.state.model import LockStage
 from kubeloop.limits import MIB
 
 
@@ -21,6 +23,8 @@ class Settings:
     # Whether to pause after repeated lost pods. False if a program is lost only when kubeloop itself is stopped.
     backs_off: bool = True
     unresponsive_node_timeout: float | None = None  # When to give up a pod on such a node. None means never.
+    default_ttl: float = math.inf  # For a Workflow that sets no `ttl`.
+    deletes_expired: bool = True  # False if no process is left to delete a Workflow after its run.
 
 
 class Stage(Enum):
@@ -133,6 +137,15 @@ class Answer:
 
 
 @dataclass(frozen=True)
+class LockReply:
+    """What the table of locks says to one request."""
+
+    stage: LockStage = LockStage.WAITING  # The stage that the request may move to.
+    message: str = ""  # Whom it waits for.
+    is_deadlocked: bool = False  # It must fail, so that the others in a cycle can go on.
+
+
+@dataclass(frozen=True)
 class Missing:
     """Stands in for an object that could not be fetched."""
 
@@ -161,3 +174,4 @@ class Facts:
     looks_restored: bool = False  # The backend has found signs of a restore. It counts only if the state holds no UID.
     # Whether the decision has taken so long that it should admit no more items.
     is_overdue: Callable[[], bool] = lambda: False
+    locks: Mapping[str, LockReply] = field(default_factory=dict)  # By request id. Only stored requests get a reply.

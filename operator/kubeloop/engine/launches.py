@@ -99,6 +99,7 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         inject_shell=run.inject_shell,
         workspace=ctx.workspace,
         output_paths=tuple(paths.values()),
+        locks=scope.locks,
     )
 
 

@@ -107,6 +107,7 @@ def _start(state: State, spec: Spec, number: int, decision_ctx: DecisionContext)
         spec.structure_hash,
         decision_ctx.now,
         warnings=spec.warnings[:20],
+        scheduled_at=decision_ctx.scheduled_at,
     )
     state.uid = state.run.uid = decision_ctx.identity.uid
     state.restart, state.restored, state.declined = False, False, ""

@@ -59,6 +59,7 @@ class Scope(msgspec.Struct, frozen=True):
     defaults: tuple[tuple[Definition, Mapping[str, Any]], ...] = ()
     reviewed: Mapping[str, Any] = {}  # Inputs that an `input-review` answer has replaced.
     timers: tuple[TimeoutState, ...] = ()  # The timeouts that start when a container below this node does.
+    locks: tuple[tuple[str, str], ...] = ()  # The request id and the name of each lock that is held above this node.
     # What it may do.
     stop: Stop | None = None
     timed_out_path: str | None = None  # The innermost enclosing step whose timeout has expired.

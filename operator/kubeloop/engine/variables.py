@@ -25,7 +25,8 @@ def variables_in(scope: Scope) -> Variables:
                 outcomes = {name: siblings[name] for siblings, readable in scope.steps for name in readable}
                 return LazyMap(outcomes, lambda name: step_variable(name, outcomes[name], ctx.values))
             case "workflow":
-                run = {"run": ctx.run.number, "startedAt": show_time(ctx.run.started_at)}
+                run: dict[str, Any] = {"run": ctx.run.number, "startedAt": show_time(ctx.run.started_at)}
+                run["scheduledAt"] = ctx.run.scheduled_at or None
                 return vars(ctx.identity) | run | scope.extras.get("workflow", {})
             case "attempt":
                 return scope.attempt

@@ -17,7 +17,7 @@ LOOP_FIELDS = ("results", "failures", "states")
 FIELDS = {
     "iteration": ("item", "index", "number", "first", "last", "length", "parent", "previous"),
     "batch": ("index", "results"),
-    "workflow": ("name", "namespace", "uid", "run", "startedAt", "phase", "error"),
+    "workflow": ("name", "namespace", "uid", "run", "startedAt", "scheduledAt", "phase", "error"),
     "result": ("index", "item", "phase", "output", "error", "attempts", "startedAt", "finishedAt"),
     "answer": ("data", "by", "comment"),
 }

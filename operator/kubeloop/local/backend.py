@@ -9,10 +9,13 @@ from typing import Any, TypeVar
 
 from kubeloop.engine.actions import Actions
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Answer, Missing, ObjectKey, Observation, Settings, Stage
+from kubeloop.engine.facts import Answer, LockReply, Missing, ObjectKey, Observation, Settings, Stage
 from kubeloop.engine.snapshots import TEMPLATE
-from kubeloop.engine.state.model import Verdict
+from kubeloop.engine.state.lock_requests import LockRequest
+from kubeloop.engine.state.model import LockStage, Verdict
+from kubeloop.engine.state.values import DamagedState
 from kubeloop.limits import MIB
+from kubeloop.local import locks
 from kubeloop.local.commands import LocalEnvironment, missing_object_message
 from kubeloop.local.folder import Folder, read_json, write_atomically, write_json
 from kubeloop.local.processes import Processes
@@ -23,7 +26,7 @@ from kubeloop.reconcile.reconciler import Reconciler
 
 T = TypeVar("T")
 
-SETTINGS = Settings(storage_budget=4096 * MIB, needs_images=False, packs=False, backs_off=False)
+SETTINGS = Settings(storage_budget=4096 * MIB, needs_images=False, packs=False, backs_off=False, deletes_expired=False)
 _WRITE_INTERVAL = 0.25
 _POLL_SECONDS = 0.1
 
@@ -43,6 +46,9 @@ class LocalBackend:
             None  # The run and state page when pages were last checked.
         )
         self._unreferenced_pages: set[str] = set()
+        self._lock_requests: list[LockRequest] = []
+        self._lock_replies: Mapping[str, LockReply] = {}
+        self._locks_are_stale = False  # The last exchange with the table of locks failed.
 
     async def run(self) -> None:
         """Reconciles the Workflow until the task is cancelled, and then stops its programs."""
@@ -57,13 +63,18 @@ class LocalBackend:
             await self._processes.close()
 
     async def _poll(self) -> None:
-        """Polls the folder for edits and Answers that other kubeloop commands have written."""
+        """Polls the folder for the edits, Answers and released locks of other kubeloop commands."""
         while True:
             await asyncio.sleep(_POLL_SECONDS)
             try:
                 self._read_folder()
             except FileNotFoundError:
                 return  # The folder has been deleted. The next status write raises WorkflowDeleted.
+            if any(request.stage is LockStage.WAITING for request in self._lock_requests):
+                try:
+                    self._exchange_locks()
+                except (TransientError, DamagedState):
+                    self.woken.set()  # The reconciler meets the same error, and reports it.
 
     def _read_folder(self) -> None:
         stat = self._folder.workflow.stat()
@@ -88,6 +99,27 @@ class LocalBackend:
 
     def answers(self) -> Sequence[Answer]:
         return [answer for answer in self._answers.values() if answer is not None]
+
+    def locks(self) -> Mapping[str, LockReply]:
+        if self._locks_are_stale:
+            self._exchange_locks()
+        return self._lock_replies
+
+    def on_locks_stored(self, requests: list[LockRequest]) -> None:
+        if requests != self._lock_requests:
+            self._lock_requests = requests
+            self._exchange_locks()
+
+    def _exchange_locks(self) -> None:
+        self._locks_are_stale = True
+        try:
+            replies = locks.exchange(self._folder, self._lock_requests)
+        except OSError as error:
+            raise TransientError(f"cannot update the table of locks: {error}") from error
+        self._locks_are_stale = False
+        if replies != self._lock_replies:
+            self._lock_replies = replies
+            self.woken.set()
 
     async def run_blocking(self, work: Callable[[], T]) -> T:
         return work()
@@ -146,6 +178,9 @@ class LocalBackend:
             for name in unreferenced & self._unreferenced_pages:
                 (self._folder.pages / name).unlink()
             self._unreferenced_pages = unreferenced
+
+    async def delete(self, workflow: Object) -> float:
+        raise AssertionError("SETTINGS turns expiry off")
 
     async def collect_garbage(self) -> float | None:
         return None

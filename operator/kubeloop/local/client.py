@@ -65,6 +65,16 @@ class LocalClient:
         paths = sorted(state_root().glob(f"{'*' if everywhere else self.namespace}/*/workflow.json"))
         return [found for path in paths if (found := Folder(path.parent).read())]
 
+    async def cron_workflow(self, name: str) -> Object | None:
+        """Always None, since no local process stays to follow a schedule."""
+        return None
+
+    async def cron_workflows(self, everywhere: bool) -> list[Object]:
+        return []
+
+    async def patch_cron_workflow(self, name: str, spec: Object) -> Object:
+        raise InputError("CronWorkflows run only on a cluster")
+
     async def wait_for_change(self, workflow: Object, seconds: float) -> None:
         if self._backend_and_task is None:
             await asyncio.sleep(min(seconds, _POLL_SECONDS))

@@ -6,7 +6,8 @@ from typing import Any, Protocol, TypeVar
 
 from kubeloop.api.kinds import KeepJobs
 from kubeloop.engine.actions import Actions
-from kubeloop.engine.facts import Answer, ObjectKey, Observation
+from kubeloop.engine.facts import Answer, LockReply, ObjectKey, Observation
+from kubeloop.engine.state.lock_requests import LockRequest
 from kubeloop.engine.state.model import Verdict
 
 T = TypeVar("T")
@@ -54,6 +55,12 @@ class Backend(Protocol):
     def answers(self) -> Sequence[Answer]:
         """The Answers whose status is still Pending."""
 
+    def locks(self) -> Mapping[str, LockReply]:
+        """The replies to the stored requests for locks, by request id."""
+
+    def on_locks_stored(self, requests: list[LockRequest]) -> None:
+        """Tells the backend which locks the stored state holds or waits for. It releases any others."""
+
     async def run_blocking(self, work: Callable[[], T]) -> T:
         """Runs CPU-bound work that may take a long time."""
 
@@ -74,6 +81,12 @@ class Backend(Protocol):
 
     def on_state_stored(self, references: StateReferences) -> None:
         """Tells the backend what the stored state names, so that it can let go of the rest."""
+
+    async def delete(self, workflow: Object) -> float:
+        """Raises WorkflowDeleted, unless the Workflow has changed since this version or must stay a little longer.
+
+        It then returns the seconds after which to decide again.
+        """
 
     async def collect_garbage(self) -> float | None:
         """Does a little cleanup. Returns the seconds until more is due, or None if there is no more."""

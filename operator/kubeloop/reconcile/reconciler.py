@@ -1,7 +1,7 @@
 """The reconcile loop of one Workflow: read, decide, store and act.
 
-No Job starts or stops, and no Answer gets its verdict, until the state that asks for it is stored. Routine changes are
-delayed, so that several share one status write.
+No Job starts or stops, no lock changes hands, and no Answer gets its verdict, until the state that asks for it is
+stored. Routine changes are delayed, so that several share one status write.
 """
 
 import asyncio
@@ -12,17 +12,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from kubeloop.api.constants import ENDED, TOKENS, Phase, Reason, token_annotation
+from kubeloop.api.constants import ENDED, SCHEDULED_AT_ANNOTATION, TOKENS, Phase, Reason, token_annotation
 from kubeloop.engine.decide import Decision, decide
 from kubeloop.engine.desired import Desired, Identity, Spec
 from kubeloop.engine.facts import Facts, FetchRequired, Missing, ObjectKey, Settings
 from kubeloop.engine.snapshots import POLL_SECONDS
+from kubeloop.engine.state.lock_requests import LockRequest, lock_requests
 from kubeloop.engine.state.model import State
 from kubeloop.engine.state.values import DamagedState, ValueStore
 from kubeloop.engine.status.build import Headline, build_status, conditions, headline
 from kubeloop.expressions import sandbox
 from kubeloop.reconcile.backend import Backend, Object, StateConflict, StateReferences, TransientError, WorkflowDeleted
 from kubeloop.reconcile.state_codec import NewerFormat, decode_state, encode_state, state_page, supply_pages
+from kubeloop.spec.gitops import managing_tool
 
 log = logging.getLogger("kubeloop")
 
@@ -50,10 +52,11 @@ class Reconciler:
         """Drops the state that is in memory, so that the next reconcile loads it again."""
         self._state: State | None = None
         self._values = ValueStore()
-        self._stored_from: object = None  # The state, headline and generation of the last status write.
+        self._stored_from: object = None  # The state, headline, generation and expiry of the last status write.
         # A newer status whose write was not confirmed, and may have been applied.
         self._unconfirmed_status: Object | None = None
         self._stored_stops: set[str] = set()  # The Jobs that the stored state already asks to stop or to read.
+        self._stored_locks: list[LockRequest] = []
         self._changed_at: float | None = None  # When the oldest unwritten change was made.
         self._next_write_at = 0.0
 
@@ -106,13 +109,18 @@ class Reconciler:
             self.status = await self.backend.load()
             self._unconfirmed_status = None  # That write was based on an older status, so it can no longer be applied.
             self._state = await decode_state(self.status.get("state", ""), self.backend.read_page)
-        desired = await self._desired()
+            self._note_stored_locks(self._state)
+        workflow = self.backend.workflow
+        desired = await self._desired(workflow)
         decision = await self._decide(desired, self._state)
         self._state, actions = decision.state, decision.actions
 
         write_at = self._write_due_at(decision, desired.spec)
         has_effects = (
-            actions.launches or decision.verdicts or {*actions.stops, *actions.unaccounted} - self._stored_stops
+            actions.launches
+            or decision.verdicts
+            or {*actions.stops, *actions.unaccounted} - self._stored_stops
+            or lock_requests(decision.state) != self._stored_locks
         )
         if write_at is not None and (has_effects or write_at <= self.clock()):
             await self._write(decision, desired.spec)
@@ -131,12 +139,17 @@ class Reconciler:
             return self.clock()
         if not actions.live:
             self._values.trim_cache(keep_bytes=0)
+        if (expires_at := actions.expiry.at) is not None and expires_at <= self.clock():
+            expires_at = self.clock() + await self.backend.delete(workflow)
         cleanup_in = await self.backend.collect_garbage()
-        times = (actions.wake_at, write_at, None if cleanup_in is None else self.clock() + cleanup_in)
+        times = (actions.wake_at, write_at, expires_at, None if cleanup_in is None else self.clock() + cleanup_in)
         return min((at for at in times if at is not None), default=None)
 
-    async def _desired(self) -> Desired:
-        workflow = self.backend.workflow
+    def _note_stored_locks(self, state: State) -> None:
+        self._stored_locks = lock_requests(state)
+        self.backend.on_locks_stored(self._stored_locks)
+
+    async def _desired(self, workflow: Object) -> Desired:
         metadata = workflow["metadata"]
         if self._spec is None or self._spec.generation != metadata["generation"]:
             self._spec = await self.backend.run_blocking(
@@ -144,7 +157,9 @@ class Reconciler:
             )
         annotations = metadata.get("annotations") or {}
         tokens = {verb: annotations.get(token_annotation(verb), "") for verb in TOKENS}
-        return Desired(Identity(metadata["name"], metadata["namespace"], metadata["uid"]), self._spec, tokens)
+        identity = Identity(metadata["name"], metadata["namespace"], metadata["uid"])
+        scheduled_at = annotations.get(SCHEDULED_AT_ANNOTATION, "")
+        return Desired(identity, self._spec, tokens, scheduled_at, managing_tool(metadata))
 
     async def _decide(self, desired: Desired, state: State) -> Decision:
         """Calls `decide()`, and again after each fetch that it requires, until it returns a Decision."""
@@ -155,7 +170,9 @@ class Reconciler:
             # Read the clock before the facts, so that they include every Answer that arrived before `now`.
             now = self.clock()
             is_overdue = partial(self._is_overdue, now)
-            facts = Facts(backend.jobs(), backend.answers(), self._objects, backend.looks_restored, is_overdue)
+            facts = Facts(
+                backend.jobs(), backend.answers(), self._objects, backend.looks_restored, is_overdue, backend.locks()
+            )
             try:
                 decision = await backend.run_blocking(
                     partial(decide, desired, state, facts, self._values, self.settings, sandbox, now)
@@ -174,7 +191,7 @@ class Reconciler:
     def _write_due_at(self, decision: Decision, spec: Spec) -> float | None:
         """When to write status, or None if nothing has changed. A new phase or generation is written at once."""
         head = headline(decision.state, decision.actions, spec)
-        if (decision.state, head, spec.generation) == self._stored_from:
+        if (decision.state, head, spec.generation, decision.actions.expiry) == self._stored_from:
             self._changed_at = None
             return None
         now = self.clock()
@@ -204,7 +221,8 @@ class Reconciler:
         head = headline(state, decision.actions, spec)
         if status != self.status or self._unconfirmed_status:
             await self._send(status, head.is_blocked)
-        self.status, self._stored_from = status, (state, head, spec.generation)
+        self.status, self._stored_from = status, (state, head, spec.generation, decision.actions.expiry)
+        self._note_stored_locks(state)
         self._stored_stops = {*decision.actions.stops, *decision.actions.unaccounted}
         self._changed_at, self._next_write_at = None, self.clock() + self.write_interval
 

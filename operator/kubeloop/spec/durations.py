@@ -1,5 +1,6 @@
 """Parses and formats durations such as 500ms, 90s and 1h30m."""
 
+import math
 import re
 
 from kubeloop.errors import InputError
@@ -17,6 +18,11 @@ def parse_duration(text: object) -> float:
     if seconds > _LONGEST:
         raise InputError(f"{text!r} is longer than ten years: write a shorter duration")
     return seconds
+
+
+def parse_ttl(text: object) -> float:
+    """Parses a duration, or `never`, which gives infinity."""
+    return math.inf if text == "never" else parse_duration(text)
 
 
 def show_duration(seconds: float) -> str:

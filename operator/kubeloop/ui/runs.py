@@ -10,11 +10,13 @@ from kubeloop.api.steps import Step
 from kubeloop.client import control
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.client.reader import RunReader
+from kubeloop.client.schedules import why_unattended as why_cron_is_unattended
 from kubeloop.engine.resume import can_retry
 from kubeloop.engine.state.results import length_of, running_in
 from kubeloop.engine.state.values import DamagedState
 from kubeloop.engine.state.view import NodeView, view_of
 from kubeloop.reconcile.backend import Object, TransientError
+from kubeloop.schedule.status import describe_missed
 from kubeloop.ui.details import details_of
 from kubeloop.ui.outline import OutlineNode, find, outline_of
 from kubeloop.ui.pages import PageCache
@@ -38,6 +40,19 @@ def summary_of(workflow: Object) -> Object:
         "phase": status.get("phase", Phase.PENDING),
         "createdAt": workflow["metadata"]["creationTimestamp"],
         "failed": sum(count.get("failed", 0) for count in counts),
+    }
+
+
+def schedule_summary_of(cron: Object) -> Object:
+    """A CronWorkflow's row in the list."""
+    spec, status = cron["spec"], cron.get("status", {})
+    notes = (why_cron_is_unattended(cron), status.get("message"), *status.get("warnings", ()))
+    missed = [describe_missed(each) for each in status.get("missed", ())[-1:]]
+    return {field: status.get(field) for field in ("nextScheduleTime", "lastSuccessfulTime", "lastResult")} | {
+        "name": cron["metadata"]["name"],
+        "schedule": f"{spec['schedule']} ({spec.get('timeZone', 'UTC')})",
+        "suspended": bool(spec.get("suspend")),
+        "message": next(filter(None, (*notes, *missed)), ""),
     }
 
 

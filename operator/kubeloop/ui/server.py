@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import secrets
 import socket
 import time
 from collections.abc import AsyncIterator
@@ -12,13 +13,14 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from kubeloop.client import control
+from kubeloop.client import control, schedules
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.state.values import DamagedState
 from kubeloop.errors import InputError
 from kubeloop.formats import json_codec
 from kubeloop.formats.display import printable
 from kubeloop.reconcile.backend import Object, TransientError
+from kubeloop.schedule.children import Trigger, build_workflow
 from kubeloop.ui import details, items, runs
 from kubeloop.ui.guard import ADDRESS, Guard
 from kubeloop.ui.outline import find, outline_of
@@ -87,6 +89,8 @@ class _Routes:
             web.get("/static/{file}", self._file),
             web.get("/api/site", self._connection_info),
             web.get("/api/runs", self._list),
+            web.get("/api/schedules", self._list_schedules),
+            web.post("/api/schedules/{name:[a-z0-9][a-z0-9.-]*}/{verb:suspend|resume|run}", self._control_schedule),
             web.get(run, self._run),
             web.get(run + "/items", self._items),
             web.get(run + "/logs", self._logs),
@@ -107,6 +111,19 @@ class _Routes:
 
     async def _list(self, request: web.Request) -> web.Response:
         return _json([runs.summary_of(workflow) for workflow in await self._client.workflows(everywhere=False)])
+
+    async def _list_schedules(self, request: web.Request) -> web.Response:
+        return _json([runs.schedule_summary_of(cron) for cron in await schedules.listable_cron_workflows(self._client)])
+
+    async def _control_schedule(self, request: web.Request) -> web.Response:
+        name, verb = request.match_info["name"], request.match_info["verb"]
+        cron = await schedules.cron_workflow_named(self._client, name)
+        if verb != "run":
+            await self._client.patch_cron_workflow(name, {"suspend": True if verb == "suspend" else None})
+            return _json({"warning": control.gitops_warning(cron, verb)})
+        workflow = build_workflow(cron, int(time.time()), Trigger.MANUAL)
+        workflow["metadata"]["name"] = workflow["metadata"].pop("generateName") + secrets.token_hex(3)
+        return _json({"started": (await self._client.apply(workflow))["metadata"]["name"]})
 
     async def _run(self, request: web.Request) -> web.Response:
         """A long poll: if the browser already has this version of the run, waits a few seconds for a newer one."""

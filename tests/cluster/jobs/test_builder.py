@@ -6,8 +6,9 @@ import re
 import pytest
 
 from kubeloop.api.kinds import Workspace
+from kubeloop.api.labels import label_value
 from kubeloop.cluster.jobs.builder import Claim, build_claim, build_job
-from kubeloop.cluster.ownership import UID_LABEL, controller_of, label_value
+from kubeloop.cluster.ownership import UID_LABEL, controller_of
 from kubeloop.cluster.pages import PART_BYTES, config_map_name, lay_out
 from kubeloop.engine.actions import Launch
 from kubeloop.engine.desired import Identity

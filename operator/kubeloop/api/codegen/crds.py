@@ -8,6 +8,7 @@ from typing import Any
 
 from kubeloop.api.base import Model
 from kubeloop.api.constants import GROUP, VERSION
+from kubeloop.api.cron import CronWorkflowSpec, CronWorkflowStatus
 from kubeloop.api.kinds import AnswerSpec, TemplateSpec, WorkflowSpec
 from kubeloop.api.status import AnswerStatus, WorkflowStatus
 
@@ -48,6 +49,23 @@ KINDS = (
         WorkflowStatus,
         (PHASE, _column("Progress", ".status.progress"), _column("Run", ".status.run", "integer", 1), AGE, MESSAGE),
         ("loop", "loops"),
+    ),
+    Kind(
+        "CronWorkflow",
+        "Creates a Workflow at each time of a schedule.",
+        CronWorkflowSpec,
+        CronWorkflowStatus,
+        (
+            _column("Schedule", ".spec.schedule"),
+            _column("Timezone", ".spec.timeZone"),
+            _column("Suspend", ".spec.suspend", "boolean"),
+            _column("Next", ".status.nextScheduleTime"),
+            _column("Last result", ".status.lastResult.phase"),
+            _column("Last success", ".status.lastSuccessfulTime", "date"),
+            AGE,
+            MESSAGE,
+        ),
+        ("cronloop", "cronloops"),
     ),
     Kind("WorkflowTemplate", "A reusable definition, for a Workflow or a step to run.", TemplateSpec, None, (AGE,)),
     Kind(

@@ -45,6 +45,7 @@ _VALUES: dict[str, Schema] = {
     "operator.helperImage": {"type": "string", "minLength": 1},
     "operator.startTimeout": {"type": "string", "pattern": r"^([0-9]+(\.[0-9]+)?(ms|[dhms]))+$"},
     "operator.unresponsiveNodeTimeout": {"type": "string", "pattern": r"^([0-9]+(\.[0-9]+)?(ms|[dhms]))*$"},
+    "operator.defaultTtl": {"type": "string", "pattern": r"^([0-9]+(\.[0-9]+)?(ms|[dhms]))*$"},
     "operator.logLevel": {"enum": ["debug", "info", "warning", "error"]},
     "lease.seconds": {"type": "integer", "minimum": 2},
     "metrics.port": {"type": "integer", "minimum": 1, "maximum": 65535},

@@ -6,6 +6,7 @@ from pydantic.json_schema import models_json_schema
 
 from kubeloop.api.codegen.crds import KINDS, Schema
 from kubeloop.api.constants import API_VERSION
+from kubeloop.api.cron import ScheduledWorkflow
 
 
 def build_schema(notice: str) -> str:
@@ -35,13 +36,18 @@ def build_reference(notice: str) -> str:
     lines = ["# Field reference", "", f"<!-- {notice} -->", "", "`kubectl explain loop.spec.steps` has the same text."]
     lines += [
         "",
-        "Every duration takes an [expression](expressions.md), and so does every number whose type includes string.",
+        "Unless its row says otherwise, every duration takes an [expression](expressions.md), and so does every number",
+        "whose type includes string.",
     ]
     spec_models = models_json_schema([(kind.spec, "validation") for kind in KINDS])[1]["$defs"]
     model_names = [model.__name__ for model in roots]
     for name in model_names:  # The list grows during the loop, as _type_of finds references to more models.
         lines += ["", f"## {name}", "", "| Field | Type | Meaning |", "|---|---|---|"]
-        for field, schema in models[name]["properties"].items():
+        fields = models[name]["properties"]
+        if name == ScheduledWorkflow.__name__:
+            lines[-2:-2] = ["It has every field of [WorkflowSpec](#workflowspec), and these:", ""]
+            fields = {field: fields[field] for field in fields if field not in models["WorkflowSpec"]["properties"]}
+        for field, schema in fields.items():
             required = "Required. " * (field in models[name].get("required", ()))
             kind = _type_of(schema, model_names)
             is_literal = name in spec_models and kind in ("integer", "number", "list of integer")

@@ -2,9 +2,10 @@
 
 import time
 
+from kubeloop.cli.commands.schedules import control_cron_workflow
 from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import say, warn
-from kubeloop.client import control
+from kubeloop.client import control, schedules
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.resume import can_retry
 from kubeloop.errors import InputError
@@ -23,6 +24,9 @@ _CONFIRMATIONS = {
 async def control_workflow(connection: ConnectionOptions, name: str, verb: str, steps: list[str]) -> None:
     """Runs the command named by `verb`. `steps` holds the values of `retry --step`."""
     async with connection.client() as client:
+        if cron := await schedules.cron_workflow_meant_by(client, name):
+            await control_cron_workflow(client, cron, verb)
+            return
         workflow = await control.workflow_named(client, name)
         if verb in ("retry", "restart") and control.is_unhandled(workflow, "cancel"):
             advice = (

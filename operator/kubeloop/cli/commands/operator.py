@@ -6,7 +6,7 @@ from typer import Option
 
 from kubeloop.cli.options import Context, Kubeconfig
 from kubeloop.limits import MIB
-from kubeloop.spec.durations import parse_duration
+from kubeloop.spec.durations import parse_duration, parse_ttl
 
 
 async def operator(
@@ -23,6 +23,9 @@ async def operator(
     unresponsive_node_timeout: Annotated[
         str | None, Option(help="Give up a pod whose node has not responded for this long. By default, never.")
     ] = None,
+    default_ttl: Annotated[
+        str, Option(help="Delete a finished Workflow that sets no ttl after this long, such as 7d.")
+    ] = "never",
     lease_name: Annotated[str, Option(help="Operators that share a Lease take turns.")] = "kubeloop",
     lease_namespace: Annotated[str | None, Option(help="By default the first --namespace, or its own.")] = None,
     lease_seconds: Annotated[int, Option(min=2, help="How long a standby waits for a silent leader.")] = 15,
@@ -44,7 +47,13 @@ async def operator(
         lease_namespace=lease_namespace,
         lease_name=lease_name,
         lease_seconds=lease_seconds,
-        settings=Settings(max_jobs, max_jobs_ceiling, storage_budget_mib * MIB, unresponsive_node_timeout=node_timeout),
+        settings=Settings(
+            max_jobs,
+            max_jobs_ceiling,
+            storage_budget_mib * MIB,
+            unresponsive_node_timeout=node_timeout,
+            default_ttl=parse_ttl(default_ttl),
+        ),
         jobs=JobOptions(helper_image, parse_duration(start_timeout), grace=2 * lease_seconds),
         metrics_port=metrics_port,
     )

@@ -1,14 +1,15 @@
 """The `plan` command, which shows the graph and the batches as far as they can be known without running anything."""
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import count, groupby
+from itertools import count, groupby, islice
 from typing import Any
 
-from kubeloop.api.kinds import Definition
+from kubeloop.api.kinds import Definition, WorkflowSpec
 from kubeloop.api.lists import ConfigMapSource
-from kubeloop.api.steps import ForEach, Graph, Step
+from kubeloop.api.steps import ForEach, Graph, Lock, Step
 from kubeloop.cli.input.files import Inputs
 from kubeloop.cli.output.terminal import counted, say
 from kubeloop.engine.state.index_set import show_span
@@ -29,6 +30,7 @@ from kubeloop.spec.parameters import with_defaults
 
 _BATCHES_SHOWN = 20
 _ITEMS_SHOWN = 6
+_TIMES_SHOWN = 5
 
 
 @dataclass
@@ -45,9 +47,16 @@ class Box:
 def show_plan(inputs: Inputs, output: str) -> None:
     definitions: list[tuple[Document, Definition, dict[str, Any]]]
     definitions = [(doc, spec, spec.params or {}) for doc, spec in inputs.workflows]
+    definitions += ((doc, spec, spec.params or {}) for doc, spec, _ in inputs.cron_workflows)
+    schedules = {id(doc): schedule for doc, _, schedule in inputs.cron_workflows}
     for document, spec, params in definitions or [(doc, spec, {}) for doc, spec in inputs.templates.values()]:
         planner, box = _Planner(inputs), Box(document.body["metadata"].get("name", "workflow"))
         params = planner.params_from(spec) | params
+        if schedule := schedules.get(id(document)):
+            box.details += ["suspended"] if document.body["spec"].get("suspend") else []
+            box.batches = [f"at {schedule.show(at)}" for at in islice(schedule.after(time.time()), _TIMES_SHOWN)]
+        if isinstance(spec, WorkflowSpec) and spec.lock:
+            box.details.append(_lock(spec.lock))
         if template := getattr(spec, "template", None):
             planner.add_call(box, template, params)
         box.children += planner.boxes(apply_defaults(spec), params)
@@ -58,8 +67,8 @@ def show_plan(inputs: Inputs, output: str) -> None:
                 else _text_lines(box, "")
             )
         )
-    if not (inputs.workflows or inputs.templates):
-        raise InputError("the files hold no Workflow and no WorkflowTemplate")
+    if not (definitions or inputs.templates):
+        raise InputError("the files hold no Workflow, CronWorkflow or WorkflowTemplate")
 
 
 class _Planner:
@@ -89,6 +98,7 @@ class _Planner:
                 self._add_loop(box, step, step.for_each, params)
             if step.wait is not None:
                 box.details.append(f"waits for {step.wait.for_ or step.wait.duration}")
+            box.details += [_lock(step.lock)] if step.lock else []
             if step.retry is not None:
                 limit = step.retry.limit
                 box.details.append(
@@ -180,6 +190,10 @@ def _batches(step: Step, source: Source) -> list[str]:
         )
         start += length
     return lines + ([f"and {counted(source.count - start, 'more item')}"] if start < source.count else [])
+
+
+def _lock(lock: Lock) -> str:
+    return f"holds the lock {lock.name}" + (f" of {lock.slots} slots" if lock.slots != 1 else "")
 
 
 def _label(item: Any) -> str:

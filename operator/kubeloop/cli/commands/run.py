@@ -14,6 +14,7 @@ from kubeloop.api.constants import GROUP, Phase
 from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.input.files import Inputs, InvalidInput, TemplateToRun, read_inputs
 from kubeloop.cli.input.parameters import ParameterOptions
+from kubeloop.cli.input.stored import stored_cron_workflow
 from kubeloop.cli.options import exit_code_of
 from kubeloop.cli.output.summary import report_end
 from kubeloop.cli.output.terminal import INTERRUPTED, say, warn
@@ -62,9 +63,20 @@ def run(connection: ConnectionOptions, options: RunOptions) -> int:
     if options.name is not None and not OBJECT_NAME.fullmatch(options.name):
         raise InputError(f"--name: {options.name!r} {NOT_AN_OBJECT_NAME}")
     template = asyncio.run(_template_named(options.template, connection)) if options.template else None
+    cron = stored_cron_workflow(connection, options.files)
+    if cron and (options.template or options.retry or options.restart):
+        raise InputError("cronloop/NAME starts a new Workflow. For an existing one, use `kubeloop retry` or `restart`")
     inputs = read_inputs(
-        options.files, options.parameters, local=connection.local, self_contained=connection.local, template=template
+        [] if cron else options.files,
+        options.parameters,
+        local=connection.local,
+        self_contained=connection.local,
+        template=template,
+        cron=cron,
+        to_run=True,
     )
+    if cron and cron["spec"].get("concurrencyPolicy", "Allow") != "Allow" and (active := cron["status"].get("active")):
+        warn(f"{active[0]} is still active, and concurrencyPolicy does not hold back a Workflow that you start")
     manifest = inputs.only_workflow()[0].body
     connection = replace(connection, namespace=_namespace(inputs, connection))
     metadata = manifest["metadata"]

@@ -2,50 +2,53 @@
 
 import asyncio
 import sys
-import time
 
 from kubeloop.cli.commands.answer import how_to_answer
 from kubeloop.cli.commands.results import print_json
+from kubeloop.cli.commands.schedules import show_cron_status
 from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.progress import Rates
 from kubeloop.cli.output.summary import exit_code, report_end, report_failures
-from kubeloop.cli.output.terminal import rough_duration, say, table, warn
+from kubeloop.cli.output.tables import cron_table, workflow_table
+from kubeloop.cli.output.terminal import say, warn
 from kubeloop.cli.output.watch import follow, watch_workflow
-from kubeloop.client import control
+from kubeloop.client import control, schedules
 from kubeloop.client.interface import WorkflowClient
-from kubeloop.engine.times import read_time
 from kubeloop.errors import InputError
 from kubeloop.reconcile.backend import Object
 
 _WAITS_SHOWN = 10
-_MESSAGE_WIDTH = 100
 
 
-async def show_list(connection: ConnectionOptions, everywhere: bool, output: str) -> None:
+async def show_list(connection: ConnectionOptions, kind: str | None, everywhere: bool, output: str) -> None:
+    """With no `kind`, text shows both kinds, and JSON only the Workflows."""
+    only_crons = kind is not None and schedules.cron_name_in(f"{kind}/name") is not None
+    if not (kind is None or only_crons or kind.lower() in ("loop", "loops", "workflow", "workflows")):
+        raise InputError(f"cannot list {kind}: give workflows or cronworkflows, or leave it out for both")
     async with connection.client() as client:
-        workflows = await client.workflows(everywhere)
+        workflows = [] if only_crons else await client.workflows(everywhere)
+        crons = await client.cron_workflows(everywhere) if only_crons else []
+        if kind is None and output == "text":
+            crons = await schedules.listable_cron_workflows(client, everywhere)
     if output == "json":
-        print_json(workflows)
-    elif not workflows:
-        print("There are no Workflows" + ("." if everywhere else f" in {client.namespace}."), file=sys.stderr)
+        print_json(workflows or crons)
+    elif not (workflows or crons):
+        where = "." if everywhere else f" in {client.namespace}."
+        print(f"There are no {'CronWorkflows' if only_crons else 'Workflows'}{where}", file=sys.stderr)
     else:
-        rows = [["NAMESPACE", "NAME", "PHASE", "PROGRESS", "AGE", "MESSAGE"], *map(_row, workflows)]
-        say(table([row if everywhere else row[1:] for row in rows]))
-
-
-def _row(workflow: Object) -> list[str]:
-    metadata, status = workflow["metadata"], workflow.get("status", {})
-    age = rough_duration(time.time() - read_time(metadata["creationTimestamp"]))
-    message = status.get("message", "" if "phase" in status else "nothing has picked it up")
-    first = message.split("\n")[0][:_MESSAGE_WIDTH]
-    shown = first + "..." * (first != message)
-    return [metadata["namespace"], metadata["name"], status.get("phase", ""), status.get("progress", ""), age, shown]
+        tables = (workflows and workflow_table(workflows, everywhere), crons and cron_table(crons, everywhere))
+        say("\n\n".join(text for text in tables if text))
 
 
 async def show_status(connection: ConnectionOptions, name: str, watch: bool, interruptions: bool, output: str) -> int:
     if watch and interruptions:
         raise InputError("give --watch or --interruptions, not both")
     async with connection.client() as client:
+        if cron := await schedules.cron_workflow_meant_by(client, name):
+            if watch or interruptions:
+                raise InputError(f"{name} is a CronWorkflow: name one of its Workflows, or leave out the option")
+            await show_cron_status(client, connection, cron, output)
+            return 0
         if watch:
             return await (_watch_json(client, name) if output == "json" else _watch(client, connection, name))
         workflow = await control.workflow_named(client, name)

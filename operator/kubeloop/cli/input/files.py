@@ -4,6 +4,7 @@ Errors are collected, so that the user sees them all at once, each with its file
 """
 
 import re
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -17,11 +18,15 @@ from kubeloop.cli.input.object_checks import config_map_problems, manifest_probl
 from kubeloop.cli.input.parameters import ParameterOptions, set_params
 from kubeloop.cli.output.terminal import counted, say, warn
 from kubeloop.engine.lifecycle import survives_api_server
+from kubeloop.engine.times import read_time
 from kubeloop.errors import InputError, InvalidSpec, Problem
 from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import NO_BREAK_SPACE, suggest
 from kubeloop.formats.manifests import Document, read_manifests
 from kubeloop.formats.text import position, read_file
+from kubeloop.schedule.children import Trigger, build_workflow
+from kubeloop.schedule.times import Schedule
+from kubeloop.schedule.validation import check_cron_workflow, under_workflow, workflow_spec_of
 from kubeloop.spec import external_refs
 from kubeloop.spec.validation import Checked, check_template, check_workflow, parse
 from kubeloop.spec.validation.masked_problems import find_masked_problems
@@ -59,6 +64,7 @@ class Inputs:
     documents: list[Document] = field(default_factory=list)
     workflows: list[tuple[Document, WorkflowSpec]] = field(default_factory=list)
     templates: dict[str, tuple[Document, TemplateSpec]] = field(default_factory=dict)
+    cron_workflows: list[tuple[Document, WorkflowSpec, Schedule]] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # Errors that prevent a new run, but do not prevent an existing run from resuming.
@@ -74,6 +80,12 @@ class Inputs:
         return self.templates[name][1] if name in self.templates else None
 
     def only_workflow(self) -> tuple[Document, WorkflowSpec]:
+        if not self.workflows and self.cron_workflows:
+            name = self.cron_workflows[0][0].body["metadata"]["name"]
+            raise InputError(
+                f"the files hold no Workflow. Apply the CronWorkflow with kubectl, and `kubeloop run cronloop/{name}` "
+                "starts it now. With --local, files that hold one CronWorkflow run it once"
+            )
         if not self.workflows and self.templates:
             raise InputError(f"the files hold no Workflow: run a template with `run --template {min(self.templates)}`")
         if len(self.workflows) != 1:
@@ -91,10 +103,14 @@ def read_inputs(
     local: bool = False,
     self_contained: bool = False,
     template: TemplateToRun | None = None,
+    cron: dict[str, Any] | None = None,
+    to_run: bool = False,
 ) -> Inputs:
     """Reads and validates the files. Prints the warnings, and raises InvalidInput if there are errors.
 
-    `self_contained` means that no cluster will supply a template or a ConfigMap that the files lack.
+    `self_contained` means that no cluster will supply a template or a ConfigMap that the files lack. `cron` is a
+    CronWorkflow from the cluster. With `to_run`, it is replaced by a Workflow for the present time, and so is a lone
+    CronWorkflow in self-contained files.
     """
     inputs = Inputs()
     no_break_spaces = [hint for path in _expand_folders(files) or files for hint in _read_documents(path, inputs)]
@@ -102,6 +118,13 @@ def read_inputs(
         _check(document, inputs)
     if template is not None:
         _add_workflow_for(template, inputs, self_contained)
+    inputs.documents += [Document("", cron)] if cron else []
+    crons = _of_kind(inputs, "CronWorkflow")
+    is_replaced = to_run and bool(cron or self_contained) and len(crons) == 1 and not _of_kind(inputs, "Workflow")
+    for document in crons:
+        _check_cron_workflow(document, inputs, warns=not is_replaced)  # The Workflow's check gives the same warnings.
+    if is_replaced and not inputs.errors:
+        _replace_by_workflow(crons[0], inputs)
     for document in _of_kind(inputs, "Workflow"):
         _set_params(document, parameters, inputs, local)
         _check(document, inputs)
@@ -115,9 +138,11 @@ def read_inputs(
     return inputs
 
 
-def read_for_new_run(files: list[Path], parameters: ParameterOptions, *, local: bool) -> Inputs:
+def read_for_new_run(
+    files: list[Path], parameters: ParameterOptions, *, local: bool, cron: dict[str, Any] | None = None
+) -> Inputs:
     """Like `read_inputs`, but also refuses the errors that only prevent a new run."""
-    inputs = read_inputs(files, parameters, local=local)
+    inputs = read_inputs(files, parameters, local=local, cron=cron)
     if inputs.new_run_errors:
         raise InvalidInput(inputs.new_run_errors)
     return inputs
@@ -178,6 +203,28 @@ def _add_workflow_for(template: TemplateToRun, inputs: Inputs, self_contained: b
     inputs.documents.append(Document("", body))
 
 
+def _check_cron_workflow(document: Document, inputs: Inputs, *, warns: bool) -> None:
+    raw, created = document.body.get("spec"), document.body["metadata"].get("creationTimestamp")
+    try:
+        checked = check_cron_workflow(
+            raw, read_time(created) if created and not document.file else time.time(), sandbox
+        )
+    except InvalidSpec as error:
+        inputs.add_errors(document, error.problems)
+    else:
+        spec = parse(WorkflowSpec, workflow_spec_of(document.body["spec"]))
+        inputs.cron_workflows.append((document, spec, checked.schedule))
+        inputs.warnings += _with_positions(document, checked.warnings if warns else [])
+
+
+def _replace_by_workflow(cron: Document, inputs: Inputs) -> None:
+    workflow = build_workflow(cron.body, int(time.time()), Trigger.MANUAL)
+    if namespace := cron.body["metadata"].get("namespace"):
+        workflow["metadata"]["namespace"] = namespace
+    inputs.documents = [Document("", workflow) if each is cron else each for each in inputs.documents]
+    inputs.cron_workflows = []
+
+
 def _of_kind(inputs: Inputs, kind: str) -> list[Document]:
     return [doc for doc in inputs.documents if (doc.body["apiVersion"], doc.body["kind"]) == (API_VERSION, kind)]
 
@@ -213,10 +260,17 @@ def _check_external_refs(inputs: Inputs, local: bool, self_contained: bool) -> N
     """Checks each spec against the templates and ConfigMaps that it names."""
     objects = inputs.objects()
     definitions: list[tuple[Document, Definition]] = [*inputs.workflows, *inputs.templates.values(), *inputs.invalid]
+    definitions += ((document, spec) for document, spec, _ in inputs.cron_workflows)
+
+    def placed(document: Document, problems: Iterable[Problem]) -> list[str]:
+        return _with_positions(
+            document, under_workflow(problems) if document.body["kind"] == "CronWorkflow" else problems
+        )
+
     for document, spec in definitions:
-        inputs.add_errors(document, external_refs.call_problems(spec, inputs.template_named, sandbox))
+        inputs.errors += placed(document, external_refs.call_problems(spec, inputs.template_named, sandbox))
         for problem, is_error in config_map_problems(spec, objects, self_contained):
-            (inputs.errors if is_error else inputs.warnings).extend(_with_positions(document, [problem]))
+            (inputs.errors if is_error else inputs.warnings).extend(placed(document, [problem]))
         absent = [
             (path, name)
             for path, name, _ in external_refs.named_templates(spec)
@@ -224,11 +278,13 @@ def _check_external_refs(inputs: Inputs, local: bool, self_contained: bool) -> N
         ]
         if self_contained:
             why = "WorkflowTemplate {} is in none of the files: name its file on the command line too"
-            inputs.add_errors(document, (Problem((*path[:-1], "template"), why.format(name)) for path, name in absent))
+            inputs.errors += placed(
+                document, (Problem((*path[:-1], "template"), why.format(name)) for path, name in absent)
+            )
     workflows = [(document, spec) for document, spec in definitions if isinstance(spec, WorkflowSpec)]
     for document, workflow in workflows if not local else ():
         for template, problem in external_refs.missing_images(workflow, inputs.template_named):
-            inputs.add_errors(inputs.templates[template][0] if template else document, [problem])
+            inputs.errors += placed(inputs.templates[template][0] if template else document, [problem])
 
 
 def _set_params(document: Document, options: ParameterOptions, inputs: Inputs, local: bool) -> None:

@@ -16,7 +16,7 @@ from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 
 Objects = Mapping[tuple[str, str], dict[str, Any]]
 
-_KINDS = ("Workflow", "WorkflowTemplate", "Answer")
+_KINDS = ("Workflow", "CronWorkflow", "WorkflowTemplate", "Answer")
 _HOW_TO_PORT = "docs/migrating.md has the field to use for each of Argo's"
 _TOP_FIELDS = ("apiVersion", "kind", "metadata", "spec", "status")
 

@@ -54,6 +54,8 @@ def _add_step(parent: Tree, name: str, path: str, view: NodeView, rates: Rates) 
         label.append(printable(f"{INTERRUPTION_STATUSES[question.kind][0]} {question.prompt}".split("\n")[0]), "yellow")
     elif view.sleeps_until is not None:
         label.append(f" until {show_time(view.sleeps_until)}", "yellow")
+    elif view.awaited_lock:
+        label.append(printable(f"waits for the lock {view.awaited_lock}"), "yellow")
     branch = parent.add(label)
     for child_name, child in view.children():
         _add_step(branch, child_name, f"{path}.{child_name}", child, rates)

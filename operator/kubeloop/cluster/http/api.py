@@ -39,6 +39,7 @@ class Resource:
 
 
 WORKFLOWS = Resource(API_VERSION, "workflows")
+CRON_WORKFLOWS = Resource(API_VERSION, "cronworkflows")
 TEMPLATES = Resource(API_VERSION, "workflowtemplates")
 ANSWERS = Resource(API_VERSION, "answers")
 JOBS = Resource("batch/v1", "jobs")
@@ -194,6 +195,19 @@ class Api:
         except ApiError as error:
             if error.code not in (404, 409):
                 raise
+
+    async def delete_if_unchanged(self, path: str, metadata: Object) -> bool:
+        """Deletes the object only if it still has this UID and resourceVersion. Returns whether it is gone."""
+        preconditions = {field: metadata[field] for field in ("uid", "resourceVersion")}
+        try:
+            await self.raw(
+                Request("DELETE", path, {}, {"propagationPolicy": "Background", "preconditions": preconditions})
+            )
+        except ApiError as error:
+            if error.code not in (404, 409):
+                raise
+            return error.code == 404
+        return True
 
     async def log(self, namespace: str, pod: str, seconds: float = 30, **query: str) -> bytes:
         return await self.raw(Request("GET", PODS.path(namespace, pod, "log"), query, accept="*/*", seconds=seconds))

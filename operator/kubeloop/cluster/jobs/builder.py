@@ -1,20 +1,22 @@
 """Builds the manifests of Jobs and of the workspace's claim. This module sends no requests."""
 
+import json
 from dataclasses import dataclass, replace
 from typing import Any
 
 from kubeloop.api.constants import INDEX_LABEL, STEP_LABEL
 from kubeloop.api.kinds import Workspace
+from kubeloop.api.labels import label_value
 from kubeloop.cluster.jobs.pack_builder import build_pack
 from kubeloop.cluster.ownership import (
     ADDRESS,
+    LOCKS,
     PACK,
     PAGES,
     PATH,
     QUEUE_LABEL,
     RUN_LABEL,
     UID_LABEL,
-    label_value,
     owned_metadata,
 )
 from kubeloop.cluster.pages import FilePages, config_map_name
@@ -90,6 +92,7 @@ def build_job(owner: Identity, launch: Launch, files: FilePages, claim: Claim | 
         ours[INDEX_LABEL] = str(launch.index)
     labels = metadata["labels"] = _NOT_BACKED_UP | launch.pod.get("labels", {}) | metadata["labels"] | ours
     annotations = launch.pod.get("annotations", {}) | {PATH: launch.path} | ({PACK: "true"} if launch.pack else {})
+    annotations |= {LOCKS: json.dumps(dict(launch.locks))} if launch.locks else {}
     metadata["annotations"] = annotations | {ADDRESS: launch.address, PAGES: ",".join(files.pages)}
     on_pod = {"kubectl.kubernetes.io/default-container": MAIN} | annotations
     template = {"metadata": {"labels": labels, "annotations": on_pod}, "spec": spec}

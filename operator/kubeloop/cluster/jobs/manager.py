@@ -58,6 +58,7 @@ class JobManager:
         self._options, self._clock = options, clock
         self._claim: tuple[Workspace, Claim] | None = None
         self._refused_until: float | None = None
+        self.is_creating = False  # A create has been sent, and its reply has not come.
 
     async def launch(self, launches: list[Launch], on_send: Callable[[], None]) -> None:
         """Creates the Jobs one at a time, so that they start in order."""
@@ -92,7 +93,11 @@ class JobManager:
         job = build_job(self._owner, launch, files, claim, self._options.helper_image)
         log.debug("creating a Job", extra={"step": launch.path, "job": launch.job, "run": launch.run})
         on_send()
-        self._cache.on_job(await create_owned(self._api, JOBS, self._owner, job))
+        self.is_creating = True
+        try:
+            self._cache.on_job(await create_owned(self._api, JOBS, self._owner, job))
+        finally:
+            self.is_creating = False
 
     async def _claim_for(self, workspace: Workspace) -> Claim:
         if self._claim is None or self._claim[0] is not workspace:

@@ -12,6 +12,7 @@ Fields marked "resume" are read and written only by engine/resume.py, which expl
 
 from __future__ import annotations
 
+from enum import StrEnum
 from typing import Any
 
 import msgspec
@@ -331,9 +332,28 @@ class CallState(Tagged, tag="call"):
     inner: LiveState | None = None
 
 
-LiveState = (
-    ProgramState | PackState | GroupState | LoopState | RetryState | TimeoutState | FinallyState | WaitState | CallState
-)
+class LockStage(StrEnum):
+    """engine/nodes/lock.py explains why a grant takes two steps."""
+
+    WAITING = "waiting"
+    GRANTED = "granted"
+    HELD = "held"
+
+
+class LockState(Tagged, tag="lock"):
+    id: str  # Unique to this request for the lock.
+    name: str
+    slots: int
+    step: str
+    asked_at: float
+    stage: LockStage = LockStage.WAITING
+    is_deferred: bool = False  # An earlier item of the same loop is waiting, so this one has no place in the queue yet.
+    is_withdrawn: bool = False  # The run is suspended, so others may go first.
+    inner: LiveState | None = None
+
+
+WrapperState = RetryState | TimeoutState | FinallyState | WaitState | CallState | LockState  # Each has an `inner`.
+LiveState = ProgramState | PackState | GroupState | LoopState | WrapperState
 
 
 class ClosedQuestion(Untagged):
@@ -371,6 +391,7 @@ class RunState(Untagged):
     edited_steps: dict[str, str] = {}  # By path, the hash of what last ran, for steps not run since they were edited.
     resume_warnings: list[str] = []  # Warnings that the next resume clears.
     uid: str = ""  # The Workflow's UID when the run began, so that idempotency keys stay the same after a restore.
+    scheduled_at: str = ""  # The Workflow's scheduled-at annotation when the run began.
 
 
 class Controls(Untagged):
@@ -429,7 +450,7 @@ def _copy_of_node(node: Any) -> Any:
     if isinstance(node, GroupState):
         children = {name: _copy_of_node(child) for name, child in node.children.items()}
         return replace(_decode_node(_encode(replace(node, children={}))), children=children)
-    if isinstance(node, RetryState | TimeoutState | FinallyState | WaitState | CallState):
+    if isinstance(node, WrapperState):
         return replace(_decode_node(_encode(replace(node, inner=None))), inner=_copy_of_node(node.inner))
     return _decode_node(_encode(node))
 

@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from kubeloop.api.constants import Phase
+from kubeloop.api.constants import Phase, Reason
 from kubeloop.engine.state.model import (
     FinallyState,
     GroupState,
     LiveState,
+    LockStage,
+    LockState,
     LoopState,
     Outcome,
     PackState,
     ProgramState,
     Question,
     RetryState,
+    RunState,
     WaitState,
 )
 
@@ -26,6 +29,7 @@ class NodeView:
     finally_outcomes: list[LiveState | Outcome] = field(default_factory=list)  # Includes any that is still running.
     question: Question | None = None
     sleeps_until: float | None = None  # When a sleep, or the pause before a retry, ends.
+    awaited_lock: str = ""
     attempt: int = 1
     started: bool = True
     started_at: float | None = None  # Set only for a step that has not ended.
@@ -91,28 +95,41 @@ def view_of(node: LiveState | Outcome | None) -> NodeView:
             view.sleeps_until = None if node.question or node.released else node.deadline
         elif isinstance(node, RetryState):
             view.attempt, view.sleeps_until = node.attempt, node.next_try_at
+        elif isinstance(node, LockState) and node.stage is LockStage.WAITING:
+            view.awaited_lock = node.name
         node = node.inner
     return view
 
 
+def top_level_steps(run: RunState) -> dict[str, NodeView]:
+    """The run's top-level steps by name, including those that have not started."""
+    # A run can end before it reaches its steps, such as when it is cancelled while it waits for its lock.
+    skipped = Outcome(Phase.SKIPPED, Reason.UPSTREAM_FAILED, attempts=0) if isinstance(run.root, Outcome) else None
+    return {name: view_of(skipped) for name in run.names} | dict(view_of(run.root).children())
+
+
 def programs_in(node: LiveState | Outcome | None) -> Iterator[ProgramState]:
     """The state of each Job that has been named and has not ended, at any depth below the node."""
-    if node is None or isinstance(node, Outcome):
-        return
     if isinstance(node, ProgramState):
         yield node
-        return
+    for child in live_children(node):
+        yield from programs_in(child)
+
+
+def live_children(node: LiveState | Outcome | None) -> list[LiveState]:
+    """The entries directly below the node that have started and have not ended."""
+    if node is None or isinstance(node, Outcome | ProgramState):
+        return []
     children: list[LiveState | Outcome | None]
     if isinstance(node, PackState):
         children = [node.job.program if node.job else None]
     elif isinstance(node, GroupState):
-        children = [child for child in node.children.values() if type(child) is not Outcome]
+        children = [*node.children.values()]
     elif isinstance(node, LoopState):
         children = [*node.live.values(), node.batch.after if node.batch else None]
     else:
         children = [node.inner, node.finally_state if isinstance(node, FinallyState) else None]
-    for child in children:
-        yield from programs_in(child)
+    return [child for child in children if child is not None and not isinstance(child, Outcome)]
 
 
 def walk(view: NodeView, path: str = "") -> Iterator[tuple[str, NodeView]]:

@@ -11,9 +11,20 @@ from kubeloop.engine.answers import status_after
 from kubeloop.engine.desired import Spec
 from kubeloop.engine.lifecycle import end_message, survives_api_server
 from kubeloop.engine.state import index_set
-from kubeloop.engine.state.model import AnswerRecord, Checkpoints, LoopState, Outcome, Question, RunState, State
+from kubeloop.engine.state.lock_requests import lock_requests
+from kubeloop.engine.state.model import (
+    AnswerRecord,
+    Checkpoints,
+    LockStage,
+    LockState,
+    LoopState,
+    Outcome,
+    Question,
+    RunState,
+    State,
+)
 from kubeloop.engine.state.results import length_of, running_in
-from kubeloop.engine.state.view import NodeView, loops_in, view_of
+from kubeloop.engine.state.view import NodeView, loops_in, top_level_steps, view_of
 from kubeloop.engine.status.truncate import truncate
 from kubeloop.engine.times import show_time, show_times
 from kubeloop.formats.display import printable
@@ -21,6 +32,7 @@ from kubeloop.formats.display import printable
 Status = dict[str, Any]
 
 _MAX_OPEN_WAITS_SHOWN = 50
+_MAX_LOCKS_SHOWN = 20
 
 
 @dataclass(frozen=True)
@@ -57,7 +69,7 @@ def headline(state: State, actions: Actions, spec: Spec) -> Headline:
         message = "; ".join(filter(None, ("cancelling", message)))
     elif state.controls.suspend:
         phase, message = Phase.SUSPENDED, "; ".join(filter(None, ("suspended: nothing starts", message)))
-    elif not run.begun:
+    elif not run.begun or (isinstance(run.root, LockState) and run.root.inner is None):
         phase = Phase.PENDING
     return Headline(phase, message, is_blocked=any(note.is_blocked for note in actions.notes[:1]))
 
@@ -71,8 +83,10 @@ def build_status(state: State, actions: Actions, spec: Spec, previous: Status, n
     not_rerun = "" if run is None else edited_steps.describe(edited_steps.succeeded_before_edit(run))
     if run is not None:
         status |= _run_status(run, actions.questions, clipped)
-        warnings = filter(None, (not_rerun, *run.resume_warnings, *run.warnings))
+        warnings = filter(None, (not_rerun, actions.expiry.warning, *run.resume_warnings, *run.warnings))
         status["warnings"] = [printable(warning)[:500] for warning in warnings]
+        status["locks"] = _locks(state, clipped)
+        status["expiresAt"] = None if actions.expiry.at is None else show_time(actions.expiry.at)
     status["conditions"] = conditions(head, _outdated(state, spec, not_rerun), spec.generation, previous, now)
     status["handled"] = state.handled
     status["history"] = [
@@ -86,7 +100,7 @@ def build_status(state: State, actions: Actions, spec: Spec, previous: Status, n
         }
         for past_run in state.history
     ]
-    return truncate(_without_empty(status), clipped)
+    return truncate(without_empty(status), clipped)
 
 
 def conditions(
@@ -102,6 +116,13 @@ def conditions(
         ("Finished", finished, reason, ""),
         ("Outdated", bool(outdated), str(why_outdated), printable(what_is_outdated)[:1000]),
     ]
+    return dated_conditions(wanted, generation, previous, now)
+
+
+def dated_conditions(
+    wanted: list[tuple[str, bool, str, str]], generation: int, previous: Status, now: float
+) -> list[Status]:
+    """Each entry of `wanted` is a type, whether it is true, a reason and a message."""
     since = {(old["type"], old["status"]): old["lastTransitionTime"] for old in previous.get("conditions", ())}
     return [
         {
@@ -136,7 +157,7 @@ def _describe_tolerated_failures(run: RunState) -> str:
 def _run_status(run: RunState, questions: list[Question], clipped: list[str]) -> Status:
     """The fields of status that describe the current run. The name of anything left out is added to `clipped`."""
     root = view_of(run.root)
-    top_level = {name: NodeView(started=False) for name in run.names} | dict(root.children())
+    top_level = top_level_steps(run)
     shown = top_level | dict(loops_in(root))
     steps = {path: _step(view, f"steps.{path}", clipped) for path, view in shown.items()}
     counts = [step["items"] for step in steps.values() if "items" in step]
@@ -173,6 +194,23 @@ def _run_status(run: RunState, questions: list[Question], clipped: list[str]) ->
     }
 
 
+def _locks(state: State, clipped: list[str]) -> list[Status]:
+    requests = sorted(lock_requests(state), key=lambda request: request.stage is LockStage.WAITING)
+    if len(requests) > _MAX_LOCKS_SHOWN:
+        clipped.append("locks")
+    entries = (
+        {
+            "name": request.name,
+            "step": request.step,
+            "phase": "Waiting" if request.stage is LockStage.WAITING else "Held",
+            "slots": request.slots,
+            "askedAt": show_time(request.asked_at),
+        }
+        for request in requests[:_MAX_LOCKS_SHOWN]
+    )
+    return [without_empty(entry) for entry in entries]
+
+
 def interruption(question: Question, answer: AnswerRecord | None = None) -> Status:
     """One entry of `status.interruptions`."""
     entry = {
@@ -184,7 +222,7 @@ def interruption(question: Question, answer: AnswerRecord | None = None) -> Stat
         "key": question.key,
         "openedAt": show_time(question.opened_at),
     }
-    return _without_empty(entry) | ({"by": answer.by, "comment": printable(answer.comment)} if answer else {})
+    return without_empty(entry) | ({"by": answer.by, "comment": printable(answer.comment)} if answer else {})
 
 
 def _step(view: NodeView, field: str, clipped: list[str]) -> Status:
@@ -198,7 +236,7 @@ def _step(view: NodeView, field: str, clipped: list[str]) -> Status:
         step |= {"checkpointCount": 0} | _checkpoints(view.loop.checkpoints)
     elif view.group is not None:
         step |= _checkpoints(view.group.checkpoints)
-    return _without_empty(step)
+    return without_empty(step)
 
 
 def _items(loop: LoopState, ended: bool, field: str, clipped: list[str]) -> Status:
@@ -211,7 +249,7 @@ def _items(loop: LoopState, ended: bool, field: str, clipped: list[str]) -> Stat
         items[f"{name}Indexes"] = index_set.show(members)
         if members.clipped_at is not None:
             clipped.append(f"{field}.items.{name}Indexes")
-    return _without_empty(items)
+    return without_empty(items)
 
 
 def _checkpoints(checkpoints: Checkpoints | None) -> Status:
@@ -229,8 +267,8 @@ def _checkpoints(checkpoints: Checkpoints | None) -> Status:
         }
         for point in checkpoints.newest
     )
-    return {"checkpointCount": checkpoints.count, "checkpoints": [_without_empty(entry) for entry in entries]}
+    return {"checkpointCount": checkpoints.count, "checkpoints": [without_empty(entry) for entry in entries]}
 
 
-def _without_empty(fields: Status) -> Status:
+def without_empty(fields: Status) -> Status:
     return {name: value for name, value in fields.items() if value not in (None, "", [], {})}

@@ -45,6 +45,7 @@ class ValidationContext:
     # Steps that exist, but that can be read only if they are also in `steps`.
     hidden_steps: frozenset[str] = frozenset()
     run_has_ended: bool = False
+    locks: frozenset[str] = frozenset()  # The locks that are held here, if their names have no expression.
     depth: int = 0
     problems: list[Problem] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)

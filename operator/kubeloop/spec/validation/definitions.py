@@ -2,16 +2,19 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
-from kubeloop.api.kinds import Defaults, Definition, Parameter, TemplateSpec, WorkflowSpec, Workspace
+from kubeloop.api.kinds import Defaults, Definition, Parameter, TemplateSpec, Ttl, WorkflowSpec, Workspace
 from kubeloop.errors import InvalidSpec, Problem
 from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.expressions.interpolation import is_dynamic
+from kubeloop.spec.durations import parse_ttl
 from kubeloop.spec.external_refs import params_from, walk
 from kubeloop.spec.parameters import matches, value_problems
 from kubeloop.spec.validation.comparisons import sample_of_config_map_param, samples_of_parameters
 from kubeloop.spec.validation.context import ValidationContext
+from kubeloop.spec.validation.locks import check_lock
 from kubeloop.spec.validation.loops import check_config_map, check_object_name
 from kubeloop.spec.validation.run import QUANTITY, check_env, check_pod, check_resources
 from kubeloop.spec.validation.schema import parse
@@ -57,7 +60,9 @@ def check_workflow(raw: Any, evaluator: Evaluator) -> Checked[WorkflowSpec]:
     ctx.at("timeout").check_duration(spec.timeout)
     if spec.workspace is not None:
         _check_workspace(spec.workspace, ctx.at("workspace"))
-    return _check_definition(spec, ctx)
+    if spec.ttl is not None:
+        _check_ttl(spec.ttl, ctx.at("ttl"), is_one_value=isinstance(raw["ttl"], str))
+    return _check_definition(spec, check_lock(spec.lock, ctx))
 
 
 def check_template(raw: Any, evaluator: Evaluator) -> Checked[TemplateSpec]:
@@ -109,6 +114,14 @@ def _warn_of_likely_mistakes(value: Any, ctx: ValidationContext) -> None:
             _warn_of_likely_mistakes(entry, ctx.at(at))
     elif isinstance(value, str) and "run" in ctx.path and (found := _ARGO_TAG.search(value)):
         ctx.warn(f"{found[0]} stays as it is: expressions are written <% item %>, and reach a script through `env`")
+
+
+def _check_ttl(ttl: Ttl, ctx: ValidationContext, *, is_one_value: bool) -> None:
+    if is_one_value:
+        ctx.try_check(partial(parse_ttl, ttl.succeeded))
+        return
+    for field, value in ttl.raw().items():
+        ctx.at(field).try_check(partial(parse_ttl, value))
 
 
 def _check_workspace(workspace: Workspace, ctx: ValidationContext) -> None:

@@ -19,6 +19,8 @@ def check_packing(step: Step, ctx: ValidationContext) -> None:
     here.check_integer(step.items_per_job, least=1, most=MAX_ITEMS_PER_JOB)
     if step.wait is not None:
         here.refuse("cannot be used with `wait`, since a pack cannot pause: put the wait in a step before the loop")
+    if step.lock is not None:
+        here.refuse("cannot be used with `lock`, since a pack cannot pause: nest the loop in a step with the lock")
     if step.run is None:
         here.refuse("is only valid on a `run` action: join the steps in one script, or leave it out")
         return

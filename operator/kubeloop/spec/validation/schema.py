@@ -6,7 +6,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from kubeloop.api.base import Model
-from kubeloop.api.kinds import Defaults
+from kubeloop.api.kinds import Defaults, WorkflowSpec
 from kubeloop.api.run import Run
 from kubeloop.api.steps import Step
 from kubeloop.errors import FieldPath, InvalidSpec, Problem
@@ -45,6 +45,16 @@ _EQUIVALENT_FIELDS = {
     "onExit": "finally",
     "arguments": "params",
     "activeDeadlineSeconds": "timeout",
+    "synchronization": "lock: {name: NAME, slots: 1}",
+    "mutex": "lock: {name: NAME}",
+    "semaphore": "lock: {name: NAME, slots: 2}",
+    "ttlSecondsAfterFinished": "ttl",
+    "ttlStrategy": "ttl",
+    "jobTemplate": "workflow",
+    "workflowSpec": "workflow",
+    "startingDeadlineSeconds": "startingDeadline",
+    "successfulJobsHistoryLimit": "keep: {succeeded: 3}",
+    "failedJobsHistoryLimit": "keep: {failed: 3}",
 }
 _EXAMPLES = {
     "forEach": "{items: [a, b]}",
@@ -54,6 +64,11 @@ _EXAMPLES = {
     "env": "[{name: A, value: b}]",
     "call": "{template: NAME}",
     "wait": "{for: approval}",
+    "lock": "{name: database}",
+    "ttl": "7d",
+    "keep": "{succeeded: 3, failed: 3}",
+    "schedule": '"0 3 * * *"',
+    "startingDeadline": "30m",
     "needs": "[a]",
     "command": "[echo, hello]",
     **dict.fromkeys(("timeout", "totalTimeout", "duration", "interval", "delay", "maxDelay"), "30s"),
@@ -113,6 +128,12 @@ def _message(field: str, details: list[ErrorDetails]) -> str:
 def _where_it_belongs(field: str, valid_fields: list[str]) -> str:
     """A hint for a field that is valid at another level of the spec, or an empty string."""
     is_step, is_run, is_top = "run" in valid_fields, "script" in valid_fields, "defaults" in valid_fields
+    if is_top and "labels" in valid_fields and field in ("spec", "metadata"):
+        return ": write the fields of the spec, and `labels` and `annotations`, directly under `workflow`"
+    if is_top and "ttl" in valid_fields and field == "schedule":
+        return ": it belongs in the spec of a CronWorkflow"
+    if "schedule" in valid_fields and field in _aliases(WorkflowSpec):
+        return ": it belongs under `workflow`"
     if is_top and field in _aliases(Defaults):
         return ": it belongs under `defaults`, or on a step"
     if is_step and field in _aliases(Run):

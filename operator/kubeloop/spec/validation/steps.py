@@ -8,6 +8,7 @@ from kubeloop.expressions.cel import suggest
 from kubeloop.limits import MAX_STEP_DEPTH
 from kubeloop.spec.graph import Cycle, needs_of, order_of
 from kubeloop.spec.validation.context import ValidationContext
+from kubeloop.spec.validation.locks import check_lock
 from kubeloop.spec.validation.loops import check_loop, check_object_name
 from kubeloop.spec.validation.run import check_run
 from kubeloop.spec.validation.waits import check_wait
@@ -73,6 +74,8 @@ def _check_step(step: Step, ctx: ValidationContext) -> None:
     for field in ("retry", "timeout"):
         if field in written and not actions:
             ctx.at(field).refuse(f"{field} covers the action, and this step has none. A wait has its own `timeout`")
+    if step.lock and not actions:
+        ctx.at("lock").refuse("lock covers the action, and this step has none: nest the wait in a step with the lock")
     ctx.at("when").check_condition(step.when)
     ctx.at("totalTimeout").check_duration(step.total_timeout)
 
@@ -80,6 +83,7 @@ def _check_step(step: Step, ctx: ValidationContext) -> None:
     if step.wait:
         check_wait(step, step.wait, body.at("wait"))
         body = body.with_roots("answer") if step.wait.for_ else body
+    body = check_lock(step.lock, body)
     body.at("timeout").check_duration(step.timeout)
     check_retry(step.retry, body.at("retry"))
     if step.run:

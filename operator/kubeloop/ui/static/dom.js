@@ -50,6 +50,11 @@ function updateElement(old, fresh) {
   update(old, [...fresh.childNodes]);
 }
 
+export function tableOf(columns, rows) {
+  const headings = columns.map((name) => h("th", { scope: "col" }, name));
+  return h("table", {}, h("thead", {}, h("tr", {}, headings)), h("tbody", {}, rows));
+}
+
 /** A group of buttons, of which exactly one is pressed at a time. */
 export function choice(label, names, choose) {
   const press = (name) => {

@@ -1,9 +1,10 @@
 // The list of runs, newest first.
 
 import { get, repeat } from "./api.js";
-import { h, update } from "./dom.js";
+import { h, tableOf, update } from "./dom.js";
 import { ago, clock, epoch, linkTo, number, took } from "./format.js";
 import { badge, bar } from "./phases.js";
+import { schedules } from "./schedules.js";
 
 const COLUMNS = ["Name", "Phase", "Progress", "Started", "Duration", "Message"];
 
@@ -20,22 +21,13 @@ export function showList(main, signal) {
 
   function draw() {
     const shown = runs.filter((run) => `${run.name} ${run.phase}`.toLowerCase().includes(filter.value.toLowerCase()));
-    const head = h(
-      "thead",
-      {},
-      h(
-        "tr",
-        {},
-        COLUMNS.map((name) => h("th", { scope: "col" }, name)),
-      ),
-    );
     const none = runs.length ? "No run matches." : "No runs here yet. `kubeloop run FILE` starts one.";
     body.hidden = false;
-    update(body, shown.length ? h("table", {}, head, h("tbody", {}, shown.map(row))) : h("p.empty", {}, none));
+    update(body, shown.length ? tableOf(COLUMNS, shown.map(row)) : h("p.empty", {}, none));
   }
 
   document.title = "Runs · kubeloop";
-  main.replaceChildren(h("div.row.heading", {}, h("h1", {}, "Runs"), filter), body);
+  main.replaceChildren(schedules(signal), h("div.row.heading", {}, h("h1", {}, "Runs"), filter), body);
   repeat(signal, 2, async () => {
     runs = (await get("runs", {}, signal)).sort((a, b) => began(b) - began(a) || a.name.localeCompare(b.name));
     draw();

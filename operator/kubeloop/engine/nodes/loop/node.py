@@ -39,7 +39,7 @@ from kubeloop.expressions.cel import expression
 from kubeloop.expressions.interpolation import render_integer
 from kubeloop.expressions.lazy import LazyMap
 from kubeloop.expressions.variable_fields import FIELDS
-from kubeloop.limits import MAX_LIVE_ITEMS
+from kubeloop.limits import MAX_ITEMS_AWAITING_LOCKS, MAX_LIVE_ITEMS
 from kubeloop.spec.loop_sources import is_marked_parallel
 
 DEFAULT_MAX_ITERATIONS = 100
@@ -78,6 +78,7 @@ class _LoopEvaluation:
         self.executor = node.pack_executor if node.pack_executor and scope.ctx.settings.packs else node.single_executor
         self.pack_size = self.step.items_per_job if isinstance(self.step.items_per_job, int) else state.pack_size
         self.gathered: list[int] = []  # The items that have been admitted for the next pack, and not yet started.
+        self.earlier_lock_waiters = scope.ctx.lock_waiters  # These are outside this loop.
         # `started_at` is when the item that is being advanced started.
         self.now = self.started_at = round(scope.ctx.now, 2)
 
@@ -178,6 +179,8 @@ class _LoopEvaluation:
             # This backend uses no packs, so run as many items at once as there would have been packs.
             limit = min(limit or MAX_LIVE_ITEMS, -(-state.items.count // self.pack_size))
         if self.scope.suspended or 0 < limit <= len(state.live):
+            return False
+        if ctx.lock_waiters - self.earlier_lock_waiters >= MAX_ITEMS_AWAITING_LOCKS:
             return False
         # A loop may always have one item in flight. Otherwise outer items could fill the run's limits, and then wait
         # for ever for their inner loops.

@@ -1,0 +1,77 @@
+"""What `list`, `status`, `suspend` and `resume` do for a CronWorkflow."""
+
+import asyncio
+import time
+
+from kubeloop.cli.commands.results import print_json
+from kubeloop.cli.connection import ConnectionOptions
+from kubeloop.cli.output.tables import cron_phase, workflow_table
+from kubeloop.cli.output.terminal import indented, rough_duration, say, table, warn
+from kubeloop.client import control, schedules
+from kubeloop.client.interface import WorkflowClient
+from kubeloop.engine.times import read_time
+from kubeloop.errors import InputError
+from kubeloop.reconcile.backend import Object
+from kubeloop.schedule.status import describe_missed
+
+_OPERATOR_WAIT_SECONDS = 5.0
+_CONFIRMATIONS = {
+    "suspend": "is suspended: active Workflows go on, and scheduled times are skipped",
+    "resume": "is resumed",
+}
+
+
+async def show_cron_status(client: WorkflowClient, connection: ConnectionOptions, cron: Object, output: str) -> None:
+    name, spec, status = cron["metadata"]["name"], cron["spec"], cron.get("status", {})
+    if output == "json":
+        print_json(status)
+        return
+    result = status.get("lastResult")
+    facts = {
+        "Schedule": f"{spec['schedule']} ({spec.get('timeZone', 'UTC')})",
+        "Concurrency": spec.get("concurrencyPolicy", "Allow"),
+        "Next": _relative(status.get("nextScheduleTime")) or "none",
+        "Last result": f"{result['phase']}, {result['workflow']}, {_relative(result['finishedAt'])}"
+        if result
+        else "none",
+        "Last success": _relative(status.get("lastSuccessfulTime")) or "none",
+    }
+    say(f"{name}  {cron_phase(cron)}")
+    say(table([[f"  {label}:", text] for label, text in facts.items()]))
+    for text in filter(None, (status.get("message"), *map(describe_missed, status.get("missed", ())))):
+        say(indented(text))
+    if missed := status.get("missed"):
+        span = ("--from", missed[-1]["first"], "--to", missed[-1]["last"])
+        say(f"To run the last of the missed: {connection.command('backfill', name, *span)}")
+    if workflows := await schedules.workflows_of(client, cron):
+        say("\n" + workflow_table([workflow for _, workflow in workflows], everywhere=False))
+    for warning in filter(None, (*status.get("warnings", ()), schedules.why_unattended(cron))):
+        warn(warning)
+
+
+def _relative(text: str | None) -> str:
+    if text is None:
+        return ""
+    seconds = read_time(text) - time.time()
+    return f"{text} (in {rough_duration(seconds)})" if seconds > 0 else f"{text} ({rough_duration(-seconds)} ago)"
+
+
+async def control_cron_workflow(client: WorkflowClient, cron: Object, verb: str) -> None:
+    name = cron["metadata"]["name"]
+    if verb not in _CONFIRMATIONS:
+        raise InputError(f"{name} is a CronWorkflow: {verb} one of its Workflows, which `kubeloop status {name}` lists")
+    if verb == "resume" and not cron["spec"].get("suspend"):
+        say(f"Nothing to resume: {name} is not suspended.")
+        return
+    if warning := control.gitops_warning(cron, verb):
+        warn(warning)
+    cron = await client.patch_cron_workflow(name, {"suspend": True if verb == "suspend" else None})
+    deadline = time.monotonic() + _OPERATOR_WAIT_SECONDS
+    while why := schedules.why_unattended(cron):
+        if time.monotonic() > deadline:
+            say(f"The {verb} is saved, and not yet taken: {why}")
+            return
+        await asyncio.sleep(0.1)
+        cron = await schedules.cron_workflow_named(client, name)
+    upcoming = _relative(cron["status"].get("nextScheduleTime"))
+    say(f"{name} {_CONFIRMATIONS[verb]}." + (f" Next: {upcoming}" if upcoming else ""))
