@@ -44,6 +44,9 @@ nav:
       - expressions.md
       - workflowtemplate.md
       - answer.md
+      - schedules.md
+      - locks.md
+      - expiry.md
       - local.md
       - dashboard.md
   - Operating:

@@ -1,5 +1,6 @@
 # What each file in examples/ must give, here on a cluster and in tests/test_examples.py with --local.
 #   name     the Workflow's, where it is not the file's
+#   scheduled  it is a CronWorkflow, so `kubeloop run` starts it now
 #   answer   the command that answers its wait, without the Workflow's name
 #   outputs  the outputs that must be exactly so; mentions: text that an output must contain
 #   items    the outputs of a loop's items
@@ -47,3 +48,11 @@ wait-sleep:
   outputs: {result: promoted}
 restricted:
   outputs: {greetings: ["hello, Europe", "hello, Asia"]}
+lock:
+  outputs: {migrated: [ada on db1, bob on db1, eve on db2, max on db2]}
+expiry:
+  outputs: {report: sent}
+nightly:
+  scheduled: true
+  outputs: {}
+  mentions: {report: exported south up to 20}

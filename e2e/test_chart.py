@@ -11,11 +11,12 @@ import yaml
 from e2e.harness.programs import ROOT, execute, said, write_manifests
 from e2e.harness.release import CHART, enforce_restricted, objects_in, release, render  # noqa: F401
 from e2e.harness.run import Run
-from e2e.harness.specs import loop, step, tags, workflow
+from e2e.harness.specs import cron_workflow, loop, step, tags, workflow
 
 # ruff: noqa: F811  (`release` is a fixture)
 pytestmark = pytest.mark.no_operator
 
+RELEASED = "646bf82"  # The last release with no CronWorkflows.
 RESTRICTED = ROOT / "examples/restricted.yaml"
 RESTRICTED_OUTPUTS = yaml.safe_load((ROOT / "e2e/examples.yaml").read_text())["restricted"]["outputs"]
 
@@ -30,7 +31,7 @@ def clear_other_tests(api):
 
     A terminating namespace keeps its Workflows until its pods have gone, and refuses what an operator would create.
     """
-    for kind in ("workflows", "answers"):
+    for kind in ("cronworkflows", "workflows", "answers"):
         for name in {each["metadata"]["namespace"] for each in api.call("GET", kind)["items"]}:
             if name.startswith("e2e-"):
                 api.call("DELETE", kind, name)
@@ -42,7 +43,7 @@ def test_the_default_install_is_restricted_and_its_crds_upgrade_and_survive(ns, 
     clear_other_tests(ns.api)
     enforce_restricted(ns)
     enforce_restricted(elsewhere)
-    assert render().stdout.count("helm.sh/resource-policy: keep") == 3, "an uninstall would delete the CRDs"
+    assert render().stdout.count("helm.sh/resource-policy: keep") == 4, "an uninstall would delete the CRDs"
     older = shutil.copytree(CHART, tmp_path / "older")
     answers = older / "templates/crd-answers.yaml"
     answers.write_text(answers.read_text().replace("    plural:", "    shortNames: [oldanswer]\n    plural:"))
@@ -94,6 +95,34 @@ def test_it_works_on_roles_alone_and_is_ready_within_seconds(ns, elsewhere, rele
     made = objects_in(release.helm("get", "manifest", ns.name).stdout)
     assert {found["kind"] for found in made} == {"ServiceAccount", "Role", "RoleBinding", "Service", "Deployment"}
     assert run.ends("Succeeded")["outputs"] == RESTRICTED_OUTPUTS
+    release.assert_never_refused()
+
+
+@pytest.mark.alone  # It removes a CRD for a while.
+def test_an_upgrade_from_the_released_chart_brings_schedules(ns, release, tmp_path):
+    execute("git", "-C", ROOT, "archive", "-o", tmp_path / "chart.tar", RELEASED, "charts/kubeloop")
+    shutil.unpack_archive(tmp_path / "chart.tar", tmp_path)
+    pause = workflow({"name": "pause", "wait": {"duration": "0s"}})
+    options = ("--take-ownership", "--force-conflicts")
+    execute("kubectl", "delete", "crd", "cronworkflows.kubeloop.dev")
+    try:
+        # This is today's operator, with the CRDs and the rights of that release.
+        release.install(*options, chart=tmp_path / "charts/kubeloop", crds={})
+        ns.apply(pause)
+        Run(ns, "flow").ends("Succeeded")
+        old = release.leader()
+        assert "CronWorkflows do not run, since " in release.log(old)
+        assert "kubeloop_cronworkflows_enabled 0" in release.fetch(old, "/metrics").text
+        assert "the CRD for CronWorkflow is not installed" in said(ns.kubeloop("status", "cronloop/x", check=False))
+        release.install(*options, crds={})
+    except BaseException:
+        execute("kubectl", "apply", "--server-side", "--force-conflicts", "-f", ROOT / "crds")
+        raise
+    ns.until(lambda: old not in release.pods(), "the old pod to go")
+    ns.apply(cron_workflow("@every 1s", pause, keep={"succeeded": 0}))
+    ns.until(lambda: "lastSuccessfulTime" in ns.call("GET", "cronworkflows/timed")["status"], "a scheduled success")
+    metric = f'kubeloop_cronworkflow_seconds_since_success{{cronworkflow="timed",namespace="{ns.name}"}}'
+    assert metric in release.fetch(release.leader(), "/metrics").text
     release.assert_never_refused()
 
 

@@ -10,7 +10,7 @@ import yaml
 from e2e.harness.programs import said
 from e2e.harness.release import release  # noqa: F401
 from e2e.harness.run import Run
-from e2e.harness.specs import ask, config_map, loop, manifest, step, template, workflow
+from e2e.harness.specs import ask, config_map, cron_workflow, loop, manifest, step, template, workflow
 from e2e.harness.storage import offer_volume
 
 # ruff: noqa: F811  (`release` is a fixture)
@@ -57,9 +57,13 @@ def test_the_operator_has_the_rights_for_all_that_it_does_and_no_more(ns, log, r
     assert run.results("called")["phase"] == "Succeeded"
     assert run.results("stopped")["phase"] == "Failed"
     operator = f"system:serviceaccount:{ns.name}:{release.name}"
-    for verb, resource in [("get", "secrets"), ("list", "secrets"), ("patch", "workflows"), ("create", "answers")]:
+    for verb, resource in [("get", "secrets"), ("list", "secrets"), ("patch", "cronworkflows"), ("create", "answers")]:
         assert not may(ns, operator, verb, resource)
     ns.until(lambda: len(ns.list("jobs")) == 1, "the Jobs that succeeded to be deleted")
+    pause = workflow({"name": "pause", "wait": {"duration": "1h"}}, lock={"name": "db"})
+    ns.apply(cron_workflow("@every 1s", pause, concurrencyPolicy="Replace", keep={"failed": 0}))
+    replaced = ns.until(lambda: ns.call("GET", "cronworkflows/timed")["status"].get("lastResult"), "a replacement")
+    ns.until(lambda: replaced["workflow"] not in [each["metadata"]["name"] for each in ns.list("workflows")], "`keep`")
     assert "Succeeded" in [event["reason"] for event in ns.list("events", fieldSelector="involvedObject.kind=Workflow")]
     release.assert_never_refused()
 
@@ -99,8 +103,9 @@ def test_who_may_answer_view_and_edit(ns, log, release):
     viewer, editor, admin = (Account(ns, role, role) for role in ("view", "edit", "admin"))
     ns.until(lambda: may(ns, admin.user, "create", "workflows"), "the roles to be aggregated")
     assert [may(ns, who.user, "create", "workflows") for who in (viewer, editor)] == [False, True]
+    assert [may(ns, who.user, "create", "cronworkflows") for who in (viewer, editor)] == [False, True]
     assert not may(ns, viewer.user, "create", "answers")
-    assert not any(may(ns, admin.user, "patch", f"{kind}/status") for kind in ("workflows", "answers"))
+    assert not any(may(ns, admin.user, "patch", f"{kind}/status") for kind in ("workflows", "cronworkflows", "answers"))
     for verb in ("status", "results", "logs"):
         run.command(verb, "--kubeconfig", viewer.kubeconfig)
     run.command("restart", "--kubeconfig", editor.kubeconfig)

@@ -17,6 +17,8 @@ def test_example(ns, example):
     if "workspace:" in file.read_text():
         offer_volume(ns)
     ns.kubectl("apply", "-f", file)
+    if expected.get("scheduled"):
+        ns.kubeloop("run", f"cronloop/{example}", "--name", example, "--detach")
     run = Run(ns, expected.get("name", example))
     if "answer" in expected:
         run.await_waits(1)

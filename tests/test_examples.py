@@ -56,7 +56,7 @@ def test_every_example_has_expectations():
 def test_example(start, example):
     expected = EXPECTED[example]
     name = expected.get("name", example)
-    run = start("run", ROOT / f"examples/{example}.yaml")
+    run = start("run", ROOT / f"examples/{example}.yaml", *(["--name", name] if expected.get("scheduled") else []))
     if "answer" in expected:
         assert any(re.search("kubeloop (approve|answer)", line) for line in run.stdout), "run gave no way to answer"
         verb, *options = expected["answer"]

@@ -7,23 +7,29 @@ import yaml
 from lupa.lua51 import LuaRuntime
 
 from kubeloop.api.codegen.crds import KINDS, build_crd
-from kubeloop.api.constants import TOKENS
+from kubeloop.api.constants import TOKENS, Phase
+from kubeloop.schedule.status import Stall, stalled_status
 from tests.engine.driver import Driver, failing
 from tests.engine.specs import ask, each, job
+from tests.schedule.driver import CronDriver
 
 PATCH = Path(__file__).parents[1] / "deploy/argocd-health.yaml"
 SCRIPT = yaml.safe_load(PATCH.read_text())["data"]["resource.customizations.health.kubeloop.dev_Workflow"]
+CRON_SCRIPT = yaml.safe_load(PATCH.read_text())["data"]["resource.customizations.health.kubeloop.dev_CronWorkflow"]
 
 
 def health(status, generation, tokens=None):
-    lua = LuaRuntime()
     metadata = {"generation": generation}
     if tokens:
         metadata["annotations"] = {f"kubeloop.dev/{verb}": token for verb, token in tokens.items()}
-    workflow = {"metadata": metadata} | ({} if status is None else {"status": status})
+    return run_script(SCRIPT, {"metadata": metadata} | ({} if status is None else {"status": status}))
+
+
+def run_script(script, resource):
+    lua = LuaRuntime()
     # Argo CD leaves most of Lua's libraries closed, so the script gets only what it names here.
-    sandbox = lua.table(obj=lua.table_from(workflow, recursive=True), ipairs=lua.globals().ipairs)
-    found = lua.globals().setfenv(lua.globals().loadstring(SCRIPT), sandbox)()
+    sandbox = lua.table(obj=lua.table_from(resource, recursive=True), ipairs=lua.globals().ipairs)
+    found = lua.globals().setfenv(lua.globals().loadstring(script), sandbox)()
     return found.status, found.message
 
 
@@ -78,3 +84,20 @@ def test_an_end_does_not_answer_what_the_operator_has_not_seen(ended):
     assert health(status, 1, {"restart": "new"}) == ("Progressing", "waiting for the operator to restart")
     assert [health(status, 1, {verb: "new"})[0] for verb in TOKENS] == ["Progressing"] * len(TOKENS)
     assert health(status, 1, {"restart": ""}) == health(status, 1)
+
+
+def test_a_schedule_is_healthy_while_it_waits_and_whatever_its_last_result():
+    def health_of(cron, status=None):
+        found = {
+            "metadata": {"generation": cron.identity.generation},
+            "spec": cron.raw,
+            "status": status or cron.status,
+        }
+        return run_script(CRON_SCRIPT, found)
+
+    cron = CronDriver()
+    assert health_of(cron) == ("Healthy", "next at 2027-01-15T09:00:00Z")
+    assert health_of(cron, {"observedGeneration": -1})[0] == "Progressing"
+    assert health_of(cron.run_until(1).end(1, Phase.FAILED))[0] == "Healthy"
+    assert health_of(cron, stalled_status(Stall("InvalidSpec", "why"), 1, cron.status, 0)) == ("Degraded", "why")
+    assert health_of(cron.edit(suspend=True))[0] == "Suspended"

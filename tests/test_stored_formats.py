@@ -19,6 +19,8 @@ from kubeloop.client.reader import RunReader
 from kubeloop.engine.state.model import FORMAT, LiveState, Record, State, copy_of
 from kubeloop.engine.times import read_time
 from kubeloop.local.folder import Folder
+from kubeloop.reconcile.lock_table import LockTable
+from kubeloop.schedule.state import CronState, decode_cron_state
 from tests.engine.driver import Driver
 from tests.engine.specs import job
 from tests.fixtures import flow
@@ -28,7 +30,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 FLOW = FIXTURES / "format-1" / "flow.yaml"
 # A digest of each format's fields. An older release would drop or misread a new field, so any change needs a new format
 # number.
-DIGESTS = {2: "1ba7e3a7970a"}
+DIGESTS = {2: "231620935cc4"}
 ANSWER = {
     "apiVersion": API_VERSION,
     "kind": "Answer",
@@ -42,6 +44,7 @@ OUTPUTS = {
     "part": {"build": "build", "check": "check"},
     "gate": "gate",
 }
+NEWER_KINDS = {"format-1": ["lock"], "format-2": []}  # The kinds of node state that each format lacks.
 NOT_BEGUN = {"each8", "each9", "each10", "each11", "sweep", "gate"}
 
 
@@ -75,7 +78,7 @@ def fixture(request):
 
 def digest_of_format():
     """A hash of the stored keys, types, defaults and tags. Class names are not stored, so they become numbers."""
-    roots, structs = msgspec.json.schema_components([State, Record], ref_template="{name}")
+    roots, structs = msgspec.json.schema_components([State, Record, CronState, LockTable], ref_template="{name}")
     names = []
 
     def without_names(part):
@@ -114,7 +117,7 @@ def test_a_stored_workflow_resumes(fixture):
 
     async def resume():
         assert world.status["state"].startswith(f"{fixture.name[-1]}:")
-        assert_is_in_mid_run(await world.reader())
+        assert_is_in_mid_run(await world.reader(), without=NEWER_KINDS[fixture.name])
         world.keep_operators()
         world.server.create("answers", ANSWER)
         await world.until(lambda: world.has_ended)
@@ -123,6 +126,25 @@ def test_a_stored_workflow_resumes(fixture):
 
     world.run(resume())
     assert sorted(ran) == sorted(NOT_BEGUN)
+
+
+@pytest.mark.parametrize("number", range(2, FORMAT + 1))
+def test_a_stored_schedule_goes_on(number):
+    world = World()
+    flow.play_in(world)
+    flow.load(world, FIXTURES / f"format-{number}/cluster.json.gz")
+
+    def state():
+        return decode_cron_state(world.server.get("cronworkflows", "timed")["status"]["state"])
+
+    async def resume():
+        stored = state()
+        assert stored.succeeded and stored.active and stored.queue
+        world.keep_operators()
+        await world.until(lambda: state().has_succeeded(stored.queue[-1]))
+        assert state().succeeded[0] == (stored.succeeded[0][0], stored.queue[-1])
+
+    world.run(resume())
 
 
 @pytest.fixture
@@ -159,7 +181,7 @@ def reader_of(folder):
 
 
 def test_stored_local_state_resumes(tmp_path, folder, fixture):
-    assert_is_in_mid_run(reader_of(folder), without=["pack"])
+    assert_is_in_mid_run(reader_of(folder), without=["pack", *NEWER_KINDS[fixture.name]])
     done = kubeloop(tmp_path, "run", fixture / "flow.yaml", "answer.json")
     assert done.returncode == 0, done.stdout + done.stderr
     assert sorted((tmp_path / "ran").read_text().split()) == sorted(NOT_BEGUN | flow.IN_FLIGHT | {"each7"})

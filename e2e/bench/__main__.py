@@ -5,7 +5,7 @@ import asyncio
 import compileall
 import inspect
 
-from e2e.bench import handover, machine, returns, scale
+from e2e.bench import handover, machine, returns, scale, unattended
 from e2e.harness.programs import ROOT
 
 CASES = {
@@ -15,6 +15,9 @@ CASES = {
     "returns": returns.returns,
     "million": scale.million,
     "idle": scale.idle,
+    "schedules": unattended.schedules,
+    "locks": unattended.locks,
+    "year": unattended.year,
     "simulated": machine.simulated,
     "local": machine.local,
     "growth": machine.growth,

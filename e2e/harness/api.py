@@ -11,7 +11,7 @@ from requests.adapters import HTTPAdapter, Retry
 GROUPS = {
     "api/v1": "nodes namespaces pods configmaps secrets events resourcequotas persistentvolumes persistentvolumeclaims",
     "apis/batch/v1": "jobs",
-    "apis/kubeloop.dev/v1alpha1": "workflows workflowtemplates answers",
+    "apis/kubeloop.dev/v1alpha1": "workflows cronworkflows workflowtemplates answers",
     "apis/admissionregistration.k8s.io/v1": (
         "validatingadmissionpolicies validatingadmissionpolicybindings "
         "mutatingadmissionpolicies mutatingadmissionpolicybindings"

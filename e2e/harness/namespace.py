@@ -100,7 +100,7 @@ class Namespace:
         yield "containers' log", (self.log.folder / "log").read_text()
         yield "operator's log", self.operator.log.read_text()[-20_000:]
         yield "workflows", said(self.kubectl("get", "workflows", "-o", "yaml", check=False))[-20_000:]
-        for resources in ("jobs,pods,configmaps,persistentvolumeclaims", "answers"):
+        for resources in ("jobs,pods,configmaps,persistentvolumeclaims", "answers", "cronworkflows"):
             yield resources, said(self.kubectl("get", resources, check=False))[:10_000]
         warnings = "--field-selector=type=Warning,reason!=MissingClusterDNS"
         yield "warnings", said(self.kubectl("get", "events", warnings, check=False))[-5_000:]

@@ -58,6 +58,11 @@ def workflow(*steps, name="flow", **spec):
     return manifest("Workflow", name, {"image": IMAGE, **({"steps": list(steps)} if steps else {}), **fields(spec)})
 
 
+def cron_workflow(schedule, workflow, name="timed", **spec):
+    """`workflow` is a Workflow's manifest, whose spec is used."""
+    return manifest("CronWorkflow", name, {"schedule": schedule, "workflow": workflow["spec"], **spec})
+
+
 def template(name, *steps, **spec):
     return manifest("WorkflowTemplate", name, {"image": IMAGE, "steps": list(steps), **fields(spec)})
 

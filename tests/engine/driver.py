@@ -11,6 +11,7 @@ from kubeloop.engine.actions import Launch
 from kubeloop.engine.decide import decide
 from kubeloop.engine.desired import Desired, Identity, Spec
 from kubeloop.engine.facts import Answer, Facts, FetchRequired, Missing, Observation, Settings, Stage
+from kubeloop.engine.state.lock_requests import lock_requests
 from kubeloop.engine.state.results import step_variable
 from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.state.view import programs_in, view_of, walk
@@ -18,6 +19,7 @@ from kubeloop.engine.status.build import build_status, headline
 from kubeloop.expressions import sandbox
 from kubeloop.expressions.kubelet_expansion import expand
 from kubeloop.expressions.lazy import materialize
+from kubeloop.reconcile.lock_table import LockTable, Requester
 from kubeloop.reconcile.state_codec import decode_state, encode_state
 from tests.engine.consistency import check_status
 
@@ -65,12 +67,16 @@ class Driver:
     Most methods change something, reconcile until there is nothing left to do, and return the driver for chaining.
     """
 
-    def __init__(self, *steps, templates=None, config_maps=None, settings=None, tokens=None, uid="uid", **spec):
+    def __init__(
+        self, *steps, templates=None, config_maps=None, settings=None, tokens=None, uid="uid", lock_table=None, **spec
+    ):
         self.raw = {"image": "busybox", "steps": list(steps) or None} | spec
         self.spec, self.tokens = Spec(self.raw, 1, sandbox), tokens or {}
         self.identity, self.settings = Identity("flow", "default", uid), settings or Settings()
         self.templates, self.config_maps = templates or {}, config_maps or {}
         self.now = START
+        self.metadata: dict = {}  # Further fields of Desired.
+        self.lock_table, self.lock_replies = lock_table or LockTable(), {}
         self.new_job = Observation(Stage.RUNNING)  # How a Job is observed just after its create.
         self.stops_at_once = True  # If False, the test must end each Job that the engine stops.
         # If True, status is written only when it must be: before an action, or for a new phase.
@@ -247,11 +253,20 @@ class Driver:
             self.answers.remove(answer)
             self.answers += [replace(answer, shown=shown)] if verdict.phase == "Pending" else []
         due = actions.wake_at is not None and actions.wake_at <= self.now
-        return bool(actions.launches or (actions.stops and self.stops_at_once) or unaccounted or due)
+        has_news = self._exchange_locks()
+        return bool(actions.launches or (actions.stops and self.stops_at_once) or unaccounted or due or has_news)
+
+    def _exchange_locks(self) -> bool:
+        """Files the run's requests in the table, which several drivers may share. Returns whether a reply changed."""
+        requests, before = lock_requests(self.state), self.lock_replies
+        self.lock_table.update(self.identity.uid, Requester(self.identity.uid, requests))
+        replies = self.lock_table.grant()
+        self.lock_replies = {request.id: replies[request.id] for request in requests if request.id in replies}
+        return self.lock_replies != before
 
     def _decide(self, objects):
-        facts = Facts(dict(self.jobs), list(self.answers), objects)
-        desired = Desired(self.identity, self.spec, self.tokens)
+        facts = Facts(dict(self.jobs), list(self.answers), objects, locks=self.lock_replies)
+        desired = Desired(self.identity, self.spec, self.tokens, **self.metadata)
         before = msgspec.json.encode(self.state)
         try:
             return decide(desired, self.state, facts, self.values, self.settings, sandbox, self.now)

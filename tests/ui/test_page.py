@@ -1,9 +1,11 @@
 """Drives the dashboard in Chromium, as a person would use it."""
 
 import json
+import re
 
 from playwright.sync_api import expect
 
+from kubeloop.ui.runs import schedule_summary_of
 from tests.ui.dashboard import until
 
 # JavaScript that tests whether the cell of item 0 has the theme's colour for a phase.
@@ -154,3 +156,25 @@ def test_a_missing_run_and_an_old_link_say_what_to_do(page):
     assert page.locator("#problem").is_visible()
     page.goto(page.url.replace("#/absent", "#token=old"))
     expect(page.locator("#problem")).to_contain_text("Open the link that `kubeloop ui` printed")
+
+
+def test_schedules_are_listed_with_their_controls(page):
+    """`--local` has no CronWorkflows, so the browser is given one. e2e/test_schedules.py calls the real routes."""
+    status = {"observedGeneration": 1, "nextScheduleTime": "2099-01-01T00:00:00Z"}
+    cron = {"metadata": {"name": "nightly", "generation": 1}, "spec": {"schedule": "@daily"}, "status": status}
+
+    def suspend(route):
+        cron["spec"]["suspend"] = True
+        route.fulfill(json={"warning": "Flux manages this"})
+
+    expect(page.get_by_role("heading", name="Schedules")).to_have_count(0)
+    page.route("**/api/schedules?*", lambda route: route.fulfill(json=[schedule_summary_of(cron)]))
+    page.route("**/api/schedules/nightly/suspend", suspend)
+    try:
+        row = page.get_by_role("row", name="nightly")
+        expect(row).to_contain_text(re.compile(r"@daily \(UTC\)in \d+d"))
+        row.get_by_role("button", name="Suspend").click()
+        expect(row.get_by_role("button", name="Resume")).to_be_visible()
+        expect(page.get_by_role("status")).to_have_text("Flux manages this")
+    finally:
+        page.unroute_all()

@@ -117,11 +117,11 @@ class NamespaceLocks:
                 wake()
 
     def _replies_while_loading(self) -> dict[str, LockReply]:
-        why = self._why_not_loaded
+        why = self._why_not_loaded and f": cannot read who holds it: {self._why_not_loaded}"
         return {
             request.id: LockReply(LockStage.HELD)
             if request.stage is LockStage.HELD
-            else LockReply(message=why and f"waiting for the lock {request.name}: cannot read who holds it: {why}")
+            else LockReply(message=f"waiting for the lock {request.name}{why}")
             for requester in self._table.requesters.values()
             for request in requester.requests
         }
