@@ -111,10 +111,10 @@ def test_an_upgrade_from_the_released_chart_brings_schedules(ns, release, tmp_pa
         ns.apply(pause)
         Run(ns, "flow").ends("Succeeded")
         old = release.leader()
-        assert "CronWorkflows do not run, since " in release.log(old)
+        assert "the CRD cronworkflows.kubeloop.dev is not installed" in release.log(old)
         assert "kubeloop_cronworkflows_enabled 0" in release.fetch(old, "/metrics").text
         assert "the CRD for CronWorkflow is not installed" in said(ns.kubeloop("status", "cronloop/x", check=False))
-        release.install(*options, crds={})
+        release.install(*options, crds={}, podAnnotations={"image": "new"})  # A new image would replace the pod.
     except BaseException:
         execute("kubectl", "apply", "--server-side", "--force-conflicts", "-f", ROOT / "crds")
         raise

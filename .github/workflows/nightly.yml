@@ -23,3 +23,4 @@ jobs:
         with: {python-version: "3.11"}
       # Each night takes 100,000 new seeds: run 7 takes 700000 to 799999, a quarter in each job.
       - run: make simulate FIRST_SEED=${{ github.run_number }}${{ matrix.part }}000 SEED_COUNT=25000
+      - run: .venv/bin/python -m tests.simulation ${{ github.run_number }}${{ matrix.part }}000 5000 --shared

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from kubeloop.api.constants import CRON_WORKFLOW_LABEL
+from kubeloop.api.constants import API_VERSION, CRON_WORKFLOW_LABEL
 from kubeloop.cluster.http.api import CRON_WORKFLOWS, WORKFLOWS, Api, ApiError
 from kubeloop.controller.cron_reconciler import Children, CronReconciler, RunBlocking
 from kubeloop.controller.metrics import Metrics
@@ -111,9 +111,12 @@ class Schedules:
         except ApiError as error:
             if error.code not in _WHY_OFF:
                 raise
-            if self.why_off != _WHY_OFF[error.code]:
-                log.warning("CronWorkflows do not run, since %s", _WHY_OFF[error.code])
-            crons, self.why_off = [], _WHY_OFF[error.code]
+            # Rights are checked first, so a 403 can hide that the CRD is missing too.
+            served = (await self._api.get(f"/apis/{API_VERSION}") or {}).get("resources", ())
+            why = _WHY_OFF[error.code if any(each["name"] == CRON_WORKFLOWS.plural for each in served) else 404]
+            if why != self.why_off:
+                log.warning("CronWorkflows do not run, since %s", why)
+            crons, self.why_off = [], why
         else:
             self.why_off = ""
             await self._relist_children()
