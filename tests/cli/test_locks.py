@@ -1,5 +1,6 @@
 """Locks between `--local` processes."""
 
+import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -62,3 +63,18 @@ def test_the_program_of_a_killed_process_keeps_the_lock(start):
     start("b", "waiting for the lock db, held by a (t)")
     Path("go-a").touch()
     assert logged("start a", "end a", "start b")
+
+
+def test_a_forgotten_workflow_leaves_no_lock_to_a_new_one_of_its_name(start):
+    first = start("a", "t: Running")
+    assert logged("start a")
+    first.send_signal(signal.SIGINT)
+    first.wait()
+    shutil.rmtree("state/default/a")
+    locked = Path("flow.yaml").read_text()
+    write_workflow(step("t", SCRIPT))
+    start("a", "t: Running")
+    assert logged("start a", "start a")
+    Path("flow.yaml").write_text(locked)
+    start("b", "t: Running")
+    assert logged("start a", "start a", "start b")

@@ -116,6 +116,12 @@ async def test_backfill_runs_only_the_times_with_no_success(world, cluster):
     assert await cluster.backfill("2027-01-15T02:00", "2027-01-15T03:00", everything=True) == (0, ["01", "02"])
 
 
+async def test_backfill_does_not_repeat_a_time_that_succeeds_before_its_turn(world, cluster):
+    await asyncio.sleep(3600)
+    assert await cluster.backfill("2027-01-15T08:00") == (0, ["07", "08"])
+    assert "timed-20270115t0900z: has succeeded meanwhile" in cluster.capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("start", "end", "words"),
     [

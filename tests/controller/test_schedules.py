@@ -6,7 +6,7 @@ import pytest
 
 from kubeloop.engine.times import read_time, show_time
 from kubeloop.schedule.children import child_from
-from tests.cluster.runs import inject_error, names
+from tests.cluster.runs import inject_error, names, restart_operator
 from tests.simulation.clock import START
 from tests.simulation.workflows import step
 
@@ -138,3 +138,29 @@ async def test_without_the_kind_workflows_run_and_it_is_picked_up_later(world, c
     assert sum(words in line for line in world.trace_lines()) == 1
     heal()
     await world.until(lambda: "lastResult" in status_of(world), 40)
+
+
+async def test_ttl_waits_for_a_schedule_that_is_stalled(world):
+    submit(world, {"steps": [{"name": "pause", "wait": {"duration": "10s"}}], "ttl": "0s"})
+    await world.until(lambda: status_of(world).get("active"))
+    world.server.patch("cronworkflows", "timed", {"spec": {"startingDeadline": "soon"}})
+    await asyncio.sleep(20)
+    await restart_operator(world)
+    world.server.patch("cronworkflows", "timed", {"spec": {"startingDeadline": None}})
+    await world.until(lambda: not names(world, "workflows"), 10)
+    assert status_of(world)["lastResult"]["phase"] == "Succeeded"
+
+
+@pytest.mark.parametrize(("seconds", "missed"), [(100, []), (10_000, ["StillRunning"])])
+async def test_after_an_outage_forbid_goes_by_whether_the_pods_have_ended(world, seconds, missed):
+    submit(
+        world, {"image": "work:1", "steps": [step("a", size=0)]}, schedule="1,11 * * * *", concurrencyPolicy="Forbid"
+    )
+    world.kubelet.program = lambda container: (seconds, 0)
+    await asyncio.sleep(70)
+    world.stop_operators()
+    await asyncio.sleep(900)
+    world.start_operator()
+    await asyncio.sleep(60)
+    assert [each["reason"] for each in status_of(world).get("missed", ())] == missed
+    assert len(names(world, "workflows")) == 2 - len(missed)

@@ -21,7 +21,11 @@ def outputs(driver: Driver, path: str = "a") -> list:
         ("[iteration.item, iteration.index, iteration.number]", [["x", 0, 1], ["y", 1, 2]]),
         ("[iteration.first, iteration.last, iteration.length]", [[True, False, 2], [False, True, 2]]),
         ("[iteration.parent, iteration.previous]", [[None, None], [None, "[null,null]"]]),
-        ("workflow", [{"name": "flow", "namespace": "default", "uid": "uid", "run": 1, "startedAt": NOW}] * 2),
+        (
+            "workflow",
+            [{"name": "flow", "namespace": "default", "uid": "uid", "run": 1, "startedAt": NOW, "scheduledAt": None}]
+            * 2,
+        ),
         ("params.p[index]", [{"k": 1}, 2**70]),
     ],
 )

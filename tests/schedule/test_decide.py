@@ -9,6 +9,7 @@ from kubeloop.api.constants import Phase
 from kubeloop.limits import MAX_QUEUED_TIMES
 from kubeloop.schedule.children import Trigger
 from kubeloop.schedule.status import describe_missed
+from kubeloop.schedule.successes import has_succeeded
 from tests.engine.driver import START
 from tests.schedule.driver import HOUR, CronDriver, hour_of
 
@@ -111,8 +112,8 @@ def test_keep_goes_by_the_time_of_the_end_and_results_outlive_it():
 
 def test_a_backfill_joins_the_stretches_of_success_and_a_manual_run_is_no_part_of_them():
     cron = CronDriver().run_until(3).end(1).end(3).add(0, Trigger.MANUAL).end(0)
-    assert [tuple(map(hour_of, each)) for each in cron.state.succeeded] == [(1, 1), (3, 3)]
-    assert [tuple(map(hour_of, each)) for each in cron.end(2).state.succeeded] == [(1, 3)]
+    assert [(hour_of(each.first), hour_of(each.last)) for each in cron.state.succeeded] == [(1, 1), (3, 3)]
+    assert [(hour_of(each.first), hour_of(each.last)) for each in cron.end(2).state.succeeded] == [(1, 3)]
 
 
 def test_status_and_objects_stay_bounded_however_runs_end():
@@ -122,3 +123,9 @@ def test_status_and_objects_stay_bounded_however_runs_end():
     assert len(cron.children) == 6
     assert len(json.dumps(cron.status)) < 10_000
     assert hour_of(cron.state.forgotten_until) == 298
+
+
+def test_after_an_edit_of_the_schedule_only_the_times_that_ran_count_as_succeeded():
+    cron = CronDriver(schedule="0 */2 * * *").run_until(6).end(2).end(4).end(6).edit(schedule="@hourly")
+    cron.add(3, Trigger.BACKFILL).end(3).run_until(7).end(7)
+    assert [hour for hour in range(9) if has_succeeded(cron.state, int(START + hour * HOUR))] == [2, 3, 4, 6, 7]

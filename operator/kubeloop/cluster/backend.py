@@ -28,7 +28,7 @@ from kubeloop.reconcile.object_data import key_of_config_map
 T = TypeVar("T")
 
 _CONFLICT_TRIES = 5
-_DELETE_RETRY_SECONDS = 0.5
+_DELETE_RETRY_SECONDS, _LONGEST_DELETE_RETRY_SECONDS = 0.5, 30.0
 
 
 class ClusterBackend:
@@ -67,6 +67,7 @@ class ClusterBackend:
         # of the operator does not patch the Jobs of every finished run.
         self._has_driven = False
         self._may_adopt = False
+        self._deletes_put_off = 0
         self.looks_restored = False
 
     def on_event(self, workflow: Object) -> None:
@@ -219,7 +220,8 @@ class ClusterBackend:
 
     async def delete(self, workflow: Object) -> float:
         if not self.may_delete(workflow):
-            return _DELETE_RETRY_SECONDS
+            self._deletes_put_off += 1
+            return min(_DELETE_RETRY_SECONDS * self._deletes_put_off, _LONGEST_DELETE_RETRY_SECONDS)
         # A retry or an edit changes the resourceVersion, so it cannot be lost to a deletion that was decided before it.
         if _state_of(workflow) in self._our_states and await self._api.delete_if_unchanged(
             self._path, workflow["metadata"]

@@ -77,7 +77,7 @@ class NamespaceLocks:
         if known is None and (self._is_loaded or not self._is_used):
             return
         held = [request for request in known.requests if request.stage is LockStage.HELD] if known else []
-        self._file(uid, Requester("", []))
+        self._file(uid, Requester("", []))  # Its waiting requests end here.
         if known is not None:
             self._table.update(f"deleted/{uid}", Requester(f"the deleted Workflow {known.name}", held))
         self._follow_deleted(uid, late_create_seconds)

@@ -34,6 +34,7 @@ log = logging.getLogger("kubeloop")
 CANNOT_CREATE = "CannotCreate"
 
 _RECHECK_SECONDS = 10.0  # How often to try again while a template is missing or invalid, or a create is refused.
+_CATCH_UP_SECONDS = 30.0  # How long a new leader may take to bring the status of its Workflows up to date.
 _LONGEST_BACKOFF = 5.0
 _LONGEST_SLEEP = 60.0  # Timers follow the monotonic clock, which stands still while a machine sleeps.
 
@@ -95,19 +96,13 @@ class CronReconciler:
         self._unreported: list[Missed] = []
         self._checked: _Checked | None = None
         self._failures = 0
+        self._current_from = clock() + _CATCH_UP_SECONDS
 
     def on_new_version(self, cron: Object) -> None:
         if version_of(cron) > version_of(self.cron):
             old, self.cron = self.cron, cron
             if cron["metadata"]["generation"] != old["metadata"]["generation"] or self._is_superseded():
                 self.woken.set()
-
-    @property
-    def is_stalled(self) -> bool:
-        """Whether it makes no decisions, because its spec or its state cannot be read."""
-        return self._checked is not None and (
-            self._checked.cron is None or (self._state is None and bool(self._our_states))
-        )
 
     def _is_superseded(self) -> bool:
         return self.cron.get("status", {}).get("state", "") not in self._our_states
@@ -170,7 +165,7 @@ class CronReconciler:
         assert self._state is not None
         metadata = cron["metadata"]
         identity = CronIdentity(metadata["uid"], read_time(metadata["creationTimestamp"]), metadata["generation"])
-        decision = decide_schedule(identity, checked, self._state, children, self._clock())
+        decision = decide_schedule(identity, checked, self._state, children, self._clock(), self._current_from)
         self._state = decision.state
         self._unreported += decision.missed
         return decision

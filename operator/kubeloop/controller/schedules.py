@@ -90,13 +90,11 @@ class Schedules:
                 if self._not_admitted.get(workflow["metadata"]["uid"]) is event:
                     del self._not_admitted[workflow["metadata"]["uid"]]
 
-    def has_recorded(self, workflow: Object) -> bool:
+    def may_delete(self, workflow: Object) -> bool:
         """Whether no CronWorkflow still needs to read how this Workflow has ended."""
-        if (cron_uid := cron_uid_of(workflow)) is None or self.why_off:
+        if (cron_uid := cron_uid_of(workflow)) is None:
             return True
         worker = self.by_uid.get(cron_uid)
-        if worker is not None and worker.reconciler.is_stalled:
-            return True
         recorded = worker.reconciler.recorded.get(workflow["metadata"]["uid"]) if worker else None
         return recorded is not None and recorded.result == child_from(workflow).result
 

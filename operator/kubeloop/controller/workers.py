@@ -80,7 +80,7 @@ class Workers:
             job_cache = self._job_cache_of(metadata["namespace"], metadata["uid"])
             backend = self.backend_for(workflow, job_cache)
             reconciler = Reconciler(backend, self._settings, self._clock, WRITE_INTERVAL)
-            backend.may_delete = self.schedules.has_recorded
+            backend.may_delete = self.schedules.may_delete
             if self._metrics is not None:
                 recorder = Recorder(self._api, backend.owner, self._metrics)
                 reconciler.on_status, backend.on_handover = recorder.status_written, recorder.handed_over

@@ -55,8 +55,8 @@ class EvalContext:
         )
         self.actions = Actions()
         self.is_final = True  # False once a node has asked for another evaluation.
-        self.jobs_running = self.jobs_pausing_timeout = 0  # These count only the nodes that have been evaluated so far.
-        self.lock_waiters = 0  # So does this.
+        # These count only the nodes that have been evaluated so far.
+        self.jobs_running = self.nodes_pausing_timeout = self.lock_waiters = 0
         self.lock_places: set[tuple[str, str]] = set()  # The step and the lock's name of each waiting request so far.
         self.max_jobs = min(controls.max_jobs or self.settings.default_max_jobs, self.settings.max_jobs_ceiling)
         jobs = decision_ctx.facts.jobs

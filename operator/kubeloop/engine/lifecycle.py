@@ -12,6 +12,7 @@ from kubeloop.engine.compiler import CompiledWorkflow
 from kubeloop.engine.context import DecisionContext, EvalContext
 from kubeloop.engine.desired import Desired, Spec
 from kubeloop.engine.state.model import Controls, Outcome, PastRun, RunState, State, Stop
+from kubeloop.engine.state.view import awaits_own_lock
 from kubeloop.errors import InputError, InvalidSpec, Problem
 from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.formats.json_codec import dumps
@@ -69,7 +70,7 @@ def start_if_due(state: State, spec: Spec, decision_ctx: DecisionContext) -> boo
     run = state.run
     if run is not None and run.spec_hash == spec.spec_hash and spec.valid is not None:
         run.generation, state.declined = spec.generation, ""
-    if spec.valid is None or (run is not None and run.finished_at is None and (run.begun or run.stop)):
+    if spec.valid is None or (run is not None and run.finished_at is None and (_has_run_anything(run) or run.stop)):
         return False
     if run is None:
         if (
@@ -82,7 +83,7 @@ def start_if_due(state: State, spec: Spec, decision_ctx: DecisionContext) -> boo
     elif run.finished_at is None:
         if run.spec_hash == spec.spec_hash:
             return False
-        _start(state, spec, run.number, decision_ctx)  # The run has not begun, so the edit need not be held.
+        _start(state, spec, run.number, decision_ctx)  # Nothing has run yet, so the edit need not be held.
     elif state.restart:
         _start(state, spec, run.number + 1, decision_ctx)
     elif spec.spec_hash in (run.spec_hash, state.declined):
@@ -95,6 +96,10 @@ def start_if_due(state: State, spec: Spec, decision_ctx: DecisionContext) -> boo
     else:
         _start(state, spec, run.number + 1, decision_ctx)
     return True
+
+
+def _has_run_anything(run: RunState) -> bool:
+    return run.begun and (run.resume_count > 0 or not awaits_own_lock(run))
 
 
 def _start(state: State, spec: Spec, number: int, decision_ctx: DecisionContext) -> None:

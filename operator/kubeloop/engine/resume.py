@@ -309,6 +309,11 @@ def is_at_previous_break(loop: LoopState) -> bool:
     return loop.break_hit_previously and loop.cursor >= loop.previous_cursor
 
 
+def was_skipped_by_break(loop: LoopState, previous: Previous) -> bool:
+    """Whether the item was admitted last time, and was still waiting for its lock when breakWhen ended the loop."""
+    return loop.break_hit_previously and previous.outcome is not None and previous.outcome.reason == Reason.BREAK
+
+
 def counted_iterations(loop: LoopState) -> int:
     """The iterations of a `while` that count against maxIterations."""
     return loop.cursor - loop.uncounted_iterations

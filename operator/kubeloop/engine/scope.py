@@ -9,7 +9,7 @@ up. That is why any modifiers can be combined. Their order matters, and compiler
 
 Information flows upward through the Outcome, with one exception for `timeout`, which must know when containers run.
 ProgramNode sets the deadline of each timeout in `Scope.timers`, and counts its Job on the EvalContext as running or as
-pausing the timeout.
+pausing the timeout. A LockNode that waits pauses it too.
 """
 
 from __future__ import annotations
@@ -64,6 +64,9 @@ class Scope(msgspec.Struct, frozen=True):
     stop: Stop | None = None
     timed_out_path: str | None = None  # The innermost enclosing step whose timeout has expired.
     suspended: bool = False
+    # Set once the enclosing loop or list of steps starts nothing more. It is the reason for skipping a step or an item
+    # that is still waiting for its lock.
+    skip_reason: Reason | None = None
     previous: Previous = Previous()
 
     @property

@@ -48,7 +48,8 @@ class LocalBackend:
         self._unreferenced_pages: set[str] = set()
         self._lock_requests: list[LockRequest] = []
         self._lock_replies: Mapping[str, LockReply] = {}
-        self._locks_are_stale = False  # The last exchange with the table of locks failed.
+        # The table may differ from `_lock_requests`: an earlier process may have left some, or an exchange has failed.
+        self._locks_are_stale = True
 
     async def run(self) -> None:
         """Reconciles the Workflow until the task is cancelled, and then stops its programs."""

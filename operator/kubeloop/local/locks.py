@@ -22,13 +22,15 @@ def exchange(folder: Folder, requests: list[LockRequest]) -> dict[str, LockReply
     """Files the Workflow's requests in the table, and returns the replies to them."""
     namespace, name = folder.path.parent, folder.path.name
     path = namespace / ".locks.json"  # No Workflow's name starts with a dot.
+    if not (requests or path.exists()):
+        return {}
     with (namespace / ".locks.lock").open("ab") as guard:
         fcntl.flock(guard, fcntl.LOCK_EX)
         table = _read(path)
         before = msgspec.json.encode(table, order="deterministic")
         for other in table.requesters.keys() - {name}:
             if not _is_running(Folder(namespace / other)):
-                table.update(other, Requester(other, []))
+                table.remove(other)
         table.update(name, Requester(name, [each for each in requests if not _is_lost(each, table)]))
         replies = table.grant()
         if (after := msgspec.json.encode(table, order="deterministic")) != before:

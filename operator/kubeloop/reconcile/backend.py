@@ -83,9 +83,9 @@ class Backend(Protocol):
         """Tells the backend what the stored state names, so that it can let go of the rest."""
 
     async def delete(self, workflow: Object) -> float:
-        """Raises WorkflowDeleted, unless the Workflow has changed since this version or must stay a little longer.
+        """Deletes the Workflow, and raises WorkflowDeleted to end its reconciler.
 
-        It then returns the seconds after which to decide again.
+        If it has changed since this version, or must stay for now, this returns the seconds until the next try.
         """
 
     async def collect_garbage(self) -> float | None:

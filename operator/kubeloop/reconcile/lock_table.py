@@ -40,10 +40,13 @@ class LockTable(msgspec.Struct):
 
     def update(self, key: str, requester: Requester) -> None:
         """Replaces the requests that are filed under this key. Any that are left out are released."""
-        old = self.requesters.pop(key, None)
+        self.requesters.pop(key, None)
         if requester.requests:
             self.requesters[key] = requester
-        self.granted -= {each.id for each in (old.requests if old else ())} - {each.id for each in requester.requests}
+        self.granted &= {request.id for each in self.requesters.values() for request in each.requests}
+
+    def remove(self, key: str) -> None:
+        self.update(key, Requester("", []))
 
     def grant(self) -> dict[str, LockReply]:
         """Grants what can be granted, and returns the reply to each request by its id."""

@@ -41,7 +41,7 @@ class Child:
     version: str  # Its resourceVersion.
     scheduled_at: int
     trigger: str
-    has_begun: bool = False  # The operator has stored a state for it.
+    has_begun: bool = False  # The operator has reconciled it, and has stored its state.
     cancel_token: str = ""  # The token with which to cancel it. Empty if it has been cancelled already.
     result: Result | None = None  # How it has ended, if it has.
 

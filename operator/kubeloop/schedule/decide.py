@@ -13,6 +13,7 @@ from itertools import islice
 from kubeloop.api.constants import Phase
 from kubeloop.api.cron import Keep
 from kubeloop.limits import MAX_QUEUED_TIMES
+from kubeloop.schedule import successes
 from kubeloop.schedule.children import Child, Trigger
 from kubeloop.schedule.state import Active, CronState, Missed, MissReason, Result
 from kubeloop.schedule.times import Schedule, parse_schedule, parse_zone
@@ -20,7 +21,6 @@ from kubeloop.schedule.validation import CheckedCron
 
 MAX_COUNTED = 1000  # Counting a long outage's times one by one would delay the other schedules.
 _MISSED_KEPT = 10
-_SUCCESS_STRETCHES_KEPT = 200
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,21 @@ class CronDecision:
 
 
 def decide_schedule(
-    identity: CronIdentity, cron: CheckedCron, state: CronState, children: Sequence[Child], now: float
+    identity: CronIdentity,
+    cron: CheckedCron,
+    state: CronState,
+    children: Sequence[Child],
+    now: float,
+    current_from: float = 0,
 ) -> CronDecision:
-    """`children` must include each Workflow in `state.active` that still exists. The given state is not changed."""
+    """`children` must include each Workflow in `state.active` that still exists. The given state is not changed.
+
+    Before `current_from`, a Workflow may look active only because the operator has just started, and has yet to see
+    that its pods ended long ago. So until then, `Forbid` keeps a time waiting and does not give it up.
+    """
     decision = CronDecision(state := copy.deepcopy(state))
+    if state.schedule not in (None, (cron.spec.schedule, cron.spec.time_zone)):
+        successes.note_schedule_change(state)
     _record_results(state, cron.schedule, children, now)
     decision.active = sorted(
         (
@@ -60,10 +71,14 @@ def decide_schedule(
     )
     _follow_edits(decision, identity, cron, now)
     _queue_due_time(decision, cron, now)
+    is_forbidden = cron.spec.concurrency_policy == "Forbid" and bool(decision.active and state.queue)
+    while is_forbidden and now >= current_from and state.queue:
+        _miss_first_queued(decision, MissReason.STILL_RUNNING)
     _start_from_queue(decision, cron, children)
     decision.delete = _surplus(state, cron.spec.keep or Keep.model_validate({}), children)
     decision.next_time = None if cron.spec.suspend else next(cron.schedule.after(state.cursor), None)
     deadlines = [time + cron.starting_deadline for time in state.queue[:1] if cron.spec.starting_deadline]
+    deadlines += [current_from] if is_forbidden and state.queue else []
     decision.wake_at = min(filter(None, (decision.next_time, *deadlines)), default=None)
     return decision
 
@@ -86,23 +101,11 @@ def _record_results(state: CronState, schedule: Schedule, children: Sequence[Chi
         if result.phase is Phase.SUCCEEDED:
             state.last_success = max(result.finished_at, state.last_success or 0)
             if child.trigger != Trigger.MANUAL:
-                _record_success(state, schedule, child.scheduled_at)
+                successes.add(state, schedule, child.scheduled_at)
 
 
 def _order(result: Result) -> tuple[int, int]:
     return int(result.finished_at), result.scheduled_at
-
-
-def _record_success(state: CronState, schedule: Schedule, time: int) -> None:
-    if state.has_succeeded(time) or time <= (state.forgotten_until or -1):
-        return
-    before = max((each for each in state.succeeded if each[1] < time), default=None)
-    after = min((each for each in state.succeeded if each[0] > time), default=None)
-    first = before[0] if before and next(schedule.after(before[1]), None) == time else time
-    last = after[1] if after and next(schedule.after(time), None) == after[0] else time
-    state.succeeded = sorted([*(each for each in state.succeeded if not first <= each[0] <= last), (first, last)])
-    if len(state.succeeded) > _SUCCESS_STRETCHES_KEPT:
-        state.forgotten_until = state.succeeded.pop(0)[1]
 
 
 def _follow_edits(decision: CronDecision, identity: CronIdentity, cron: CheckedCron, now: float) -> None:
@@ -113,9 +116,8 @@ def _follow_edits(decision: CronDecision, identity: CronIdentity, cron: CheckedC
         state.cursor = int(identity.created_at if identity.generation == 1 else now)
     elif state.uid != identity.uid:
         # The original may have run these times after the backup was taken.
-        for time in state.queue:
-            _miss(decision, Missed(time, time, MissReason.RESTORED))
-        state.queue = []
+        while state.queue:
+            _miss_first_queued(decision, MissReason.RESTORED)
         _skip_until(decision, cron.schedule, identity.created_at, MissReason.RESTORED)
     elif state.schedule != written:
         old = parse_schedule(state.schedule[0], parse_zone(state.schedule[1]), identity.created_at)
@@ -139,9 +141,8 @@ def _queue_due_time(decision: CronDecision, cron: CheckedCron, now: float) -> No
     state, policy = decision.state, cron.spec.concurrency_policy
     due = [] if state.suspended else cron.schedule.last_two(state.cursor, now)
     while state.queue and (now >= state.queue[0] + cron.starting_deadline or (due and policy != "Queue")):
-        time = state.queue.pop(0)
-        is_late = now >= time + cron.starting_deadline
-        _miss(decision, Missed(time, time, MissReason.PAST_DEADLINE if is_late else MissReason.SUPERSEDED))
+        is_late = now >= state.queue[0] + cron.starting_deadline
+        _miss_first_queued(decision, MissReason.PAST_DEADLINE if is_late else MissReason.SUPERSEDED)
     if not due:
         return
     time = due[-1]
@@ -150,9 +151,7 @@ def _queue_due_time(decision: CronDecision, cron: CheckedCron, now: float) -> No
         return
     _skip_until(decision, cron.schedule, time - 1, MissReason.SUPERSEDED)
     state.cursor = time
-    if policy == "Forbid" and decision.active:
-        _miss(decision, Missed(time, time, MissReason.STILL_RUNNING))
-    elif len(state.queue) >= MAX_QUEUED_TIMES:
+    if len(state.queue) >= MAX_QUEUED_TIMES:
         _miss(decision, Missed(time, time, MissReason.QUEUE_FULL))
     else:
         state.queue.append(time)
@@ -173,6 +172,11 @@ def _start_from_queue(decision: CronDecision, cron: CheckedCron, children: Seque
             state.active[child.uid] = Active(child.name, child.scheduled_at)
             decision.active.append(child)
         state.last_started = state.queue.pop(0)
+
+
+def _miss_first_queued(decision: CronDecision, reason: MissReason) -> None:
+    time = decision.state.queue.pop(0)
+    _miss(decision, Missed(time, time, reason))
 
 
 def _miss(decision: CronDecision, new: Missed) -> None:

@@ -44,6 +44,14 @@ class Active(Untagged):
     scheduled_at: int
 
 
+class Stretch(Untagged, array_like=True):
+    """Consecutive scheduled times that have all succeeded."""
+
+    first: int
+    last: int
+    schedule: tuple[str, str] | None = None  # The `schedule` and the `timeZone`, if they have been edited since.
+
+
 class CronState(Untagged):
     uid: str = ""  # The CronWorkflow's. A restore changes it.
     schedule: tuple[str, str] | None = None  # The `schedule` and the `timeZone` that `cursor` was last moved under.
@@ -55,12 +63,8 @@ class CronState(Untagged):
     last_result: Result | None = None
     last_success: float | None = None
     missed: list[Missed] = []
-    # The first and the last of each stretch of times that have all succeeded, for `kubeloop backfill`.
-    succeeded: list[tuple[int, int]] = []
+    succeeded: list[Stretch] = []
     forgotten_until: int | None = None  # Successes up to this time no longer fit in `succeeded`.
-
-    def has_succeeded(self, time: int) -> bool:
-        return any(first <= time <= last for first, last in self.succeeded)
 
 
 def encode_cron_state(state: CronState) -> str:

@@ -235,3 +235,45 @@ def test_validation(steps, spec, words):
 
 def test_a_steps_finally_may_take_the_steps_own_lock():
     assert Driver(job("t", finally_=[job("tidy", **lock())], **lock())).finish().phase == "Succeeded"
+
+
+@pytest.mark.parametrize(
+    ("fields", "code", "phase"),
+    [({"onFailure": "drain"}, 1, "Failed"), ({"breakWhen": "true"}, 0, "Succeeded")],
+    ids=["drain", "break"],
+)
+def test_a_loop_that_starts_no_more_items_skips_those_that_wait_for_their_lock(fields, code, phase):
+    run = Driver(job("t", **each(100), parallel=True, **lock(slots=2), **fields)).end("t[1]", code=code)
+    assert [each["step"] for each in run.status["locks"]] == ["t[0]"]
+    assert (run.finish().phase, run.ran, run.items("t")["skipped"]) == (phase, ["t[0]", "t[1]"], 98)
+    assert {result["phase"] for result in run.read("t", "results")[2:]} == {"Skipped"}
+
+
+def test_a_retry_runs_the_items_that_a_failure_skipped_and_not_those_after_a_break():
+    drained = Driver(job("t", **each(3), parallel=True, onFailure="drain", **lock())).end("t[0]", code=1)
+    assert drained.annotate("retry").finish().ran == ["t[0]", "t[0]", "t[1]", "t[2]"]
+    found = Driver(job("t", **each(4), parallel=True, tolerate=1, breakWhen="index == 1", **lock()))
+    assert found.end("t[0]", code=1).finish().annotate("retry").finish().ran == ["t[0]", "t[1]", "t[0]"]
+
+
+def test_drain_skips_a_step_that_waits_for_its_lock_and_lets_a_started_one_take_it():
+    started = nest("n", job("first"), job("t", **lock()), needs=[])
+    run = Driver(job("a", **lock()), job("b", needs=[], **lock()), started, onFailure="drain")
+    assert run.end("a", code=1).finish().ran == ["n.first", "a", "n.t"]
+    assert run.phases["b"] == "Skipped/UpstreamFailed"
+
+
+def test_a_workflow_that_waits_for_its_lock_takes_an_edit_at_once(ns):
+    holder, waiter = ns.start("holder", job("t"), **lock()), ns.start("waiter", job("old"), **lock())
+    waiter.edit(job("new"))
+    holder.finish()
+    assert (waiter.settle().finish().ran, waiter.status["run"]) == (["new"], 1)
+
+
+def test_a_grant_stands_when_the_holders_pod_was_also_filed_and_has_ended(ns):
+    holder = ns.start("holder", nest("n", job("a"), job("b"), **lock()))
+    ns.start("waiter", job("t", **lock()))
+    ns.table.update("pods", ns.table.requesters["holder"])
+    ns.table.remove("pods")
+    holder.settle().end("n.a")
+    assert ns.running == ["holder/n.b"]

@@ -23,6 +23,7 @@ from kubeloop.limits import MAX_BACKFILL_TIMES
 from kubeloop.reconcile.backend import Object, TransientError
 from kubeloop.schedule.children import Child, Trigger, build_workflow, workflow_name
 from kubeloop.schedule.state import CronState, decode_cron_state
+from kubeloop.schedule.successes import has_succeeded
 from kubeloop.schedule.times import Schedule
 from kubeloop.spec.diff import structure_hash
 
@@ -48,14 +49,14 @@ async def backfill(connection: ConnectionOptions, name: str, options: BackfillOp
         if not state.uid:
             raise TransientError(schedules.why_unattended(cron) or cron["status"].get("message", ""))
         times = _times_in_range(schedule, state, options)
-        todo = [each for each in times if options.includes_succeeded or not state.has_succeeded(each)]
+        todo = [each for each in times if options.includes_succeeded or not has_succeeded(state, each)]
         say(f"{counted(len(times), 'scheduled time')}: {len(times) - len(todo):,} done, {len(todo):,} to run")
         if options.dry_run:
             for each in todo:
                 say(f"  {schedule.show(each)}  {workflow_name(cron['metadata']['name'], each)}")
             return SUCCEEDED
         try:
-            failed = await _Backfill(client, cron, schedule, options.max_concurrent).run(todo)
+            failed = await _Backfill(client, cron, schedule, options).run(todo)
         except asyncio.CancelledError:
             say("\nStopped. The Workflows that have started go on, and the same command starts the rest.")
             raise
@@ -104,8 +105,8 @@ def _read_moment(option: str, text: str, zone: ZoneInfo) -> float:
 
 
 class _Backfill:
-    def __init__(self, client: WorkflowClient, cron: Object, schedule: Schedule, limit: int) -> None:
-        self._client, self._cron, self._schedule, self._limit = client, cron, schedule, limit
+    def __init__(self, client: WorkflowClient, cron: Object, schedule: Schedule, options: BackfillOptions) -> None:
+        self._client, self._cron, self._schedule, self._options = client, cron, schedule, options
         self._name = cron["metadata"]["name"]
         self._running: set[int] = set()
         self._failed = 0
@@ -134,14 +135,21 @@ class _Backfill:
         # This is read second, because `keep` deletes a Workflow only after its success has been recorded here.
         cron = await schedules.cron_workflow_named(self._client, self._name)
         by_time = {child.scheduled_at: (child, found) for child, found in owned if child.trigger != Trigger.MANUAL}
+        state = _state_of(cron)
         for each in sorted(self._running):
-            self._report_if_ended(each, by_time.get(each), _state_of(cron))
+            self._report_if_ended(each, by_time.get(each), state)
         active = [(child, found) for child, found in owned if child.result is None]
         if cron["spec"].get("concurrencyPolicy", "Allow") == "Allow":
             active = [(child, found) for child, found in active if child.scheduled_at in self._running]
         busy = {child.scheduled_at for child, _ in active} | self._running
-        while todo and (len(busy) < self._limit or todo[0] in busy):
-            await self._start(todo[0], by_time.get(todo[0]))
+        while todo and (len(busy) < self._options.max_concurrent or todo[0] in busy):
+            existing = by_time.get(todo[0])
+            result = existing[0].result if existing else None
+            is_done = has_succeeded(state, todo[0]) or (result is not None and result.phase is Phase.SUCCEEDED)
+            if is_done and not self._options.includes_succeeded:
+                say(f"{self._label(todo.popleft())}: has succeeded meanwhile")
+                continue
+            await self._start(todo[0], existing)
             self._running.add(todo[0])
             busy.add(todo.popleft())
         for child, found in active:
@@ -151,7 +159,9 @@ class _Backfill:
 
     def _report_if_ended(self, at: int, existing: tuple[Child, Object] | None, state: CronState) -> None:
         if existing is None:
-            phase, message = (Phase.SUCCEEDED, "") if state.has_succeeded(at) else ("deleted with no success", "")
+            phase, message = (
+                (Phase.SUCCEEDED, "") if has_succeeded(state, at) else ("deleted, with no success on record", "")
+            )
         elif control.is_finished_or_stalled(existing[1]):
             phase, message = existing[1]["status"]["phase"], existing[1]["status"].get("message", "")
         else:

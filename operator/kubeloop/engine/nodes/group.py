@@ -66,6 +66,7 @@ class GroupNode:
                 scope.param_overrides, *(need.param_overrides for need in ended if isinstance(need, Outcome))
             ),
             stop=scope.stop or (SIBLING_FAILED if state.failing and self.on_failure == "cancel" else None),
+            skip_reason=Reason.UPSTREAM_FAILED if state.failing and self.on_failure == "drain" else None,
         )
 
     def _try_to_start(self, name: str, state: GroupState, scope: Scope) -> None:

@@ -33,13 +33,14 @@ class LockNode:
             state = state or self._ask(scope)
         except InputError as error:
             return scope.failed(error)
+        if state.inner is None and scope.stop:
+            return scope.cancelled()
+        if state.inner is None and scope.skip_reason:
+            return scope.skipped(scope.skip_reason)
         reply = scope.ctx.facts.locks.get(state.id, LockReply())
-        is_kept = state.stage is not LockStage.WAITING or not scope.suspended
-        state.stage = reply.stage if is_kept else LockStage.WAITING
-        state.is_withdrawn = not is_kept
+        state.is_withdrawn = scope.suspended and state.stage is LockStage.WAITING
+        state.stage = LockStage.WAITING if state.is_withdrawn else reply.stage
         if state.stage is not LockStage.HELD:
-            if scope.stop and state.inner is None:
-                return scope.cancelled()
             if reply.is_deadlocked:
                 return scope.failed(StepError(Reason.DEADLOCK, reply.message))
             _wait(state, reply, scope)
@@ -67,12 +68,12 @@ class LockNode:
         if any(name == held for _, held in scope.locks):
             raise StepError(Reason.DEADLOCK, already_held(name), retryable=False)
         slots = min(render_integer(self.spec.slots, variables, "lock.slots", least=1), 2**31 - 1)
-        return LockState(ctx.digest(scope.address.id)[:16], name, slots, scope.path, ctx.now, is_deferred=True)
+        return LockState(ctx.digest(scope.address.id, name)[:16], name, slots, scope.path, ctx.now, is_deferred=True)
 
 
 def _wait(state: LockState, reply: LockReply, scope: Scope) -> None:
     ctx = scope.ctx
-    ctx.jobs_pausing_timeout += 1
+    ctx.nodes_pausing_timeout += 1
     ctx.lock_waiters += 1
     if state.stage is not LockStage.WAITING:
         return

@@ -63,7 +63,7 @@ class ProgramNode:
         if observation is not None and observation.stage is Stage.RUNNING:
             ctx.jobs_running += 1
         elif state.lost or (observation is not None and observation.pauses_timeout):
-            ctx.jobs_pausing_timeout += 1
+            ctx.nodes_pausing_timeout += 1
         return state
 
     def _start(self, state: ProgramState, refusal: Observation | None, scope: Scope) -> Outcome | None:

@@ -40,7 +40,7 @@ class TimeoutNode:
             stop=scope.stop or (_TIMED_OUT if state.expired else None),
             timed_out_path=scope.path if state.expired else scope.timed_out_path,
         )
-        running, paused = ctx.jobs_running, ctx.jobs_pausing_timeout
+        running, paused = ctx.jobs_running, ctx.nodes_pausing_timeout
         # The deadline is checked after the inner node, so that work which has already ended does not time out merely
         # because the operator looked late.
         result = self.inner.advance(state.inner, inside)
@@ -54,7 +54,7 @@ class TimeoutNode:
             ctx.actions.failures.append(scope.located(timeout_message(state.seconds)))
         elif state.deadline is None or scope.stop:
             pass
-        elif self.from_first_program and ctx.jobs_pausing_timeout > paused and ctx.jobs_running == running:
+        elif self.from_first_program and ctx.nodes_pausing_timeout > paused and ctx.jobs_running == running:
             # No program inside is running, so stop the clock until ProgramNode starts it again. Nested steps keep the
             # time that they had left. A single program starts from the beginning, and gets its whole timeout again.
             state.left = None if self.is_one_program else max(state.deadline - ctx.now, 0)

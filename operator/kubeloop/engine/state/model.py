@@ -345,9 +345,9 @@ class LockState(Tagged, tag="lock"):
     name: str
     slots: int
     step: str
-    asked_at: float
+    asked_at: float  # When it took its place in the queue, or until then, when it began to wait.
     stage: LockStage = LockStage.WAITING
-    is_deferred: bool = False  # An earlier item of the same loop is waiting, so this one has no place in the queue yet.
+    is_deferred: bool = False  # It has no place in the queue yet, as when an earlier item of its loop is waiting.
     is_withdrawn: bool = False  # The run is suspended, so others may go first.
     inner: LiveState | None = None
 

@@ -101,6 +101,11 @@ def view_of(node: LiveState | Outcome | None) -> NodeView:
     return view
 
 
+def awaits_own_lock(run: RunState) -> bool:
+    """Whether the run has started nothing since it began or was resumed, because it lacks the Workflow's lock."""
+    return isinstance(run.root, LockState) and run.root.inner is None
+
+
 def top_level_steps(run: RunState) -> dict[str, NodeView]:
     """The run's top-level steps by name, including those that have not started."""
     # A run can end before it reaches its steps, such as when it is cancelled while it waits for its lock.

@@ -16,7 +16,6 @@ from kubeloop.engine.state.model import (
     AnswerRecord,
     Checkpoints,
     LockStage,
-    LockState,
     LoopState,
     Outcome,
     Question,
@@ -24,7 +23,7 @@ from kubeloop.engine.state.model import (
     State,
 )
 from kubeloop.engine.state.results import length_of, running_in
-from kubeloop.engine.state.view import NodeView, loops_in, top_level_steps, view_of
+from kubeloop.engine.state.view import NodeView, awaits_own_lock, loops_in, top_level_steps, view_of
 from kubeloop.engine.status.truncate import truncate
 from kubeloop.engine.times import show_time, show_times
 from kubeloop.formats.display import printable
@@ -69,7 +68,7 @@ def headline(state: State, actions: Actions, spec: Spec) -> Headline:
         message = "; ".join(filter(None, ("cancelling", message)))
     elif state.controls.suspend:
         phase, message = Phase.SUSPENDED, "; ".join(filter(None, ("suspended: nothing starts", message)))
-    elif not run.begun or (isinstance(run.root, LockState) and run.root.inner is None):
+    elif not run.begun or awaits_own_lock(run):
         phase = Phase.PENDING
     return Headline(phase, message, is_blocked=any(note.is_blocked for note in actions.notes[:1]))
 

@@ -22,7 +22,9 @@ class ManualDriver(Driver):
 @pytest.fixture
 def out_of_time(monkeypatch):
     """Makes every decision overdue, so that it tests `where` on only ten items."""
-    monkeypatch.setattr(driver_module, "Facts", lambda *facts: replace(Facts(*facts), is_overdue=lambda: True))
+    monkeypatch.setattr(
+        driver_module, "Facts", lambda *facts, **more: replace(Facts(*facts, **more), is_overdue=lambda: True)
+    )
     monkeypatch.setattr(cel, "_ITEMS_PER_REQUEST", 10)
 
 

@@ -4,7 +4,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from kubeloop.engine.resume import is_current
+from kubeloop.api.constants import Reason
+from kubeloop.engine.resume import is_current, was_skipped_by_break
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state import result_log
 from kubeloop.engine.state.item_list import item_at
@@ -14,7 +15,7 @@ from kubeloop.expressions.lazy import LazyMap
 from kubeloop.expressions.variable_fields import FIELDS
 
 
-def item_scope(loop: LoopState, index: int, outer: Scope, stop: Stop | None) -> Scope:
+def item_scope(loop: LoopState, index: int, outer: Scope, stop: Stop | None, *, is_failing: bool) -> Scope:
     ctx = outer.ctx
     length = loop.items.count if loop.items else -1
     batch_start = loop.batch.start if loop.batch else index
@@ -32,10 +33,13 @@ def item_scope(loop: LoopState, index: int, outer: Scope, stop: Stop | None) -> 
                 return item_output(record, ctx.values) if is_current(record, loop) else None
         return {"number": index + 1, "first": index == 0, "last": index == length - 1, "parent": outer.iteration}[field]
 
+    previous = outer.previous.for_item(loop, index, ctx.values)
+    is_past_break = loop.break_hit or was_skipped_by_break(loop, previous)
     return replace(
         outer,
         address=outer.address.item(index, loop.list_version),
-        previous=outer.previous.for_item(loop, index, ctx.values),
+        previous=previous,
         iteration=LazyMap(FIELDS["iteration"], read),
         stop=stop,
+        skip_reason=Reason.UPSTREAM_FAILED if is_failing else Reason.BREAK if is_past_break else None,
     )

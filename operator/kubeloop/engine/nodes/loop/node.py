@@ -236,7 +236,8 @@ class _LoopEvaluation:
     def scope_for(self, index: int) -> Scope:
         state = self.state
         cancelling = state.failure is not None and (state.aborted or self.on_failure == "cancel")
-        return item_scope(state, index, self.scope, self.scope.stop or (SIBLING_FAILED if cancelling else None))
+        stop = self.scope.stop or (SIBLING_FAILED if cancelling else None)
+        return item_scope(state, index, self.scope, stop, is_failing=self.is_failing())
 
     def spare_failures(self) -> int | None:
         max_failures = None if self.on_failure == "finish" else self.state.max_failures
@@ -273,6 +274,8 @@ class _LoopEvaluation:
             batch.failed += 1
             if state.max_failures is not None and state.failed.count > state.max_failures:
                 self._fail(outcome)
+        elif outcome.phase is Phase.SKIPPED:
+            return
         else:
             state.cancelled += 1
             state.interrupted = True
@@ -285,6 +288,8 @@ class _LoopEvaluation:
                 state.break_hit = expression(self.step.break_when).test(variables_in(result_scope))
             except InputError as error:
                 self._fail(scope.failure(error), aborted=True)
+            if state.break_hit and ctx.lock_waiters:
+                ctx.reevaluate()
 
     def _fail(self, cause: Outcome, *, aborted: bool = False) -> None:
         """Marks the loop as failing. It keeps the first cause. `aborted` is for a failure that is not an item's."""
