@@ -242,7 +242,7 @@ spec:
                 type: string
                 x-kubernetes-validations:
                 - message: must have five fields (minute, hour, day of month, month, day of week) such as 0 3 * * *, or be
-                    like @daily
+                    like @daily. A zone belongs in timeZone
                   rule: self.matches(r'^\s*(@[a-z]+|@every\s+\S+|[-*?,/\w]+(\s+[-*?,/\w]+){4})\s*$')
               timeZone:
                 description: The zone of `schedule`, such as Europe/Oslo. Default UTC.
@@ -4248,7 +4248,7 @@ spec:
                 format: date-time
               lastSuccessfulTime:
                 type: string
-                description: When one of its Workflows last succeeded.
+                description: When one of its Workflows last succeeded, not counting a backfill of an earlier time.
                 format: date-time
               lastResult:
                 properties:

@@ -1,7 +1,7 @@
 """The errors that say what is wrong with a user's input, and where."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 FieldPath = tuple[str | int, ...]
 
@@ -18,6 +18,10 @@ class Problem:
     path: FieldPath
     message: str
     suggested_field: str | None = None  # For an unknown field, the valid field that it probably misspells.
+
+    def under(self, spec_path: FieldPath) -> "Problem":
+        """The same problem, for a spec that is at this path in its object."""
+        return replace(self, path=(*spec_path, *self.path[1:]))
 
     def __str__(self) -> str:
         return f"{show_path(self.path)}: {self.message}" if self.path else self.message

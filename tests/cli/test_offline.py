@@ -129,6 +129,13 @@ def test_version_and_help(kubeloop):
         ([step("a", retry=3)], {}, "write it like retry: {limit: 3}"),
         ([step("a", timeout=30)], {}, "write it like timeout: 30s"),
         ([step("a", "echo {{item}}")], {}, "{{item}} stays as it is"),
+        ([step("a", "echo {{workflow.scheduledTime}}")], {}, "{{workflow.scheduledTime}} stays as it is"),
+        (
+            [step("a")],
+            {"lock": {"name": "{{workflow.parameters.env}}"}},
+            "lock.name: {{workflow.parameters.env}} stays",
+        ),
+        ([step("a")], {"ttl": 3600}, "spec.ttl: must be a string, not an integer: write it like ttl: 7d"),
         ([step("a")], {"params": {"false": 2}}, "spec.params.false: YAML reads the keys y, n"),
         ([step("a", output="text"), step("b", when="steps.a.output == 3")], {}, "a string with a number"),
         ([step("a", output="text"), step("b", when="steps.a.output > 3")], {}, "is text, and not a number"),

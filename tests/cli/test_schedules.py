@@ -13,6 +13,7 @@ from kubeloop.cli.commands.backfill import BackfillOptions, backfill
 from kubeloop.cli.commands.control import control_workflow
 from kubeloop.cli.commands.status import show_list, show_status
 from kubeloop.cli.connection import ConnectionOptions
+from kubeloop.client.control import workflow_named
 from kubeloop.errors import InputError
 from tests.cluster.runs import inject_error, names
 from tests.simulation.workflows import step
@@ -35,6 +36,8 @@ spec:
     [
         ("0 3", "0 33", "5:3: spec.schedule: its hour, `33`, is not valid"),
         ("Oslo", "Olso", "6:3: spec.timeZone: there is no time zone 'Europe/Olso' (did you mean Europe/Oslo?)"),
+        ("Europe/Oslo", "PST", "there is no time zone 'PST': write it like"),
+        ("Europe/Oslo", "UTC+2", "there is no time zone 'UTC+2': write it like"),
         ("name: a,", "name: a, needs: [b],", "spec.workflow.steps[0].needs[0]: there is no sibling named b"),
         ("    image: busybox\n", "", "8:23: spec.workflow.steps[0].run: has no image"),
         (
@@ -106,7 +109,9 @@ async def test_backfill_runs_only_the_times_with_no_success(world, cluster):
     cluster.failing = {"04"}
     assert await cluster.backfill("2027-01-15T03:00", "2027-01-15T05:00Z", limit=2) == (1, ["02", "03", "04", "05"])
     assert cluster.peak == 2
-    assert "Fri 2027-01-15 05:00 CET  timed-20270115t0400z: Failed: a: exit code 1" in cluster.capsys.readouterr().out
+    printed = cluster.capsys.readouterr()
+    assert "Fri 2027-01-15 05:00 CET  timed-20270115t0400z: Failed: a: exit code 1" in printed.out
+    assert "`keep` leaves only the last 0 Workflows that succeed and 3 that fail" in printed.err
     cluster.failing = set()
     assert await cluster.backfill("2027-01-15", dry_run=True) == (0, [])
     assert "10 scheduled times: 3 done, 7 to run" in cluster.capsys.readouterr().out
@@ -152,6 +157,13 @@ async def test_list_status_suspend_and_resume(world, cluster):
     assert "missed 2027-01-15T09:00:00Z: the schedule was suspended" in status
     assert "kubeloop backfill timed --from 2027-01-15T09:00:00Z --to 2027-01-15T09:00:00Z" in status
     assert await printed(show_list, None, False, "json") == "[]\n"
+    await cluster.backfill("2027-01-15T09:00Z")
+    assert "kubeloop backfill" not in await printed(show_status, "timed", False, False, "text")
+    world.stop_operators()
+    await asyncio.sleep(3600)
+    assert "overdue since 2027-01-15T10:00:00Z" in await printed(show_list, None, False, "text")
+    with pytest.raises(InputError, match="timed is a CronWorkflow: name one of its Workflows"):
+        await workflow_named(world.client, "cronloop/timed")
     assert [each["kind"] for each in json.loads(await printed(show_list, "cronloops", False, "json"))] == [
         "CronWorkflow"
     ]

@@ -59,6 +59,7 @@ async def test_replace_cancels_once_so_that_finally_runs(world):
     await world.until(lambda: "lastResult" in status_of(world))
     first = world.server.get("workflows", "timed-20270115t0801z")["status"]
     assert (first["phase"], first["steps"]["finally.pause"]["phase"]) == ("Cancelled", "Succeeded")
+    assert first["message"] == "cancelled for a later scheduled time, since concurrencyPolicy is Replace"
     await asyncio.sleep(1)
     assert status_of(world)["active"] == ["timed-20270115t0803z"]
 
@@ -69,7 +70,7 @@ async def test_replace_cancels_once_so_that_finally_runs(world):
         ({"schedule": "0 25 * * *"}, "spec.schedule: its hour, `25`"),
         ({"timeZone": "Europe/Olso"}, "did you mean Europe/Oslo?"),
         ({"workflow": {"steps": [{"name": "a"}]}}, "spec.workflow.steps[0]: has no action"),
-        ({"workflow": {"steps": [step("a")]}}, "has no image"),
+        ({"workflow": {"steps": [step("a")]}}, "spec.workflow.steps[0].run: has no image"),
     ],
 )
 async def test_a_bad_spec_shows_at_once_and_a_fix_takes(world, fields, words):

@@ -38,6 +38,19 @@ def test_replace_starts_once_the_earlier_one_has_ended():
     assert (cron.started, cron.cancelled, cron.missed) == ([1, 3], [], [(2, 2, 1, "Superseded")])
 
 
+@pytest.mark.parametrize("trigger", [Trigger.BACKFILL, Trigger.MANUAL])
+def test_replace_waits_for_a_workflow_that_a_person_has_started(trigger):
+    cron = CronDriver(concurrencyPolicy="Replace").add(-5, trigger).run_until(1.5)
+    assert (cron.started, cron.cancelled) == ([], [])
+    assert cron.end(-5).started == [1]
+
+
+def test_a_backfill_is_the_last_success_only_if_its_time_is_the_latest():
+    cron = CronDriver().run_until(2.5).end(1, Phase.FAILED).end(2, Phase.FAILED)
+    assert "lastSuccessfulTime" not in cron.add(1, Trigger.BACKFILL).end(1).status
+    assert cron.add(2, Trigger.BACKFILL).end(2).status["lastSuccessfulTime"] == "2027-01-15T10:30:00Z"
+
+
 def test_queue_runs_each_time_in_turn_up_to_a_limit():
     cron = CronDriver(concurrencyPolicy="Queue").run_until(MAX_QUEUED_TIMES + 3).end(1).end(2)
     assert cron.started == [1, 2, 3]

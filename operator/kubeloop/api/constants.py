@@ -11,6 +11,7 @@ WORKFLOW_LABEL = f"{GROUP}/workflow"
 STEP_LABEL = f"{GROUP}/step"
 INDEX_LABEL = f"{GROUP}/index"
 CRON_WORKFLOW_LABEL = f"{GROUP}/cronworkflow"
+REPLACED_TOKEN = "replaced-by-schedule"  # How a cancel token begins if `concurrencyPolicy: Replace` has set it.
 SCHEDULED_AT_ANNOTATION = f"{GROUP}/scheduled-at"
 RESTORED_LABEL = "velero.io/restore-name"  # Velero puts this label on every object that it restores.
 

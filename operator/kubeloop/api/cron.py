@@ -10,7 +10,8 @@ from kubeloop.api.steps import Step  # noqa: F401  (pydantic resolves the forwar
 # The API server can check only the outline of a schedule. The operator checks the rest.
 _SCHEDULE_RULE = rule(
     r"self.matches(r'^\s*(@[a-z]+|@every\s+\S+|[-*?,/\w]+(\s+[-*?,/\w]+){4})\s*$')",
-    "must have five fields (minute, hour, day of month, month, day of week) such as 0 3 * * *, or be like @daily",
+    "must have five fields (minute, hour, day of month, month, day of week) such as 0 3 * * *, or be like @daily. "
+    "A zone belongs in timeZone",
 )
 # An unknown zone makes this expression fail.
 _ZONE_RULE = rule("timestamp(0).getHours(self) >= 0", "must name a time zone, such as Europe/Oslo")
@@ -77,7 +78,9 @@ class CronWorkflowStatus(Model):
     )
     next_schedule_time: str | None = doc("The next scheduled time.", crd=TIME)
     last_schedule_time: str | None = doc("The latest scheduled time that got a Workflow.", crd=TIME)
-    last_successful_time: str | None = doc("When one of its Workflows last succeeded.", crd=TIME)
+    last_successful_time: str | None = doc(
+        "When one of its Workflows last succeeded, not counting a backfill of an earlier time.", crd=TIME
+    )
     last_result: LastResult | None = doc("How its most recently finished Workflow ended.")
     active: list[str] | None = doc("The names of its Workflows that have not ended: the oldest 20.")
     queued: list[str] | None = doc("The scheduled times that wait to start.")

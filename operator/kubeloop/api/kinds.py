@@ -3,6 +3,7 @@
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict
+from pydantic_core import PydanticKnownError
 
 from kubeloop.api.base import REQUIRED, Model, doc
 from kubeloop.api.lists import ConfigMapSource
@@ -63,6 +64,8 @@ class Ttl(Model):
 
 
 def _same_for_any_end(ttl: Any) -> Any:
+    if isinstance(ttl, int | float):
+        raise PydanticKnownError("string_type")
     return {"succeeded": ttl, "failed": ttl} if isinstance(ttl, str) else ttl
 
 

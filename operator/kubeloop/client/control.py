@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from kubeloop.api.constants import TOKENS, Reason, token_annotation
+from kubeloop.client import schedules
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.client.reader import RunReader
 from kubeloop.engine.lifecycle import survives_api_server
@@ -28,6 +29,9 @@ async def workflow_named(client: WorkflowClient, name: str) -> Object:
     """Gets the Workflow, or raises an InputError that suggests a similar name."""
     if (workflow := await client.get(name)) is not None:
         return workflow
+    if cron := await schedules.cron_workflow_meant_by(client, name):
+        name = cron["metadata"]["name"]
+        raise InputError(f"{name} is a CronWorkflow: name one of its Workflows, which `kubeloop status {name}` lists")
     try:
         names = [other["metadata"]["name"] for other in await client.workflows(everywhere=False)]
     except TransientError:

@@ -1,6 +1,7 @@
 """Finds and inspects CronWorkflows, for the commands and the dashboard."""
 
 import re
+import time
 
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.times import read_time
@@ -9,8 +10,10 @@ from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import suggest
 from kubeloop.reconcile.backend import Object, TransientError
 from kubeloop.schedule.children import Child, child_from, cron_uid_of
+from kubeloop.schedule.state import CronState, decode_cron_state
 from kubeloop.schedule.validation import CheckedCron, check_cron_workflow
 
+_OVERDUE_SECONDS = 10
 _WITH_KIND = re.compile(r"(?:cronloops?|cronworkflows?)(?:\.kubeloop\.dev)?/([^/]+)", re.IGNORECASE)
 
 
@@ -62,7 +65,14 @@ def checked(cron: Object) -> CheckedCron:
         raise InputError(f"the CronWorkflow {cron['metadata']['name']} is invalid: {error}") from None
 
 
+def state_of(cron: Object) -> CronState:
+    return decode_cron_state(cron.get("status", {}).get("state", ""))
+
+
 def why_unattended(cron: Object) -> str | None:
-    if cron.get("status", {}).get("observedGeneration", -1) >= cron["metadata"]["generation"]:
-        return None
-    return "no operator has picked this up. Is one running, is it new enough, and does it watch this namespace?"
+    status = cron.get("status", {})
+    if status.get("observedGeneration", -1) < cron["metadata"]["generation"]:
+        return "no operator has picked this up. Is one running, is it new enough, and does it watch this namespace?"
+    if (due := status.get("nextScheduleTime")) and read_time(due) < time.time() - _OVERDUE_SECONDS:
+        return f"overdue since {due}. Is an operator running?"
+    return None

@@ -1,6 +1,7 @@
 """The Backend for Kubernetes: everything that the reconciler of one Workflow reads from or does to a cluster."""
 
 import asyncio
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -26,6 +27,8 @@ from kubeloop.reconcile.backend import Object, StateConflict, StateReferences, W
 from kubeloop.reconcile.object_data import key_of_config_map
 
 T = TypeVar("T")
+
+log = logging.getLogger("kubeloop")
 
 _CONFLICT_TRIES = 5
 _DELETE_RETRY_SECONDS, _LONGEST_DELETE_RETRY_SECONDS = 0.5, 30.0
@@ -226,6 +229,7 @@ class ClusterBackend:
         if _state_of(workflow) in self._our_states and await self._api.delete_if_unchanged(
             self._path, workflow["metadata"]
         ):
+            log.info("deleted, because its ttl has passed")
             raise WorkflowDeleted
         await self._read_workflow()
         return _DELETE_RETRY_SECONDS if self.workflow is workflow else 0

@@ -27,7 +27,7 @@ from kubeloop.schedule.children import Child, Trigger, build_workflow, child_fro
 from kubeloop.schedule.decide import CronDecision, CronIdentity, decide_schedule
 from kubeloop.schedule.state import CronState, Missed, MissReason, decode_cron_state
 from kubeloop.schedule.status import Stall, build_cron_status, describe_missed, show_missed, stalled_status
-from kubeloop.schedule.validation import CheckedCron, check_cron_workflow, workflow_spec_of
+from kubeloop.schedule.validation import WORKFLOW_PATH, CheckedCron, check_cron_workflow, workflow_spec_of
 
 log = logging.getLogger("kubeloop")
 
@@ -180,7 +180,12 @@ class CronReconciler:
         try:
             valid = await self._run_blocking(partial(check_cron_workflow, cron["spec"], created_at, sandbox))
             references = partial(
-                check_references, workflow_spec_of(cron["spec"]), Facts(objects=objects), self._settings, sandbox
+                check_references,
+                workflow_spec_of(cron["spec"]),
+                WORKFLOW_PATH,
+                Facts(objects=objects),
+                self._settings,
+                sandbox,
             )
             while True:
                 try:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from kubeloop.api.constants import TOKENS, Phase, Reason
+from kubeloop.api.constants import REPLACED_TOKEN, TOKENS, Phase, Reason
 from kubeloop.api.kinds import Definition, TemplateSpec, WorkflowSpec
 from kubeloop.engine import edited_steps, restore, resume, snapshots
 from kubeloop.engine.compiler import CompiledWorkflow
@@ -13,7 +13,7 @@ from kubeloop.engine.context import DecisionContext, EvalContext
 from kubeloop.engine.desired import Desired, Spec
 from kubeloop.engine.state.model import Controls, Outcome, PastRun, RunState, State, Stop
 from kubeloop.engine.state.view import awaits_own_lock
-from kubeloop.errors import InputError, InvalidSpec, Problem
+from kubeloop.errors import FieldPath, InputError, InvalidSpec, Problem
 from kubeloop.expressions.evaluator import Evaluator
 from kubeloop.formats.json_codec import dumps
 from kubeloop.formats.lists import read_parameter
@@ -146,10 +146,11 @@ def _resume(
     state.declined = ""
 
 
-def snapshot_and_check(workflow: CompiledWorkflow, ctx: EvalContext) -> None:
+def snapshot_and_check(workflow: CompiledWorkflow, ctx: EvalContext, spec_path: FieldPath = ("spec",)) -> None:
     """Takes the run's snapshots, validates the spec against them, and marks the run as begun.
 
     It raises ObjectNotFound if a template or a ConfigMap does not exist yet, and InputError if the run is invalid.
+    `spec_path` says where the spec is in its object, for the error's message.
     """
     run = ctx.run
 
@@ -180,7 +181,8 @@ def snapshot_and_check(workflow: CompiledWorkflow, ctx: EvalContext) -> None:
         found += external_refs.missing_images(workflow.spec, template_named)
     if found:
         run.snapshots = {}  # The next decision reads the objects again, in case someone has corrected them.
-        raise InputError("; ".join(f"template {name}: {problem}" if name else str(problem) for name, problem in found))
+        messages = (f"template {name}: {each}" if name else str(each.under(spec_path)) for name, each in found)
+        raise InputError("; ".join(messages))
     run.names, run.begun = [step.name for step in definition.steps or ()], True
     if run.resume_count == 0:
         run.started_at = ctx.now
@@ -222,16 +224,21 @@ def finish(state: State, run: RunState, ended: Outcome, spec: Spec, decision_ctx
     resume.end(run)
     _choose_outputs_to_show(run, decision_ctx.values.load(ended.output or "null") or {})
     past_run = PastRun(
-        run.number, run.generation, ended.phase, run.started_at, decision_ctx.now, end_message(ended)[:300]
+        run.number, run.generation, ended.phase, run.started_at, decision_ctx.now, end_message(state, ended)[:300]
     )
     state.history = [*(old for old in state.history if old.run != run.number), past_run][-_RUNS_IN_HISTORY:]
 
 
-def end_message(ended: Outcome) -> str:
+def end_message(state: State, ended: Outcome) -> str:
     if ended.phase is Phase.CANCELLED and ended.reason == Reason.RESTORED:
         return restore.IN_MID_RUN
+    if ended.phase is Phase.CANCELLED and ended.reason == Reason.RESTARTED:
+        return "cancelled for a restart"
     if ended.phase is Phase.CANCELLED:
-        return "cancelled for a restart" if ended.reason == Reason.RESTARTED else "cancelled"
+        is_replaced = any(token.startswith(REPLACED_TOKEN) for token in state.handled.get("cancel", [])[-1:])
+        return (
+            "cancelled for a later scheduled time, since concurrencyPolicy is Replace" if is_replaced else "cancelled"
+        )
     return ended.error
 
 

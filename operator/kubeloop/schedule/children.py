@@ -9,6 +9,7 @@ from kubeloop.api.constants import (
     CRON_WORKFLOW_LABEL,
     ENDED,
     GROUP,
+    REPLACED_TOKEN,
     SCHEDULED_AT_ANNOTATION,
     Phase,
     token_annotation,
@@ -115,6 +116,6 @@ def child_from(workflow: Object) -> Child:
 def _cancel_token(current: str | None, status: Object) -> str:
     """A second cancel would skip the `finally` steps. So there is a new token only after a retry or a restart."""
     if not (history := status.get("history")):
-        return "" if current else "replaced"
-    token = f"replaced-after-{history[-1]['finishedAt']}"
+        return "" if current else REPLACED_TOKEN
+    token = f"{REPLACED_TOKEN}-after-{history[-1]['finishedAt']}"
     return "" if token == current else token

@@ -99,9 +99,15 @@ def _record_results(state: CronState, schedule: Schedule, children: Sequence[Chi
         if state.last_result is None or _order(result) >= _order(state.last_result):
             state.last_result = result
         if result.phase is Phase.SUCCEEDED:
-            state.last_success = max(result.finished_at, state.last_success or 0)
+            if not _is_backfill_of_earlier_time(child, result, schedule):
+                state.last_success = max(result.finished_at, state.last_success or 0)
             if child.trigger != Trigger.MANUAL:
                 successes.add(state, schedule, child.scheduled_at)
+
+
+def _is_backfill_of_earlier_time(child: Child, result: Result, schedule: Schedule) -> bool:
+    """Such a success must not silence an alert while the latest time still fails."""
+    return child.trigger == Trigger.BACKFILL and any(schedule.between(child.scheduled_at, result.finished_at))
 
 
 def _order(result: Result) -> tuple[int, int]:
@@ -164,7 +170,9 @@ def _start_from_queue(decision: CronDecision, cron: CheckedCron, children: Seque
         child = by_time.get(state.queue[0])
         if child is None or child.needs_admission:
             if decision.active and policy != "Allow":
-                decision.cancel = list(decision.active) if policy == "Replace" else []
+                # The new time is no replacement for a backfill, or for a Workflow that a person has started.
+                scheduled = [each for each in decision.active if each.trigger == Trigger.SCHEDULE]
+                decision.cancel = scheduled if policy == "Replace" else []
                 return
             if child is None:
                 decision.start = state.queue[0]

@@ -145,7 +145,9 @@ def _for_cronsim(field: str, position: int) -> str:
 
 def parse_zone(name: str) -> ZoneInfo:
     if name != "UTC" and name not in _zone_names():
-        raise InputError(f"there is no time zone {name!r}{suggest(name, _zone_names())}: write it like Europe/Oslo")
+        # An abbreviation or an offset that is spelled almost the same is another zone, so only places are suggested.
+        places = [each for each in _zone_names() if "/" in each and not each.startswith("Etc/")]
+        raise InputError(f"there is no time zone {name!r}{suggest(name, places)}: write it like Europe/Oslo, or UTC")
     return ZoneInfo(name)
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -18,6 +18,7 @@ from kubeloop.spec.validation import check_workflow, parse
 
 T = TypeVar("T")
 
+WORKFLOW_PATH = ("spec", "workflow")
 _KEY = re.compile(rf"([a-z0-9]([-a-z0-9.]{{0,251}}[a-z0-9])?/)?{LABEL_VALUE.pattern}")
 
 
@@ -38,7 +39,7 @@ def workflow_spec_of(raw: dict[str, Any]) -> dict[str, Any]:
 
 def under_workflow(problems: Iterable[Problem]) -> list[Problem]:
     """Moves the problems of a Workflow's spec to where that spec is in a CronWorkflow."""
-    return [replace(problem, path=("spec", "workflow", *problem.path[1:])) for problem in problems]
+    return [problem.under(WORKFLOW_PATH) for problem in problems]
 
 
 def check_cron_workflow(raw: Any, created_at: float, evaluator: Evaluator) -> CheckedCron:

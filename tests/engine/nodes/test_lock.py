@@ -123,6 +123,7 @@ def test_no_timeout_runs_while_it_waits_but_total_timeout_does(ns):
     total = ns.start("total", job("t", totalTimeout="10s", **lock()))
     ns.sleep(3600)
     assert [run.phase for run in (own, outer, whole, total)] == ["Running", "Running", "Pending", "Failed"]
+    assert total.status["message"] == "t: timed out after 10s: waiting for the lock db, held by holder (t)"
     while ns.running:
         next(run for run in ns.runs if run.running).finish()
     assert [run.phase for run in (holder, own, outer, whole)] == ["Succeeded"] * 4
@@ -222,6 +223,8 @@ def test_a_bad_value_fails_the_step(fields, words):
         ([nest("n", job("t", **lock()), **lock())], {}, "steps[0].steps[0].lock.name: the Workflow or an enclosing"),
         ([job("t", **lock())], lock(), "spec.steps[0].lock.name: the Workflow or an enclosing"),
         ([job("t", lock="db")], {}, "write it like lock: {name: database}"),
+        ([job("t", lock={"name": "db", "namespace": "b"})], {}, "a lock is always in its Workflow's namespace"),
+        ([job("t", lock={"name": "db", "limit": 2})], {}, "unknown field: use slots"),
         ([job("t", **lock(slots=0))], {}, "lock.slots: must be greater than or equal to 1"),
         ([job("t", **lock("a\nb"))], {}, "cannot name a lock"),
         ([job("t")], lock("<% item %>"), "spec.lock.name: in `item`"),

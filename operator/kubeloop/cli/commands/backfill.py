@@ -13,6 +13,7 @@ from itertools import islice
 from zoneinfo import ZoneInfo
 
 from kubeloop.api.constants import Phase
+from kubeloop.api.cron import Keep
 from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import FAILED, SUCCEEDED, counted, say, warn
 from kubeloop.client import control, schedules
@@ -22,7 +23,7 @@ from kubeloop.errors import InputError
 from kubeloop.limits import MAX_BACKFILL_TIMES
 from kubeloop.reconcile.backend import Object, TransientError
 from kubeloop.schedule.children import Child, Trigger, build_workflow, workflow_name
-from kubeloop.schedule.state import CronState, decode_cron_state
+from kubeloop.schedule.state import CronState
 from kubeloop.schedule.successes import has_succeeded
 from kubeloop.schedule.times import Schedule
 from kubeloop.spec.diff import structure_hash
@@ -45,12 +46,19 @@ async def backfill(connection: ConnectionOptions, name: str, options: BackfillOp
         raise InputError("backfill needs a cluster, where the CronWorkflow records which times have succeeded")
     async with connection.client() as client:
         cron = await schedules.cron_workflow_named(client, schedules.cron_name_in(name) or name)
-        schedule, state = schedules.checked(cron).schedule, _state_of(cron)
+        checked, state = schedules.checked(cron), schedules.state_of(cron)
+        schedule, keep = checked.schedule, checked.spec.keep or Keep.model_validate({})
         if not state.uid:
             raise TransientError(schedules.why_unattended(cron) or cron["status"].get("message", ""))
         times = _times_in_range(schedule, state, options)
         todo = [each for each in times if options.includes_succeeded or not has_succeeded(state, each)]
         say(f"{counted(len(times), 'scheduled time')}: {len(times) - len(todo):,} done, {len(todo):,} to run")
+        if len(todo) > min(keep.succeeded, keep.failed):
+            warn(
+                f"`keep` leaves only the last {keep.succeeded} Workflows that succeed and {keep.failed} that fail. "
+                "To read the logs and results of more, raise it first",
+                "note",
+            )
         if options.dry_run:
             for each in todo:
                 say(f"  {schedule.show(each)}  {workflow_name(cron['metadata']['name'], each)}")
@@ -67,15 +75,11 @@ async def backfill(connection: ConnectionOptions, name: str, options: BackfillOp
     return FAILED if failed else SUCCEEDED
 
 
-def _state_of(cron: Object) -> CronState:
-    return decode_cron_state(cron.get("status", {}).get("state", ""))
-
-
 def _times_in_range(schedule: Schedule, state: CronState, options: BackfillOptions) -> list[int]:
     start, now = _read_moment("--from", options.start, schedule.zone), time.time()
     end = now if options.end is None else _read_moment("--to", options.end, schedule.zone)
     if start > min(end, now):
-        raise InputError(f"--from, {show_time(start)}, is {'after --to' if start > end else 'in the future'}")
+        raise InputError(f"--from, {options.start}, is {'after --to' if start > end else 'in the future'}")
     if state.forgotten_until is not None and start <= state.forgotten_until and not options.includes_succeeded:
         raise InputError(
             f"which times up to {show_time(state.forgotten_until)} succeeded is no longer recorded: "
@@ -135,7 +139,7 @@ class _Backfill:
         # This is read second, because `keep` deletes a Workflow only after its success has been recorded here.
         cron = await schedules.cron_workflow_named(self._client, self._name)
         by_time = {child.scheduled_at: (child, found) for child, found in owned if child.trigger != Trigger.MANUAL}
-        state = _state_of(cron)
+        state = schedules.state_of(cron)
         for each in sorted(self._running):
             self._report_if_ended(each, by_time.get(each), state)
         active = [(child, found) for child, found in owned if child.result is None]
@@ -154,6 +158,8 @@ class _Backfill:
             busy.add(todo.popleft())
         for child, found in active:
             why = await self._client.why_unattended(found) or found.get("status", {}).get("message")
+            if child.scheduled_at not in self._running:
+                why = "it counts against --max-concurrent. To go on sooner, raise that or suspend the schedule"
             return f"waiting for {child.name}" + (f": {why}" if why else "")
         return ""
 

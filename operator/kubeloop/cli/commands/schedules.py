@@ -9,10 +9,13 @@ from kubeloop.cli.output.tables import cron_phase, workflow_table
 from kubeloop.cli.output.terminal import indented, rough_duration, say, table, warn
 from kubeloop.client import control, schedules
 from kubeloop.client.interface import WorkflowClient
-from kubeloop.engine.times import read_time
+from kubeloop.engine.state.values import DamagedState
+from kubeloop.engine.times import read_time, show_time
 from kubeloop.errors import InputError
 from kubeloop.reconcile.backend import Object
+from kubeloop.schedule.state import Missed
 from kubeloop.schedule.status import describe_missed
+from kubeloop.schedule.successes import has_succeeded
 
 _OPERATOR_WAIT_SECONDS = 5.0
 _CONFIRMATIONS = {
@@ -40,13 +43,22 @@ async def show_cron_status(client: WorkflowClient, connection: ConnectionOptions
     say(table([[f"  {label}:", text] for label, text in facts.items()]))
     for text in filter(None, (status.get("message"), *map(describe_missed, status.get("missed", ())))):
         say(indented(text))
-    if missed := status.get("missed"):
-        span = ("--from", missed[-1]["first"], "--to", missed[-1]["last"])
-        say(f"To run the last of the missed: {connection.command('backfill', name, *span)}")
+    if missed := _latest_without_success(cron):
+        span = ("--from", show_time(missed.first), "--to", show_time(missed.last))
+        say(f"To run what was missed most recently: {connection.command('backfill', name, *span)}")
     if workflows := await schedules.workflows_of(client, cron):
         say("\n" + workflow_table([workflow for _, workflow in workflows], everywhere=False))
     for warning in filter(None, (*status.get("warnings", ()), schedules.why_unattended(cron))):
         warn(warning)
+
+
+def _latest_without_success(cron: Object) -> Missed | None:
+    try:
+        state = schedules.state_of(cron)
+    except DamagedState:
+        return None
+    left = [each for each in state.missed if not (has_succeeded(state, each.first) and has_succeeded(state, each.last))]
+    return left[-1] if left else None
 
 
 def _relative(text: str | None) -> str:

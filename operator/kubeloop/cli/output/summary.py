@@ -45,6 +45,8 @@ async def report_end(
         say(f"Not run since being edited: {', '.join(edited)}")
         if steps := [f"--step {step}" for step in dict.fromkeys(edited.values()) if step]:
             say(f"To run the edit, and what depends on it: {retry_command} {' '.join(steps)}")
+    if "expiresAt" in status:
+        say(f"Its ttl deletes it at {status['expiresAt']}.")
     return exit_code(workflow)
 
 

@@ -3,7 +3,7 @@
 import time
 
 from kubeloop.cli.output.terminal import rough_duration, table
-from kubeloop.client import control
+from kubeloop.client import control, schedules
 from kubeloop.engine.times import read_time
 from kubeloop.reconcile.backend import Object
 
@@ -41,12 +41,19 @@ def _cron_row(cron: Object) -> list[str]:
         f"cronloop/{metadata['name']}",
         f"{spec['schedule']} {spec.get('timeZone', '')}".strip(),
         cron_phase(cron),
-        f"in {rough_duration(read_time(upcoming) - time.time())}" if upcoming else "",
+        _when(upcoming),
         str(len(status.get("active", ()))),
         status.get("lastResult", {}).get("phase", ""),
-        f"{rough_duration(time.time() - read_time(success))} ago" if success else "",
-        _message(status),
+        _when(success),
+        _message(status | {"message": why} if status and (why := schedules.why_unattended(cron)) else status),
     ]
+
+
+def _when(text: str | None) -> str:
+    if text is None:
+        return ""
+    seconds = read_time(text) - time.time()
+    return f"in {rough_duration(seconds)}" if seconds > 0 else f"{rough_duration(-seconds)} ago"
 
 
 def _message(status: Object) -> str:

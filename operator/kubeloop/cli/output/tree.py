@@ -56,6 +56,8 @@ def _add_step(parent: Tree, name: str, path: str, view: NodeView, rates: Rates) 
         label.append(f" until {show_time(view.sleeps_until)}", "yellow")
     elif view.awaited_lock:
         label.append(printable(f"waits for the lock {view.awaited_lock}"), "yellow")
+    elif view.held_lock:
+        label.append(printable(f" holds the lock {view.held_lock}"), "dim")
     branch = parent.add(label)
     for child_name, child in view.children():
         _add_step(branch, child_name, f"{path}.{child_name}", child, rates)

@@ -33,11 +33,12 @@ class LockNode:
             state = state or self._ask(scope)
         except InputError as error:
             return scope.failed(error)
+        reply = scope.ctx.facts.locks.get(state.id, LockReply())
         if state.inner is None and scope.stop:
-            return scope.cancelled()
+            why = reply.message or f"waiting for the lock {state.name}"
+            return replace(scope.cancelled(), error=why if scope.stop.reason == Reason.TIMEOUT else "")
         if state.inner is None and scope.skip_reason:
             return scope.skipped(scope.skip_reason)
-        reply = scope.ctx.facts.locks.get(state.id, LockReply())
         state.is_withdrawn = scope.suspended and state.stage is LockStage.WAITING
         state.stage = LockStage.WAITING if state.is_withdrawn else reply.stage
         if state.stage is not LockStage.HELD:

@@ -30,6 +30,7 @@ class NodeView:
     question: Question | None = None
     sleeps_until: float | None = None  # When a sleep, or the pause before a retry, ends.
     awaited_lock: str = ""
+    held_lock: str = ""
     attempt: int = 1
     started: bool = True
     started_at: float | None = None  # Set only for a step that has not ended.
@@ -97,6 +98,8 @@ def view_of(node: LiveState | Outcome | None) -> NodeView:
             view.attempt, view.sleeps_until = node.attempt, node.next_try_at
         elif isinstance(node, LockState) and node.stage is LockStage.WAITING:
             view.awaited_lock = node.name
+        elif isinstance(node, LockState):
+            view.held_lock = node.name
         node = node.inner
     return view
 

@@ -56,7 +56,7 @@ def headline(state: State, actions: Actions, spec: Spec) -> Headline:
         succeeded = ended.phase is Phase.SUCCEEDED
         return Headline(
             ended.phase,
-            _describe_tolerated_failures(run) if succeeded else end_message(ended),
+            _describe_tolerated_failures(run) if succeeded else end_message(state, ended),
             "" if succeeded else ended.reason,
         )
     open_waits = [f"{q.step}: {INTERRUPTION_STATUSES[q.kind][0]} ({q.id})" for q in actions.questions[:1]]

@@ -22,7 +22,7 @@ from kubeloop.spec.validation.steps import check_retry, check_steps
 
 D = TypeVar("D", bound=Definition)
 
-_ARGO_TAG = re.compile(r"\{\{ ?(item|inputs\.parameters|workflow\.parameters)\b[-\w. ]{0,80}}}")
+_ARGO_TAG = re.compile(r"\{\{ ?(item|inputs\.parameters|workflow\.[a-zA-Z]+)\b[-\w. ]{0,80}}}")
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def _warn_of_likely_mistakes(value: Any, ctx: ValidationContext) -> None:
     elif isinstance(value, list):
         for at, entry in enumerate(value[:1] if {"params", "items"} & set(ctx.path) else value):
             _warn_of_likely_mistakes(entry, ctx.at(at))
-    elif isinstance(value, str) and "run" in ctx.path and (found := _ARGO_TAG.search(value)):
+    elif isinstance(value, str) and {"run", "lock"} & set(ctx.path) and (found := _ARGO_TAG.search(value)):
         ctx.warn(f"{found[0]} stays as it is: expressions are written <% item %>, and reach a script through `env`")
 
 

@@ -50,6 +50,9 @@ _EQUIVALENT_FIELDS = {
     "semaphore": "lock: {name: NAME, slots: 2}",
     "ttlSecondsAfterFinished": "ttl",
     "ttlStrategy": "ttl",
+    "secondsAfterCompletion": "one duration, as in ttl: 7d",
+    "secondsAfterSuccess": "succeeded, as in ttl: {succeeded: 1h}",
+    "secondsAfterFailure": "failed, as in ttl: {failed: 7d}",
     "jobTemplate": "workflow",
     "workflowSpec": "workflow",
     "startingDeadlineSeconds": "startingDeadline",
@@ -132,6 +135,8 @@ def _where_it_belongs(field: str, valid_fields: list[str]) -> str:
         return ": write the fields of the spec, and `labels` and `annotations`, directly under `workflow`"
     if is_top and "ttl" in valid_fields and field == "schedule":
         return ": it belongs in the spec of a CronWorkflow"
+    if "slots" in valid_fields and field in ("namespace", "limit"):
+        return ": use slots" if field == "limit" else ": a lock is always in its Workflow's namespace"
     if "schedule" in valid_fields and field in _aliases(WorkflowSpec):
         return ": it belongs under `workflow`"
     if is_top and field in _aliases(Defaults):

@@ -22,6 +22,8 @@ export function schedules(signal) {
   return section;
 }
 
+const when = (time) => (time > now() ? `in ${duration(time - now())}` : ago(time));
+
 function row(schedule, redraw) {
   const { name, nextScheduleTime, lastSuccessfulTime, lastResult, suspended } = schedule;
   const [next, success] = [nextScheduleTime, lastSuccessfulTime].map((time) => time && epoch(time));
@@ -41,7 +43,7 @@ function row(schedule, redraw) {
     {},
     h("th", { scope: "row" }, name),
     h("td", {}, schedule.schedule),
-    h("td.muted", { title: next && clock(next) }, suspended ? badge("Suspended") : next && `in ${duration(next - now())}`),
+    h("td.muted", { title: next && clock(next) }, suspended ? badge("Suspended") : next && when(next)),
     h("td", { title: lastResult?.workflow }, lastResult && badge(lastResult.phase)),
     h("td.muted", { title: success && clock(success) }, success && ago(success)),
     h("td.muted.message", { title: schedule.message }, schedule.message),
