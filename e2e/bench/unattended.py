@@ -21,13 +21,14 @@ DAY = 86400
 async def _start_delays(bench, count):
     """For the first Workflows, the seconds from the scheduled time until a watch shows that the run has begun."""
     delays = {}
-    async for found in bench.watch(WORKFLOWS):
-        if "run" in found.get("status", {}):
-            scheduled_at = read_time(found["metadata"]["annotations"]["kubeloop.dev/scheduled-at"])
-            delays.setdefault(found["metadata"]["name"], time.time() - scheduled_at)
-            if len(delays) == count:
-                return list(delays.values())
-    raise AssertionError("the watch ended")
+    async with asyncio.timeout(300):
+        while True:  # The API server closes a watch that falls behind in a burst. A new one starts with a list.
+            async for found in bench.watch(WORKFLOWS):
+                if "run" in found.get("status", {}):
+                    scheduled_at = read_time(found["metadata"]["annotations"]["kubeloop.dev/scheduled-at"])
+                    delays.setdefault(found["metadata"]["name"], time.time() - scheduled_at)
+                    if len(delays) == count:
+                        return list(delays.values())
 
 
 async def schedules(runs):
