@@ -35,7 +35,9 @@ def test_the_crds_are_those_in_crds():
 
 
 def test_every_flag_of_the_operator_has_a_value():
-    deployment = rendered(watchNamespaces=["a"], operator={"unresponsiveNodeTimeout": "1h"})["Deployment"]
+    deployment = rendered(watchNamespaces=["a"], operator={"unresponsiveNodeTimeout": "1h", "defaultTtl": "7d"})[
+        "Deployment"
+    ]
     (container,) = deployment["spec"]["template"]["spec"]["containers"]
     flags = set(re.findall(r"--[a-z][-a-z]+", execute(KUBELOOP, "operator", "--help").stdout))
     passed = {argument.partition("=")[0] for argument in container["args"][1:]}
