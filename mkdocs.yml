@@ -40,6 +40,7 @@ nav:
       - outputs.md
       - loops.md
       - packs.md
+      - workers.md
       - lists.md
       - expressions.md
       - workflowtemplate.md

@@ -56,3 +56,5 @@ nightly:
   scheduled: true
   outputs: {}
   mentions: {report: exported south up to 20}
+worker:
+  outputs: {last: 1000000}

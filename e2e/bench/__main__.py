@@ -5,13 +5,16 @@ import asyncio
 import compileall
 import inspect
 
-from e2e.bench import handover, machine, returns, scale, unattended
+from e2e.bench import handover, machine, returns, scale, unattended, workers
 from e2e.harness.programs import ROOT
 
 CASES = {
     "sequence": handover.sequence,
     "window": handover.window,
     "packs": scale.packs,
+    "workers": workers.workers,
+    "warm": workers.warm,
+    "uneven": workers.uneven,
     "returns": returns.returns,
     "million": scale.million,
     "idle": scale.idle,

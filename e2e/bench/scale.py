@@ -24,7 +24,7 @@ async def packs(runs):
     for run in range(runs):
         rates["Indexed Job, 50 items, limit 10"].append(50 / await indexed_job(50, 10))
         for items, source in ((LARGE // 10, SOURCES[0]), (LARGE, SOURCES[run % 3])):
-            seconds, megabytes, size = await _packed(items, source)
+            seconds, megabytes, size = await packed(items, source)
             print(f"{items:,} from {source}: {seconds:.0f} s, {megabytes:.0f} MB, {size / 1024:.1f} KiB", flush=True)
             rates[f"{items:,} in packs"].append(items / seconds)
             memory[f"peak memory, {items:,}"].append(megabytes)
@@ -34,7 +34,7 @@ async def packs(runs):
     show("the Workflow at its largest", sizes, "KiB")
 
 
-async def _packed(items, source):
+async def packed(items, source):
     half_fail = source == SOURCES[1]
     script = "[ $((LOOP_ITEM % 2)) = 0 ]; " * half_fail + "echo $((LOOP_ITEM * 2))"
     loop = {"name": "t", "parallel": True, "itemsPerJob": 1000, "maxConcurrent": 4, "continueOnError": half_fail}

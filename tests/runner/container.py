@@ -12,9 +12,11 @@ from pathlib import Path
 from kubeloop.cluster.jobs.pack_builder import build_pack
 from kubeloop.cluster.jobs.result_codec import InLog, read_frame, read_message, without_frames
 from kubeloop.cluster.runner import job_command, pack_command
-from kubeloop.engine.facts import Observation, Stage
+from kubeloop.engine.facts import Observation, Replies, Stage
+from kubeloop.engine.launches import ITEMS_FILE
 from kubeloop.expressions.kubelet_expansion import expand
 from kubeloop.programs.pack_log import PackLog
+from kubeloop.programs.worker_log import WorkerLog
 
 
 async def chunks_of(log, size=65536):
@@ -57,6 +59,9 @@ class Container:
         (self.folder / "message").write_text("")
         container, variables = launch.container, launch.variables
         if launch.pack is None:
+            if launch.is_worker:
+                (self.folder / ITEMS_FILE).write_bytes(launch.files[ITEMS_FILE])
+                variables = variables | {"KUBELOOP_FILES": self.folder}
             words = [*job_command(launch, self.shell, parts), *container.get("args", ())]
         else:
             built_pack = build_pack(launch, launch.pack, self.shell, str(scratch))
@@ -101,6 +106,12 @@ class Container:
         return frame_in(
             b"".join(re.findall(rb"[^\n]{0,16384}\n?", self.log[-8_000_000:])[-observation.lines :]), observation
         )
+
+    def worker_observation(self, job):
+        log, observation = WorkerLog(job), self.observation
+        pieces = tuple(filter(None, map(log.read, self.log.split(b"\n")[:-1])))
+        replies = replace(observation.replies or Replies(), pieces=pieces)
+        return replace(observation, replies=replies, last_lines=log.last_lines(), pod="pod")
 
     def pack_observation(self, job):
         """The Observation of a pack, with the reports from its log. The reports in its result fill any gaps."""

@@ -9,7 +9,7 @@ from collections import Counter
 
 from tests.simulation.scenario import Scenario
 from tests.simulation.shared import SharedScenario
-from tests.simulation.workflows import PACK_SHAPES
+from tests.simulation.workflows import PACK_SHAPES, WORKER_SHAPES
 
 
 def main():
@@ -17,13 +17,15 @@ def main():
     parser.add_argument("first", type=int)
     parser.add_argument("count", type=int)
     parser.add_argument("--packs", action="store_true", help="only the shapes with itemsPerJob")
+    parser.add_argument("--workers", action="store_true", help="the shapes with workers or itemsPerJob: auto")
     parser.add_argument("--shared", action="store_true", help="several Workflows at once, with locks and a schedule")
     options = parser.parse_args()
     gc.freeze()
     gc.set_threshold(50_000)  # A seed makes many short-lived objects.
     faults, failed, began = Counter(), 0, time.process_time()
     for seed in range(options.first, options.first + options.count):
-        make = PACK_SHAPES[seed % len(PACK_SHAPES)] if options.packs else None
+        shapes = PACK_SHAPES if options.packs else WORKER_SHAPES if options.workers else [None]
+        make = shapes[seed % len(shapes)]
         scenario, error = (SharedScenario if options.shared else Scenario)(seed, make), None
         try:
             scenario.run()

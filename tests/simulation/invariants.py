@@ -173,7 +173,9 @@ class InvariantChecker:
             if old.run != new.run or old.path != new.path or old.is_exempt or (new.has_twin and old.name == new.name):
                 continue
             same_key, was = old.container.env["KUBELOOP_KEY"] == key, f"{new.path} ({new.name}) after {old.name}"
-            if old.address == new.address and not old.is_disturbed:
+            # An item is not charged for a worker's crash or hang until it is the only one with no reply.
+            is_suspect = old.container.crashed_its_worker or (old.is_stopped and old.behavior.get("is_worker"))
+            if old.address == new.address and not (old.is_disturbed or is_suspect):
                 raise Violation(f"repeat: {was}, whose pod was not lost")
             if old.address == new.address and not same_key:
                 raise Violation(f"key: {was}, with another KUBELOOP_KEY")

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from kubeloop.cluster.jobs.builder import MAIN
-from kubeloop.cluster.ownership import PACK
+from kubeloop.cluster.ownership import PACK, WORKER
 from kubeloop.expressions.kubelet_expansion import expand
 from tests.simulation.pack import Pack
 from tests.simulation.runner_results import returned
+from tests.simulation.worker import Worker
 
 CUT_SHORT = b"cut short"  # The stdout of a program that did not end by itself.
 
@@ -25,7 +26,8 @@ class Container:
     exit_code: int | None = None
     stdout: bytes = b""
     prints: list = field(default_factory=list)  # Log output, as pairs of (seconds after the start, bytes).
-    pack: Pack | None = None
+    pack: Pack | Worker | None = None
+    crashed_its_worker: bool = False
     item: "Container | None" = None  # For a pack, the attempt that is running now.
 
     def end(self, now, code):
@@ -138,6 +140,8 @@ class Kubelet:
             env[variable["name"]] = expand(variable["value"], env)
         container = self.running[name] = Container(pod, env, files, self._loop.now)
         container.pack = Pack(main["command"][2], files) if PACK in pod["metadata"].get("annotations", ()) else None
+        if WORKER in pod["metadata"].get("annotations", ()):
+            container.pack = Worker(main["command"][2], files, self._random)
         seconds, code = self.program(container)
         self._server.logs[pod["metadata"]["uid"]] = b""
         self._show(name, {"running": {"startedAt": self._server.stamp()}}, phase="Running")
@@ -156,7 +160,7 @@ class Kubelet:
             except StopIteration as end:
                 self._exit(name, end.value)
 
-    def _attempt(self, container, env, timeout):
+    def _attempt(self, container, env, timeout, *, may_crash=False):
         item = container.item = Container(container.pod, container.env | env, {}, self._loop.now)
         seconds, code = self.program(item)
         for _, text in item.prints:
@@ -165,6 +169,7 @@ class Kubelet:
         yield timeout if is_late else seconds
         container.item = None
         item.end(self._loop.now, 143 if is_late else code)
+        item.crashed_its_worker = may_crash and code != 0
         if is_late:
             item.stdout = CUT_SHORT
             return "timeout", b""

@@ -66,7 +66,8 @@ class Results:
         newest = next((each.name for each in reversed(executions) if not each.is_exempt), None)
         last = next((at for at, each in enumerate(executions) if each.name == newest), 0)
         text = "\n".join(output) if isinstance(output, list) else output
-        matching = [each for each in executions[last:] if "output" not in run or each.container.stdout.decode() == text]
+        has_output = "output" in run or "worker" in run
+        matching = [each for each in executions[last:] if not has_output or each.container.stdout.decode() == text]
         _expect(matching, f"the output of {path} is {str(output)[:30]!r}, which its last success did not print")
         self._kept += [each for each in matching if not each.is_exempt][:1] or matching[:1]
 

@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 from tests.simulation.scenario import Scenario
+from tests.simulation.workflows import WORKER_SHAPES
 
 FAULTS = (
     "broken log, crash, crash at an await, cut-off Lease, edit, failed program, freeze, handover, late event, "
@@ -27,6 +28,15 @@ def test_promises_hold_under_every_fault():
             raise
         injected += scenario.world.counts
     assert [fault for fault in FAULTS.split(", ") if not injected[fault]] == []
+
+
+def test_promises_hold_for_workers():
+    for seed in range(60):
+        try:
+            Scenario(seed, WORKER_SHAPES[seed % len(WORKER_SHAPES)]).run()
+        except Exception as error:
+            error.add_note(f"to see what happened: python -m tests.simulation {seed} 1 --workers")
+            raise
 
 
 def test_a_seed_replays_exactly_in_another_process():

@@ -179,7 +179,25 @@ def packs_within(shape, random):
     return steps
 
 
+def workers(shape, random):
+    """Any shape with packs, with workers in their place."""
+    steps = random.choice(PACK_SHAPES)(shape, random)
+    packed = next(each for top in steps for each in top.get("steps", [top]) if "itemsPerJob" in each)
+    does = packed["run"]["env"][0]
+    behavior = json.loads(does["value"])
+    does["value"] = json.dumps(behavior | {"is_worker": True, "size": behavior["size"] or 20})
+    packed["run"].pop("output", None)
+    packed["run"]["worker"] = True
+    packed["itemsPerJob"] = random.choice((packed["itemsPerJob"], "auto"))
+    return steps
+
+
+def sized_packs(shape, random):
+    return [step | {"itemsPerJob": "auto"} for step in packs(shape, random)]
+
+
 PACK_SHAPES = (packs, packed_batches, packs_within)
+WORKER_SHAPES = (workers, workers, workers, sized_packs)
 SHAPES = (
     batches,
     window,

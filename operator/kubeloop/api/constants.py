@@ -55,6 +55,8 @@ class Reason(StrEnum):
     POD_LOST = "PodLost"
     OUTPUT_LOST = "OutputLost"
     INVALID_OUTPUT = "InvalidOutput"
+    ERROR_REPLY = "ErrorReply"
+    NO_REPLY = "NoReply"
     EXPRESSION = "ExpressionError"
     INVALID_INPUT = "InvalidInput"
     LIMIT = "LimitExceeded"

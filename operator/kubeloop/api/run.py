@@ -56,6 +56,11 @@ class Run(Model):
         min_length=1,
         max_length=20,
     )
+    worker: bool = doc(
+        "In a `forEach`: starts the program once for many items. It reads a line of JSON for each from stdin, and "
+        "writes a line with the item's output or error to the path in `$KUBELOOP_REPLIES`.",
+        False,
+    )
     files: dict[str, Any] | None = doc(
         "File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for a variable."
     )
@@ -85,9 +90,9 @@ class Run(Model):
 
     @property
     def has_output(self) -> bool:
-        return self.output is not None or self.outputs is not None
+        return self.output is not None or self.outputs is not None or self.worker
 
     def container(self) -> dict[str, Any]:
         """The fields that belong to a Kubernetes container, without those that kubeloop adds."""
-        kubeloop_fields = {"script", "output", "outputs", "files", "inject_shell", "max_lost_pods", "pod"}
+        kubeloop_fields = {"script", "output", "outputs", "worker", "files", "inject_shell", "max_lost_pods", "pod"}
         return self.model_dump(by_alias=True, exclude_unset=True, exclude=kubeloop_fields)

@@ -128,7 +128,7 @@ class Step(Graph):
     items_per_job: int | str | None = doc(
         "For a `run` action: packs up to this many items of one batch into one Job, which takes one slot and runs them "
         "one at a time. Each is still its own process, with its own variables, result, timeout and retries. It may be "
-        "an expression.",
+        "an expression, or `auto` to size each pack from measured times. `auto` is the default for `run.worker`.",
         crd={"minimum": 1, "maximum": MAX_ITEMS_PER_JOB},
     )
     while_: str | None = doc("In place of `forEach`: a condition tested before each iteration.", alias="while")
@@ -140,6 +140,14 @@ class Step(Graph):
     max_iterations: int | str | None = doc(
         "Iterations after which a `while` that is still true fails, or an expression. Default 100.", crd={"minimum": 1}
     )
+
+    @property
+    def is_worker(self) -> bool:
+        return self.run is not None and self.run.worker
+
+    @property
+    def sizes_its_packs(self) -> bool:
+        return self.items_per_job == "auto" or (self.items_per_job is None and self.is_worker)
 
     @property
     def is_loop(self) -> bool:

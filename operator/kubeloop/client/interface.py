@@ -20,6 +20,7 @@ class LogSource:
     running: bool
     failed: bool
     pack: str = ""  # The Job's name if it runs a pack, and otherwise empty.
+    is_worker: bool = False  # Its path is a PackPath, but its lines belong to no one item.
 
 
 class WorkflowClient(Protocol):

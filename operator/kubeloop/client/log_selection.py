@@ -41,8 +41,10 @@ class Selection:
         return [source for source in log_sources if source.run == run and self._may_match(source)]
 
     def _may_match(self, source: LogSource) -> bool:
-        if not source.pack:
-            return self._matches(source.path) and (source.failed or not self.failed)
+        if self.failed and not (source.failed or source.pack):
+            return False
+        if not (source.pack or source.is_worker):
+            return self._matches(source.path)
         loop, first, last = PackPath.parse(source.path)
         return self._matches(item_path(loop, min(max(self.item or 0, first), last)))
 

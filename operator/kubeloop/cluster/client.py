@@ -24,7 +24,7 @@ from kubeloop.cluster.http.api import (
 from kubeloop.cluster.jobs.builder import MAIN
 from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL
 from kubeloop.cluster.jobs.result_codec import without_frames
-from kubeloop.cluster.ownership import PACK, PATH, RUN_LABEL, identity_of, owner_reference, selector_for
+from kubeloop.cluster.ownership import PACK, PATH, RUN_LABEL, WORKER, identity_of, owner_reference, selector_for
 from kubeloop.cluster.pages import read_page
 from kubeloop.reconcile.backend import Object, TransientError
 
@@ -132,7 +132,9 @@ class ClusterClient:
                 code = states[0].get("terminated", {}).get("exitCode")
                 run, path = int(metadata["labels"][RUN_LABEL]), metadata["annotations"][PATH]
                 pack = metadata["labels"][JOB_NAME_LABEL] if PACK in metadata["annotations"] else ""
-                source = LogSource(metadata["name"], run, path, code is None, bool(code), pack)
+                source = LogSource(
+                    metadata["name"], run, path, code is None, bool(code), pack, WORKER in metadata["annotations"]
+                )
                 found.append(((metadata["creationTimestamp"], int(metadata["labels"].get(INDEX_LABEL, 0))), source))
         return [source for _, source in sorted(found, key=lambda entry: entry[0])]
 

@@ -15,6 +15,7 @@ NUDGED = f"{GROUP}/nudged"  # Changed on a Job to make the Job controller try ag
 STOPPED = f"{GROUP}/stopped"  # On a pod that the operator stopped as cleanup, such as for a leftover sidecar.
 INTERRUPTED = f"{GROUP}/interrupted"  # On a pod that the operator stopped while its program was running.
 PACK = f"{GROUP}/pack"
+WORKER = f"{GROUP}/worker"
 PAGES = f"{GROUP}/pages"  # The pages that a Job mounts, separated by commas.
 LOCKS = f"{GROUP}/locks"  # The locks under which a Job or a pod runs, as a JSON map from request id to name.
 

@@ -31,6 +31,7 @@ class Launch:
     workspace: Workspace | None
     output_paths: tuple[str, ...] = ()  # Sorted by the outputs' names.
     locks: tuple[tuple[str, str], ...] = ()  # The request id and the name of each lock under which the Job runs.
+    is_worker: bool = False  # Its stdin is the file launches.ITEMS_FILE of `files`.
     pack: "Pack | None" = None  # If this is set, the fields from `step` on describe the pack's first item.
 
 

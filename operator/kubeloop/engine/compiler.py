@@ -1,7 +1,7 @@
 """Builds the tree of nodes for a spec. The order in which modifiers wrap an action is set here.
 
-A loop with `itemsPerJob` is the exception. Its items share a Job, so they do not go through the nodes for `retry` and
-`timeout`: nodes/loop/packs.py and the runner's pack.sh apply those two fields.
+A loop with packs is the exception. Its items share a Job, so they do not go through the nodes for `retry` and
+`timeout`: see nodes/loop/pack_executor.py.
 
 A `place` says where a step is written in the Workflow's spec (see spec/diff.py). A loop uses it to find an edit of its
 maxConcurrent. Inside a template it is None, because a running template is never edited.
@@ -18,7 +18,9 @@ from kubeloop.engine.nodes.group import GroupNode, GroupStep
 from kubeloop.engine.nodes.lock import LockNode
 from kubeloop.engine.nodes.loop.executor import SingleItemExecutor
 from kubeloop.engine.nodes.loop.node import LoopNode
-from kubeloop.engine.nodes.loop.packs import PackExecutor
+from kubeloop.engine.nodes.loop.pack_executor import PackExecutor
+from kubeloop.engine.nodes.loop.packs import ProcessPack
+from kubeloop.engine.nodes.loop.workers import WorkerPack
 from kubeloop.engine.nodes.outputs import OutputsNode
 from kubeloop.engine.nodes.retry import RetryNode
 from kubeloop.engine.nodes.run import program_node
@@ -95,9 +97,9 @@ def _step(step: Step, place: str | None) -> Node:
     node = _body(step, place)
     if step.is_loop:
         after_batch = _hook_steps(step.after_batch, place, "afterBatch") if step.after_batch else None
-        node = LoopNode(
-            step, place, SingleItemExecutor(node), PackExecutor(step) if step.items_per_job else None, after_batch
-        )
+        is_packed = step.items_per_job or step.is_worker
+        packs = PackExecutor(step, WorkerPack if step.is_worker else ProcessPack) if is_packed else None
+        node = LoopNode(step, place, SingleItemExecutor(node), packs, after_batch)
     if step.total_timeout is not None:
         node = TimeoutNode(step.total_timeout, node)
     if step.finally_:

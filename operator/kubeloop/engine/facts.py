@@ -8,6 +8,7 @@ from typing import Any
 
 from kubeloop.api.constants import Reason
 from kubeloop.engine.state.model import LockStage
+from kubeloop.formats.replies import Piece
 from kubeloop.limits import MIB
 
 
@@ -63,6 +64,16 @@ class Unresponsive:
 
 
 @dataclass(frozen=True)
+class Replies:
+    """What a worker has written to $KUBELOOP_REPLIES."""
+
+    pieces: tuple[Piece, ...] = ()  # In order. Some may be missing.
+    size: int | None = None  # How many bytes it wrote in all, once it has exited and if that is known.
+    read_nothing: bool = False  # It exited with all of its stdin unread.
+    is_current_from: float | None = None  # From this time on, a new piece arrives at once. None if none would.
+
+
+@dataclass(frozen=True)
 class Observation:
     """What is known of one Job, reduced to what the engine needs."""
 
@@ -71,12 +82,13 @@ class Observation:
     reason: str = ""  # Set if the program failed for a reason other than its exit code.
     exit_code: int | None = None
     # What the runner returned: a program's stdout, its output files joined as in formats/output_files.py, or for the
-    # Job of a pack, all of its reports.
+    # Job of a pack, all of its reports or replies.
     stdout: bytes | None = None
     last_lines: str = ""  # The end of the program's log.
     start_timeout: float | None = None  # The attempt fails if the pod stays blocked for this many seconds.
     reports: "tuple[PackReport, ...]" = ()  # A pack's reports, in order. Some may be missing.
-    pod: str = ""  # The pod that wrote `reports`.
+    replies: Replies | None = None  # Set for a worker.
+    pod: str = ""  # The pod that wrote `reports` or `replies`.
     pauses_timeout: bool = False  # No program runs while the Job waits for a queue, for another pod, or to end.
     unresponsive: Unresponsive | None = None
     unread_since: float | None = None  # When the program ended, if its result is still being read.

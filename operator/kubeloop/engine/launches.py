@@ -1,5 +1,6 @@
 """Evaluates the expressions of a `run` to build a Launch, and checks it against the limits on a container."""
 
+import dataclasses
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -23,6 +24,8 @@ from kubeloop.spec.external_refs import NO_IMAGE
 from kubeloop.spec.validation.run import amounts_in, check_quantity
 
 ITEM_FILE = ".loop-item"
+ITEMS_FILE = ".loop-items"
+PER_ITEM_VARIABLES = ("KUBELOOP_ATTEMPT", "KUBELOOP_KEY", "LOOP_INDEX", "LOOP_ITEM")
 
 
 def job_name(scope: Scope, lost: int) -> str:
@@ -64,7 +67,7 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         "KUBELOOP_WORKFLOW": ctx.identity.name,
         "KUBELOOP_STEP": scope.step,
         "KUBELOOP_ATTEMPT": str(scope.attempt),
-        "KUBELOOP_KEY": ctx.digest(scope.address.key, scope.previous.successes)[:32],
+        "KUBELOOP_KEY": idempotency_key(scope),
     }
     item_file = None
     if scope.iteration is not None:
@@ -101,6 +104,17 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         output_paths=tuple(paths.values()),
         locks=scope.locks,
     )
+
+
+def idempotency_key(scope: Scope) -> str:
+    return scope.ctx.digest(scope.address.key, scope.previous.successes)[:32]
+
+
+def as_worker(launch: Launch, items: bytes) -> Launch:
+    """Turns the Launch of one item into that of a worker, which gets these lines on its stdin."""
+    variables = {name: value for name, value in launch.variables.items() if name not in PER_ITEM_VARIABLES}
+    files = {name: content for name, content in launch.files.items() if name != ITEM_FILE} | {ITEMS_FILE: items}
+    return dataclasses.replace(launch, variables=variables, files=files, item_file=None, is_worker=True)
 
 
 def output_paths(run: Run, variables: Variables) -> dict[str, str]:

@@ -168,6 +168,7 @@ class LocalBackend:
 
     def on_state_stored(self, references: StateReferences) -> None:
         self._processes.mark_recorded_except(references.live_jobs)
+        self._processes.forget_replies(references.taken)
         if (references.run, references.state_page) != self._pages_checked_for:
             self._pages_checked_for = (references.run, references.state_page)
             names = os.listdir(self._folder.pages)

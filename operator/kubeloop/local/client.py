@@ -137,7 +137,12 @@ class LocalClient:
         folder = self._folder(workflow["metadata"]["name"])
         return [
             LogSource(
-                e.job, e.run, e.path, e.exit_code is None and is_locked(folder.jobs / f"{e.job}.log"), bool(e.exit_code)
+                e.job,
+                e.run,
+                e.path,
+                e.exit_code is None and is_locked(folder.jobs / f"{e.job}.log"),
+                bool(e.exit_code),
+                is_worker=e.is_worker,
             )
             for e in read_journal(folder.journal).values()
         ]

@@ -15,7 +15,7 @@ from kubeloop.reconcile.backend import Object
 from kubeloop.reconcile.object_data import content_of
 
 # If this kubeloop is itself a step of another Workflow, its programs must not inherit that step's variables.
-_NOT_INHERITED = ("LOOP_INDEX", "LOOP_ITEM", "LOOP_ITEM_FILE", "KUBELOOP_FILES")
+_NOT_INHERITED = ("LOOP_INDEX", "LOOP_ITEM", "LOOP_ITEM_FILE", "KUBELOOP_FILES", "KUBELOOP_REPLIES")
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class LocalEnvironment:
             variables["KUBELOOP_FILES"] = str(files)
             if launch.item_file is not None:
                 variables["LOOP_ITEM_FILE"] = str(files / launch.item_file)
+        if launch.is_worker:
+            variables["KUBELOOP_REPLIES"] = str(scratch / "replies")
         for entry in container.get("env", ()):
             source = entry.get("valueFrom")
             value = self._value_from(source, owner) if source else expand(entry.get("value", ""), variables)

@@ -23,6 +23,7 @@ class Entry:
     stopped: bool = False
     cut: bool = False  # A process that the program left behind was killed while it could still write output.
     disk_full: bool = False
+    is_worker: bool = False
     recorded: bool = False  # The result is in the stored state.
 
 

@@ -11,7 +11,7 @@ import shutil
 import signal
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,8 @@ from pathlib import Path
 from kubeloop.api.constants import Reason
 from kubeloop.engine.actions import Launch
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Observation, Stage
+from kubeloop.engine.facts import Observation, Replies, Stage
+from kubeloop.engine.launches import ITEMS_FILE
 from kubeloop.errors import InputError
 from kubeloop.formats.display import last_lines
 from kubeloop.limits import MAX_OUTPUT_BYTES
@@ -28,6 +29,7 @@ from kubeloop.local.folder import Folder, is_locked, try_lock
 from kubeloop.local.journal import Entry, Journal, read_journal
 from kubeloop.local.outputs import OutputFiles, with_private_folder
 from kubeloop.local.streams import Stream
+from kubeloop.local.workers import WorkerPipes
 from kubeloop.programs.failures import LEFTOVER_SECONDS, OUTPUT_CUT_WARNING, output_too_large, runner_error
 
 GRACE_SECONDS = 30.0
@@ -41,6 +43,7 @@ class _Child:
     process: subprocess.Popen[bytes]
     log: Stream
     stdout: Stream | None  # None unless stdout is the step's output.
+    worker: WorkerPipes | None
     has_exited: bool = False
 
 
@@ -94,6 +97,8 @@ class Processes:
                 self._outputs.claim(launch.job, paths, private_folder, workspace)
             command = self._environment.command_for(launch, owner, self._folder.jobs / launch.job)
             self._journal.begin(entry)
+            if launch.is_worker:
+                self._journal.note(entry, is_worker=True)
             child = self._children[launch.job] = self._spawn(launch, command)
         except (InputError, OSError, ValueError) as error:
             self._outputs.collect(launch.job)
@@ -102,6 +107,17 @@ class Processes:
         else:
             self._journal.note(entry, pid=child.process.pid)
             self.observations[launch.job] = _RUNNING
+            self._on_replies(launch.job)
+
+    def _on_replies(self, job: str) -> None:
+        if (child := self._children.get(job)) and child.worker:
+            self.observations[job] = replace(_RUNNING, replies=child.worker.replies())
+            self._wake()
+
+    def forget_replies(self, taken: Mapping[str, tuple[int, int]]) -> None:
+        for job, (offset, _) in taken.items():
+            if (child := self._children.get(job)) and child.worker:
+                child.worker.forget(offset)
 
     def _spawn(self, launch: Launch, command: Command) -> _Child:
         with contextlib.ExitStack() as always, contextlib.ExitStack() as on_failure:
@@ -117,18 +133,23 @@ class Processes:
             if launch.keeps_output:
                 self._file(launch.job, "out").write_bytes(b"")
             log, stdout = stream("log"), stream("out") if launch.keeps_output else None
+            worker = None
+            if launch.is_worker:
+                paths = Path(command.variables["KUBELOOP_REPLIES"]), self._file(launch.job, "replies")
+                worker = WorkerPipes(launch.files[ITEMS_FILE], *paths, partial(self._on_replies, launch.job))
+                on_failure.callback(worker.close)
             process = subprocess.Popen(
                 command.arguments,
                 env=command.variables,
                 cwd=command.folder,
-                stdin=subprocess.DEVNULL,
+                stdin=worker.stdin if worker else subprocess.DEVNULL,
                 stdout=(stdout or log).for_child,
                 stderr=log.for_child,
                 pass_fds=[lock.fileno()],  # The program holds the lock even if it redirects its streams.
                 start_new_session=True,
             )
             on_failure.pop_all()
-        return _Child(process, log, stdout)
+        return _Child(process, log, stdout, worker)
 
     def reap(self) -> None:
         """Handles each child that has exited. It is called on SIGCHLD."""
@@ -141,7 +162,7 @@ class Processes:
             if child.stdout is not None and child.stdout.is_open:
                 # Another process may still be writing to stdout, as after `exec > >(tee log)`.
                 asyncio.get_running_loop().call_later(LEFTOVER_SECONDS, self._finish, job)
-            elif job in self._outputs and child.process.returncode == 0:
+            elif (job in self._outputs or child.worker) and child.process.returncode == 0:
                 self._await_writers(job, time.monotonic() + LEFTOVER_SECONDS)
             else:
                 self._finish(job)
@@ -177,7 +198,7 @@ class Processes:
                 is_kept = False
         changes |= {} if is_kept else {"disk_full": True}
         self._journal.note(entry, exit_code=code if code >= 0 else 128 - code, **changes)
-        self.observations[job] = self._final_observation(entry)
+        self.observations[job] = self._final_observation(entry, child.worker.close() if child.worker else None)
         self._wake()
         for waiting in list(self._waiting):
             if self._outputs.busy_path(self._environment.output_paths(self._waiting[waiting][0])) is None:
@@ -217,14 +238,20 @@ class Processes:
                 self._journal.note(entry, recorded=True)
             if (scratch := self._folder.jobs / job).exists():
                 shutil.rmtree(scratch, ignore_errors=True)
-            self._file(job, "files").unlink(missing_ok=True)
+            for kind in ("files", "replies"):
+                self._file(job, kind).unlink(missing_ok=True)
             with contextlib.suppress(FileNotFoundError):
                 if not (log := self._file(job, "log")).stat().st_size:
                     log.unlink()
 
-    def _final_observation(self, entry: Entry) -> Observation:
+    def _final_observation(self, entry: Entry, replies: Replies | None = None) -> Observation:
+        if entry.is_worker and replies is None and (copy := self._file(entry.job, "replies")).exists():
+            replies = Replies(((0, copy.read_bytes()),), copy.stat().st_size)
+        return replace(self._result_of(entry), replies=replies)
+
+    def _result_of(self, entry: Entry) -> Observation:
         out = self._file(entry.job, "out")
-        if entry.exit_code == 0 and not entry.stopped:
+        if entry.exit_code == 0 and not (entry.stopped or entry.is_worker):
             if entry.disk_full:
                 return runner_error("full", 0)
             if (files := self._file(entry.job, "files")).exists():

@@ -12,9 +12,18 @@ _PIPE_BYTES = 1 << 20  # The most that a pipe can hold.
 
 
 class Stream:
-    def __init__(self, file: Path, on_end: Callable[[], None]) -> None:
-        self._file, self._on_end = file, on_end
-        self._pipe, self.for_child = os.pipe()
+    def __init__(
+        self,
+        file: Path,
+        on_end: Callable[[], None],
+        fifo: Path | None = None,
+        on_chunk: Callable[[bytes], None] = lambda chunk: None,
+    ) -> None:
+        """With `fifo`, it reads that named pipe."""
+        self._file, self._on_end, self._on_chunk = file, on_end, on_chunk
+        self._pipe, self.for_child = (
+            (os.open(fifo, os.O_RDONLY | os.O_NONBLOCK), os.open(fifo, os.O_WRONLY)) if fifo else os.pipe()
+        )
         self.is_open = True  # Some process can still write to the pipe.
         self.has_failed = False  # A write to the file failed, so some output is missing.
         os.set_blocking(self._pipe, False)
@@ -33,6 +42,7 @@ class Stream:
         if not chunk:
             self._release()
             return
+        self._on_chunk(chunk)
         try:
             with self._file.open("ab") as file:  # The file is opened for each chunk, to save descriptors.
                 file.write(chunk)

@@ -8,8 +8,9 @@ from kubeloop.api.constants import Reason
 from kubeloop.engine.facts import Observation, Stage
 from kubeloop.limits import MAX_OUTPUT_BYTES, MIB
 
-# One line of a result that the runner returns through the log: the start of its checksum, and some base64.
-FRAME_LINE = re.compile(rb"kubeloop-frame ([0-9a-f]{16}) ([A-Za-z0-9+/=]*)\r*$")
+# One line of a result that the runner returns through the log: the start of its checksum, and some base64. For a
+# worker's replies, the end of the Job's name and an offset take the place of the checksum.
+FRAME_LINE = re.compile(rb"kubeloop-frame ([0-9a-f]{16}|[0-9a-f]{12}-[0-9a-z]{1,18}) ([A-Za-z0-9+/=]*)\r*$")
 
 LEFTOVER_SECONDS = 2.0  # How long a program's leftover processes may go on writing after it has exited.
 OUTPUT_CUT_WARNING = (

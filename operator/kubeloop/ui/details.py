@@ -81,7 +81,8 @@ async def logs_of(client: WorkflowClient, workflow: Object, path: str) -> Object
     log_sources = [
         source
         for source in await selection.log_sources(client, workflow)
-        if within(source.path) or (source.pack and source.path.rpartition("[")[0] == path.rpartition("[")[0])
+        if within(source.path)
+        or ((source.pack or source.is_worker) and source.path.rpartition("[")[0] == path.rpartition("[")[0])
     ]
     launches: dict[str, int] = {}
     numbered = []

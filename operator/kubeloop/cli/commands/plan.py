@@ -141,7 +141,11 @@ class _Planner:
         else:
             box.details.append(counted(source.count, "item"))
             box.batches = _batches(step, source)
-        if step.items_per_job and (step.parallel or step.parallel_items):
+        if step.is_worker:
+            box.details.append("workers")
+        if step.sizes_its_packs:
+            box.details.append("Jobs sized at run time")
+        elif step.items_per_job and (step.parallel or step.parallel_items):
             box.details.append(f"{step.items_per_job:{',' * isinstance(step.items_per_job, int)}} to a Job")
         if step.max_concurrent or not (step.parallel or step.parallel_items):
             box.details.append(f"{step.max_concurrent or 'one'} at a time")

@@ -17,6 +17,7 @@ from kubeloop.cluster.ownership import (
     QUEUE_LABEL,
     RUN_LABEL,
     UID_LABEL,
+    WORKER,
     owned_metadata,
 )
 from kubeloop.cluster.pages import FilePages, config_map_name
@@ -92,6 +93,7 @@ def build_job(owner: Identity, launch: Launch, files: FilePages, claim: Claim | 
         ours[INDEX_LABEL] = str(launch.index)
     labels = metadata["labels"] = _NOT_BACKED_UP | launch.pod.get("labels", {}) | metadata["labels"] | ours
     annotations = launch.pod.get("annotations", {}) | {PATH: launch.path} | ({PACK: "true"} if launch.pack else {})
+    annotations |= {WORKER: "true"} if launch.is_worker else {}
     annotations |= {LOCKS: json.dumps(dict(launch.locks))} if launch.locks else {}
     metadata["annotations"] = annotations | {ADDRESS: launch.address, PAGES: ",".join(files.pages)}
     on_pod = {"kubectl.kubernetes.io/default-container": MAIN} | annotations
@@ -129,7 +131,7 @@ class _Pod:
         self.spec = {field: value for field, value in launch.pod.items() if field not in ("labels", "annotations")}
         self.main: Object = {**launch.container, "name": MAIN, "terminationMessagePolicy": "FallbackToLogsOnError"}
         self.variables = dict(launch.variables)
-        needs_runner = launch.script is not None or launch.keeps_output or launch.inject_shell
+        needs_runner = launch.script is not None or launch.keeps_output or launch.inject_shell or launch.is_worker
         # The collector sidecar needs nothing from the step's image, so it is used whenever it can reach the files.
         self.has_collector = (
             bool(launch.output_paths)

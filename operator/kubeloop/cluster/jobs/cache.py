@@ -17,7 +17,7 @@ from kubeloop.cluster.jobs.pod_status import (
     read_pod,
     was_stopped,
 )
-from kubeloop.cluster.ownership import PACK, PAGES, QUEUE_LABEL, controller_of
+from kubeloop.cluster.ownership import PACK, PAGES, QUEUE_LABEL, WORKER, controller_of
 from kubeloop.engine.facts import Observation
 from kubeloop.reconcile.backend import Object
 
@@ -149,6 +149,7 @@ class JobCache:
                 cached.taken = key
                 for pod in cached.pods.values():
                     pod.reports = {at: report for at, report in pod.reports.items() if at > key}
+                    pod.pieces = {at: data for at, data in pod.pieces.items() if at + len(data) > key[0]}
 
     def _drop_results(self, cached: CachedJob) -> None:
         cached.drop_results()
@@ -175,7 +176,8 @@ def _read_job(job: Object, gone: bool) -> JobInfo:
         is_queued_job=bool(queue or spec.get("suspend"))
         or any(condition["type"] == "Suspended" for condition in conditions),
         replaces_failed_pods=bool(spec.get("backoffLimit") or spec.get("podFailurePolicy")),
-        is_pack=PACK in annotations,
+        is_pack=PACK in annotations or WORKER in annotations,
+        is_worker=WORKER in annotations,
         is_placeholder=spec.get("parallelism") == 0,
         gone=gone,
     )

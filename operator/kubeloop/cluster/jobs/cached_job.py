@@ -11,7 +11,8 @@ from dataclasses import dataclass, field, replace
 from kubeloop.api.constants import Reason
 from kubeloop.cluster.http.api_errors import WaitReason
 from kubeloop.cluster.jobs.result_codec import InLog
-from kubeloop.engine.facts import Blocker, Observation, PackReport, Stage
+from kubeloop.engine.facts import Blocker, Observation, PackReport, Replies, Stage
+from kubeloop.formats.replies import Piece
 
 _FINAL = (Stage.ENDED, Stage.LOST)
 
@@ -31,7 +32,8 @@ class JobInfo:
     queue: str  # The name of its Kueue queue, if any.
     is_queued_job: bool  # A queue controller, such as Kueue, suspends and resumes this Job.
     replaces_failed_pods: bool  # A policy has raised backoffLimit or has added a podFailurePolicy.
-    is_pack: bool
+    is_pack: bool  # The Job runs many items, whose results are read from its log as they come.
+    is_worker: bool
     is_placeholder: bool  # The Job exists only to keep its name taken.
     gone: bool = False
 
@@ -83,6 +85,9 @@ class PodInfo:
     is_ending: bool = False  # The pack's final report has arrived.
     is_closed: bool = False  # The log has said that no further report follows.
     all_reports_read: bool = False  # Every report that can be read has been read.
+    pieces: dict[int, bytes] = field(default_factory=dict)  # By offset, a worker's replies that are not yet stored.
+    last_lines: str = ""  # What a worker has printed last.
+    is_current_from: float | None = None  # From when the reader that follows the log has caught up with it.
 
     @property
     def stage(self) -> Stage:
@@ -150,6 +155,10 @@ class CachedJob:
         """The pod whose state counts as the Job's state."""
         pods = [pod for pod in self.own_pods if not pod.gone or pod.is_final]
         return pods[0] if len(pods) == 1 else min(pods, key=_precedence, default=None)
+
+    @property
+    def is_worker(self) -> bool:
+        return self.job is not None and self.job.is_worker
 
     @property
     def has_unread_reports(self) -> bool:
@@ -223,11 +232,15 @@ class CachedJob:
             if report.key > self.taken and (known is None or known.lacks_output):
                 pod.reports[report.key] = report
 
+    def add_pieces(self, pod: PodInfo, pieces: Iterable[Piece]) -> None:
+        pod.pieces.update(piece for piece in pieces if piece[0] + len(piece[1]) > self.taken[0])
+
     def drop_results(self) -> None:
         """Frees the memory of the Job's results, which are not needed once the Job is recorded."""
         self.taken = (-1, 0)
         for pod in self.pods.values():
             pod.reports, pod.is_ending, pod.is_closed, pod.all_reports_read = {}, False, False, False
+            pod.pieces, pod.last_lines, pod.is_current_from = {}, "", None
             if isinstance(pod.observed, InLog):
                 pod.observed = pod.observed.ended
             elif pod.observed.stdout:
@@ -247,6 +260,10 @@ class CachedJob:
             return observation
         if observation.stage in _FINAL and self.has_unread_reports:
             observation = self._while_unread(pod)
+        if self.job.is_worker:
+            pieces = tuple(sorted(pod.pieces.items()))
+            replies = replace(observation.replies or Replies(), pieces=pieces, is_current_from=pod.is_current_from)
+            return replace(observation, replies=replies, last_lines=pod.last_lines, pod=pod.name)
         reports = {end.key: end for end in observation.reports} | pod.reports
         return replace(observation, reports=tuple(reports[key] for key in sorted(reports)), pod=pod.name)
 

@@ -50,8 +50,11 @@ class LiveReads:
             if pod.may_be_evicted:
                 self._tasks.start("look for an eviction", cached, partial(self._look_for_eviction, pod))
             elif cached.has_unread_reports:
-                kind, work = ("read its results", read_rest) if pod.is_final else ("follow its results", follow_reports)
-                self._read_log(kind, cached, pod, partial(work, self._api, self._owner, cached, pod, self._tasks.wake))
+                arguments = self._api, self._owner, cached, pod, self._tasks.wake
+                if pod.is_final:
+                    self._read_log("read its results", cached, pod, partial(read_rest, *arguments))
+                else:
+                    self._read_log("follow its results", cached, pod, partial(follow_reports, *arguments, self._clock))
             elif isinstance(pod.observed, InLog):
                 self._read_log("read its output", cached, pod, partial(read_result, self._api, self._owner, pod))
         now = self._clock()

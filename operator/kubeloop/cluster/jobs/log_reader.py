@@ -13,9 +13,11 @@ from kubeloop.cluster.jobs.result_codec import InLog, read_frame
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Observation, Stage
 from kubeloop.programs.pack_log import PackLog
+from kubeloop.programs.worker_log import WorkerLog
 
 _GATHER_SECONDS = 0.25  # The reconciler is woken after this delay, so that one reconcile takes in many reports.
 _RECONNECT_SECONDS = 600  # A dead connection looks the same as an item that prints nothing.
+_CATCH_UP_SECONDS = 2
 _STALLED_SECONDS = 15
 _SLOW_SECONDS = 5
 _TRIES = 3
@@ -43,11 +45,19 @@ async def read_result(api: Api, owner: Identity, pod: PodInfo) -> None:
     pod.observed = observation
 
 
-async def follow_reports(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None]) -> None:
+async def follow_reports(
+    api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None], clock: Callable[[], float]
+) -> None:
     """Follows the log of a running pack, and adds its reports to the cache."""
+    began_at = clock()
+    if pod.is_current_from is None and cached.is_worker:
+        pod.is_current_from = began_at + _CATCH_UP_SECONDS
+        wake()
     try:
-        with contextlib.suppress(ApiError):
-            await _read_reports(api, owner, cached, pod, wake, follow=True)
+        await _read_reports(api, owner, cached, pod, wake, follow=True)
+    except ApiError:
+        if clock() < began_at + _RECONNECT_SECONDS:
+            pod.is_current_from = None
     finally:
         pod.last_line_at = None
     if not pod.is_closed:
@@ -71,7 +81,12 @@ async def read_rest(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, 
         await read_result(api, owner, pod)
     finally:
         notice.cancel()
-    if isinstance(pod.observed, Observation) and pod.observed.stdout and cached.recorded_at is None:
+    if (
+        isinstance(pod.observed, Observation)
+        and pod.observed.stdout
+        and cached.recorded_at is None
+        and not cached.is_worker
+    ):
         # The pack's own result repeats all its reports, which fills any gap that log rotation has left.
         repeated = map(PackLog(cached.name).read, pod.observed.stdout.split(b"\n")[:-1])
         cached.add_reports(pod, [report for _, report in repeated if report is not None])
@@ -81,7 +96,7 @@ async def read_rest(api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, 
 async def _read_newest_file(
     api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None]
 ) -> None:
-    ended_normally = isinstance(pod.observed, InLog) or bool(pod.observed.reports)
+    ended_normally = isinstance(pod.observed, InLog) or bool(pod.observed.reports or pod.observed.replies)
     # The container's exit can be reported just before its last lines reach the log.
     for attempt in range(_TRIES if ended_normally else 1):
         if pod.is_closed:
@@ -98,7 +113,8 @@ async def _read_newest_file(
 async def _read_reports(
     api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None], *, follow: bool
 ) -> None:
-    log, loop, wake_at = PackLog(cached.name), asyncio.get_running_loop(), 0.0
+    log = WorkerLog(cached.name) if cached.is_worker else PackLog(cached.name)
+    loop, wake_at = asyncio.get_running_loop(), 0.0
     silence, query = _RECONNECT_SECONDS if follow else 60, {"container": MAIN, "follow": str(follow).lower()}
     async with contextlib.aclosing(api.long_log(owner.namespace, pod.name, silence, query)) as chunks:
         async for lines in lines_of(chunks, only_whole=True):  # A report that is cut short could still parse.
@@ -106,10 +122,18 @@ async def _read_reports(
                 return
             if follow:
                 pod.last_line_at = loop.time()
-            if reports := [report for _, report in map(log.read, lines) if report is not None]:
-                cached.add_reports(pod, reports)
-                if wake_at <= loop.time():
-                    loop.call_at(wake_at := loop.time() + _GATHER_SECONDS, wake)
+            if _add_results(cached, pod, log, lines) and wake_at <= loop.time():
+                loop.call_at(wake_at := loop.time() + _GATHER_SECONDS, wake)
             if log.is_closed:
                 pod.is_closed = True
                 return
+
+
+def _add_results(cached: CachedJob, pod: PodInfo, log: PackLog | WorkerLog, lines: list[bytes]) -> bool:
+    """Adds the results in these lines to the cache, and returns whether there were any."""
+    if isinstance(log, PackLog):
+        cached.add_reports(pod, reports := [report for _, report in map(log.read, lines) if report is not None])
+        return bool(reports)
+    cached.add_pieces(pod, pieces := list(filter(None, map(log.read, lines))))
+    pod.last_lines, pod.is_ending = log.last_lines(), log.is_closed
+    return bool(pieces)

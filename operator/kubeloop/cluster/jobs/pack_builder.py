@@ -13,10 +13,10 @@ from shlex import join, quote
 from kubeloop.cluster.pages import PART_BYTES
 from kubeloop.cluster.runner import interpreter_for
 from kubeloop.engine.actions import Launch, Pack
+from kubeloop.engine.launches import PER_ITEM_VARIABLES
 from kubeloop.expressions.kubelet_expansion import for_shell
 from kubeloop.reconcile.backend import Object
 
-_PER_ITEM_VARIABLES = ("KUBELOOP_ATTEMPT", "KUBELOOP_KEY", "LOOP_INDEX", "LOOP_ITEM")
 _PATH_VARIABLES = ("KUBELOOP_FILES", "KUBELOOP_WORKSPACE", "LOOP_ITEM_FILE")
 _SHELL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
@@ -40,7 +40,7 @@ def build_pack(launch: Launch, pack: Pack, shell: str, scratch: str) -> BuiltPac
     container = {field: value for field, value in launch.container.items() if field not in ("command", "args", "env")}
     return BuiltPack(
         container | {"env": [entry for at, entry in enumerate(env) if at not in per_item_env]},
-        {name: value for name, value in launch.variables.items() if name not in _PER_ITEM_VARIABLES},
+        {name: value for name, value in launch.variables.items() if name not in PER_ITEM_VARIABLES},
         {f"{at // PART_BYTES:03}": program[at : at + PART_BYTES] for at in range(0, len(program), PART_BYTES)},
     )
 

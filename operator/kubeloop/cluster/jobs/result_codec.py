@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 
 from kubeloop.client.log_selection import lines_of
 from kubeloop.cluster.jobs.builder import MAIN
-from kubeloop.engine.facts import Observation, PackReport, Stage
+from kubeloop.engine.facts import Observation, PackReport, Replies, Stage
 from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.failures import FRAME_LINE, OUTPUT_CUT_WARNING, from_base64, output_lost, runner_error
 
-_MESSAGE = re.compile(r"(?:kubeloop-pack ([0-9]{1,18}) ([0-9]{1,18})\n)?(kubeloop-cut\n)?(kubeloop-output .*)?", re.S)
+_MESSAGE = re.compile(
+    r"(?:kubeloop-(?:pack|worker) ([0-9]{1,18}) ([0-9]{1,18})\n)?(kubeloop-cut\n)?(kubeloop-output .*)?", re.S
+)
 _HERE = re.compile(r"kubeloop-output here ([0-9]{1,18}) (\S*)\n")
 _IN_LOG = re.compile(r"kubeloop-output (log|gzip) ([0-9]{1,18}) ([0-9a-f]{64})(.*)", re.S)
 _ERROR = re.compile(r"kubeloop-(?:error|output(?= over)) (.*)\n", re.S)
@@ -52,7 +54,7 @@ class InLog:
 
         A pack keeps its final report, and the engine works out which of its items lack a result.
         """
-        return self.ended if self.ended.reports else output_lost(why)
+        return self.ended if self.ended.reports or self.ended.replies else output_lost(why)
 
 
 def read_message(message: str, exit_code: int) -> Observation | InLog | None:
@@ -64,10 +66,11 @@ def read_message(message: str, exit_code: int) -> Observation | InLog | None:
     found = _MESSAGE.fullmatch(message)
     if not (message and found and (found[1] or exit_code == 0)):
         return None
-    reports = (PackReport(int(found[1]), 0, int(found[2])),) if found[1] else ()
-    ended = Observation(
-        Stage.ENDED, exit_code=exit_code, reports=reports, warning=OUTPUT_CUT_WARNING if found[3] else ""
-    )
+    ended = Observation(Stage.ENDED, exit_code=exit_code, warning=OUTPUT_CUT_WARNING if found[3] else "")
+    if message.startswith("kubeloop-worker"):  # The numbers are the bytes that it wrote and the bytes that it read.
+        ended = replace(ended, replies=Replies(size=int(found[1]), read_nothing=found[2] == "0"))
+    elif found[1]:
+        ended = replace(ended, reports=(PackReport(int(found[1]), 0, int(found[2])),))
     if found[4] is None:
         return ended
     if logged := _IN_LOG.fullmatch(found[4]):
@@ -76,7 +79,7 @@ def read_message(message: str, exit_code: int) -> Observation | InLog | None:
     here = _HERE.fullmatch(found[4])
     if here and (result := from_base64(here[2].encode())) is not None and len(result) == int(here[1]):
         return replace(ended, stdout=result)
-    return ended if reports else output_lost("the kubelet cut its termination message")
+    return ended if found[1] else output_lost("the kubelet cut its termination message")
 
 
 async def read_frame(chunks: AsyncIterator[bytes], expected: InLog) -> Observation:

@@ -1,8 +1,8 @@
 """The runner, which is the shell program in a step's container, and the commands that start it.
 
-process.sh starts programs, and results.sh returns their results. job.sh, pack.sh and collector.sh each use those two in
-their own way. The runner is written in shell so that any image with /bin/sh can run it, with no init container to wait
-for.
+process.sh starts programs, and results.sh returns their results. job.sh, worker.sh, pack.sh and collector.sh each use
+those two in their own way. The runner is written in shell so that any image with /bin/sh can run it, with no init
+container to wait for.
 """
 
 from collections.abc import Iterable
@@ -11,7 +11,9 @@ from importlib.resources import files
 from shlex import join, quote
 
 from kubeloop.engine.actions import Launch
+from kubeloop.engine.launches import ITEMS_FILE
 from kubeloop.expressions.kubelet_expansion import escape
+from kubeloop.formats.replies import LONGEST_LINE
 from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.pack_log import mark_of
 from kubeloop.programs.scripts import interpreter_of
@@ -29,10 +31,14 @@ def job_command(launch: Launch, shell: str, parts: str, scratch: str = "") -> li
     kubelet.
     """
     result_source = _result_source(launch)
-    tools = {"": "", "files": _RESULT_TOOLS, "stdout": f"{_RESULT_TOOLS} dd tee tail"}[result_source]
+    tools = {"": "", "files": _RESULT_TOOLS}.get(result_source, f"{_RESULT_TOOLS} dd tee tail")
     settings = {"keeps": result_source, "paths": join(launch.output_paths), "parts": parts, "tools": tools}
     settings["places"] = scratch or _SCRATCH_FOLDERS
-    start = _command(shell, launch, settings, *["results.sh"] * bool(result_source), "job.sh")
+    names = ["results.sh"] * bool(result_source)
+    if launch.is_worker:
+        settings |= {"items": ITEMS_FILE, "longest": str(LONGEST_LINE)}
+        names.append("worker.sh")
+    start = _command(shell, launch, settings, *names, "job.sh")
     if (script := launch.script) is None:
         return [*start, "", *launch.container.get("command", ())]
     if interpreter := interpreter_for(script, shell):
@@ -70,6 +76,8 @@ def interpreter_for(script: str, shell: str) -> tuple[str, str] | None:
 
 
 def _result_source(launch: Launch) -> str:
+    if launch.is_worker:
+        return "replies"
     return "files" if launch.output_paths else "stdout" if launch.keeps_output else ""
 
 

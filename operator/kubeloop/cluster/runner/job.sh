@@ -42,4 +42,4 @@ if [ -n "$_kl_script" ]; then
   shift 2
   set -- "$_kl_interpreter" ${_kl_argument:+"$_kl_argument"} "$_kl_dir/script" "$@"
 fi
-_kl_supervise _kl_job "$@"
+_kl_supervise "${_kl_main:-_kl_job}" "$@"

@@ -11,11 +11,12 @@ from kubeloop.engine.errors import StepError
 from kubeloop.engine.facts import Observation, Stage
 from kubeloop.engine.launches import build_launch, job_name, output_paths
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.state.model import Outcome, ProgramState
+from kubeloop.engine.state.model import Outcome, ProgramState, ValueRef
 from kubeloop.engine.state.values import INLINE_BYTES
 from kubeloop.engine.times import show_time
 from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
+from kubeloop.formats.json_codec import dumps
 from kubeloop.formats.lists import read_output
 from kubeloop.formats.output_files import OutputTooLarge, read_files
 from kubeloop.spec.durations import show_duration
@@ -218,14 +219,19 @@ def outcome_of(run: Run, observation: Observation, scope: Scope) -> Outcome:
         if observation.warning:
             ctx.warn(scope.located(observation.warning))
         if run.has_output:
-            inline = INLINE_BYTES if scope.iteration is None else _INLINE_IN_LOOP
-            outcome.output = ctx.store(_read_result(observation.stdout, run, scope), inline)
-            if outcome.output.startswith("@"):
-                ctx.check_storage_budget()
+            outcome.output = store_output(dumps(_read_result(observation.stdout, run, scope)), scope)
     except InputError as error:  # This includes the StepError for a non-zero exit code.
         outcome = scope.failure(error)
     outcome.exit_code = observation.exit_code
     return scope.previous.count_successes(outcome)
+
+
+def store_output(text: str, scope: Scope) -> ValueRef:
+    ctx = scope.ctx
+    stored = ctx.values.put(text, ctx.run.number, INLINE_BYTES if scope.iteration is None else _INLINE_IN_LOOP)
+    if stored.startswith("@"):
+        ctx.check_storage_budget()
+    return stored
 
 
 def _read_result(result: bytes | None, run: Run, scope: Scope) -> object:

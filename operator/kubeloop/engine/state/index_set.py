@@ -41,6 +41,10 @@ def members_of(bounds: list[int]) -> Iterator[int]:
     return chain.from_iterable(map(range, bounds[::2], bounds[1::2]))
 
 
+def size_of(bounds: list[int]) -> int:
+    return sum(bounds[1::2]) - sum(bounds[::2])
+
+
 def show(indexes: IndexSet) -> str:
     """The ranges as status shows them, such as 0-2,5."""
     return ",".join(map(show_span, indexes.bounds[::2], indexes.bounds[1::2]))

@@ -160,17 +160,49 @@ class ProgramState(Tagged, tag="program"):
     stop_outcome: Outcome | None = None  # While the Job is being stopped, the outcome that the node will then have.
 
 
+class WorkerJob(Untagged):
+    """The items of a worker's Job, as ranges like those of PackState.todo."""
+
+    sent: list[int]
+    unanswered: list[int]
+    timeout: float | None = None
+    quiet_since: float | None = None  # When the worker started, or last replied.
+    has_timed_out: bool = False
+    first_fault: str = ""  # What was wrong with the first line that was ignored.
+
+
+class JobTimes(Untagged):
+    """When a Job was asked for and when its results came, for `itemsPerJob: auto`."""
+
+    asked_at: float
+    first_at: float = 0
+    first_results: int = 0  # How many results were seen at `first_at`.
+    last_at: float = 0
+    results: int = 0
+
+
+class Pace(Untagged):
+    """The sums over a loop's measured Jobs, for `itemsPerJob: auto`."""
+
+    items: int
+    seconds: float  # The time spent on the items.
+    start_up: float  # The least time that a Job has spent on anything else.
+    reply_bytes: int = 0
+
+
 class PackJob(Untagged):
     """The current Job of a pack, and how many of its reports have been recorded."""
 
     program: ProgramState | None = None
     until: int = 0  # The Job runs the pack's items below this index.
-    taken: tuple[int, int] = (-1, 0)  # The index and the attempt of the newest recorded report.
+    taken: tuple[int, int] = (-1, 0)  # The index and attempt of the newest recorded report, or a worker's offset.
     next: int = 0  # The lowest index on which the Job may still report.
     failures: int = 0  # The count of failed attempts in the newest recorded report.
     finished: bool = False  # The Job has reported that it will run no more items.
     pod: str = ""  # The pod whose reports have been recorded.
     lost_results: bool = False  # Some items ran, and must run again because their results cannot be read.
+    worker: WorkerJob | None = None
+    times: JobTimes | None = None
 
 
 class PackState(Tagged, tag="pack"):
@@ -180,6 +212,10 @@ class PackState(Tagged, tag="pack"):
     jobs: int = 0  # How many of the pack's Jobs have ended.
     attempts: dict[int, int] = {}  # The number of the next attempt, for each item that will be retried.
     next_try_at: float = 0
+    # The remaining fields are for a worker, and nodes/loop/workers.py explains them.
+    suspects: list[int] = []
+    suspects_in_next_job: int = 0
+    start_failures: int = 0
 
 
 class GroupState(Tagged, tag="steps"):
@@ -268,6 +304,8 @@ class LoopState(Tagged, tag="loop"):
     max_failures: int | None = 0  # How many items may fail. None means any number.
     limit: tuple[int | str, int] = (0, 0)  # maxConcurrent as it was written, and the number that it gave.
     pack_size: int = 0  # The number that an expression in itemsPerJob gave.
+    pace: Pace | None = None
+    has_had_reply: bool = False  # Some worker has replied to an item.
     next_iteration_at: float | None = None  # When the `interval` of a `while` ends.
     failure: Outcome | None = None  # The failure that the loop will end with.
     aborted: bool = False  # The loop itself failed, not an item, so onFailure does not apply.

@@ -88,7 +88,7 @@ def samples_of_result(step: Step) -> Samples:
 def _output_of(step: Step) -> Any:
     if step.run is not None and step.run.outputs:
         return {name: _SAMPLE_BY_OUTPUT_FORMAT[output.format] for name, output in step.run.outputs.items()}
-    return _SAMPLE_BY_OUTPUT_FORMAT[step.run.output if step.run else None]
+    return _SAMPLE_BY_OUTPUT_FORMAT["json" if step.is_worker else step.run.output if step.run else None]
 
 
 def samples_of_item(source: ForEach, known: SamplesByName) -> Samples:

@@ -44,6 +44,8 @@ def check_loop(step: Step, written: dict[str, Any], ctx: ValidationContext) -> V
         ctx.at("parallelItems").refuse(PARALLEL_ITEMS_WITHOUT_LOOP)
     if isinstance(step.max_concurrent, int) and step.max_concurrent < 0:
         ctx.at("maxConcurrent").refuse(NEGATIVE_LIMIT)
+    if step.is_worker and step.for_each is None:
+        ctx.at("run", "worker").refuse("needs `forEach` on the same step, whose items the worker reads")
     if not step.is_loop:
         return ctx
     body = ctx.with_roots("index", "iteration", "item")
@@ -59,7 +61,7 @@ def check_loop(step: Step, written: dict[str, Any], ctx: ValidationContext) -> V
         body = body.with_samples("item", item)
         _check_length(step, step.for_each, ctx.at("forEach"))
         _check_batching(step, step.for_each, ctx)
-        if step.items_per_job is not None:
+        if step.items_per_job is not None or step.is_worker:
             check_packing(step, ctx)
     body.with_roots("result").with_samples("result", comparisons.samples_of_result(step)).at(
         "breakWhen"

@@ -1,20 +1,24 @@
-"""The interface between a loop and the two ways to run its items: one at a time, or in packs (see packs.py)."""
+"""The interface between a loop and the two ways to run its items: one at a time, or in packs (see pack_executor.py)."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from kubeloop.engine.scope import Node, Scope
-from kubeloop.engine.state.model import LiveState, Outcome
+from kubeloop.engine.state.model import LiveState, LoopState, Outcome
 
 
 class LoopWindow(Protocol):
     """The part of a loop that an ItemExecutor may use."""
 
     scope: Scope
+    state: LoopState
 
     def scope_for(self, index: int) -> Scope: ...
 
     def record(self, index: int, outcome: Outcome, scope: Scope) -> None: ...
+
+    def abort(self, cause: Outcome) -> None:
+        """Fails the loop for a cause that is not an item's."""
 
     def is_failing(self) -> bool:
         """Whether a failure keeps any more items from starting."""

@@ -15,7 +15,7 @@ from kubeloop.engine import resume, snapshots
 from kubeloop.engine.errors import StepError
 from kubeloop.engine.nodes.call import wait_for_object
 from kubeloop.engine.nodes.group import SIBLING_FAILED
-from kubeloop.engine.nodes.loop import start
+from kubeloop.engine.nodes.loop import pack_size, start
 from kubeloop.engine.nodes.loop.executor import ItemExecutor
 from kubeloop.engine.nodes.loop.item_scope import item_scope
 from kubeloop.engine.scope import Node, Scope
@@ -27,6 +27,7 @@ from kubeloop.engine.state.model import (
     LiveState,
     LoopState,
     Outcome,
+    PackState,
     Record,
     add_checkpoint,
     summary_of,
@@ -75,7 +76,8 @@ class _LoopEvaluation:
     def __init__(self, node: LoopNode, state: LoopState, scope: Scope) -> None:
         self.node, self.step, self.state, self.scope, self.ctx = node, node.step, state, scope, scope.ctx
         self.on_failure = node.step.on_failure or "cancel"
-        self.executor = node.pack_executor if node.pack_executor and scope.ctx.settings.packs else node.single_executor
+        uses_packs = scope.ctx.settings.packs or node.step.is_worker
+        self.executor = node.pack_executor if node.pack_executor and uses_packs else node.single_executor
         self.pack_size = self.step.items_per_job if isinstance(self.step.items_per_job, int) else state.pack_size
         self.gathered: list[int] = []  # The items that have been admitted for the next pack, and not yet started.
         self.earlier_lock_waiters = scope.ctx.lock_waiters  # These are outside this loop.
@@ -159,10 +161,19 @@ class _LoopEvaluation:
             return True
         resume.record_item_start(state, index, scope.previous)
         state.batch.ran_this_time = True
+        if not self.gathered and self.step.sizes_its_packs and self.executor is not self.node.single_executor:
+            self.pack_size = self._next_pack_size(index)
         self.gathered.append(index)
         if self.executor is self.node.single_executor or len(self.gathered) == self.pack_size:
             self._start_gathered()
         return True
+
+    def _next_pack_size(self, index: int) -> int:
+        state = self.state
+        assert state.items is not None
+        in_flight = sum(index_set.size_of(pack.todo) for pack in state.live.values() if isinstance(pack, PackState))
+        slots = min(self._max_concurrent() or MAX_LIVE_ITEMS, self.ctx.max_jobs)
+        return pack_size.next_size(state.pace, state.items.count - index, in_flight, slots)
 
     def _start_gathered(self) -> bool:
         gathered, self.gathered = self.gathered, []
@@ -290,6 +301,9 @@ class _LoopEvaluation:
                 self._fail(scope.failure(error), aborted=True)
             if state.break_hit and ctx.lock_waiters:
                 ctx.reevaluate()
+
+    def abort(self, cause: Outcome) -> None:
+        self._fail(cause, aborted=True)
 
     def _fail(self, cause: Outcome, *, aborted: bool = False) -> None:
         """Marks the loop as failing. It keeps the first cause. `aborted` is for a failure that is not an item's."""

@@ -1,4 +1,4 @@
-"""Runs packs, for `itemsPerJob`. One Job runs many items in turn, and writes a report on each attempt.
+"""Runs a pack whose Job starts a process for each item in turn, and writes a report on each attempt.
 
 To save time, the Job retries items and stops after failures by itself. The engine does not rely on that, and applies
 the same rules to each report. Items that the Job leaves undone go into a further Job of the same pack. That happens
@@ -12,19 +12,17 @@ from itertools import zip_longest
 from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
-from kubeloop.api.steps import Step
 from kubeloop.engine.actions import Launch, Pack, PackItem
 from kubeloop.engine.address import LocatedMessage, PackPath
 from kubeloop.engine.facts import Observation, PackReport, Stage
 from kubeloop.engine.launches import build_launch
-from kubeloop.engine.nodes.loop.executor import LoopWindow
-from kubeloop.engine.nodes.retry import delay_after, is_retried, limit_of
-from kubeloop.engine.nodes.run import ProgramNode, outcome_of
+from kubeloop.engine.nodes.loop.pack_executor import PackEvaluation
+from kubeloop.engine.nodes.retry import delay_after, limit_of
+from kubeloop.engine.nodes.run import outcome_of
 from kubeloop.engine.nodes.timeout import timeout_message
 from kubeloop.engine.scope import Scope
-from kubeloop.engine.state.index_set import bounds_of, members_of
-from kubeloop.engine.state.model import Outcome, PackJob, PackState, ProgramState
-from kubeloop.engine.times import show_time
+from kubeloop.engine.state.index_set import bounds_of, members_of, size_of
+from kubeloop.engine.state.model import Outcome, PackJob
 from kubeloop.engine.variables import seconds_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.interpolation import reads
@@ -36,87 +34,16 @@ _SUCCEEDED = Observation(Stage.ENDED, exit_code=0)
 _UNKNOWN = Observation(Stage.ENDED, reason=Reason.OUTPUT_LOST)
 
 
-class PackExecutor:
-    def __init__(self, step: Step) -> None:
-        assert step.run is not None and step.items_per_job is not None
-        self.step, self.run, self.container = step, step.run, step.run.container()
-        paths = [output.path for output in (step.run.outputs or {}).values()]
-        self.reads_attempt = reads([self.container, step.run.files, step.run.pod, paths, step.timeout], "attempt")
+class ProcessPack(PackEvaluation):
+    def _read(self, job: PackJob, observation: Observation) -> int:
+        if not observation.reports:
+            return 0
+        job.pod, before = observation.pod, size_of(self.state.todo)
+        self._record_reports(job, observation.reports, more_may_come=observation.stage.holds_slot)
+        return before - size_of(self.state.todo)
 
-    def begin(self, indexes: list[int], window: LoopWindow) -> PackState:
-        window.scope.ctx.consume_budget(len(indexes))
-        return PackState(indexes[0], bounds_of(indexes))
-
-    def advance(self, index: int, state: PackState, window: LoopWindow) -> tuple[int, PackState] | None:
-        if not _PackEvaluation(self, state, window).advance():
-            return None
-        return state.todo[0] if state.todo else index, state
-
-
-class _PackEvaluation:
-    """One evaluation of one pack. In its methods, `todo` is the set of items that have no result yet."""
-
-    def __init__(self, executor: PackExecutor, state: PackState, window: LoopWindow) -> None:
-        self.executor, self.step, self.state, self.window, self.ctx = (
-            executor,
-            executor.step,
-            state,
-            window,
-            window.scope.ctx,
-        )
-
-    def advance(self) -> bool:
-        """Records the new reports and advances the pack's Job. Returns False once the pack has ended."""
-        state, ctx = self.state, self.ctx
-        if state.job is None:
-            if not self.window.scope.stop and not self._may_start():
-                return not self.window.is_failing()
-            state.job = PackJob()
-        job = state.job
-        observation = ctx.facts.jobs.get(job.program.job) if job.program else None
-        name = job.program.job if job.program else None
-        if name is not None and observation is not None and job.pod and observation.pod not in ("", job.pod):
-            # A second pod of the Job starts from the first item again, so stop it and ignore its reports.
-            if not observation.stage.holds_slot:
-                return self._end_job(job, None)
-            ctx.actions.stops.append(name)
-        elif observation is not None and observation.reports:
-            job.pod = observation.pod
-            self._record_reports(job, observation.reports, more_may_come=observation.stage.holds_slot)
-        limit = self.executor.run.max_lost_pods
-        made_progress = job.taken[0] >= 0 and not job.lost_results
-        if (
-            observation is not None
-            and observation.stage is Stage.LOST
-            and made_progress
-            and limit
-            and not self._scope().stop
-        ):
-            return self._end_job(job, None)  # This loss does not count against maxLostPods.
-        result = ProgramNode(self._launch, self._job_outcome, limit).advance(job.program, self._scope())
-        if isinstance(result, Outcome):
-            return self._end_job(job, result)
-        assert isinstance(result, ProgramState)
-        job.program = result
-        if name is not None and name != result.job:
-            state.job = PackJob(result)  # The pod was lost, and ProgramNode has named a new Job.
-        else:
-            ctx.actions.taken[result.job] = job.taken
-        return True
-
-    def _may_start(self) -> bool:
-        if self.window.is_failing():
-            return False
-        if not self.ctx.is_due(self.state.next_try_at):
-            self._scope().note(f"its next attempt starts at {show_time(self.state.next_try_at)}")
-            return False
-        return True
-
-    def _scope(self) -> Scope:
-        """The scope of the item that the pack has reached, with the address of the pack's Job."""
-        state = self.state
-        item = self.window.scope_for(state.todo[0] if state.todo else state.first)
-        return replace(item, address=self.window.scope.address.pack_job(state.first, state.jobs, item.address))
+    def _has_progressed(self, job: PackJob) -> bool:
+        return job.taken[0] >= 0 and not job.lost_results
 
     def _launch(self, name: str, scope: Scope) -> Launch:
         """Builds the Launch of the pack's next Job, with as many of the remaining items as fit."""
@@ -125,7 +52,9 @@ class _PackEvaluation:
         items: list[PackItem] = []
         # A Job cannot change its container, so if an expression reads `attempt`, each attempt needs a new Job.
         layers = [[definition.image, definition.pod] for definition, _ in scope.defaults]
-        reads_attempt = self.executor.reads_attempt or reads(layers, "attempt")
+        paths = [output.path for output in (self.run.outputs or {}).values()]
+        fields = [self.container, self.run.files, self.run.pod, paths, self.step.timeout]
+        reads_attempt = reads([fields, layers], "attempt")
         for index in members_of(self.state.todo):
             try:
                 item = self._pack_item(index, name, 0 if reads_attempt else _RETRIES_IN_ONE_JOB)
@@ -153,7 +82,7 @@ class _PackEvaluation:
         return PackItem(
             index,
             attempt,
-            build_launch(self.executor.run, self.executor.container, name, scope),
+            build_launch(self.run, self.container, name, scope),
             timeout=None if self.step.timeout is None else seconds_in(scope, self.step.timeout),
             delays=[delay_after(failed, retry, scope) for failed in tries] if retry else [],
         )
@@ -191,7 +120,7 @@ class _PackEvaluation:
         self, todo: set[int], job: PackJob, report: PackReport, *, none_failed: bool
     ) -> int | None:
         """The first item whose result would be lost if this report were recorded now, or None."""
-        wants_output = self.executor.run.has_output
+        wants_output = self.run.has_output
         gap = [index for index in todo if job.next <= index < report.index] if report.index > job.next else []
         if gap and (wants_output or not none_failed):
             return min(gap)
@@ -211,26 +140,11 @@ class _PackEvaluation:
             observation = replace_dataclass(
                 observation, message=timeout_message(seconds_in(in_attempt, self.step.timeout)), exit_code=None
             )
-        outcome = outcome_of(self.executor.run, observation, in_attempt)
+        outcome = outcome_of(self.run, observation, in_attempt)
         if outcome.reason == Reason.OUTPUT_LOST:
             job.lost_results = True
         else:
             self._retry_or_record(todo, index, attempt, outcome, scope)
-
-    def _retry_or_record(self, todo: set[int], index: int, attempt: int, outcome: Outcome, scope: Scope) -> None:
-        """Schedules another attempt at the item, or records this outcome as its result."""
-        state, retry = self.state, self.step.retry
-        try:
-            if retry is not None and is_retried(outcome, attempt, retry, scope):
-                state.next_try_at = self.ctx.now + delay_after(attempt, retry, scope)
-                state.attempts[index] = attempt + 1
-                return
-        except InputError as error:
-            outcome.error += f"; and it cannot be retried: {error}"
-        todo.remove(index)
-        state.attempts.pop(index, None)
-        outcome.attempts = attempt
-        self.window.record(index, outcome, scope)
 
     def _job_outcome(self, observation: Observation, scope: Scope) -> Outcome:
         """The outcome of the Job itself. It succeeds if it reported properly, even if some of its items failed."""
@@ -241,15 +155,14 @@ class _PackEvaluation:
             self._fill_gap(todo, job, job.until, none_failed=True)
             self.state.todo = bounds_of(sorted(todo))
         if not (job.finished or observation.exit_code == 0):
-            return outcome_of(self.executor.run, observation, scope)
+            return outcome_of(self.run, observation, scope)
         return Outcome(Phase.FAILED, Reason.OUTPUT_LOST) if job.lost_results else Outcome(Phase.SUCCEEDED)
 
-    def _end_job(self, job: PackJob, outcome: Outcome | None) -> bool:
-        """Clears the pack's Job, and returns whether the pack needs another. An outcome of None fails no item."""
+    def _settle(self, job: PackJob, outcome: Outcome) -> None:
         state = self.state
         todo = set(members_of(state.todo))
         stopped_by_itself = job.finished and self.window.is_failing()
-        if outcome is not None and outcome.phase is not Phase.SUCCEEDED and todo and not stopped_by_itself:
+        if outcome.phase is not Phase.SUCCEEDED and todo and not stopped_by_itself:
             # The Job's outcome goes to the item that it had reached. If the Job could not start, the outcome goes to
             # all the remaining items, because another Job would fail in the same way.
             reached = sorted(index for index in todo if index >= job.next or job.lost_results) or [min(todo)]
@@ -260,12 +173,7 @@ class _PackEvaluation:
                 self._retry_or_record(todo, index, state.attempts.get(index, 1), own, scope)
                 if self.window.is_failing():
                     break
-        state.todo, state.job, state.jobs = bounds_of(sorted(todo)), None, state.jobs + 1
-        state.next_try_at = state.next_try_at if state.attempts else 0
-        if not todo or self.window.is_failing() or (outcome is not None and outcome.phase is Phase.CANCELLED):
-            return False
-        self.ctx.reevaluate()
-        return True
+        state.todo = bounds_of(sorted(todo))
 
 
 def _added_bytes(launch: Launch, before: Launch) -> int:

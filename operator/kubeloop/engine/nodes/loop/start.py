@@ -15,7 +15,7 @@ from kubeloop.spec.validation.loops import is_tolerance
 
 def begin(step: Step, scope: Scope) -> LoopState:
     state = LoopState(items=None if step.for_each is None else ItemList(), single_action=step.steps is None)
-    if isinstance(step.items_per_job, str):
+    if isinstance(step.items_per_job, str) and not step.sizes_its_packs:
         state.pack_size = render_integer(step.items_per_job, variables_in(scope), "itemsPerJob", least=1)
         if state.pack_size > MAX_ITEMS_PER_JOB:
             raise InputError(

@@ -1,0 +1,53 @@
+"""Chooses the size of each pack for `itemsPerJob: auto`, from how long the loop's earlier Jobs took.
+
+A large pack saves start-ups, and a small one keeps a slot from finishing long after the others. So a pack takes half of
+a slot's share of what is left, until another start-up would cost more than it could save.
+"""
+
+from kubeloop.api.steps import MAX_ITEMS_PER_JOB
+from kubeloop.engine.state.model import JobTimes, Pace
+from kubeloop.limits import MAX_PACK_BYTES
+
+_FIRST_SIZE = 8
+_START_UPS_IN_LAST_PACK = 10  # A share that takes no longer than this many start-ups is not split.
+_LONGEST_SECONDS = 600  # `suspend` and a new limit take effect only between packs.
+_RESOLUTION = 0.25  # Results that come within this many seconds are seen together.
+
+
+def next_size(pace: Pace | None, waiting: int, in_flight: int, slots: int) -> int:
+    share = -(-(waiting + in_flight) // slots)
+    if pace is None:
+        return min(_FIRST_SIZE, -(-share // 2))
+    item_seconds = max(pace.seconds / pace.items, 1e-6)
+    size = share if share * item_seconds <= _START_UPS_IN_LAST_PACK * pace.start_up else -(-share // 2)
+    if waiting <= 1.2 * size:  # The few items that would be left are not worth a start-up.
+        size = waiting
+    by_time = max(_LONGEST_SECONDS, _START_UPS_IN_LAST_PACK * pace.start_up) / item_seconds
+    by_bytes = MAX_PACK_BYTES * pace.items / max(pace.reply_bytes, 1)
+    return max(1, int(min(size, MAX_ITEMS_PER_JOB, by_time, by_bytes)))
+
+
+def note_results(times: JobTimes, count: int, now: float) -> None:
+    if count and not times.results:
+        times.first_at, times.first_results = now, count
+    if count:
+        times.last_at, times.results = now, times.results + count
+
+
+def measure(pace: Pace | None, times: JobTimes, now: float, reply_bytes: int) -> Pace | None:
+    """Adds a Job that has ended. Its start-up is all the time that it did not spend on items."""
+    total, later = now - times.asked_at, times.results - times.first_results
+    if later:
+        seconds = (times.last_at - times.first_at) * times.results / later
+    elif pace is None and times.results:
+        # The start-up cannot be told apart from one item. Several that end together are taken to be quick.
+        seconds = total if times.results == 1 else _RESOLUTION
+    else:
+        return pace
+    seconds = min(seconds, total)
+    old = pace or Pace(0, 0, total)
+    # The first packs are too small to show a start-up well, so a later and shorter one replaces theirs.
+    start_up = max(min(old.start_up, total - seconds), _RESOLUTION)
+    return Pace(
+        old.items + times.results, round(old.seconds + seconds, 3), round(start_up, 3), old.reply_bytes + reply_bytes
+    )
