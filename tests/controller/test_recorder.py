@@ -58,12 +58,12 @@ def test_a_log_line_is_one_line_and_leaves_out_an_error_s_text():
     ],
 )
 def test_liveness(tried_at, reconcile_began_at, error, why):
-    worker = SimpleNamespace(
+    running = SimpleNamespace(
         backend=SimpleNamespace(owner=SimpleNamespace(namespace="ns", name="flow")),
         reconciler=SimpleNamespace(reconcile_began_at=reconcile_began_at),
         task=SimpleNamespace(done=lambda: error is not None, cancelled=lambda: False, exception=lambda: error),
     )
-    assert why_stuck(SimpleNamespace(tried_at=tried_at, seconds=15), SimpleNamespace(by_uid={"": worker}), 2000) == why
+    assert why_stuck(SimpleNamespace(tried_at=tried_at, seconds=15), SimpleNamespace(by_uid={"": running}), 2000) == why
 
 
 @pytest.mark.parametrize(("reached_at", "is_ready"), [(None, False), (1900, False), (1990, True)])

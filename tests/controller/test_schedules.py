@@ -1,4 +1,4 @@
-"""CronWorkflows in the simulated cluster, with the operator's real workers."""
+"""CronWorkflows in the simulated cluster, with the operator's real reconcilers."""
 
 import asyncio
 

@@ -56,7 +56,8 @@ ROWS = {
             "command": [
                 "awk",
                 "-F[:,]",
-                """{ printf "{\\"index\\":%s,\\"output\\":\\"%s\\"}\\n", $2, ENVIRON["app.mode"] >ENVIRON["KUBELOOP_REPLIES"] }""",
+                """{ printf "{\\"index\\":%s,\\"output\\":\\"%s\\"}\\n", $2, ENVIRON["app.mode"]"""
+                """ >ENVIRON["KUBELOOP_REPLIES"] }""",
             ],
             "env": [{"name": "app.mode", "value": VARIABLES["app.mode"]}],
         },

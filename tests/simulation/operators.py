@@ -1,12 +1,12 @@
-"""One simulated operator process: the real Lease and Workers, wired together as in controller/process.py."""
+"""One simulated operator process: the real Lease and Dispatcher, wired together as in controller/process.py."""
 
 import asyncio
 
 from kubeloop.cluster.backend import ClusterBackend
 from kubeloop.cluster.http.api import Api
 from kubeloop.cluster.jobs.manager import JobOptions
+from kubeloop.controller.dispatcher import Dispatcher
 from kubeloop.controller.lease import Lease
-from kubeloop.controller.workers import Workers
 from tests.simulation.clock import Process
 from tests.simulation.network import Connection, Watch
 from tests.simulation.store import NAMESPACE
@@ -29,7 +29,7 @@ async def _run_inline(work):
     return work()
 
 
-class _InlineWorkers(Workers):
+class _InlineDispatcher(Dispatcher):
     def backend_for(self, workflow, job_cache):
         backend = super().backend_for(workflow, job_cache)
         backend.__class__, backend.random = _InlineBackend, self.random
@@ -42,8 +42,8 @@ class Operator:
         self.lease_connection = Connection(world, self)
         self.lease = Lease(Api(self.lease_connection), NAMESPACE, "kubeloop", name, LEASE_SECONDS, world.loop.time)
         api = Api(Connection(world, self), self.lease.check)
-        self.workers = _InlineWorkers(api, [NAMESPACE], world.settings, OPTIONS, world.loop.time)
-        self.workers.random, self.workers.schedules.run_blocking = world.random, _run_inline
+        self.dispatcher = _InlineDispatcher(api, [NAMESPACE], world.settings, OPTIONS, world.loop.time)
+        self.dispatcher.random, self.dispatcher.schedules.run_blocking = world.random, _run_inline
         self._is_replaced, self._leaving = False, world.loop.create_future()
         self.process.spawn(self._operate()).add_done_callback(self._ended)
 
@@ -101,23 +101,23 @@ class Operator:
         done, _ = await asyncio.wait([*tasks, self._leaving], return_when=asyncio.FIRST_COMPLETED)
         for task in tasks:
             task.result() if task in done else task.cancel()
-        await self.workers.close()
+        await self.dispatcher.close()
         await self.lease.release()
 
     async def _lead(self):
-        workers = self.workers
-        await workers.prepare()
+        dispatcher = self.dispatcher
+        await dispatcher.prepare()
         receivers = {
-            "workflows": workers.on_workflow,
-            "answers": workers.on_answer,
-            "jobs": workers.on_job,
-            "pods": workers.on_pod,
+            "workflows": dispatcher.on_workflow,
+            "answers": dispatcher.on_answer,
+            "jobs": dispatcher.on_job,
+            "pods": dispatcher.on_pod,
         }
-        if workers.watches_cron_workflows:
-            receivers["cronworkflows"] = workers.schedules.on_cron_workflow
+        if dispatcher.watches_cron_workflows:
+            receivers["cronworkflows"] = dispatcher.schedules.on_cron_workflow
         watches = [Watch(self._world, self.process, plural, receive) for plural, receive in receivers.items()]
         try:
-            await workers.resync_forever()
+            await dispatcher.resync_forever()
         finally:
             for watch in watches:
                 watch.close()

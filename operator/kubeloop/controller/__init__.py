@@ -1,1 +1,1 @@
-"""The operator's process: kopf wiring, the Lease and one worker for each Workflow."""
+"""The operator's process: kopf wiring, the Lease and one reconciler for each Workflow."""

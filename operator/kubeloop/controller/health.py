@@ -10,23 +10,23 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from kubeloop.controller.dispatcher import Dispatcher
 from kubeloop.controller.lease import Lease
 from kubeloop.controller.metrics import Metrics
-from kubeloop.controller.workers import Workers
 
 _STUCK_SECONDS = 120.0
 _LONGEST_RECONCILE_SECONDS = 900.0
 
 
-def why_stuck(lease: Lease, workers: Workers, now: float) -> str | None:
+def why_stuck(lease: Lease, dispatcher: Dispatcher, now: float) -> str | None:
     """Why the liveness probe fails, or None. An API outage does not count, because a restart would not help."""
     if now - lease.tried_at > _STUCK_SECONDS + lease.seconds:
         return "the Lease has not been tried for too long"
-    for worker in workers.by_uid.values():
-        name = f"{worker.backend.owner.namespace}/{worker.backend.owner.name}"
-        if worker.task.done() and not worker.task.cancelled() and worker.task.exception():
+    for running in dispatcher.by_uid.values():
+        name = f"{running.backend.owner.namespace}/{running.backend.owner.name}"
+        if running.task.done() and not running.task.cancelled() and running.task.exception():
             return f"the reconciler of {name} has died"
-        if (began := worker.reconciler.reconcile_began_at) is not None and now - began > _LONGEST_RECONCILE_SECONDS:
+        if (began := running.reconciler.reconcile_began_at) is not None and now - began > _LONGEST_RECONCILE_SECONDS:
             return f"a pass over {name} does not end"
     return None
 
@@ -39,7 +39,7 @@ def why_not_ready(lease: Lease, now: float) -> str | None:
 
 
 @contextlib.asynccontextmanager
-async def serving(port: int, lease: Lease, workers: Workers, metrics: Metrics) -> AsyncIterator[None]:
+async def serving(port: int, lease: Lease, dispatcher: Dispatcher, metrics: Metrics) -> AsyncIterator[None]:
     """Serves the endpoints until the block ends. Port 0 turns the server off."""
 
     def probe(problem: Callable[[], str | None]) -> Callable[[web.Request], Awaitable[web.Response]]:
@@ -53,7 +53,7 @@ async def serving(port: int, lease: Lease, workers: Workers, metrics: Metrics) -
         return web.Response(body=generate_latest(metrics.registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     app = web.Application()
-    app.router.add_get("/healthz", probe(lambda: why_stuck(lease, workers, time.monotonic())))
+    app.router.add_get("/healthz", probe(lambda: why_stuck(lease, dispatcher, time.monotonic())))
     app.router.add_get("/readyz", probe(lambda: why_not_ready(lease, time.monotonic())))
     app.router.add_get("/metrics", scrape)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)

@@ -20,11 +20,11 @@ from kubeloop.cluster.auth.login import Login, Target
 from kubeloop.cluster.client import NO_CRDS
 from kubeloop.cluster.http.api import ANSWERS, TEMPLATES, WORKFLOWS, Api, Http
 from kubeloop.cluster.jobs.manager import JobOptions
+from kubeloop.controller.dispatcher import Dispatcher
 from kubeloop.controller.health import serving
 from kubeloop.controller.lease import Lease
 from kubeloop.controller.metrics import ErrorCountingTransport, Metrics
 from kubeloop.controller.watches import stop_on_signals, watch
-from kubeloop.controller.workers import Workers
 from kubeloop.engine.facts import Settings
 from kubeloop.reconcile.backend import TransientError
 
@@ -61,18 +61,20 @@ async def operate(options: Options) -> int:
         namespace = options.lease_namespace or next(iter(options.namespaces), login.namespace)
         lease = Lease(lease_api, namespace, options.lease_name, identity, options.lease_seconds, time.monotonic)
         api = Api(ErrorCountingTransport(Http(session, login.server, streams=unlimited), metrics), lease.check)
-        workers = Workers(api, [*options.namespaces] or [None], options.settings, options.jobs, time.time, metrics)
+        dispatcher = Dispatcher(
+            api, [*options.namespaces] or [None], options.settings, options.jobs, time.time, metrics
+        )
         metrics.leader.set_function(lambda: lease.is_held)
         try:
-            async with serving(options.metrics_port, lease, workers, metrics):
+            async with serving(options.metrics_port, lease, dispatcher, metrics):
                 await _first_of(stop.wait(), _stand_by(lease_api, lease))
                 if not stop.is_set():
                     log.info("leading, in %s", ", ".join(options.namespaces) or "all namespaces")
-                    await _first_of(lease.keep(), _lead(login, workers, options.namespaces, identity, stop))
+                    await _first_of(lease.keep(), _lead(login, dispatcher, options.namespaces, identity, stop))
                 if not stop.is_set():
                     log.error("another operator has taken the Lease, so this one exits")
         finally:
-            await workers.close()
+            await dispatcher.close()
             await lease.release()
     return 0 if stop.is_set() else 1
 
@@ -94,9 +96,11 @@ async def _stand_by(api: Api, lease: Lease) -> None:
     await lease.acquire()
 
 
-async def _lead(login: Login, workers: Workers, namespaces: list[str], identity: str, stop: asyncio.Event) -> None:
-    await _first_of(stop.wait(), workers.prepare())
-    await _first_of(stop.wait(), workers.resync_forever(), watch(login, workers, namespaces, identity, stop))
+async def _lead(
+    login: Login, dispatcher: Dispatcher, namespaces: list[str], identity: str, stop: asyncio.Event
+) -> None:
+    await _first_of(stop.wait(), dispatcher.prepare())
+    await _first_of(stop.wait(), dispatcher.resync_forever(), watch(login, dispatcher, namespaces, identity, stop))
 
 
 async def _first_of(*work: Coroutine[Any, Any, object]) -> None:

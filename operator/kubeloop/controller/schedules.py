@@ -27,7 +27,7 @@ _WHY_OFF = {
 
 
 @dataclass(frozen=True)
-class CronWorker:
+class CronReconcilerTask:
     reconciler: CronReconciler
     task: asyncio.Task[None]
 
@@ -43,7 +43,7 @@ class Schedules:
     ) -> None:
         self._api, self._namespaces, self._settings, self._clock = api, namespaces, settings, clock
         self.run_blocking: RunBlocking = asyncio.to_thread
-        self.by_uid: dict[str, CronWorker] = {}
+        self.by_uid: dict[str, CronReconcilerTask] = {}
         self.why_off = ""  # Why CronWorkflows cannot be listed.
         self._posts_events = metrics is not None
         self._children: dict[str, Children] = defaultdict(Children)  # By the CronWorkflow's UID.
@@ -51,22 +51,22 @@ class Schedules:
         self._not_admitted: dict[str, asyncio.Event] = {}  # By the Workflow's UID.
         if metrics is not None:
             metrics.report_schedules(
-                lambda: [worker.reconciler.cron for worker in self.by_uid.values()], lambda: not self.why_off
+                lambda: [running.reconciler.cron for running in self.by_uid.values()], lambda: not self.why_off
             )
 
     def on_cron_workflow(self, cron: Object, gone: bool) -> None:
         uid = cron["metadata"]["uid"]
         if gone:
             self._remove(uid)
-        elif worker := self.by_uid.get(uid):
-            worker.reconciler.on_new_version(cron)
+        elif running := self.by_uid.get(uid):
+            running.reconciler.on_new_version(cron)
         else:
             children = self._children[uid]
             reconciler = CronReconciler(self._api, cron, children, self._settings, self._clock, self.run_blocking)
             reconciler.on_stored = lambda: self._admit(uid)
             if self._posts_events:
                 reconciler.on_event = EventPoster(self._api, "CronWorkflow", reconciler.owner).post
-            self.by_uid[uid] = CronWorker(reconciler, asyncio.create_task(reconciler.run()))
+            self.by_uid[uid] = CronReconcilerTask(reconciler, asyncio.create_task(reconciler.run()))
 
     def on_workflow(self, workflow: Object, gone: bool) -> None:
         uid, cron_uid = workflow["metadata"]["uid"], cron_uid_of(workflow)
@@ -94,8 +94,8 @@ class Schedules:
         """Whether no CronWorkflow still needs to read how this Workflow has ended."""
         if (cron_uid := cron_uid_of(workflow)) is None:
             return True
-        worker = self.by_uid.get(cron_uid)
-        recorded = worker.reconciler.recorded.get(workflow["metadata"]["uid"]) if worker else None
+        running = self.by_uid.get(cron_uid)
+        recorded = running.reconciler.recorded.get(workflow["metadata"]["uid"]) if running else None
         return recorded is not None and recorded.result == child_from(workflow).result
 
     async def relist(self) -> None:
@@ -125,7 +125,7 @@ class Schedules:
             self._remove(uid)
 
     async def close(self) -> None:
-        tasks = [worker.task for worker in self.by_uid.values()]
+        tasks = [running.task for running in self.by_uid.values()]
         for uid in list(self.by_uid):
             self._remove(uid)
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -139,8 +139,8 @@ class Schedules:
                 self.on_workflow(workflow, gone=False)
         for uid, children in absent.items():
             children.deleted.add(uid)
-            if worker := self.by_uid.get(self._owners.pop(uid, "")):
-                worker.reconciler.woken.set()
+            if running := self.by_uid.get(self._owners.pop(uid, "")):
+                running.reconciler.woken.set()
         for children, uids in long_gone:
             children.deleted -= uids
         for cron_uid, children in list(self._children.items()):
@@ -162,5 +162,5 @@ class Schedules:
                 self._not_admitted[uid].set()
 
     def _remove(self, uid: str) -> None:
-        if worker := self.by_uid.pop(uid, None):
-            worker.task.cancel()
+        if running := self.by_uid.pop(uid, None):
+            running.task.cancel()

@@ -1,4 +1,4 @@
-"""Watches Workflows, CronWorkflows, Answers, Jobs and Pods through kopf, and forwards each event to the Workers.
+"""Watches Workflows, CronWorkflows, Answers, Jobs and Pods through kopf, and forwards each event to the Dispatcher.
 
 Only `kopf.on.event` is used. Any other kind of handler would copy the spec into an annotation or add a finalizer.
 """
@@ -15,7 +15,7 @@ import kopf
 from kubeloop.cluster.auth.login import Login
 from kubeloop.cluster.http.api import ANSWERS, CRON_WORKFLOWS, JOBS, PODS, WORKFLOWS, Resource
 from kubeloop.cluster.ownership import UID_LABEL
-from kubeloop.controller.workers import Workers
+from kubeloop.controller.dispatcher import Dispatcher
 from kubeloop.reconcile.backend import Object
 
 
@@ -74,7 +74,9 @@ async def _survive_401(request: aiohttp.ClientRequest, send: aiohttp.ClientHandl
     return response
 
 
-async def watch(login: Login, workers: Workers, namespaces: list[str], identity: str, stop: asyncio.Event) -> None:
+async def watch(
+    login: Login, dispatcher: Dispatcher, namespaces: list[str], identity: str, stop: asyncio.Event
+) -> None:
     """Runs the watches until `stop` is set. Call this only once, because kopf cannot start twice in one process."""
     registry = kopf.OperatorRegistry()
 
@@ -87,15 +89,15 @@ async def watch(login: Login, workers: Workers, namespaces: list[str], identity:
         async def forward(event: Any, **_: Any) -> None:
             receive(event["object"], event["type"] == "DELETED")
 
-    route(WORKFLOWS, workers.on_workflow)
-    route(ANSWERS, workers.on_answer)
-    route(JOBS, workers.on_job)
-    if workers.watches_cron_workflows:
-        route(CRON_WORKFLOWS, workers.schedules.on_cron_workflow)
+    route(WORKFLOWS, dispatcher.on_workflow)
+    route(ANSWERS, dispatcher.on_answer)
+    route(JOBS, dispatcher.on_job)
+    if dispatcher.watches_cron_workflows:
+        route(CRON_WORKFLOWS, dispatcher.schedules.on_cron_workflow)
 
     @kopf.on.event(PODS.api_version, PODS.plural, id=PODS.plural, registry=registry)
     async def forward_pod(event: Any, **_: Any) -> None:
-        workers.on_pod(event["object"], event["type"] == "DELETED", listed=event["type"] is None)
+        dispatcher.on_pod(event["object"], event["type"] == "DELETED", listed=event["type"] is None)
 
     own_tasks = asyncio.all_tasks()
     tasks = await kopf.spawn_tasks(

@@ -150,7 +150,7 @@ async def test_a_second_pod_holds_the_run_though_a_watch_lists_the_ended_pod_fir
     world.jobs.ignore(job)
     await asyncio.sleep(8)
     assert phases(world) == ["Succeeded", "Running"]
-    world.operators[0].workers.on_pod(world.server.all("pods")[0], False, listed=True)
+    world.operators[0].dispatcher.on_pod(world.server.all("pods")[0], False, listed=True)
     await wait_for_message(world, "its Job's second, to stop")
     world.silent_watches.clear()
     assert await ended(world) == "Succeeded"

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 from hypothesis import given
@@ -147,7 +148,7 @@ def test_pieces_give_only_whole_lines_once_each(words, data):
     lines = [f"<{at}{word}>".encode() for at, word in enumerate(words)]
     text = b"".join(line + b"\n" for line in lines)
     cuts = sorted({0, len(text), *data.draw(st.lists(st.integers(0, len(text))))})
-    pieces = [(start, text[start:stop]) for start, stop in zip(cuts, cuts[1:], strict=False)]
+    pieces = [(start, text[start:stop]) for start, stop in pairwise(cuts)]
     kept = [piece for piece in pieces if data.draw(st.integers(0, 5))]
     offset, seen = 0, []
     for count in range(len(kept) + 1):

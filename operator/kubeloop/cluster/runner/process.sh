@@ -3,13 +3,13 @@
 # use this file.
 #
 # A shell cannot handle a signal while a program runs in its foreground, and a program in its background ignores INT and
-# QUIT for good. So there are two shells: process 1 handles signals, and a detached worker runs the programs.
+# QUIT for good. So there are two shells: process 1 handles signals, and a second, detached one runs the programs.
 #
 # Every name starts with _kl_, because assigning to a variable that the step has set would change it for the program.
 # shellcheck disable=SC2154  # The operator puts the settings _kl_mark and _kl_places before this text.
 _kl_message=${KUBELOOP_RESULT:-/dev/termination-log}
 # These files are held open, so a program that empties their folder does no harm.
-_kl_running=/proc/self/fd/6 # Process 1 empties this file to tell the worker to stop.
+_kl_running=/proc/self/fd/6 # Process 1 empties this file to tell the second shell to stop.
 _kl_notes=/proc/self/fd/7   # Each line is a name and a value, about the latest program.
 _kl_kept=/proc/self/fd/8    # The latest program's result.
 case $0 in /kubeloop/*) export PATH="$PATH:${0%/*}" ;; esac
@@ -61,7 +61,7 @@ _kl_find_lost_variables() {
     tr '\n\377' ' \n'
 }
 
-# Turns a subshell of the worker into the program.
+# Turns a subshell of the second shell into the program.
 _kl_exec() { # WORD...
   trap - TERM INT QUIT HUP
   for _kl_pid in /proc/self/task/*; do echo "pid ${_kl_pid##*/}"; done >>$_kl_notes
@@ -78,7 +78,7 @@ _kl_stop() {
   if [ $$ = 1 ]; then kill -TERM -1; else _kl_signal TERM; fi
 }
 
-# Runs a function in the worker, and exits with the function's code. In the worker, descriptor 4 is the container's
+# Runs a function in the second shell, and exits with the function's code. There, descriptor 4 is the container's
 # stderr.
 _kl_supervise() { # FUNCTION ARGUMENT...
   # A shell announces each process that a signal kills, so its own stderr is silenced.
@@ -87,7 +87,7 @@ _kl_supervise() { # FUNCTION ARGUMENT...
   trap 'true >$_kl_running' TERM INT QUIT HUP
   (trap '' TERM HUP; read -r _kl_code <"$_kl_dir/exit"; exit "${_kl_code:-137}") &
   _kl_relay=$!
-  # The worker kills its parent subshell. This shell can then go on, although nothing was put in the background.
+  # The second shell kills its parent subshell. This shell can then go on, although nothing was put in the background.
   (
     trap '' TERM INT QUIT HUP
     for _kl_parent in /proc/self/task/*; do :; done

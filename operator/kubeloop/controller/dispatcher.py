@@ -33,7 +33,7 @@ _POLL_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
-class Worker:
+class ReconcilerTask:
     """One Workflow's reconciler, with its backend and the task that runs it."""
 
     backend: ClusterBackend
@@ -41,7 +41,7 @@ class Worker:
     task: asyncio.Task[None]
 
 
-class Workers:
+class Dispatcher:
     def __init__(
         self,
         api: Api,
@@ -54,17 +54,17 @@ class Workers:
         self._api, self._namespaces, self._clock, self._metrics = api, namespaces, clock, metrics
         self._settings, self._options = settings, options
         if metrics is not None:
-            metrics.count_phases(lambda: (worker.reconciler.status for worker in self.by_uid.values()))
+            metrics.count_phases(lambda: (running.reconciler.status for running in self.by_uid.values()))
         self._answer_cache = AnswerCache(api)
         self._locks: dict[str, NamespaceLocks] = {}
         self.schedules = Schedules(api, namespaces, settings, clock, metrics)
         # kopf cannot add a watch once it has started. So if their CRD is installed later, CronWorkflows are polled.
         self.watches_cron_workflows = False
-        self.by_uid: dict[str, Worker] = {}
-        self._by_name: dict[tuple[str, str], Worker] = {}
-        # By namespace and Workflow UID. These are kept apart from the workers, as a Job may arrive before its Workflow.
+        self.by_uid: dict[str, ReconcilerTask] = {}
+        self._by_name: dict[tuple[str, str], ReconcilerTask] = {}
+        # By namespace and Workflow UID. These are kept apart from the reconcilers, as a Job may arrive before its Workflow.
         self._job_caches: dict[tuple[str, str], JobCache] = {}
-        # The namespace and name of each Workflow that an Answer names, and that has no worker.
+        # The namespace and name of each Workflow that an Answer names, and that has no reconciler.
         self._unknown_workflows: set[tuple[str, str]] = set()
         # The task that stops each Job or Pod that was restored from a backup, by that object's UID.
         self._restored_stop_tasks: dict[str, asyncio.Task[None]] = {}
@@ -74,8 +74,8 @@ class Workers:
         self.schedules.on_workflow(workflow, gone)
         if gone:
             self._remove(metadata["uid"])
-        elif worker := self.by_uid.get(metadata["uid"]):
-            worker.backend.on_event(workflow)
+        elif running := self.by_uid.get(metadata["uid"]):
+            running.backend.on_event(workflow)
         else:
             job_cache = self._job_cache_of(metadata["namespace"], metadata["uid"])
             backend = self.backend_for(workflow, job_cache)
@@ -85,8 +85,8 @@ class Workers:
                 recorder = Recorder(self._api, backend.owner, self._metrics)
                 reconciler.on_status, backend.on_handover = recorder.status_written, recorder.handed_over
                 reconciler.on_reconcile = self._metrics.reconciles.observe
-            worker = Worker(backend, reconciler, asyncio.create_task(self._work(backend, reconciler)))
-            self.by_uid[metadata["uid"]] = self._by_name[metadata["namespace"], metadata["name"]] = worker
+            running = ReconcilerTask(backend, reconciler, asyncio.create_task(self._work(backend, reconciler)))
+            self.by_uid[metadata["uid"]] = self._by_name[metadata["namespace"], metadata["name"]] = running
 
     def backend_for(self, workflow: Object, job_cache: JobCache) -> ClusterBackend:
         locks = self._locks_in(workflow["metadata"]["namespace"])
@@ -134,7 +134,7 @@ class Workers:
                 log.warning("cannot list Workflows and Answers: %s", error)
 
     async def close(self) -> None:
-        tasks = [worker.task for worker in self.by_uid.values()]
+        tasks = [running.task for running in self.by_uid.values()]
         for task in (*tasks, *self._restored_stop_tasks.values()):
             task.cancel()
         self.by_uid.clear()
@@ -180,18 +180,18 @@ class Workers:
         return self._job_caches[namespace, uid]
 
     def _wake(self, key: tuple[str, str]) -> None:
-        if worker := self._by_name.get(key):
-            worker.backend.woken.set()
+        if running := self._by_name.get(key):
+            running.backend.woken.set()
         else:
             self._unknown_workflows.add(key)
 
     def _remove(self, uid: str) -> None:
-        if worker := self.by_uid.pop(uid, None):
-            owner = worker.backend.owner
-            worker.task.cancel()
-            self._release_locks(worker.backend)
+        if running := self.by_uid.pop(uid, None):
+            owner = running.backend.owner
+            running.task.cancel()
+            self._release_locks(running.backend)
             self._job_caches.pop((owner.namespace, uid), None)
-            if self._by_name.get((owner.namespace, owner.name)) is worker:
+            if self._by_name.get((owner.namespace, owner.name)) is running:
                 del self._by_name[owner.namespace, owner.name]
 
     async def _reply_for_unknown_workflows(self) -> None:
@@ -205,15 +205,15 @@ class Workers:
 
     async def _catch_up(self, listed: Object) -> None:
         """Reads a listed Workflow if it differs from the known version, so that a silent watch causes only a delay."""
-        worker = self.by_uid.get(listed["uid"])
-        known = worker.backend.workflow["metadata"] if worker else {}
+        running = self.by_uid.get(listed["uid"])
+        known = running.backend.workflow["metadata"] if running else {}
         if any(known.get(field) != listed.get(field) for field in ("generation", "annotations")):
             found = await self._api.get(WORKFLOWS.path(listed["namespace"], listed["name"]))
             if found is not None:
                 self.on_workflow(found, gone=False)
 
     async def _relist(self) -> None:
-        """Catches up with the Workflows and Answers that exist, and drops the workers of deleted Workflows."""
+        """Catches up with the Workflows and Answers that exist, and drops the reconcilers of deleted Workflows."""
         absent = set(self.by_uid) | {uid for _, uid in self._job_caches}
         absent.update(*(locks.workflow_uids for locks in self._locks.values()))
         for namespace in self._namespaces:

@@ -89,7 +89,7 @@ async def test_a_silent_watch_only_slows_things_down(world):
     assert await ended(world) == "Succeeded"
     world.server.delete("workflows", NAME)
     await asyncio.sleep(70)
-    assert world.operators[0].workers.by_uid == {}
+    assert world.operators[0].dispatcher.by_uid == {}
 
 
 @pytest.mark.parametrize("how", ["watched", "unwatched", "in the foreground"])
