@@ -226,6 +226,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -553,7 +558,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -690,6 +696,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -1017,7 +1028,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -1134,6 +1146,10 @@ spec:
                                 type: object
                               description: In place of `output`. Name to a file that the program writes. The step's output
                                 is then a map by these names, and stdout stays a log.
+                            worker:
+                              description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                              type: boolean
                             files:
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
@@ -1554,6 +1570,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -1881,7 +1902,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -1913,7 +1935,8 @@ spec:
                         itemsPerJob:
                           description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                             one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                            timeout and retries. It may be an expression.'
+                            timeout and retries. It may be an expression, or `auto` to size each pack from measured times.
+                            `auto` is the default for `run.worker`.'
                           maximum: 10000
                           minimum: 1
                           x-kubernetes-int-or-string: true
@@ -2053,6 +2076,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -2380,7 +2408,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -2517,6 +2546,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -2844,7 +2878,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -2961,6 +2996,10 @@ spec:
                                 type: object
                               description: In place of `output`. Name to a file that the program writes. The step's output
                                 is then a map by these names, and stdout stays a log.
+                            worker:
+                              description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                              type: boolean
                             files:
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
@@ -3381,6 +3420,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -3708,7 +3752,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -3740,7 +3785,8 @@ spec:
                         itemsPerJob:
                           description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                             one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                            timeout and retries. It may be an expression.'
+                            timeout and retries. It may be an expression, or `auto` to size each pack from measured times.
+                            `auto` is the default for `run.worker`.'
                           maximum: 10000
                           minimum: 1
                           x-kubernetes-int-or-string: true

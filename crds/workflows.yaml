@@ -168,6 +168,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -493,7 +497,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -629,6 +634,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -954,7 +963,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1071,6 +1081,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1490,6 +1504,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1815,7 +1833,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1847,7 +1866,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true
@@ -1985,6 +2005,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2310,7 +2334,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2446,6 +2471,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2771,7 +2800,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2888,6 +2918,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -3307,6 +3341,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -3632,7 +3670,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3664,7 +3703,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true

@@ -147,6 +147,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -472,7 +476,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -608,6 +613,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -933,7 +942,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1050,6 +1060,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1469,6 +1483,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1794,7 +1812,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1826,7 +1845,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true
@@ -1964,6 +1984,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2289,7 +2313,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2425,6 +2450,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2750,7 +2779,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2867,6 +2897,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -3286,6 +3320,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -3611,7 +3649,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3643,7 +3682,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true

@@ -391,6 +391,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -718,7 +723,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -855,6 +861,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -1182,7 +1193,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -1299,6 +1311,10 @@ spec:
                                 type: object
                               description: In place of `output`. Name to a file that the program writes. The step's output
                                 is then a map by these names, and stdout stays a log.
+                            worker:
+                              description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                              type: boolean
                             files:
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
@@ -1719,6 +1735,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -2046,7 +2067,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -2078,7 +2100,8 @@ spec:
                         itemsPerJob:
                           description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                             one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                            timeout and retries. It may be an expression.'
+                            timeout and retries. It may be an expression, or `auto` to size each pack from measured times.
+                            `auto` is the default for `run.worker`.'
                           maximum: 10000
                           minimum: 1
                           x-kubernetes-int-or-string: true
@@ -2218,6 +2241,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -2545,7 +2573,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -2682,6 +2711,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -3009,7 +3043,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -3126,6 +3161,10 @@ spec:
                                 type: object
                               description: In place of `output`. Name to a file that the program writes. The step's output
                                 is then a map by these names, and stdout stays a log.
+                            worker:
+                              description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                              type: boolean
                             files:
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
@@ -3546,6 +3585,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -3873,7 +3917,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -3905,7 +3950,8 @@ spec:
                         itemsPerJob:
                           description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                             one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                            timeout and retries. It may be an expression.'
+                            timeout and retries. It may be an expression, or `auto` to size each pack from measured times.
+                            `auto` is the default for `run.worker`.'
                           maximum: 10000
                           minimum: 1
                           x-kubernetes-int-or-string: true
@@ -4489,6 +4535,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -4814,7 +4864,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -4950,6 +5001,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -5275,7 +5330,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -5392,6 +5448,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -5811,6 +5871,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -6136,7 +6200,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -6168,7 +6233,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true
@@ -6306,6 +6372,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -6631,7 +6701,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -6767,6 +6838,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -7092,7 +7167,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -7209,6 +7285,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -7628,6 +7708,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -7953,7 +8037,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -7985,7 +8070,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true
@@ -8754,6 +8840,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -9079,7 +9169,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -9215,6 +9306,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -9540,7 +9635,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -9657,6 +9753,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -10076,6 +10176,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -10401,7 +10505,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -10433,7 +10538,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true
@@ -10571,6 +10677,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -10896,7 +11006,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -11032,6 +11143,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -11357,7 +11472,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -11474,6 +11590,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -11893,6 +12013,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -12218,7 +12342,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -12250,7 +12375,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true

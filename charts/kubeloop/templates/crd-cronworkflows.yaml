@@ -228,6 +228,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -555,7 +560,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -692,6 +698,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -1019,7 +1030,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -1136,6 +1148,10 @@ spec:
                                 type: object
                               description: In place of `output`. Name to a file that the program writes. The step's output
                                 is then a map by these names, and stdout stays a log.
+                            worker:
+                              description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                              type: boolean
                             files:
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
@@ -1556,6 +1572,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -1883,7 +1904,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -1915,7 +1937,8 @@ spec:
                         itemsPerJob:
                           description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                             one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                            timeout and retries. It may be an expression.'
+                            timeout and retries. It may be an expression, or `auto` to size each pack from measured times.
+                            `auto` is the default for `run.worker`.'
                           maximum: 10000
                           minimum: 1
                           x-kubernetes-int-or-string: true
@@ -2055,6 +2078,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -2382,7 +2410,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -2519,6 +2548,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -2846,7 +2880,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -2963,6 +2998,10 @@ spec:
                                 type: object
                               description: In place of `output`. Name to a file that the program writes. The step's output
                                 is then a map by these names, and stdout stays a log.
+                            worker:
+                              description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                              type: boolean
                             files:
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
@@ -3383,6 +3422,11 @@ spec:
                                       type: object
                                     description: In place of `output`. Name to a file that the program writes. The step's
                                       output is then a map by these names, and stdout stays a log.
+                                  worker:
+                                    description: 'In a `forEach`: starts the program once for many items. It reads a line
+                                      of JSON for each from stdin, and writes a line with the item''s output or error to the
+                                      path in `$KUBELOOP_REPLIES`.'
+                                    type: boolean
                                   files:
                                     type: object
                                     x-kubernetes-preserve-unknown-fields: true
@@ -3710,7 +3754,8 @@ spec:
                               itemsPerJob:
                                 description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                                   takes one slot and runs them one at a time. Each is still its own process, with its own
-                                  variables, result, timeout and retries. It may be an expression.'
+                                  variables, result, timeout and retries. It may be an expression, or `auto` to size each
+                                  pack from measured times. `auto` is the default for `run.worker`.'
                                 maximum: 10000
                                 minimum: 1
                                 x-kubernetes-int-or-string: true
@@ -3742,7 +3787,8 @@ spec:
                         itemsPerJob:
                           description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                             one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                            timeout and retries. It may be an expression.'
+                            timeout and retries. It may be an expression, or `auto` to size each pack from measured times.
+                            `auto` is the default for `run.worker`.'
                           maximum: 10000
                           minimum: 1
                           x-kubernetes-int-or-string: true

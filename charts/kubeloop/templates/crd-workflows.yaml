@@ -170,6 +170,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -495,7 +499,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -631,6 +636,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -956,7 +965,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1073,6 +1083,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1492,6 +1506,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1817,7 +1835,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1849,7 +1868,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true
@@ -1987,6 +2007,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2312,7 +2336,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2448,6 +2473,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2773,7 +2802,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2890,6 +2920,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -3309,6 +3343,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -3634,7 +3672,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3666,7 +3705,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true

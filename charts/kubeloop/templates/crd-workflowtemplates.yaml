@@ -149,6 +149,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -474,7 +478,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -610,6 +615,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -935,7 +944,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1052,6 +1062,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -1471,6 +1485,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -1796,7 +1814,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -1828,7 +1847,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true
@@ -1966,6 +1986,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2291,7 +2315,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2427,6 +2452,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -2752,7 +2781,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -2869,6 +2899,10 @@ spec:
                             type: object
                           description: In place of `output`. Name to a file that the program writes. The step's output is
                             then a map by these names, and stdout stays a log.
+                        worker:
+                          description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON for
+                            each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                          type: boolean
                         files:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
@@ -3288,6 +3322,10 @@ spec:
                                   type: object
                                 description: In place of `output`. Name to a file that the program writes. The step's output
                                   is then a map by these names, and stdout stays a log.
+                              worker:
+                                description: 'In a `forEach`: starts the program once for many items. It reads a line of JSON
+                                  for each from stdin, and writes a line with the item''s output or error to the path in `$KUBELOOP_REPLIES`.'
+                                type: boolean
                               files:
                                 type: object
                                 x-kubernetes-preserve-unknown-fields: true
@@ -3613,7 +3651,8 @@ spec:
                           itemsPerJob:
                             description: 'For a `run` action: packs up to this many items of one batch into one Job, which
                               takes one slot and runs them one at a time. Each is still its own process, with its own variables,
-                              result, timeout and retries. It may be an expression.'
+                              result, timeout and retries. It may be an expression, or `auto` to size each pack from measured
+                              times. `auto` is the default for `run.worker`.'
                             maximum: 10000
                             minimum: 1
                             x-kubernetes-int-or-string: true
@@ -3645,7 +3684,8 @@ spec:
                     itemsPerJob:
                       description: 'For a `run` action: packs up to this many items of one batch into one Job, which takes
                         one slot and runs them one at a time. Each is still its own process, with its own variables, result,
-                        timeout and retries. It may be an expression.'
+                        timeout and retries. It may be an expression, or `auto` to size each pack from measured times. `auto`
+                        is the default for `run.worker`.'
                       maximum: 10000
                       minimum: 1
                       x-kubernetes-int-or-string: true

@@ -62,7 +62,7 @@ class Dispatcher:
         self.watches_cron_workflows = False
         self.by_uid: dict[str, ReconcilerTask] = {}
         self._by_name: dict[tuple[str, str], ReconcilerTask] = {}
-        # By namespace and Workflow UID. These are kept apart from the reconcilers, as a Job may arrive before its Workflow.
+        # By namespace and Workflow UID. These are kept apart, as a Job may arrive before its Workflow.
         self._job_caches: dict[tuple[str, str], JobCache] = {}
         # The namespace and name of each Workflow that an Answer names, and that has no reconciler.
         self._unknown_workflows: set[tuple[str, str]] = set()
