@@ -11,6 +11,7 @@ from e2e.harness.programs import ROOT
 CASES = {
     "sequence": handover.sequence,
     "window": handover.window,
+    "burst": handover.burst,
     "packs": scale.packs,
     "workers": workers.workers,
     "warm": workers.warm,

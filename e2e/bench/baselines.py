@@ -19,15 +19,15 @@ async def floor(items, limit):
     async with open_bench(operator=False) as bench:
         began, ended = time.monotonic(), set()
         await asyncio.gather(*(bench.create(JOBS, job(f"i{index}")) for index in range(limit)))
-        async for pod in bench.watch(PODS):
-            name, containers = pod["metadata"]["name"], pod["status"].get("containerStatuses", ())
-            if name not in ended and any("terminated" in container["state"] for container in containers):
-                ended.add(name)
-                if len(ended) == items:
-                    return time.monotonic() - began
-                if (index := len(ended) + limit - 1) < items:
-                    await bench.create(JOBS, job(f"i{index}"))
-    raise AssertionError("the watch ended")
+        while True:  # The API server closes a watch that falls behind.
+            async for pod in bench.watch(PODS):
+                name, containers = pod["metadata"]["name"], pod["status"].get("containerStatuses", ())
+                if name not in ended and any("terminated" in container["state"] for container in containers):
+                    ended.add(name)
+                    if len(ended) == items:
+                        return time.monotonic() - began
+                    if (index := len(ended) + limit - 1) < items:
+                        await bench.create(JOBS, job(f"i{index}"))
 
 
 async def indexed_job(items, limit):

@@ -1,11 +1,13 @@
 """Times one Job for each item, against the baselines. The drivers alternate, so that all meet the same conditions."""
 
 import asyncio
+import time
 from collections import defaultdict
 
 from e2e.bench.baselines import floor, indexed_job
 from e2e.bench.figures import compare, show, show_latency
 from e2e.bench.namespace import open_bench
+from e2e.harness.specs import workflow
 from kubeloop.cluster.http.api import JOBS, MERGE_PATCH, WORKFLOWS
 
 
@@ -15,6 +17,25 @@ async def sequence(runs):
 
 async def window(runs):
     await _beside_baselines(runs, 200, 10, {"kubeloop": None})
+
+
+async def burst(runs):
+    """300 Workflows of one step, all created at once."""
+    seconds = defaultdict(list)
+    for _ in range(runs):
+        seconds["floor"].append(await floor(300, 300))
+        async with open_bench() as bench:
+            began, ended, step = time.monotonic(), set(), {"name": "t", "run": {"script": "true"}}
+            await asyncio.gather(*(bench.create(WORKFLOWS, workflow(step, name=f"flow-{n}")) for n in range(300)))
+            while len(ended) < 300:  # The API server closes a watch that falls behind.
+                async for found in bench.watch(WORKFLOWS):
+                    if "finishedAt" in (status := found.get("status", {})):
+                        assert status["phase"] == "Succeeded", status["message"]
+                        ended.add(found["metadata"]["name"])
+                    if len(ended) == 300:
+                        break
+            seconds["kubeloop"].append(time.monotonic() - began)
+    compare(seconds)
 
 
 async def _beside_baselines(runs, items, limit, outputs):

@@ -2,10 +2,12 @@
 
 import asyncio
 import json
+import os
 import subprocess
 import sys
 import time
 from collections import defaultdict
+from pathlib import Path
 from random import Random
 
 from e2e.bench.figures import compare
@@ -45,8 +47,17 @@ async def workers(runs):
     rates = defaultdict(list)
     for _ in range(runs):
         rates["10,000 in packs"].append(10**4 / (await packed(10**4, SOURCES[0]))[0])
+        if python := os.environ.get("RAY_PYTHON"):
+            rates["50,000 Ray tasks"].append(_ray_rate(python))
         rates["1,000,000 through workers"].append(10**6 / await _million())
     compare(rates, "items a second")
+    if "RAY_PYTHON" not in os.environ:
+        print("Ray is left out: set RAY_PYTHON to a Python that has it")
+
+
+def _ray_rate(python):
+    isolated = ("unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh")
+    return float(execute(*isolated, python, Path(__file__).with_name("ray_tasks.py")).stdout.split()[-1])
 
 
 async def _million():

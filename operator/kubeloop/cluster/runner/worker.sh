@@ -23,9 +23,9 @@ _kl_feed() { # FUNCTION ARGUMENT...
   # shellcheck disable=SC2002  # Some programs can read stdin without blocking only if it is a pipe.
   cat "$_kl_items" | {
     ("$@") 3>&-
-    _kl_code=$?
+    _kl_status=$?
     wc -c >"$_kl_dir/unread"
-    exit $_kl_code
+    exit $_kl_status
   }
 }
 
