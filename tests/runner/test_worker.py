@@ -31,7 +31,7 @@ def test_replies_that_the_log_has_lost_come_back_at_the_exit(container):
     container.run(launch := driver.launches[0])
     assert as_shown(container.log) == b"printed\n"
     lines = container.log.splitlines(keepends=True)
-    container.log = b"".join(lines[:2] + lines[4:])
+    container.log = b"".join(lines[:3] + lines[5:])
     driver.observe(launch.path, container.worker_observation(launch.job))
     assert (driver.read("t"), len(driver.launches)) == ([0, list(range(1, 9001)), 2, 3], 1)
     assert "warnings" not in driver.status

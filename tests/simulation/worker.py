@@ -19,6 +19,7 @@ class Worker:
     def run(self, attempt, write):
         """Like Pack.run. An item that fails gets an error for its reply, or else crashes the worker."""
         replies, code = bytearray(), 0
+        write(f"kubeloop-frame {self._mark}-started \n".encode())
         if self._random.random() < 0.3:
             self._random.shuffle(self._items)
         for line in self._items:

@@ -15,12 +15,12 @@ class WorkerLog:
     def __init__(self, job: str) -> None:
         self._mark = job[-12:].encode()
         self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
-        self._ends: set[bytes] = set()
+        self._marks: set[bytes] = set()
 
     @property
     def is_closed(self) -> bool:
         """Whether the runner has marked the end of both stdout and stderr."""
-        return self._ends == {b"exited", b"closed"}
+        return {b"exited", b"closed"} <= self._marks
 
     def read(self, line: bytes) -> Piece | None:
         frame = FRAME_LINE.search(line) if b"kubeloop-frame " in line else None
@@ -30,7 +30,7 @@ class WorkerLog:
         if frame is None or mark != self._mark:
             return None
         if not place.isdigit():
-            self._ends.add(place)
+            self._marks.add(place)
             return None
         return (int(place), data) if (data := from_base64(frame[2])) else None
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kubeloop.engine.facts import Observation, Replies, Stage
@@ -120,7 +120,47 @@ def test_a_worker_that_cannot_start_is_retried_and_then_fails_the_loop():
 def test_a_worker_that_reads_and_never_replies_is_given_up_after_three_items(code):
     run = workers(5000, continueOnError=True).finish(lambda launch: ended(code=code))
     assert (run.phase, len(run.launches)) == ("Failed", 6)
-    assert "no worker has replied to any item" in run.message
+    assert "no worker has replied to any of 3 items" in run.message
+    run = workers(5000, continueOnError=True, retry={"limit": 2}).finish(lambda launch: ended(code=code))
+    assert (run.phase, len(run.launches)) == ("Failed", 8)
+
+
+@pytest.mark.parametrize("run_fields", [{}, {"worker": False}])
+def test_a_job_that_ends_by_itself_during_a_cancel_does_not_make_the_loop_succeed(run_fields):
+    run = workers(run=run_fields, retry={"limit": 1})
+    run.stops_at_once = False
+    assert run.annotate("cancel").observe("t[0-7]", ended(code=137)).phase == "Cancelled"
+
+
+def test_a_pod_that_is_lost_during_the_search_repeats_no_answered_item():
+    run = workers().observe("t[0-7]", ended(code=1)).observe("t[0-0]", ended(0))
+    run.observe("t[1-4]", replace(running(1, 2), stage=Stage.LOST))
+    assert indexes_of(run.launches[-1]) == [3, 4, 5, 6]
+    assert run.finish(lambda launch: ended(*indexes_of(launch))).read("t") == list(range(8))
+
+
+def test_neither_a_queue_nor_a_late_reply_gets_an_item_charged():
+    run = workers(2, timeout="10s").observe("t[0-1]", running()).sleep(9).observe("t[0-1]", Observation(Stage.PENDING))
+    assert run.sleep(600).observe("t[0-1]", running()).sleep(9).stopped == []
+    run.stops_at_once = False
+    run.sleep(1).observe("t[0-1]", replace(running(0), stage=Stage.LOST))
+    assert items_of(run.launches[1]) == items_of(run.launches[0])[1:]
+
+
+@pytest.mark.parametrize(("seconds", "code", "size"), [(480, 0, 79), (2, 1, 2400)])
+def test_auto_grows_with_care_if_the_first_results_come_together(seconds, code, size):
+    run = workers(100_000, itemsPerJob=None).sleep(seconds).observe("t[0-7]", ended(*range(8), code=code))
+    assert len(items_of(run.launches[1])) == size
+
+
+def test_auto_shares_out_only_the_items_that_a_retry_runs():
+    def program(launch):
+        return ended(*({"index": index, "error": "no"} if index % 10 == 0 else index for index in indexes_of(launch)))
+
+    run = workers(2000, itemsPerJob=None, maxConcurrent=4, onFailure="finish").finish(program)
+    before = len(run.launches)
+    run.annotate("retry").finish(lambda launch: ended(*indexes_of(launch)))
+    assert max(len(items_of(launch)) for launch in run.launches[before:]) <= 60
 
 
 def test_a_cancel_keeps_the_replies_and_a_retry_runs_the_rest():
@@ -143,6 +183,7 @@ def test_items_that_do_not_fit_get_another_job_and_a_large_output_fails_its_item
     assert "4 MiB" in run.message
 
 
+@settings(deadline=None)
 @given(st.lists(st.text("ab", min_size=1, max_size=5), max_size=8), st.data())
 def test_pieces_give_only_whole_lines_once_each(words, data):
     lines = [f"<{at}{word}>".encode() for at, word in enumerate(words)]

@@ -88,6 +88,7 @@ class PodInfo:
     pieces: dict[int, bytes] = field(default_factory=dict)  # By offset, a worker's replies that are not yet stored.
     last_lines: str = ""  # What a worker has printed last.
     is_current_from: float | None = None  # From when the reader that follows the log has caught up with it.
+    log_error: str = ""  # Why a worker's log cannot be followed.
 
     @property
     def stage(self) -> Stage:
@@ -261,6 +262,9 @@ class CachedJob:
         if observation.stage in _FINAL and self.has_unread_reports:
             observation = self._while_unread(pod)
         if self.job.is_worker:
+            if pod.log_error and observation.stage is Stage.RUNNING and not (observation.message or pod.is_final):
+                why = f"its worker's replies cannot be read, so no timeout runs: {pod.log_error}"
+                observation = replace(observation, message=why, blocker=Blocker.OTHER)
             pieces = tuple(sorted(pod.pieces.items()))
             replies = replace(observation.replies or Replies(), pieces=pieces, is_current_from=pod.is_current_from)
             return replace(observation, replies=replies, last_lines=pod.last_lines, pod=pod.name)

@@ -18,6 +18,7 @@ from kubeloop.programs.worker_log import WorkerLog
 _GATHER_SECONDS = 0.25  # The reconciler is woken after this delay, so that one reconcile takes in many reports.
 _RECONNECT_SECONDS = 600  # A dead connection looks the same as an item that prints nothing.
 _CATCH_UP_SECONDS = 2
+_EMPTY_LOG_SECONDS = 60  # After this long with no line and no error, the log is taken to be empty since its rotation.
 _STALLED_SECONDS = 15
 _SLOW_SECONDS = 5
 _TRIES = 3
@@ -51,13 +52,20 @@ async def follow_reports(
     """Follows the log of a running pack, and adds its reports to the cache."""
     began_at = clock()
     if pod.is_current_from is None and cached.is_worker:
-        pod.is_current_from = began_at + _CATCH_UP_SECONDS
+        pod.is_current_from = began_at + _EMPTY_LOG_SECONDS
         wake()
+
+    def on_lines() -> None:
+        pod.last_line_at = asyncio.get_running_loop().time()
+        if pod.log_error or (pod.is_current_from or 0) > clock() + _CATCH_UP_SECONDS:
+            pod.is_current_from, pod.log_error = clock() + _CATCH_UP_SECONDS, ""
+            wake()
+
     try:
-        await _read_reports(api, owner, cached, pod, wake, follow=True)
-    except ApiError:
-        if clock() < began_at + _RECONNECT_SECONDS:
-            pod.is_current_from = None
+        await _read_reports(api, owner, cached, pod, wake, on_lines)
+    except ApiError as error:
+        if cached.is_worker and clock() < began_at + _RECONNECT_SECONDS:
+            pod.is_current_from, pod.log_error = None, str(error)
     finally:
         pod.last_line_at = None
     if not pod.is_closed:
@@ -103,7 +111,7 @@ async def _read_newest_file(
             return
         await asyncio.sleep(attempt * 0.5)
         try:
-            await _read_reports(api, owner, cached, pod, wake, follow=False)
+            await _read_reports(api, owner, cached, pod, wake)
         except ApiError as error:
             # A lost pod's node may never answer again, so an error from that node is not retried.
             if error.code not in (400, 404) and pod.stage is not Stage.LOST:
@@ -111,8 +119,15 @@ async def _read_newest_file(
 
 
 async def _read_reports(
-    api: Api, owner: Identity, cached: CachedJob, pod: PodInfo, wake: Callable[[], None], *, follow: bool
+    api: Api,
+    owner: Identity,
+    cached: CachedJob,
+    pod: PodInfo,
+    wake: Callable[[], None],
+    on_lines: Callable[[], None] | None = None,
 ) -> None:
+    """With `on_lines`, this follows the log."""
+    follow = on_lines is not None
     log = WorkerLog(cached.name) if cached.is_worker else PackLog(cached.name)
     loop, wake_at = asyncio.get_running_loop(), 0.0
     silence, query = _RECONNECT_SECONDS if follow else 60, {"container": MAIN, "follow": str(follow).lower()}
@@ -120,8 +135,8 @@ async def _read_reports(
         async for lines in lines_of(chunks, only_whole=True):  # A report that is cut short could still parse.
             if cached.recorded_at is not None:
                 return
-            if follow:
-                pod.last_line_at = loop.time()
+            if on_lines is not None:
+                on_lines()
             if _add_results(cached, pod, log, lines) and wake_at <= loop.time():
                 loop.call_at(wake_at := loop.time() + _GATHER_SECONDS, wake)
             if log.is_closed:

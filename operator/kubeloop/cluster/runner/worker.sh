@@ -32,6 +32,7 @@ _kl_feed() { # FUNCTION ARGUMENT...
 _kl_worker() {
   # The program's stderr is sent to stdout, so that nothing it prints can land inside a piece.
   exec 5>&4 4>&1
+  echo "kubeloop-frame ${_kl_mark#*-}-started " >&5 # This shows a reader that it has reached the log.
   export KUBELOOP_REPLIES="$_kl_dir/replies"
   mkfifo "$KUBELOOP_REPLIES" || _kl_fail scratch "$_kl_places"
   (exec <"$KUBELOOP_REPLIES" >/dev/null 9>&-; _kl_log_replies) &

@@ -168,6 +168,7 @@ class WorkerJob(Untagged):
     timeout: float | None = None
     quiet_since: float | None = None  # When the worker started, or last replied.
     has_timed_out: bool = False
+    replied_late: bool = False  # A reply came after the timeout, so the slow item is no longer among the unanswered.
     first_fault: str = ""  # What was wrong with the first line that was ignored.
 
 
@@ -187,6 +188,7 @@ class Pace(Untagged):
     items: int
     seconds: float  # The time spent on the items.
     start_up: float  # The least time that a Job has spent on anything else.
+    item_with_start_up: float  # The least time that a Job has taken in all, for each of its items.
     reply_bytes: int = 0
 
 
@@ -306,6 +308,7 @@ class LoopState(Tagged, tag="loop"):
     pack_size: int = 0  # The number that an expression in itemsPerJob gave.
     pace: Pace | None = None
     has_had_reply: bool = False  # Some worker has replied to an item.
+    items_with_no_reply: int = 0  # How many items have been charged for a worker's crash, hang or silence.
     next_iteration_at: float | None = None  # When the `interval` of a `while` ends.
     failure: Outcome | None = None  # The failure that the loop will end with.
     aborted: bool = False  # The loop itself failed, not an item, so onFailure does not apply.

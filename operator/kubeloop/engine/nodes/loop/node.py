@@ -173,7 +173,9 @@ class _LoopEvaluation:
         assert state.items is not None
         in_flight = sum(index_set.size_of(pack.todo) for pack in state.live.values() if isinstance(pack, PackState))
         slots = min(self._max_concurrent() or MAX_LIVE_ITEMS, self.ctx.max_jobs)
-        return pack_size.next_size(state.pace, state.items.count - index, in_flight, slots)
+        # After a resume, many of the later items may have succeeded already.
+        waiting = min(state.items.count - index, state.items.count - state.succeeded.count - in_flight)
+        return pack_size.next_size(state.pace, max(waiting, 1), in_flight, slots)
 
     def _start_gathered(self) -> bool:
         gathered, self.gathered = self.gathered, []

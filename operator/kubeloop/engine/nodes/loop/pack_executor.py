@@ -103,12 +103,15 @@ class PackEvaluation(ABC):
         state, loop = self.state, self.window.state
         if outcome is not None:
             self._settle(job, outcome)
-        if outcome is not None and job.times is not None and outcome.phase is Phase.SUCCEEDED:
+        is_done = not job.worker.unanswered if job.worker else outcome is not None and outcome.phase is Phase.SUCCEEDED
+        if is_done and job.times is not None:
             reply_bytes = job.taken[0] if job.worker else 0
             loop.pace = pack_size.measure(loop.pace, job.times, self.ctx.now, reply_bytes)
         state.job, state.jobs = None, state.jobs + 1
         state.next_try_at = state.next_try_at if state.attempts or state.start_failures else 0
-        if not state.todo or self.window.is_failing() or self.window.scope.stop:
+        # If the Job ended by itself during a stop, the next evaluation records the stop.
+        is_stopped = self.window.scope.stop is not None and outcome is not None and outcome.phase is Phase.CANCELLED
+        if not state.todo or self.window.is_failing() or is_stopped:
             return False
         self.ctx.reevaluate()
         return True

@@ -85,6 +85,8 @@ class WorkerPack(PackEvaluation):
         return job.worker is not None and job.worker.unanswered != job.worker.sent
 
     def _read(self, job: PackJob, observation: Observation) -> int:
+        if job.worker is not None and observation.stage is Stage.PENDING:
+            job.worker.quiet_since = None  # A queue has taken the pod back, and the next gets the whole timeout.
         if (worker := job.worker) is None or (replies := observation.replies) is None:
             return 0
         pieces, count = replies.pieces, 0
@@ -103,6 +105,7 @@ class WorkerPack(PackEvaluation):
             again = lines_from(0, [(0, observation.stdout + b"\n" * (observation.exit_code == 0))])
             count += self._record_lines(worker, again.whole, may_repeat=True)
             job.lost_results = False
+        worker.replied_late |= worker.has_timed_out and count > 0
         if observation.stage is Stage.RUNNING and observation.unread_since is None:
             worker.quiet_since = self.ctx.now if count or worker.quiet_since is None else worker.quiet_since
             self._watch_silence(worker, replies)
@@ -141,6 +144,8 @@ class WorkerPack(PackEvaluation):
                 self._ignore(worker, "a worker replied to an item twice, and the first stands:", f"index {reply.item}")
         self.state.todo, worker.unanswered = bounds_of(sorted(todo)), bounds_of(sorted(unanswered))
         if len(unanswered) < before:
+            answered = set(members_of(worker.sent)) - unanswered if self.state.suspects else ()
+            self.state.suspects = bounds_of(each for each in members_of(self.state.suspects) if each not in answered)
             self.window.state.has_had_reply, self.state.start_failures = True, 0
         return before - len(unanswered)
 
@@ -165,7 +170,7 @@ class WorkerPack(PackEvaluation):
     def _job_outcome(self, observation: Observation, scope: Scope) -> Outcome:
         job = self.state.job
         assert job is not None and job.worker is not None
-        if observation.replies and observation.replies.read_nothing and not observation.reason:
+        if observation.replies and observation.replies.read_nothing:
             why = f"its worker exited with code {observation.exit_code} before it read an item from stdin"
             failure = scope.failure(StepError(Reason.CANNOT_START, _joined(why, observation.last_lines)))
             return replace(failure, exit_code=observation.exit_code)
@@ -196,10 +201,10 @@ class WorkerPack(PackEvaluation):
         state.todo = bounds_of(sorted(todo))
 
     def _find_cause(self, todo: set[int], job: PackJob, worker: WorkerJob, outcome: Outcome, cause: str) -> None:
-        state, scope = self.state, self.window.scope
+        state, loop, scope = self.state, self.window.state, self.window.scope
         sent, unanswered = set(members_of(worker.sent)), list(members_of(worker.unanswered))
-        was_searching, last_answered = bool(state.suspects), max(sent.difference(unanswered), default=-1)
-        if not unanswered or (job.lost_results and last_answered >= 0):
+        was_searching, last_answered = state.suspects_in_next_job > 0, max(sent.difference(unanswered), default=-1)
+        if not unanswered or worker.replied_late or (job.lost_results and last_answered >= 0):
             if outcome.phase is Phase.FAILED and not unanswered:
                 self.ctx.warn(scope.located("a worker failed after its last reply:"), cause)
             self._suspect([index for index in members_of(state.suspects) if index not in sent])
@@ -208,15 +213,14 @@ class WorkerPack(PackEvaluation):
         skipped = [index for index in unanswered if index < last_answered] if outcome.reason == Reason.NO_REPLY else []
         if guilty := unanswered if len(unanswered) == 1 else skipped:
             for index in guilty:
+                loop.items_with_no_reply += index not in state.attempts
                 self._charge(todo, index, outcome, cause)
             self._suspect([])
         else:
             self.ctx.warn(scope.located("a worker failed, so its unanswered items run again in smaller packs:"), cause)
             self._suspect(unanswered, first_alone=not was_searching)
-        loop = self.window.state
-        if loop.failed.count >= _FAILURES_WITH_NO_REPLY and not (loop.has_had_reply or loop.succeeded.count):
-            why = f"no worker has replied to any item, and {loop.failed.count} have failed: {cause}"
-            self.window.abort(replace(outcome, error=scope.located(why)))
+        if loop.items_with_no_reply >= _FAILURES_WITH_NO_REPLY and not (loop.has_had_reply or loop.succeeded.count):
+            self._fail_to_start(outcome, f"no worker has replied to any of {loop.items_with_no_reply} items: {cause}")
 
     def _suspect(self, indexes: list[int], *, first_alone: bool = False) -> None:
         self.state.suspects = bounds_of(indexes)
