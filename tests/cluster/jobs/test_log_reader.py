@@ -24,9 +24,11 @@ async def read_back(rotated_at, seconds_for_a_line):
 
     ended = Observation(Stage.ENDED, exit_code=0, reports=(PackReport(2, 0, 0),))
     pod = PodInfo("pod", "uid", 1, ended)
-    cached = CachedJob("job", 0, SimpleNamespace(uid="uid"), {"": pod})
+    cached = CachedJob("job", 0, SimpleNamespace(uid="uid", is_worker=False), {"": pod})
     api, owner = Api(SimpleNamespace(stream=stream)), SimpleNamespace(namespace="ns")
-    following = asyncio.create_task(follow_reports(api, owner, cached, pod, lambda: None))
+    following = asyncio.create_task(
+        follow_reports(api, owner, cached, pod, lambda: None, asyncio.get_running_loop().time)
+    )
     await asyncio.sleep(0.1)
     await read_rest(api, owner, cached, pod, lambda: None)
     following.cancel()
