@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections import Counter
 
 from kubeloop.api.constants import Reason
 from kubeloop.cluster import pages
@@ -28,6 +29,20 @@ _SIZES = (
     (api, "_LIST_CHUNK", 2),
     (manager, "_CREATES_PER_RECONCILE", 1),
 )
+
+
+def run_seeds(count, scenario_for, option=""):
+    """Runs the first seeds, and returns how often each fault was injected. `option` replays them from the shell."""
+    injected = Counter()
+    for seed in range(count):
+        scenario = scenario_for(seed)
+        try:
+            scenario.run()
+        except Exception as error:
+            error.add_note(f"to see what happened: python -m tests.simulation {seed} 1 {option}")
+            raise
+        injected += scenario.world.counts
+    return injected
 
 
 class Scenario:

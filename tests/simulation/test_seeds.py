@@ -3,10 +3,9 @@
 import os
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
-from tests.simulation.scenario import Scenario
+from tests.simulation.scenario import Scenario, run_seeds
 from tests.simulation.workflows import WORKER_SHAPES
 
 FAULTS = (
@@ -18,25 +17,12 @@ FAULTS = (
 
 
 def test_promises_hold_under_every_fault():
-    injected = Counter()
-    for seed in range(288):
-        scenario = Scenario(seed)
-        try:
-            scenario.run()
-        except Exception as error:
-            error.add_note(f"to see what happened: python -m tests.simulation {seed} 1")
-            raise
-        injected += scenario.world.counts
+    injected = run_seeds(288, Scenario)
     assert [fault for fault in FAULTS.split(", ") if not injected[fault]] == []
 
 
 def test_promises_hold_for_workers():
-    for seed in range(60):
-        try:
-            Scenario(seed, WORKER_SHAPES[seed % len(WORKER_SHAPES)]).run()
-        except Exception as error:
-            error.add_note(f"to see what happened: python -m tests.simulation {seed} 1 --workers")
-            raise
+    run_seeds(60, lambda seed: Scenario(seed, WORKER_SHAPES[seed % len(WORKER_SHAPES)]), "--workers")
 
 
 def test_a_seed_replays_exactly_in_another_process():

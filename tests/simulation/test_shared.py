@@ -1,7 +1,5 @@
 """Runs seeds with several Workflows at once, and shows that their checks can fail."""
 
-from collections import Counter
-
 import pytest
 
 from kubeloop.cluster.locks import NamespaceLocks
@@ -10,21 +8,14 @@ from kubeloop.reconcile.lock_table import Requester
 from tests.simulation import shared
 from tests.simulation.clock import Violation
 from tests.simulation.fault_rates import FaultRates
+from tests.simulation.scenario import run_seeds
 from tests.simulation.shared import SharedScenario
 
 SEEN = "crash, freeze, lost reply, outage, lost pod, delete, cancel, retry, suspend, expiry, deadlock, missed time"
 
 
 def test_locks_schedules_and_expiry_hold_under_every_fault():
-    injected = Counter()
-    for seed in range(60):
-        scenario = SharedScenario(seed)
-        try:
-            scenario.run()
-        except Exception as error:
-            error.add_note(f"to see what happened: python -m tests.simulation --shared {seed} 1")
-            raise
-        injected += scenario.world.counts
+    injected = run_seeds(60, SharedScenario, "--shared")
     assert [fault for fault in SEEN.split(", ") if not injected[fault]] == []
 
 

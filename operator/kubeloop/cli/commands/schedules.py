@@ -5,12 +5,12 @@ import time
 
 from kubeloop.cli.commands.results import print_json
 from kubeloop.cli.connection import ConnectionOptions
-from kubeloop.cli.output.tables import cron_phase, workflow_table
-from kubeloop.cli.output.terminal import indented, rough_duration, say, table, warn
+from kubeloop.cli.output.tables import cron_phase, from_now, workflow_table
+from kubeloop.cli.output.terminal import indented, say, table, warn
 from kubeloop.client import control, schedules
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.state.values import DamagedState
-from kubeloop.engine.times import read_time, show_time
+from kubeloop.engine.times import show_time
 from kubeloop.errors import InputError
 from kubeloop.reconcile.backend import Object
 from kubeloop.schedule.state import Missed
@@ -62,10 +62,7 @@ def _latest_without_success(cron: Object) -> Missed | None:
 
 
 def _relative(text: str | None) -> str:
-    if text is None:
-        return ""
-    seconds = read_time(text) - time.time()
-    return f"{text} (in {rough_duration(seconds)})" if seconds > 0 else f"{text} ({rough_duration(-seconds)} ago)"
+    return "" if text is None else f"{text} ({from_now(text)})"
 
 
 async def control_cron_workflow(client: WorkflowClient, cron: Object, verb: str) -> None:

@@ -41,15 +41,16 @@ def _cron_row(cron: Object) -> list[str]:
         f"cronloop/{metadata['name']}",
         f"{spec['schedule']} {spec.get('timeZone', '')}".strip(),
         cron_phase(cron),
-        _when(upcoming),
+        from_now(upcoming),
         str(len(status.get("active", ()))),
         status.get("lastResult", {}).get("phase", ""),
-        _when(success),
+        from_now(success),
         _message(status | {"message": why} if status and (why := schedules.why_unattended(cron)) else status),
     ]
 
 
-def _when(text: str | None) -> str:
+def from_now(text: str | None) -> str:
+    """Such as `in 5m` or `2h ago`."""
     if text is None:
         return ""
     seconds = read_time(text) - time.time()

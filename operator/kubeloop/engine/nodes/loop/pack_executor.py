@@ -130,6 +130,12 @@ class PackEvaluation(ABC):
         item = self.window.scope_for(state.todo[0] if state.todo else state.first)
         return replace(item, address=self.window.scope.address.pack_job(state.first, state.jobs, item.address))
 
+    def _charge(self, todo: set[int], index: int, outcome: Outcome, cause: str) -> None:
+        """Counts the outcome of the whole Job as an attempt at this item."""
+        scope = self.window.scope_for(index)
+        own = scope.previous.carry(replace(outcome, error=scope.located(cause) if cause else ""))
+        self._retry_or_record(todo, index, self.state.attempts.get(index, 1), own, scope)
+
     def _retry_or_record(self, todo: set[int], index: int, attempt: int, outcome: Outcome, scope: Scope) -> None:
         """Schedules another attempt at the item, or records this outcome as its result."""
         state, retry = self.state, self.step.retry

@@ -168,9 +168,7 @@ class ProcessPack(PackEvaluation):
             reached = sorted(index for index in todo if index >= job.next or job.lost_results) or [min(todo)]
             cause = LocatedMessage.parse(outcome.error).text
             for index in reached if outcome.reason == Reason.CANNOT_START else reached[:1]:
-                scope = self.window.scope_for(index)
-                own = scope.previous.carry(replace(outcome, error=scope.located(cause) if cause else ""))
-                self._retry_or_record(todo, index, state.attempts.get(index, 1), own, scope)
+                self._charge(todo, index, outcome, cause)
                 if self.window.is_failing():
                     break
         state.todo = bounds_of(sorted(todo))

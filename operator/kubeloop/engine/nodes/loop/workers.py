@@ -89,17 +89,14 @@ class WorkerPack(PackEvaluation):
             job.worker.quiet_since = None  # A queue has taken the pod back, and the next gets the whole timeout.
         if (worker := job.worker) is None or (replies := observation.replies) is None:
             return 0
-        pieces, count = replies.pieces, 0
+        pieces = replies.pieces
         if observation.exit_code == 0 and replies.size is not None:
             pieces += ((replies.size, b"\n"),)  # The last reply may lack its newline.
+        lines = lines_from(max(job.taken[0], 0), pieces)
         if pieces:
-            lines = lines_from(max(job.taken[0], 0), pieces)
             job.pod, job.taken = observation.pod, (lines.offset, 0)
-            job.lost_results |= lines.has_gap
-            count += self._record_lines(worker, lines.whole)
-            job.lost_results |= lines.end < (replies.size or 0)
-        else:
-            job.lost_results |= max(job.taken[0], 0) < (replies.size or 0)
+        job.lost_results |= lines.has_gap or lines.end < (replies.size or 0)
+        count = self._record_lines(worker, lines.whole)
         if job.lost_results and observation.stdout is not None:
             # The runner returns all the replies again when the worker exits.
             again = lines_from(0, [(0, observation.stdout + b"\n" * (observation.exit_code == 0))])
@@ -225,11 +222,6 @@ class WorkerPack(PackEvaluation):
     def _suspect(self, indexes: list[int], *, first_alone: bool = False) -> None:
         self.state.suspects = bounds_of(indexes)
         self.state.suspects_in_next_job = 1 if first_alone else -(-len(indexes) // 2)
-
-    def _charge(self, todo: set[int], index: int, outcome: Outcome, cause: str) -> None:
-        scope = self.window.scope_for(index)
-        own = scope.previous.carry(replace(outcome, error=scope.located(cause) if cause else ""))
-        self._retry_or_record(todo, index, self.state.attempts.get(index, 1), own, scope)
 
     def _fail_to_start(self, outcome: Outcome, cause: str) -> None:
         """No item is charged. The step's `retry` applies to the start itself, and after that the loop fails."""
