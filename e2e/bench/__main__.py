@@ -5,13 +5,14 @@ import asyncio
 import compileall
 import inspect
 
-from e2e.bench import handover, machine, returns, scale, unattended, workers
+from e2e.bench import handover, machine, released, returns, scale, unattended, workers
 from e2e.harness.programs import ROOT
 
 CASES = {
     "sequence": handover.sequence,
     "window": handover.window,
     "burst": handover.burst,
+    "processor": released.processor,
     "packs": scale.packs,
     "workers": workers.workers,
     "warm": workers.warm,

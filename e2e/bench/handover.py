@@ -55,9 +55,11 @@ async def _beside_baselines(runs, items, limit, outputs):
                 if run == 0:  # Writes are counted only once, because a count does not vary as times do.
                     await _have_every_job_deleted(bench)
                     writes.append(bench.writes() / items)
-        seconds["Indexed Job"].append(await indexed_job(items, limit))
+        if run == 0:  # This is only for comparison, and no target depends on it.
+            seconds["Indexed Job"].append(await indexed_job(items, limit))
         print({name: round(values[-1], 1) for name, values in seconds.items()}, flush=True)
     compare(seconds)
+    print(f"pooled: {sum(seconds['kubeloop']) / sum(seconds['floor']):.3f} times the floor")
     show_latency("hand-over", handovers)
     show("the operator's processor time", processor, "ms an item")
     show("API writes, with every Job deleted", writes, "an item")

@@ -49,10 +49,10 @@ class Bench:
                 return time.monotonic() - began
         raise AssertionError("the watch ended")
 
-    async def start_operator(self, *flags):
+    async def start_operator(self, *flags, program=KUBELOOP):
         leaders = len(self.logged("leading"))
         with self.log.open("a") as log:
-            command = [KUBELOOP, "operator", "-n", self.name, "--log-level", "debug", *flags]
+            command = [program, "operator", "-n", self.name, "--log-level", "debug", *flags]
             self.process = subprocess.Popen(command, stdout=log, stderr=log)
         while len(self.logged("leading")) == leaders:
             assert self.process.poll() is None, self.log.read_text()

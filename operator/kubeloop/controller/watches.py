@@ -7,6 +7,7 @@ import asyncio
 import itertools
 import signal
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import aiohttp
@@ -16,6 +17,7 @@ from kubeloop.cluster.auth.login import Login
 from kubeloop.cluster.http.api import ANSWERS, CRON_WORKFLOWS, JOBS, PODS, WORKFLOWS, Resource
 from kubeloop.cluster.ownership import UID_LABEL
 from kubeloop.controller.dispatcher import Dispatcher
+from kubeloop.controller.event_tap import tap_watches
 from kubeloop.reconcile.backend import Object
 
 
@@ -79,10 +81,13 @@ async def watch(
 ) -> None:
     """Runs the watches until `stop` is set. Call this only once, because kopf cannot start twice in one process."""
     registry = kopf.OperatorRegistry()
+    tap = tap_watches(
+        {JOBS.plural: partial(dispatcher.on_job, gone=False), PODS.plural: partial(dispatcher.on_pod, gone=False)}
+    )
 
     @kopf.on.login(registry=registry)
     async def log_in(**_: Any) -> kopf.AiohttpSession:
-        return kopf.AiohttpSession(server=login.server, aiohttp_session=login.session(_survive_401, connections=0))
+        return kopf.AiohttpSession(server=login.server, aiohttp_session=login.session(tap, _survive_401, connections=0))
 
     def route(resource: Resource, receive: Callable[[Object, bool], None]) -> None:
         @kopf.on.event(resource.api_version, resource.plural, id=resource.plural, registry=registry)

@@ -11,6 +11,7 @@ from typing import Protocol
 from urllib.parse import quote
 
 import aiohttp
+import msgspec
 
 from kubeloop.api.constants import API_VERSION, FIELD_MANAGER
 from kubeloop.reconcile.backend import Object, TransientError
@@ -157,7 +158,7 @@ class Api:
         return content
 
     async def call(self, request: Request) -> Object:
-        found: Object = json.loads(await self.raw(request))
+        found: Object = msgspec.json.decode(await self.raw(request))
         return found
 
     async def get(self, path: str, seconds: float = 30) -> Object | None:

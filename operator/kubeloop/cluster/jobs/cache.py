@@ -65,7 +65,9 @@ class JobCache:
         before = cached.fingerprint()
         cached.job = _read_job(job, gone)
         cached.refusal, cached.pods_confirmed = None, cached.pods_confirmed and old is not None
-        return self._has_changed(cached, before) or known is None
+        # The Jobs of a finished run are sealed once they are over (see stopper.py).
+        may_need_seal = not self.open and cached.job.is_over and not (old and old.is_over)
+        return self._has_changed(cached, before) or known is None or may_need_seal
 
     def on_pod(self, pod: Object, *, gone: bool = False, listed: bool = False) -> bool:
         """Takes in a version of a Pod. Returns whether the reconciler has anything new to look at.

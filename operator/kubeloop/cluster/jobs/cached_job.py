@@ -250,10 +250,11 @@ class CachedJob:
 
     def fingerprint(self) -> object:
         """A value that changes whenever the reconciler has something new to look at."""
-        cleanup = self.must_be_stopped, self.is_stranded, bool(self.lingering_pods), self.job and self.job.is_over
+        cleanup = self.must_be_stopped, self.is_stranded, bool(self.lingering_pods)
         if self.recorded_at is not None:
             return cleanup
-        return cleanup, self._job_observation(), self.needs_live_read, self.pod and self.pod.is_final
+        has_ended = self.job and self.job.is_over, (pod := self.pod) is not None and pod.is_final
+        return cleanup, has_ended, self._job_observation(), self.needs_live_read
 
     def observation(self) -> Observation | None:
         observation = self._job_observation()

@@ -16,6 +16,8 @@ from kubeloop.programs.pack_log import PackLog
 from kubeloop.programs.worker_log import WorkerLog
 
 _GATHER_SECONDS = 0.25  # The reconciler is woken after this delay, so that one reconcile takes in many reports.
+# Lines that come one at a time are left to pile up for a moment, because waking for each costs more than parsing it.
+_FEW_LINES, _PAUSE_SECONDS = 100, 0.05
 _RECONNECT_SECONDS = 600  # A dead connection looks the same as an item that prints nothing.
 _CATCH_UP_SECONDS = 2
 _EMPTY_LOG_SECONDS = 60  # After this long with no line and no error, the log is taken to be empty since its rotation.
@@ -142,6 +144,8 @@ async def _read_reports(
             if log.is_closed:
                 pod.is_closed = True
                 return
+            if follow and len(lines) < _FEW_LINES:
+                await asyncio.sleep(_PAUSE_SECONDS)
 
 
 def _add_results(cached: CachedJob, pod: PodInfo, log: PackLog | WorkerLog, lines: list[bytes]) -> bool:
