@@ -177,6 +177,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -229,7 +249,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -464,6 +485,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -643,6 +716,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -695,7 +788,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -930,6 +1024,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -1090,6 +1236,26 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                           description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for
                             a variable.'
+                        download:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path in the data folder to the URL that is fetched there before the program starts.
+                            A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                        upload:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path of a file or a folder in the data folder to the URL where it is stored once the
+                            program has succeeded.
+                        artifacts:
+                          items:
+                            type: string
+                          maxItems: 50
+                          type: array
+                          description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
@@ -1141,7 +1307,8 @@ spec:
                           description: As in a container.
                         workingDir:
                           type: string
-                          description: As in a container. For a script, the workspace by default.
+                          description: As in a container. By default the data folder if there is one, or for a script the
+                            workspace.
                         imagePullPolicy:
                           enum:
                           - Always
@@ -1375,6 +1542,58 @@ spec:
                           - key
                           type: object
                           description: A list kept in a ConfigMap.
+                        file:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            url:
+                              description: The file, in a bucket or on a web server. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - url
+                          type: object
+                          description: A list kept in object storage.
+                        objects:
+                          type: string
+                          description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the
+                            order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                        skipUpToDate:
+                          type: string
+                          description: 'With `objects`: the URL of an item''s result. An item whose result is newer than it
+                            is left out of the list.'
                         where:
                           type: string
                           description: A condition on `item` that filters the list before it is numbered and batched.
@@ -1513,6 +1732,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -1565,7 +1804,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -1800,6 +2040,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -2014,6 +2306,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -2066,7 +2378,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -2301,6 +2614,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -2480,6 +2845,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -2532,7 +2917,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -2767,6 +3153,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -2927,6 +3365,26 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                           description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for
                             a variable.'
+                        download:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path in the data folder to the URL that is fetched there before the program starts.
+                            A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                        upload:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path of a file or a folder in the data folder to the URL where it is stored once the
+                            program has succeeded.
+                        artifacts:
+                          items:
+                            type: string
+                          maxItems: 50
+                          type: array
+                          description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
@@ -2978,7 +3436,8 @@ spec:
                           description: As in a container.
                         workingDir:
                           type: string
-                          description: As in a container. For a script, the workspace by default.
+                          description: As in a container. By default the data folder if there is one, or for a script the
+                            workspace.
                         imagePullPolicy:
                           enum:
                           - Always
@@ -3212,6 +3671,58 @@ spec:
                           - key
                           type: object
                           description: A list kept in a ConfigMap.
+                        file:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            url:
+                              description: The file, in a bucket or on a web server. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - url
+                          type: object
+                          description: A list kept in object storage.
+                        objects:
+                          type: string
+                          description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the
+                            order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                        skipUpToDate:
+                          type: string
+                          description: 'With `objects`: the URL of an item''s result. An item whose result is newer than it
+                            is left out of the list.'
                         where:
                           type: string
                           description: A condition on `item` that filters the list before it is numbered and batched.
@@ -3350,6 +3861,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -3402,7 +3933,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -3637,6 +4169,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -3923,6 +4507,62 @@ spec:
                     description: The access modes of the owned claim. Default ReadWriteOnce.
                 type: object
                 description: A volume that all steps share, at `$KUBELOOP_WORKSPACE`.
+              storage:
+                properties:
+                  url:
+                    type: string
+                    description: The folder under which `artifacts` are kept, such as s3://pipelines/runs.
+                  endpoint:
+                    type: string
+                    description: 'For an S3 server other than Amazon''s: its address, such as http://minio:9000.'
+                  env:
+                    items:
+                      properties:
+                        name:
+                          description: The variable's name.
+                          minLength: 1
+                          type: string
+                        value:
+                          type: string
+                          description: Its value. What an expression gives arrives byte for byte.
+                        valueFrom:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                          description: Where to read it from, as in a container.
+                      required:
+                      - name
+                      type: object
+                    type: array
+                    description: Credentials and settings, for each step that uses storage.
+                  envFrom:
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                    description: Like `env`, from a Secret or a ConfigMap.
+                  retryTimeout:
+                    description: How long a transfer is tried again after a transient error. Default 5m.
+                    type: string
+                  resources:
+                    properties:
+                      requests:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that the container needs.
+                      limits:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that it may use at most.
+                      claims:
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                        description: Resource claims of the pod that it uses.
+                    type: object
+                    description: For the Jobs that list objects or read a list.
+                type: object
+                description: How the steps reach object storage, and where their artifacts are kept.
               timeout:
                 type: string
                 description: For the whole run. The clock runs through waits and suspension.

@@ -156,6 +156,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -208,7 +228,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -443,6 +464,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -622,6 +695,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -674,7 +767,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -909,6 +1003,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -1069,6 +1215,26 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                           description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for
                             a variable.'
+                        download:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path in the data folder to the URL that is fetched there before the program starts.
+                            A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                        upload:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path of a file or a folder in the data folder to the URL where it is stored once the
+                            program has succeeded.
+                        artifacts:
+                          items:
+                            type: string
+                          maxItems: 50
+                          type: array
+                          description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
@@ -1120,7 +1286,8 @@ spec:
                           description: As in a container.
                         workingDir:
                           type: string
-                          description: As in a container. For a script, the workspace by default.
+                          description: As in a container. By default the data folder if there is one, or for a script the
+                            workspace.
                         imagePullPolicy:
                           enum:
                           - Always
@@ -1354,6 +1521,58 @@ spec:
                           - key
                           type: object
                           description: A list kept in a ConfigMap.
+                        file:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            url:
+                              description: The file, in a bucket or on a web server. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - url
+                          type: object
+                          description: A list kept in object storage.
+                        objects:
+                          type: string
+                          description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the
+                            order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                        skipUpToDate:
+                          type: string
+                          description: 'With `objects`: the URL of an item''s result. An item whose result is newer than it
+                            is left out of the list.'
                         where:
                           type: string
                           description: A condition on `item` that filters the list before it is numbered and batched.
@@ -1492,6 +1711,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -1544,7 +1783,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -1779,6 +2019,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -1993,6 +2285,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -2045,7 +2357,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -2280,6 +2593,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -2459,6 +2824,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -2511,7 +2896,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -2746,6 +3132,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -2906,6 +3344,26 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                           description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for
                             a variable.'
+                        download:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path in the data folder to the URL that is fetched there before the program starts.
+                            A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                        upload:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path of a file or a folder in the data folder to the URL where it is stored once the
+                            program has succeeded.
+                        artifacts:
+                          items:
+                            type: string
+                          maxItems: 50
+                          type: array
+                          description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
@@ -2957,7 +3415,8 @@ spec:
                           description: As in a container.
                         workingDir:
                           type: string
-                          description: As in a container. For a script, the workspace by default.
+                          description: As in a container. By default the data folder if there is one, or for a script the
+                            workspace.
                         imagePullPolicy:
                           enum:
                           - Always
@@ -3191,6 +3650,58 @@ spec:
                           - key
                           type: object
                           description: A list kept in a ConfigMap.
+                        file:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            url:
+                              description: The file, in a bucket or on a web server. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - url
+                          type: object
+                          description: A list kept in object storage.
+                        objects:
+                          type: string
+                          description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the
+                            order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                        skipUpToDate:
+                          type: string
+                          description: 'With `objects`: the URL of an item''s result. An item whose result is newer than it
+                            is left out of the list.'
                         where:
                           type: string
                           description: A condition on `item` that filters the list before it is numbered and batched.
@@ -3329,6 +3840,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -3381,7 +3912,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -3616,6 +4148,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.

@@ -401,6 +401,27 @@ spec:
                                     x-kubernetes-preserve-unknown-fields: true
                                     description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
                                       large for a variable.'
+                                  download:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path in the data folder to the URL that is fetched there before the program
+                                      starts. A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                                  upload:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path of a file or a folder in the data folder to the URL where it is stored
+                                      once the program has succeeded.
+                                  artifacts:
+                                    items:
+                                      type: string
+                                    maxItems: 50
+                                    type: array
+                                    description: Files and folders in the data folder to keep under `storage.url`, for later
+                                      steps.
                                   injectShell:
                                     description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                     type: boolean
@@ -453,7 +474,8 @@ spec:
                                     description: As in a container.
                                   workingDir:
                                     type: string
-                                    description: As in a container. For a script, the workspace by default.
+                                    description: As in a container. By default the data folder if there is one, or for a script
+                                      the workspace.
                                   imagePullPolicy:
                                     enum:
                                     - Always
@@ -690,6 +712,59 @@ spec:
                                     - key
                                     type: object
                                     description: A list kept in a ConfigMap.
+                                  file:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      url:
+                                        description: The file, in a bucket or on a web server. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - url
+                                    type: object
+                                    description: A list kept in object storage.
+                                  objects:
+                                    type: string
+                                    description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                      in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                                  skipUpToDate:
+                                    type: string
+                                    description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                      than it is left out of the list.'
                                   where:
                                     type: string
                                     description: A condition on `item` that filters the list before it is numbered and batched.
@@ -871,6 +946,27 @@ spec:
                                     x-kubernetes-preserve-unknown-fields: true
                                     description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
                                       large for a variable.'
+                                  download:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path in the data folder to the URL that is fetched there before the program
+                                      starts. A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                                  upload:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path of a file or a folder in the data folder to the URL where it is stored
+                                      once the program has succeeded.
+                                  artifacts:
+                                    items:
+                                      type: string
+                                    maxItems: 50
+                                    type: array
+                                    description: Files and folders in the data folder to keep under `storage.url`, for later
+                                      steps.
                                   injectShell:
                                     description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                     type: boolean
@@ -923,7 +1019,8 @@ spec:
                                     description: As in a container.
                                   workingDir:
                                     type: string
-                                    description: As in a container. For a script, the workspace by default.
+                                    description: As in a container. By default the data folder if there is one, or for a script
+                                      the workspace.
                                   imagePullPolicy:
                                     enum:
                                     - Always
@@ -1160,6 +1257,59 @@ spec:
                                     - key
                                     type: object
                                     description: A list kept in a ConfigMap.
+                                  file:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      url:
+                                        description: The file, in a bucket or on a web server. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - url
+                                    type: object
+                                    description: A list kept in object storage.
+                                  objects:
+                                    type: string
+                                    description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                      in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                                  skipUpToDate:
+                                    type: string
+                                    description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                      than it is left out of the list.'
                                   where:
                                     type: string
                                     description: A condition on `item` that filters the list before it is numbered and batched.
@@ -1320,6 +1470,26 @@ spec:
                               x-kubernetes-preserve-unknown-fields: true
                               description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                 for a variable.'
+                            download:
+                              maxProperties: 50
+                              type: object
+                              additionalProperties:
+                                type: string
+                              description: Path in the data folder to the URL that is fetched there before the program starts.
+                                A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                            upload:
+                              maxProperties: 50
+                              type: object
+                              additionalProperties:
+                                type: string
+                              description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                the program has succeeded.
+                            artifacts:
+                              items:
+                                type: string
+                              maxItems: 50
+                              type: array
+                              description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                             injectShell:
                               description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                               type: boolean
@@ -1371,7 +1541,8 @@ spec:
                               description: As in a container.
                             workingDir:
                               type: string
-                              description: As in a container. For a script, the workspace by default.
+                              description: As in a container. By default the data folder if there is one, or for a script
+                                the workspace.
                             imagePullPolicy:
                               enum:
                               - Always
@@ -1605,6 +1776,58 @@ spec:
                               - key
                               type: object
                               description: A list kept in a ConfigMap.
+                            file:
+                              properties:
+                                format:
+                                  enum:
+                                  - json
+                                  - jsonl
+                                  - yaml
+                                  - csv
+                                  - lines
+                                  type: string
+                                  description: By default from the extension.
+                                delimiter:
+                                  pattern: ^([^"\r\n]|tab)$
+                                  type: string
+                                  description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                header:
+                                  type: boolean
+                                  description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                    `columns`.'
+                                columns:
+                                  items:
+                                    type: string
+                                  minItems: 1
+                                  type: array
+                                  description: 'For CSV: the names of the columns.'
+                                quotes:
+                                  type: boolean
+                                  description: 'For CSV: false reads a double quote as an ordinary character.'
+                                skipRows:
+                                  minimum: 0
+                                  type: integer
+                                  description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                comment:
+                                  type: string
+                                  description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                    is none.'
+                                url:
+                                  description: The file, in a bucket or on a web server. It may be gzipped.
+                                  minLength: 1
+                                  type: string
+                              required:
+                              - url
+                              type: object
+                              description: A list kept in object storage.
+                            objects:
+                              type: string
+                              description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in
+                                the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                            skipUpToDate:
+                              type: string
+                              description: 'With `objects`: the URL of an item''s result. An item whose result is newer than
+                                it is left out of the list.'
                             where:
                               type: string
                               description: A condition on `item` that filters the list before it is numbered and batched.
@@ -1745,6 +1968,27 @@ spec:
                                     x-kubernetes-preserve-unknown-fields: true
                                     description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
                                       large for a variable.'
+                                  download:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path in the data folder to the URL that is fetched there before the program
+                                      starts. A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                                  upload:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path of a file or a folder in the data folder to the URL where it is stored
+                                      once the program has succeeded.
+                                  artifacts:
+                                    items:
+                                      type: string
+                                    maxItems: 50
+                                    type: array
+                                    description: Files and folders in the data folder to keep under `storage.url`, for later
+                                      steps.
                                   injectShell:
                                     description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                     type: boolean
@@ -1797,7 +2041,8 @@ spec:
                                     description: As in a container.
                                   workingDir:
                                     type: string
-                                    description: As in a container. For a script, the workspace by default.
+                                    description: As in a container. By default the data folder if there is one, or for a script
+                                      the workspace.
                                   imagePullPolicy:
                                     enum:
                                     - Always
@@ -2034,6 +2279,59 @@ spec:
                                     - key
                                     type: object
                                     description: A list kept in a ConfigMap.
+                                  file:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      url:
+                                        description: The file, in a bucket or on a web server. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - url
+                                    type: object
+                                    description: A list kept in object storage.
+                                  objects:
+                                    type: string
+                                    description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                      in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                                  skipUpToDate:
+                                    type: string
+                                    description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                      than it is left out of the list.'
                                   where:
                                     type: string
                                     description: A condition on `item` that filters the list before it is numbered and batched.
@@ -2251,6 +2549,27 @@ spec:
                                     x-kubernetes-preserve-unknown-fields: true
                                     description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
                                       large for a variable.'
+                                  download:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path in the data folder to the URL that is fetched there before the program
+                                      starts. A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                                  upload:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path of a file or a folder in the data folder to the URL where it is stored
+                                      once the program has succeeded.
+                                  artifacts:
+                                    items:
+                                      type: string
+                                    maxItems: 50
+                                    type: array
+                                    description: Files and folders in the data folder to keep under `storage.url`, for later
+                                      steps.
                                   injectShell:
                                     description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                     type: boolean
@@ -2303,7 +2622,8 @@ spec:
                                     description: As in a container.
                                   workingDir:
                                     type: string
-                                    description: As in a container. For a script, the workspace by default.
+                                    description: As in a container. By default the data folder if there is one, or for a script
+                                      the workspace.
                                   imagePullPolicy:
                                     enum:
                                     - Always
@@ -2540,6 +2860,59 @@ spec:
                                     - key
                                     type: object
                                     description: A list kept in a ConfigMap.
+                                  file:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      url:
+                                        description: The file, in a bucket or on a web server. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - url
+                                    type: object
+                                    description: A list kept in object storage.
+                                  objects:
+                                    type: string
+                                    description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                      in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                                  skipUpToDate:
+                                    type: string
+                                    description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                      than it is left out of the list.'
                                   where:
                                     type: string
                                     description: A condition on `item` that filters the list before it is numbered and batched.
@@ -2721,6 +3094,27 @@ spec:
                                     x-kubernetes-preserve-unknown-fields: true
                                     description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
                                       large for a variable.'
+                                  download:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path in the data folder to the URL that is fetched there before the program
+                                      starts. A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                                  upload:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path of a file or a folder in the data folder to the URL where it is stored
+                                      once the program has succeeded.
+                                  artifacts:
+                                    items:
+                                      type: string
+                                    maxItems: 50
+                                    type: array
+                                    description: Files and folders in the data folder to keep under `storage.url`, for later
+                                      steps.
                                   injectShell:
                                     description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                     type: boolean
@@ -2773,7 +3167,8 @@ spec:
                                     description: As in a container.
                                   workingDir:
                                     type: string
-                                    description: As in a container. For a script, the workspace by default.
+                                    description: As in a container. By default the data folder if there is one, or for a script
+                                      the workspace.
                                   imagePullPolicy:
                                     enum:
                                     - Always
@@ -3010,6 +3405,59 @@ spec:
                                     - key
                                     type: object
                                     description: A list kept in a ConfigMap.
+                                  file:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      url:
+                                        description: The file, in a bucket or on a web server. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - url
+                                    type: object
+                                    description: A list kept in object storage.
+                                  objects:
+                                    type: string
+                                    description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                      in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                                  skipUpToDate:
+                                    type: string
+                                    description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                      than it is left out of the list.'
                                   where:
                                     type: string
                                     description: A condition on `item` that filters the list before it is numbered and batched.
@@ -3170,6 +3618,26 @@ spec:
                               x-kubernetes-preserve-unknown-fields: true
                               description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                 for a variable.'
+                            download:
+                              maxProperties: 50
+                              type: object
+                              additionalProperties:
+                                type: string
+                              description: Path in the data folder to the URL that is fetched there before the program starts.
+                                A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                            upload:
+                              maxProperties: 50
+                              type: object
+                              additionalProperties:
+                                type: string
+                              description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                the program has succeeded.
+                            artifacts:
+                              items:
+                                type: string
+                              maxItems: 50
+                              type: array
+                              description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                             injectShell:
                               description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                               type: boolean
@@ -3221,7 +3689,8 @@ spec:
                               description: As in a container.
                             workingDir:
                               type: string
-                              description: As in a container. For a script, the workspace by default.
+                              description: As in a container. By default the data folder if there is one, or for a script
+                                the workspace.
                             imagePullPolicy:
                               enum:
                               - Always
@@ -3455,6 +3924,58 @@ spec:
                               - key
                               type: object
                               description: A list kept in a ConfigMap.
+                            file:
+                              properties:
+                                format:
+                                  enum:
+                                  - json
+                                  - jsonl
+                                  - yaml
+                                  - csv
+                                  - lines
+                                  type: string
+                                  description: By default from the extension.
+                                delimiter:
+                                  pattern: ^([^"\r\n]|tab)$
+                                  type: string
+                                  description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                header:
+                                  type: boolean
+                                  description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                    `columns`.'
+                                columns:
+                                  items:
+                                    type: string
+                                  minItems: 1
+                                  type: array
+                                  description: 'For CSV: the names of the columns.'
+                                quotes:
+                                  type: boolean
+                                  description: 'For CSV: false reads a double quote as an ordinary character.'
+                                skipRows:
+                                  minimum: 0
+                                  type: integer
+                                  description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                comment:
+                                  type: string
+                                  description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                    is none.'
+                                url:
+                                  description: The file, in a bucket or on a web server. It may be gzipped.
+                                  minLength: 1
+                                  type: string
+                              required:
+                              - url
+                              type: object
+                              description: A list kept in object storage.
+                            objects:
+                              type: string
+                              description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in
+                                the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                            skipUpToDate:
+                              type: string
+                              description: 'With `objects`: the URL of an item''s result. An item whose result is newer than
+                                it is left out of the list.'
                             where:
                               type: string
                               description: A condition on `item` that filters the list before it is numbered and batched.
@@ -3595,6 +4116,27 @@ spec:
                                     x-kubernetes-preserve-unknown-fields: true
                                     description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too
                                       large for a variable.'
+                                  download:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path in the data folder to the URL that is fetched there before the program
+                                      starts. A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                                  upload:
+                                    maxProperties: 50
+                                    type: object
+                                    additionalProperties:
+                                      type: string
+                                    description: Path of a file or a folder in the data folder to the URL where it is stored
+                                      once the program has succeeded.
+                                  artifacts:
+                                    items:
+                                      type: string
+                                    maxItems: 50
+                                    type: array
+                                    description: Files and folders in the data folder to keep under `storage.url`, for later
+                                      steps.
                                   injectShell:
                                     description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                     type: boolean
@@ -3647,7 +4189,8 @@ spec:
                                     description: As in a container.
                                   workingDir:
                                     type: string
-                                    description: As in a container. For a script, the workspace by default.
+                                    description: As in a container. By default the data folder if there is one, or for a script
+                                      the workspace.
                                   imagePullPolicy:
                                     enum:
                                     - Always
@@ -3884,6 +4427,59 @@ spec:
                                     - key
                                     type: object
                                     description: A list kept in a ConfigMap.
+                                  file:
+                                    properties:
+                                      format:
+                                        enum:
+                                        - json
+                                        - jsonl
+                                        - yaml
+                                        - csv
+                                        - lines
+                                        type: string
+                                        description: By default from the extension.
+                                      delimiter:
+                                        pattern: ^([^"\r\n]|tab)$
+                                        type: string
+                                        description: 'For CSV: the character between two columns, or `tab`. By default it
+                                          is guessed.'
+                                      header:
+                                        type: boolean
+                                        description: 'For CSV: whether the first row names the columns. Default true, or false
+                                          with `columns`.'
+                                      columns:
+                                        items:
+                                          type: string
+                                        minItems: 1
+                                        type: array
+                                        description: 'For CSV: the names of the columns.'
+                                      quotes:
+                                        type: boolean
+                                        description: 'For CSV: false reads a double quote as an ordinary character.'
+                                      skipRows:
+                                        minimum: 0
+                                        type: integer
+                                        description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                      comment:
+                                        type: string
+                                        description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                          Empty is none.'
+                                      url:
+                                        description: The file, in a bucket or on a web server. It may be gzipped.
+                                        minLength: 1
+                                        type: string
+                                    required:
+                                    - url
+                                    type: object
+                                    description: A list kept in object storage.
+                                  objects:
+                                    type: string
+                                    description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                      in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                                  skipUpToDate:
+                                    type: string
+                                    description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                      than it is left out of the list.'
                                   where:
                                     type: string
                                     description: A condition on `item` that filters the list before it is numbered and batched.
@@ -4173,6 +4769,62 @@ spec:
                         description: The access modes of the owned claim. Default ReadWriteOnce.
                     type: object
                     description: A volume that all steps share, at `$KUBELOOP_WORKSPACE`.
+                  storage:
+                    properties:
+                      url:
+                        type: string
+                        description: The folder under which `artifacts` are kept, such as s3://pipelines/runs.
+                      endpoint:
+                        type: string
+                        description: 'For an S3 server other than Amazon''s: its address, such as http://minio:9000.'
+                      env:
+                        items:
+                          properties:
+                            name:
+                              description: The variable's name.
+                              minLength: 1
+                              type: string
+                            value:
+                              type: string
+                              description: Its value. What an expression gives arrives byte for byte.
+                            valueFrom:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              description: Where to read it from, as in a container.
+                          required:
+                          - name
+                          type: object
+                        type: array
+                        description: Credentials and settings, for each step that uses storage.
+                      envFrom:
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                        description: Like `env`, from a Secret or a ConfigMap.
+                      retryTimeout:
+                        description: How long a transfer is tried again after a transient error. Default 5m.
+                        type: string
+                      resources:
+                        properties:
+                          requests:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                            description: Resources that the container needs.
+                          limits:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                            description: Resources that it may use at most.
+                          claims:
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            type: array
+                            description: Resource claims of the pod that it uses.
+                        type: object
+                        description: For the Jobs that list objects or read a list.
+                    type: object
+                    description: How the steps reach object storage, and where their artifacts are kept.
                   timeout:
                     type: string
                     description: For the whole run. The clock runs through waits and suspension.
@@ -4544,6 +5196,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -4596,7 +5268,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -4831,6 +5504,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -5010,6 +5735,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -5062,7 +5807,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -5297,6 +6043,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -5457,6 +6255,26 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                           description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for
                             a variable.'
+                        download:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path in the data folder to the URL that is fetched there before the program starts.
+                            A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                        upload:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path of a file or a folder in the data folder to the URL where it is stored once the
+                            program has succeeded.
+                        artifacts:
+                          items:
+                            type: string
+                          maxItems: 50
+                          type: array
+                          description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
@@ -5508,7 +6326,8 @@ spec:
                           description: As in a container.
                         workingDir:
                           type: string
-                          description: As in a container. For a script, the workspace by default.
+                          description: As in a container. By default the data folder if there is one, or for a script the
+                            workspace.
                         imagePullPolicy:
                           enum:
                           - Always
@@ -5742,6 +6561,58 @@ spec:
                           - key
                           type: object
                           description: A list kept in a ConfigMap.
+                        file:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            url:
+                              description: The file, in a bucket or on a web server. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - url
+                          type: object
+                          description: A list kept in object storage.
+                        objects:
+                          type: string
+                          description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the
+                            order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                        skipUpToDate:
+                          type: string
+                          description: 'With `objects`: the URL of an item''s result. An item whose result is newer than it
+                            is left out of the list.'
                         where:
                           type: string
                           description: A condition on `item` that filters the list before it is numbered and batched.
@@ -5880,6 +6751,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -5932,7 +6823,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -6167,6 +7059,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -6381,6 +7325,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -6433,7 +7397,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -6668,6 +7633,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -6847,6 +7864,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -6899,7 +7936,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -7134,6 +8172,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -7294,6 +8384,26 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                           description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for
                             a variable.'
+                        download:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path in the data folder to the URL that is fetched there before the program starts.
+                            A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                        upload:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path of a file or a folder in the data folder to the URL where it is stored once the
+                            program has succeeded.
+                        artifacts:
+                          items:
+                            type: string
+                          maxItems: 50
+                          type: array
+                          description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
@@ -7345,7 +8455,8 @@ spec:
                           description: As in a container.
                         workingDir:
                           type: string
-                          description: As in a container. For a script, the workspace by default.
+                          description: As in a container. By default the data folder if there is one, or for a script the
+                            workspace.
                         imagePullPolicy:
                           enum:
                           - Always
@@ -7579,6 +8690,58 @@ spec:
                           - key
                           type: object
                           description: A list kept in a ConfigMap.
+                        file:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            url:
+                              description: The file, in a bucket or on a web server. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - url
+                          type: object
+                          description: A list kept in object storage.
+                        objects:
+                          type: string
+                          description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the
+                            order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                        skipUpToDate:
+                          type: string
+                          description: 'With `objects`: the URL of an item''s result. An item whose result is newer than it
+                            is left out of the list.'
                         where:
                           type: string
                           description: A condition on `item` that filters the list before it is numbered and batched.
@@ -7717,6 +8880,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -7769,7 +8952,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -8004,6 +9188,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -8290,6 +9526,62 @@ spec:
                     description: The access modes of the owned claim. Default ReadWriteOnce.
                 type: object
                 description: A volume that all steps share, at `$KUBELOOP_WORKSPACE`.
+              storage:
+                properties:
+                  url:
+                    type: string
+                    description: The folder under which `artifacts` are kept, such as s3://pipelines/runs.
+                  endpoint:
+                    type: string
+                    description: 'For an S3 server other than Amazon''s: its address, such as http://minio:9000.'
+                  env:
+                    items:
+                      properties:
+                        name:
+                          description: The variable's name.
+                          minLength: 1
+                          type: string
+                        value:
+                          type: string
+                          description: Its value. What an expression gives arrives byte for byte.
+                        valueFrom:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                          description: Where to read it from, as in a container.
+                      required:
+                      - name
+                      type: object
+                    type: array
+                    description: Credentials and settings, for each step that uses storage.
+                  envFrom:
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                    description: Like `env`, from a Secret or a ConfigMap.
+                  retryTimeout:
+                    description: How long a transfer is tried again after a transient error. Default 5m.
+                    type: string
+                  resources:
+                    properties:
+                      requests:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that the container needs.
+                      limits:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: Resources that it may use at most.
+                      claims:
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                        description: Resource claims of the pod that it uses.
+                    type: object
+                    description: For the Jobs that list objects or read a list.
+                type: object
+                description: How the steps reach object storage, and where their artifacts are kept.
               timeout:
                 type: string
                 description: For the whole run. The clock runs through waits and suspension.
@@ -8849,6 +10141,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -8901,7 +10213,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -9136,6 +10449,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -9315,6 +10680,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -9367,7 +10752,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -9602,6 +10988,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -9762,6 +11200,26 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                           description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for
                             a variable.'
+                        download:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path in the data folder to the URL that is fetched there before the program starts.
+                            A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                        upload:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path of a file or a folder in the data folder to the URL where it is stored once the
+                            program has succeeded.
+                        artifacts:
+                          items:
+                            type: string
+                          maxItems: 50
+                          type: array
+                          description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
@@ -9813,7 +11271,8 @@ spec:
                           description: As in a container.
                         workingDir:
                           type: string
-                          description: As in a container. For a script, the workspace by default.
+                          description: As in a container. By default the data folder if there is one, or for a script the
+                            workspace.
                         imagePullPolicy:
                           enum:
                           - Always
@@ -10047,6 +11506,58 @@ spec:
                           - key
                           type: object
                           description: A list kept in a ConfigMap.
+                        file:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            url:
+                              description: The file, in a bucket or on a web server. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - url
+                          type: object
+                          description: A list kept in object storage.
+                        objects:
+                          type: string
+                          description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the
+                            order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                        skipUpToDate:
+                          type: string
+                          description: 'With `objects`: the URL of an item''s result. An item whose result is newer than it
+                            is left out of the list.'
                         where:
                           type: string
                           description: A condition on `item` that filters the list before it is numbered and batched.
@@ -10185,6 +11696,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -10237,7 +11768,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -10472,6 +12004,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -10686,6 +12270,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -10738,7 +12342,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -10973,6 +12578,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -11152,6 +12809,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -11204,7 +12881,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -11439,6 +13117,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -11599,6 +13329,26 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                           description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for
                             a variable.'
+                        download:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path in the data folder to the URL that is fetched there before the program starts.
+                            A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                        upload:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path of a file or a folder in the data folder to the URL where it is stored once the
+                            program has succeeded.
+                        artifacts:
+                          items:
+                            type: string
+                          maxItems: 50
+                          type: array
+                          description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
@@ -11650,7 +13400,8 @@ spec:
                           description: As in a container.
                         workingDir:
                           type: string
-                          description: As in a container. For a script, the workspace by default.
+                          description: As in a container. By default the data folder if there is one, or for a script the
+                            workspace.
                         imagePullPolicy:
                           enum:
                           - Always
@@ -11884,6 +13635,58 @@ spec:
                           - key
                           type: object
                           description: A list kept in a ConfigMap.
+                        file:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            url:
+                              description: The file, in a bucket or on a web server. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - url
+                          type: object
+                          description: A list kept in object storage.
+                        objects:
+                          type: string
+                          description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the
+                            order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                        skipUpToDate:
+                          type: string
+                          description: 'With `objects`: the URL of an item''s result. An item whose result is newer than it
+                            is left out of the list.'
                         where:
                           type: string
                           description: A condition on `item` that filters the list before it is numbered and batched.
@@ -12022,6 +13825,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -12074,7 +13897,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -12309,6 +14133,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -12748,6 +14624,7 @@ spec:
           args:
             - operator
             - --helper-image=busybox:1.37-musl
+            - --storage-image=rclone/rclone:1.73.3
             - --max-jobs=200
             - --max-jobs-ceiling=1000
             - --storage-budget-mib=64

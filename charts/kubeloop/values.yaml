@@ -28,6 +28,8 @@ crds:
 operator:
   # A static busybox, for steps with `injectShell`. It is pulled in the Workflow's namespace.
   helperImage: busybox:1.37-musl
+  # A static rclone and a shell, for steps that use object storage. It is pulled in the Workflow's namespace.
+  storageImage: rclone/rclone:1.73.3
   # Jobs in flight for a Workflow that sets no `maxJobs`.
   maxJobs: 200
   # The most that a Workflow's `maxJobs` can be.

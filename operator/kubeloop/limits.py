@@ -37,6 +37,9 @@ MAX_OUTPUT_BYTES = 4 * MIB
 MAX_FILES_BYTES = 4 * MIB
 """The total size of the `files` of one program."""
 
+MAX_DOWNLOADS = 100
+"""The number of separate downloads of one program. A folder counts as one, and so do the artifacts of a loop."""
+
 MAX_ARGUMENT_BYTES = 127 * 1024
 """The size of one variable, argument or script. Linux allows 128 KiB, including a variable's name."""
 

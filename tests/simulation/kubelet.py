@@ -4,7 +4,7 @@ import base64
 from dataclasses import dataclass, field
 from functools import partial
 
-from kubeloop.cluster.jobs.builder import MAIN
+from kubeloop.cluster.jobs.pod_builder import MAIN
 from kubeloop.cluster.ownership import PACK, WORKER
 from kubeloop.expressions.kubelet_expansion import expand
 from tests.simulation.pack import Pack

@@ -158,6 +158,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -210,7 +230,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -445,6 +466,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -624,6 +697,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -676,7 +769,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -911,6 +1005,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -1071,6 +1217,26 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                           description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for
                             a variable.'
+                        download:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path in the data folder to the URL that is fetched there before the program starts.
+                            A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                        upload:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path of a file or a folder in the data folder to the URL where it is stored once the
+                            program has succeeded.
+                        artifacts:
+                          items:
+                            type: string
+                          maxItems: 50
+                          type: array
+                          description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
@@ -1122,7 +1288,8 @@ spec:
                           description: As in a container.
                         workingDir:
                           type: string
-                          description: As in a container. For a script, the workspace by default.
+                          description: As in a container. By default the data folder if there is one, or for a script the
+                            workspace.
                         imagePullPolicy:
                           enum:
                           - Always
@@ -1356,6 +1523,58 @@ spec:
                           - key
                           type: object
                           description: A list kept in a ConfigMap.
+                        file:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            url:
+                              description: The file, in a bucket or on a web server. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - url
+                          type: object
+                          description: A list kept in object storage.
+                        objects:
+                          type: string
+                          description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the
+                            order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                        skipUpToDate:
+                          type: string
+                          description: 'With `objects`: the URL of an item''s result. An item whose result is newer than it
+                            is left out of the list.'
                         where:
                           type: string
                           description: A condition on `item` that filters the list before it is numbered and batched.
@@ -1494,6 +1713,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -1546,7 +1785,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -1781,6 +2021,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -1995,6 +2287,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -2047,7 +2359,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -2282,6 +2595,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -2461,6 +2826,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -2513,7 +2898,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -2748,6 +3134,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.
@@ -2908,6 +3346,26 @@ spec:
                           x-kubernetes-preserve-unknown-fields: true
                           description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for
                             a variable.'
+                        download:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path in the data folder to the URL that is fetched there before the program starts.
+                            A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                        upload:
+                          maxProperties: 50
+                          type: object
+                          additionalProperties:
+                            type: string
+                          description: Path of a file or a folder in the data folder to the URL where it is stored once the
+                            program has succeeded.
+                        artifacts:
+                          items:
+                            type: string
+                          maxItems: 50
+                          type: array
+                          description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                         injectShell:
                           description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                           type: boolean
@@ -2959,7 +3417,8 @@ spec:
                           description: As in a container.
                         workingDir:
                           type: string
-                          description: As in a container. For a script, the workspace by default.
+                          description: As in a container. By default the data folder if there is one, or for a script the
+                            workspace.
                         imagePullPolicy:
                           enum:
                           - Always
@@ -3193,6 +3652,58 @@ spec:
                           - key
                           type: object
                           description: A list kept in a ConfigMap.
+                        file:
+                          properties:
+                            format:
+                              enum:
+                              - json
+                              - jsonl
+                              - yaml
+                              - csv
+                              - lines
+                              type: string
+                              description: By default from the extension.
+                            delimiter:
+                              pattern: ^([^"\r\n]|tab)$
+                              type: string
+                              description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                            header:
+                              type: boolean
+                              description: 'For CSV: whether the first row names the columns. Default true, or false with
+                                `columns`.'
+                            columns:
+                              items:
+                                type: string
+                              minItems: 1
+                              type: array
+                              description: 'For CSV: the names of the columns.'
+                            quotes:
+                              type: boolean
+                              description: 'For CSV: false reads a double quote as an ordinary character.'
+                            skipRows:
+                              minimum: 0
+                              type: integer
+                              description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                            comment:
+                              type: string
+                              description: 'For CSV, lines and JSON lines: lines that start with this are left out. Empty
+                                is none.'
+                            url:
+                              description: The file, in a bucket or on a web server. It may be gzipped.
+                              minLength: 1
+                              type: string
+                          required:
+                          - url
+                          type: object
+                          description: A list kept in object storage.
+                        objects:
+                          type: string
+                          description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the
+                            order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                        skipUpToDate:
+                          type: string
+                          description: 'With `objects`: the URL of an item''s result. An item whose result is newer than it
+                            is left out of the list.'
                         where:
                           type: string
                           description: A condition on `item` that filters the list before it is numbered and batched.
@@ -3331,6 +3842,26 @@ spec:
                                 x-kubernetes-preserve-unknown-fields: true
                                 description: 'File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large
                                   for a variable.'
+                              download:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path in the data folder to the URL that is fetched there before the program starts.
+                                  A URL that ends in `/` is a folder. An expression may give a step's `artifacts`.
+                              upload:
+                                maxProperties: 50
+                                type: object
+                                additionalProperties:
+                                  type: string
+                                description: Path of a file or a folder in the data folder to the URL where it is stored once
+                                  the program has succeeded.
+                              artifacts:
+                                items:
+                                  type: string
+                                maxItems: 50
+                                type: array
+                                description: Files and folders in the data folder to keep under `storage.url`, for later steps.
                               injectShell:
                                 description: 'For an image with no /bin/sh: copies in a static one from the helper image.'
                                 type: boolean
@@ -3383,7 +3914,8 @@ spec:
                                 description: As in a container.
                               workingDir:
                                 type: string
-                                description: As in a container. For a script, the workspace by default.
+                                description: As in a container. By default the data folder if there is one, or for a script
+                                  the workspace.
                               imagePullPolicy:
                                 enum:
                                 - Always
@@ -3618,6 +4150,58 @@ spec:
                                 - key
                                 type: object
                                 description: A list kept in a ConfigMap.
+                              file:
+                                properties:
+                                  format:
+                                    enum:
+                                    - json
+                                    - jsonl
+                                    - yaml
+                                    - csv
+                                    - lines
+                                    type: string
+                                    description: By default from the extension.
+                                  delimiter:
+                                    pattern: ^([^"\r\n]|tab)$
+                                    type: string
+                                    description: 'For CSV: the character between two columns, or `tab`. By default it is guessed.'
+                                  header:
+                                    type: boolean
+                                    description: 'For CSV: whether the first row names the columns. Default true, or false
+                                      with `columns`.'
+                                  columns:
+                                    items:
+                                      type: string
+                                    minItems: 1
+                                    type: array
+                                    description: 'For CSV: the names of the columns.'
+                                  quotes:
+                                    type: boolean
+                                    description: 'For CSV: false reads a double quote as an ordinary character.'
+                                  skipRows:
+                                    minimum: 0
+                                    type: integer
+                                    description: 'For CSV, lines and JSON lines: how many lines at the top are left out.'
+                                  comment:
+                                    type: string
+                                    description: 'For CSV, lines and JSON lines: lines that start with this are left out.
+                                      Empty is none.'
+                                  url:
+                                    description: The file, in a bucket or on a web server. It may be gzipped.
+                                    minLength: 1
+                                    type: string
+                                required:
+                                - url
+                                type: object
+                                description: A list kept in object storage.
+                              objects:
+                                type: string
+                                description: The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg,
+                                  in the order of their paths. Each item has `url`, `path`, `name`, `size` and `modified`.
+                              skipUpToDate:
+                                type: string
+                                description: 'With `objects`: the URL of an item''s result. An item whose result is newer
+                                  than it is left out of the list.'
                               where:
                                 type: string
                                 description: A condition on `item` that filters the list before it is numbered and batched.

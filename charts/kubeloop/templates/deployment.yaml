@@ -32,6 +32,9 @@ spec:
             - --namespace={{ . }}
             {{- end }}
             - --helper-image={{ .Values.operator.helperImage }}
+            {{- with .Values.operator.storageImage }}
+            - --storage-image={{ . }}
+            {{- end }}
             - --max-jobs={{ int64 .Values.operator.maxJobs }}
             - --max-jobs-ceiling={{ int64 .Values.operator.maxJobsCeiling }}
             - --storage-budget-mib={{ int64 .Values.operator.storageBudgetMiB }}

@@ -13,6 +13,7 @@ INDEX_LABEL = f"{GROUP}/index"
 CRON_WORKFLOW_LABEL = f"{GROUP}/cronworkflow"
 REPLACED_TOKEN = "replaced-by-schedule"  # How a cancel token begins if `concurrencyPolicy: Replace` has set it.
 SCHEDULED_AT_ANNOTATION = f"{GROUP}/scheduled-at"
+LOCAL_WORKSPACE_ANNOTATION = f"{GROUP}/local-workspace"  # The folder in which a local Workflow last ran.
 RESTORED_LABEL = "velero.io/restore-name"  # Velero puts this label on every object that it restores.
 
 # The annotations that carry a token, in order of precedence: an earlier entry overrides a later one.
@@ -55,6 +56,7 @@ class Reason(StrEnum):
     POD_LOST = "PodLost"
     OUTPUT_LOST = "OutputLost"
     INVALID_OUTPUT = "InvalidOutput"
+    TRANSFER_FAILED = "TransferFailed"
     ERROR_REPLY = "ErrorReply"
     NO_REPLY = "NoReply"
     EXPRESSION = "ExpressionError"

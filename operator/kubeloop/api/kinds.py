@@ -9,6 +9,7 @@ from kubeloop.api.base import REQUIRED, Model, doc
 from kubeloop.api.lists import ConfigMapSource
 from kubeloop.api.run import POD_DESCRIPTION, EnvVar, Resources
 from kubeloop.api.steps import Graph, Lock, Retry, Step  # noqa: F401  (pydantic resolves Graph's forward references here)
+from kubeloop.api.storage import Storage
 
 
 class Defaults(Model):
@@ -82,6 +83,7 @@ class WorkflowSpec(Definition):
         "Params that are read when a run starts. A value in `params` replaces one of the same name."
     )
     workspace: Workspace | None = doc("A volume that all steps share, at `$KUBELOOP_WORKSPACE`.")
+    storage: Storage | None = doc("How the steps reach object storage, and where their artifacts are kept.")
     timeout: str | None = doc("For the whole run. The clock runs through waits and suspension.")
     max_jobs: int | None = doc("Jobs in flight over the whole run. The operator has a default and a ceiling.", ge=1)
     suspend: bool = doc("Running Jobs are left to finish, and nothing starts.", False)

@@ -22,3 +22,7 @@ class ListSettings(Model):
 class ConfigMapSource(ListSettings):
     name: str = doc("A ConfigMap in the Workflow's namespace.", REQUIRED, min_length=1)
     key: str = doc("The key, in `data` or `binaryData`. It may be gzipped.", REQUIRED, min_length=1)
+
+
+class FileSource(ListSettings):
+    url: str = doc("The file, in a bucket or on a web server. It may be gzipped.", REQUIRED, min_length=1)

@@ -9,6 +9,8 @@ POD_DESCRIPTION = (
     "the step's are layered: maps merge, and named lists merge by name."
 )
 DEFAULT_MAX_LOST_PODS = 5
+DATA_FOLDER = "/kubeloop/data"  # Where a step's downloads arrive, and its uploads are taken from.
+CONTAINER_HOOKS = {"lifecycle", "livenessProbe", "readinessProbe", "startupProbe"}  # An init container can have none.
 
 
 class EnvVar(Model):
@@ -64,6 +66,18 @@ class Run(Model):
     files: dict[str, Any] | None = doc(
         "File name to value, placed in the folder `$KUBELOOP_FILES`: for values too large for a variable."
     )
+    download: dict[str, str] | None = doc(
+        "Path in the data folder to the URL that is fetched there before the program starts. A URL that ends in `/` is "
+        "a folder. An expression may give a step's `artifacts`.",
+        max_length=50,
+    )
+    upload: dict[str, str] | None = doc(
+        "Path of a file or a folder in the data folder to the URL where it is stored once the program has succeeded.",
+        max_length=50,
+    )
+    artifacts: list[str] | None = doc(
+        "Files and folders in the data folder to keep under `storage.url`, for later steps.", max_length=50
+    )
     inject_shell: bool = doc("For an image with no /bin/sh: copies in a static one from the helper image.", False)
     max_lost_pods: int = doc(
         "How often one attempt starts again after losing its pod, which costs no retry. Default 5.",
@@ -75,7 +89,9 @@ class Run(Model):
     env_from: list[dict[str, Any]] | None = doc("As in a container.")
     volume_mounts: list[dict[str, Any]] | None = doc("As in a container. The volumes go in `pod.volumes`.")
     volume_devices: list[dict[str, Any]] | None = doc("As in a container.")
-    working_dir: str | None = doc("As in a container. For a script, the workspace by default.")
+    working_dir: str | None = doc(
+        "As in a container. By default the data folder if there is one, or for a script the workspace."
+    )
     image_pull_policy: Literal["Always", "IfNotPresent", "Never"] | None = doc("As in a container.")
     security_context: dict[str, Any] | None = doc("As in a container.")
     ports: list[dict[str, Any]] | None = doc("As in a container.")
@@ -92,7 +108,17 @@ class Run(Model):
     def has_output(self) -> bool:
         return self.output is not None or self.outputs is not None or self.worker
 
+    @property
+    def has_uploads(self) -> bool:
+        return bool(self.upload or self.artifacts)
+
+    @property
+    def uses_storage(self) -> bool:
+        return bool(self.download) or self.has_uploads
+
     def container(self) -> dict[str, Any]:
         """The fields that belong to a Kubernetes container, without those that kubeloop adds."""
         kubeloop_fields = {"script", "output", "outputs", "worker", "files", "inject_shell", "max_lost_pods", "pod"}
-        return self.model_dump(by_alias=True, exclude_unset=True, exclude=kubeloop_fields)
+        kubeloop_fields |= {"download", "upload", "artifacts"}
+        defaults = {"workingDir": DATA_FOLDER} if self.uses_storage else {}
+        return defaults | self.model_dump(by_alias=True, exclude_unset=True, exclude=kubeloop_fields)

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import ConfigDict
 
 from kubeloop.api.base import REQUIRED, Model, doc, rule
-from kubeloop.api.lists import ConfigMapSource
+from kubeloop.api.lists import ConfigMapSource, FileSource
 from kubeloop.api.run import Run
 
 NEGATIVE_LIMIT = "maxConcurrent must be >= 0"
@@ -34,7 +34,19 @@ class ForEach(Model):
         "fastest."
     )
     config_map: ConfigMapSource | None = doc("A list kept in a ConfigMap.")
+    file: FileSource | None = doc("A list kept in object storage.")
+    objects: str | None = doc(
+        "The objects that match a URL with wildcards, such as s3://photos/raw/**.jpg, in the order of their paths. "
+        "Each item has `url`, `path`, `name`, `size` and `modified`."
+    )
+    skip_up_to_date: str | None = doc(
+        "With `objects`: the URL of an item's result. An item whose result is newer than it is left out of the list."
+    )
     where: str | None = doc("A condition on `item` that filters the list before it is numbered and batched.")
+
+    @property
+    def uses_storage(self) -> bool:
+        return self.file is not None or self.objects is not None
 
 
 class Call(Model):

@@ -242,6 +242,21 @@ async def logs(
     await show_logs(connection, name, Selection(step, item, failed), follow)
 
 
+@command("download photos shrink", "download photos shrink --item 4 --to four")
+async def download(
+    connection: ConnectionOptions,
+    name: Name,
+    step: Annotated[str, Argument(metavar="STEP", help="A step's name, or a dotted path such as deploy.ship.")],
+    item: Annotated[int | None, Option(min=0, help="Only the item with this index.")] = None,
+    to: Annotated[Path | None, Option(metavar="FOLDER", help="An empty or new folder. By default NAME-STEP.")] = None,
+    endpoint: Annotated[str | None, Option(metavar="URL", help="In place of the Workflow's storage.endpoint.")] = None,
+) -> None:
+    """Fetch a step's artifacts, with your own rclone and credentials."""
+    from kubeloop.cli.commands.download import DownloadOptions, download
+
+    await download(connection, name, step, DownloadOptions(item, to or Path(f"{name}-{step}"), endpoint))
+
+
 def _add_answer_command(verb: str, description: str, *examples: str) -> None:
     async def answer(
         connection: ConnectionOptions,

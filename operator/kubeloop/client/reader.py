@@ -9,13 +9,16 @@ from kubeloop.engine.facts import FetchRequired
 from kubeloop.engine.snapshots import TEMPLATE
 from kubeloop.engine.state.index_set import members_of
 from kubeloop.engine.state.model import LoopState, Outcome, Question, State
-from kubeloop.engine.state.results import length_of, results_of, step_variable
+from kubeloop.engine.state.results import artifacts_of, length_of, results_of, step_variable
 from kubeloop.engine.state.values import ValueStore
 from kubeloop.engine.state.view import NodeView, top_level_steps, view_of, walk
 from kubeloop.engine.status.build import interruption
 from kubeloop.engine.times import show_times
 from kubeloop.errors import InputError
+from kubeloop.expressions import sandbox
 from kubeloop.expressions.cel import suggest
+from kubeloop.expressions.evaluator import Variables
+from kubeloop.expressions.interpolation import render_text
 from kubeloop.expressions.lazy import materialize
 from kubeloop.expressions.variable_fields import STEP_FIELDS
 from kubeloop.reconcile.backend import Object
@@ -91,9 +94,27 @@ class RunReader:
         """The fields of a step that expressions can read, with its start and end times."""
         view = self.step(path)
         state = step_variable(path, view.outcome or Outcome(view.phase), self.values)
-        return await self.read(lambda: {field: materialize(state[field]) for field in STEP_FIELDS}) | show_times(
-            *view.times
-        )
+        fields = [field for field in STEP_FIELDS if field != "artifacts" or (view.outcome and view.outcome.artifacts)]
+        return await self.read(lambda: {field: materialize(state[field]) for field in fields}) | show_times(*view.times)
+
+    async def artifacts_of(self, path: str, index: int | None) -> Any:
+        """What `steps.NAME.artifacts` gives, for as much of the step as has succeeded."""
+        view = self.step(path)
+        found = artifacts_of(view.outcome or Outcome(view.phase, group=view.group, loop=view.loop), self.values)
+        if index is None:
+            return await self.read(lambda: materialize(found))
+        if view.loop is None:
+            raise InputError(f"{path} is not a loop, so it has no item {index}")
+        self.check_index(path, index)
+        return await self.read(lambda: found[index])
+
+    async def storage_endpoint(self) -> str:
+        """The run's storage.endpoint, which may read its params."""
+        assert self.state.run is not None
+        run = self.state.run
+        spec, params = await self.read(lambda: (self.values.load(run.spec), self.values.load(run.params)))
+        variables = Variables({"params": params | (spec.get("params") or {})}, sandbox)
+        return render_text((spec.get("storage") or {}).get("endpoint") or "", variables)
 
     async def results(self, view: NodeView, start: int = 0, stop: int | None = None) -> AsyncIterator[Object]:
         """Yields a loop's results. They are read a slice at a time, so that a loop of any length fits in memory."""

@@ -21,8 +21,9 @@ from kubeloop.cluster.http.api import (
     Request,
     Resource,
 )
-from kubeloop.cluster.jobs.builder import MAIN
 from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL
+from kubeloop.cluster.jobs.pod_builder import MAIN
+from kubeloop.cluster.jobs.pod_status import step_state
 from kubeloop.cluster.jobs.result_codec import without_frames
 from kubeloop.cluster.ownership import PACK, PATH, RUN_LABEL, WORKER, identity_of, owner_reference, selector_for
 from kubeloop.cluster.pages import read_page
@@ -127,9 +128,8 @@ class ClusterClient:
         found = []
         async for pod in self._api.each(PODS.path(self.namespace), selector_for(identity_of(workflow))):
             metadata = pod["metadata"]
-            states = [each["state"] for each in pod["status"].get("containerStatuses", ()) if each["name"] == MAIN]
-            if states and "waiting" not in states[0]:
-                code = states[0].get("terminated", {}).get("exitCode")
+            if (state := step_state(pod)) and "waiting" not in state:
+                code = state.get("terminated", {}).get("exitCode")
                 run, path = int(metadata["labels"][RUN_LABEL]), metadata["annotations"][PATH]
                 pack = metadata["labels"][JOB_NAME_LABEL] if PACK in metadata["annotations"] else ""
                 source = LogSource(

@@ -3,8 +3,44 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import msgspec
+
 from kubeloop.api.kinds import Workspace
 from kubeloop.engine.state.model import Question
+
+LIST_FILE = "list"  # The file in which the Job for a Listing returns it, gzipped.
+
+
+class Download(msgspec.Struct, frozen=True):
+    url: str
+    path: str  # Relative to the data folder.
+    members_file: str = ""  # If set, only the folders that this one of the Launch's files lists are wanted.
+
+
+class Upload(msgspec.Struct, frozen=True):
+    path: str
+    url: str
+
+
+class Listing(msgspec.Struct, frozen=True):
+    """The objects in a folder that match a pattern, or with no pattern, the content of one file."""
+
+    url: str
+    pattern: str | None = None
+    after: str = ""  # The last line that an earlier Job has returned.
+    may_be_absent: bool = False
+
+
+class Transfers(msgspec.Struct, frozen=True):
+    """What is fetched from object storage before a program, and stored there after it."""
+
+    endpoint: str
+    retry_seconds: float
+    downloads: tuple[Download, ...] = ()
+    uploads: tuple[Upload, ...] = ()
+    artifacts: tuple[str, ...] = ()
+    artifact_stem: str = ""  # With the attempt's number, this is the URL of the folder for `artifacts`.
+    listing: Listing | None = None  # The Launch then has no image and no program of its own.
 
 
 @dataclass(frozen=True)
@@ -32,6 +68,7 @@ class Launch:
     output_paths: tuple[str, ...] = ()  # Sorted by the outputs' names.
     locks: tuple[tuple[str, str], ...] = ()  # The request id and the name of each lock under which the Job runs.
     is_worker: bool = False  # Its stdin is the file launches.ITEMS_FILE of `files`.
+    transfers: Transfers | None = None
     pack: "Pack | None" = None  # If this is set, the fields from `step` on describe the pack's first item.
 
 

@@ -48,6 +48,16 @@ class Address(msgspec.Struct, frozen=True):
         """A Job of the pack that starts at index `first`. It borrows the key and the path of the item that it is at."""
         return replace(item, id=f"{self.id}/pack{first}.{number}")
 
+    def listing(self, source: int, part: int) -> Address:
+        """A Job that reads one part of one of a loop's sources from object storage."""
+        return replace(self, id=f"{self.id}/!listing{source}.{part}")
+
+    def split_last_index(self) -> tuple[str, int | None]:
+        """For a[2].b[5].c, gives a.2.b.c and 5. So the items of the innermost loop share the first part."""
+        last = [*_INDEX.finditer(self.path)][-1:]
+        path = self.path[: last[0].start()] + self.path[last[0].end() :] if last else self.path
+        return path.replace("[", ".").replace("]", ""), int(last[0][0][1:-1]) if last else None
+
     def _child(self, part: str, name: str) -> Address:
         return Address(f"{self.id}/{part}", f"{self.key}/{part}", f"{self.path}.{name}" if self.path else name)
 

@@ -8,14 +8,15 @@ from typing import Any
 from msgspec.structs import replace
 
 from kubeloop.api.constants import Reason
-from kubeloop.api.run import Run
+from kubeloop.api.run import DATA_FOLDER, Run
 from kubeloop.engine.actions import Launch
 from kubeloop.engine.errors import StepError
 from kubeloop.engine.scope import Scope
+from kubeloop.engine.transfers import storage_in, transfers_of
 from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
 from kubeloop.expressions.evaluator import Variables
-from kubeloop.expressions.interpolation import as_text, render, render_list, render_text, why_null
+from kubeloop.expressions.interpolation import as_text, reads, render, render_list, render_text, why_null
 from kubeloop.expressions.kubelet_expansion import escape, expanded_size, for_kubelet
 from kubeloop.formats.output_files import NEEDS_A_VOLUME, check_path, is_in_a_volume
 from kubeloop.limits import MAX_ARGUMENT_BYTES, MAX_ENVIRONMENT_BYTES, MAX_FILES_BYTES, MAX_ITEM_VARIABLE_BYTES, MIB
@@ -25,6 +26,9 @@ from kubeloop.spec.validation.run import amounts_in, check_quantity
 
 ITEM_FILE = ".loop-item"
 ITEMS_FILE = ".loop-items"
+DATA_VOLUME = "kubeloop-data"
+_FOR_LISTING = ("env", "envFrom", "volumeMounts", "securityContext")
+_LISTING_RESOURCES = {"requests": {"cpu": "100m", "memory": "128Mi"}, "limits": {"cpu": "1", "memory": "1Gi"}}
 PER_ITEM_VARIABLES = ("KUBELOOP_ATTEMPT", "KUBELOOP_KEY", "LOOP_INDEX", "LOOP_ITEM")
 
 
@@ -41,9 +45,56 @@ def job_name(scope: Scope, lost: int) -> str:
 
 def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> Launch:
     """`written` holds the container fields of `run`, with their expressions not yet evaluated."""
-    ctx, variables = scope.ctx, variables_in(scope)
-    if ctx.run.edited_steps:
-        ctx.run.edited_steps.pop(scope.step_path, None)  # The edited step is now running.
+    if scope.ctx.run.edited_steps:
+        scope.ctx.run.edited_steps.pop(scope.step_path, None)  # The edited step is now running.
+    return _build(run, written, job, scope)
+
+
+def build_listing_launch(run: Run, job: str, scope: Scope) -> Launch:
+    """The Launch of a Job that reads a loop's source. From the loop's `run` it takes only what may hold credentials."""
+    own = {field: _same_for_all_items(value) for field, value in run.raw().items() if field in _FOR_LISTING}
+    pod = {field: kept for field, value in (run.pod or {}).items() if (kept := _same_for_all_items(value)) is not None}
+    storage, variables = storage_in(scope)
+    lister = Run.model_validate(own | {"pod": pod, "command": ["true"], "workingDir": DATA_FOLDER})
+    launch = _build(lister, lister.container(), job, scope, is_listing=True)
+    pod = {field: value for field, value in launch.pod.items() if field not in ("initContainers", "resourceClaims")}
+    pod["volumes"] = [each for each in pod.get("volumes", ()) if each.keys() & {"secret", "configMap", "projected"}]
+    names = {volume.get("name") for volume in pod["volumes"]}
+    container = launch.container | {
+        "volumeMounts": [mount for mount in launch.container.get("volumeMounts", ()) if mount.get("name") in names],
+        "resources": render(storage.resources.raw(), variables) if storage.resources else _LISTING_RESOURCES,
+    }
+    return dataclasses.replace(launch, container=container, pod=pod, workspace=None)
+
+
+def _same_for_all_items(value: Any) -> Any:
+    """The entries of a list or a map that read no item. Any other value is kept whole, or becomes None."""
+
+    def is_shared(entry: Any) -> bool:
+        return not any(reads(entry, root) for root in ("item", "index", "iteration", "answer"))
+
+    if isinstance(value, list):
+        return [*filter(is_shared, value)]
+    if isinstance(value, dict):
+        return {key: entry for key, entry in value.items() if is_shared(entry)}
+    return value if is_shared(value) else None
+
+
+def _add_credentials(container: dict[str, Any], scope: Scope) -> None:
+    """Puts the variables of `storage` before the container's own."""
+    storage, variables = storage_in(scope)
+    shared = _container({field: storage.raw().get(field, []) for field in ("env", "envFrom")}, variables, {})
+    if not scope.ctx.settings.needs_images:
+        # A plain folder needs no credentials, and for a bucket the user's own may stand in for a Secret's.
+        for source in (*shared["envFrom"], *(entry.get("valueFrom", {}) for entry in shared["env"])):
+            source |= {kind: found | {"optional": True} for kind, found in source.items() if isinstance(found, dict)}
+    names = {entry["name"] for entry in container.get("env", ())}
+    container["env"] = [*(each for each in shared["env"] if each["name"] not in names), *container.get("env", ())]
+    container["envFrom"] = [*shared["envFrom"], *container.get("envFrom", ())]
+
+
+def _build(run: Run, written: dict[str, Any], job: str, scope: Scope, *, is_listing: bool = False) -> Launch:
+    ctx, variables, uses_storage = scope.ctx, variables_in(scope), is_listing or run.uses_storage
     container = _container(written, variables, scope.reviewed)
     image: str | None = None
     pod: dict[str, Any] = {}
@@ -54,8 +105,9 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
             )
             image = image if definition.image is None else render_text(definition.image, outer)
             pod = pod_settings.merge(pod, _pod(definition.pod, outer))
-    if not container.setdefault("image", image) and ctx.settings.needs_images:
+    if not container.setdefault("image", image) and ctx.settings.needs_images and not is_listing:
         raise InputError(NO_IMAGE)
+    pod = pod_settings.merge(pod, _pod(run.pod, variables))
 
     paths = output_paths(run, variables)
     if run.script is None and not run.command and ctx.settings.needs_images:
@@ -63,6 +115,10 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
             if not is_in_a_volume(path, container, has_workspace=ctx.workspace is not None):
                 raise InputError(f"its output {name} ({path}) cannot be read: {NEEDS_A_VOLUME}")
     files = {name: render_text(value, variables).encode() for name, value in (run.files or {}).items()}
+    if uses_storage:
+        _add_credentials(container, scope)
+        _check_data_volume(pod)
+    transfers = transfers_of(run, job, scope, files) if uses_storage else None
     added_env = {
         "KUBELOOP_WORKFLOW": ctx.identity.name,
         "KUBELOOP_STEP": scope.step,
@@ -93,7 +149,7 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         step=scope.step,
         index=None if scope.iteration is None else scope.iteration["index"],
         container=container,
-        pod=pod_settings.merge(pod, _pod(run.pod, variables)),
+        pod=pod,
         variables=added_env,
         files=files,
         item_file=item_file,
@@ -103,7 +159,14 @@ def build_launch(run: Run, written: dict[str, Any], job: str, scope: Scope) -> L
         workspace=ctx.workspace,
         output_paths=tuple(paths.values()),
         locks=scope.locks,
+        transfers=transfers,
     )
+
+
+def _check_data_volume(pod: dict[str, Any]) -> None:
+    for volume in pod.get("volumes", ()):
+        if volume.get("name") == DATA_VOLUME and not volume.keys() & {"emptyDir", "ephemeral"}:
+            raise InputError(f"kubeloop empties the volume {DATA_VOLUME}, so make it an `emptyDir` or `ephemeral`")
 
 
 def idempotency_key(scope: Scope) -> str:

@@ -96,7 +96,7 @@ class Expression:
             inputs = self._rewritten.inputs
             item_inputs = {name: each for name, each in inputs.items() if "item" in each.path.free_names()}
             shared = self._look_up({name: inputs[name] for name in inputs.keys() - item_inputs.keys()}, variables)
-            per_item = [self._look_up(item_inputs, _with_item(variables, item)) for item in items[:_ITEMS_PER_REQUEST]]
+            per_item = [self._look_up(item_inputs, with_item(variables, item)) for item in items[:_ITEMS_PER_REQUEST]]
             values, problem = self._run_cel(shared, per_item, variables)
             for value in values:
                 verdicts.append(self._require_bool(value))
@@ -232,7 +232,7 @@ def _shortened(source: str) -> str:
     return source if len(source) <= 200 else f"{source[:200]}..."
 
 
-def _with_item(variables: Variables, item: Any) -> Variables:
+def with_item(variables: Variables, item: Any) -> Variables:
     roots = LazyMap({*variables.roots, "item"}, lambda root: item if root == "item" else variables.roots[root])
     return Variables(roots, variables.evaluator)
 

@@ -11,6 +11,7 @@ STEP_FIELDS = (
     "error",
     "startedAt",
     "finishedAt",
+    "artifacts",
 )
 LOOP_FIELDS = ("results", "failures", "states")
 

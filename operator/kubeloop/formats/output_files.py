@@ -8,7 +8,7 @@ import posixpath
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from kubeloop.api.run import OutputFile
+from kubeloop.api.run import DATA_FOLDER, OutputFile
 from kubeloop.errors import InputError
 from kubeloop.formats.lists import read_output
 from kubeloop.limits import MAX_OUTPUT_BYTES, MIB
@@ -42,7 +42,7 @@ def mounted_folders(container: Mapping[str, Any]) -> list[str]:
 
 def is_in_a_volume(path: str, container: Mapping[str, Any], *, has_workspace: bool) -> bool:
     """Whether the path is in a volume, so that a sidecar could read the file."""
-    folders = [OUTPUT_FOLDER, *mounted_folders(container), *[WORKSPACE_FOLDER] * has_workspace]
+    folders = [OUTPUT_FOLDER, DATA_FOLDER, *mounted_folders(container), *[WORKSPACE_FOLDER] * has_workspace]
     return any(is_under(absolute(path, container), folder) for folder in folders)
 
 

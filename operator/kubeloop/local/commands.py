@@ -15,7 +15,7 @@ from kubeloop.reconcile.backend import Object
 from kubeloop.reconcile.object_data import content_of
 
 # If this kubeloop is itself a step of another Workflow, its programs must not inherit that step's variables.
-_NOT_INHERITED = ("LOOP_INDEX", "LOOP_ITEM", "LOOP_ITEM_FILE", "KUBELOOP_FILES", "KUBELOOP_REPLIES")
+_NOT_INHERITED = ("LOOP_INDEX", "LOOP_ITEM", "LOOP_ITEM_FILE", "KUBELOOP_FILES", "KUBELOOP_REPLIES", "KUBELOOP_DATA")
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from pathlib import Path
 from kubeloop.api.constants import Reason
 from kubeloop.engine.actions import Launch
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Observation, Replies, Stage
+from kubeloop.engine.facts import Blocker, Observation, Replies, Stage
 from kubeloop.engine.launches import ITEMS_FILE
 from kubeloop.errors import InputError
 from kubeloop.formats.display import last_lines
@@ -29,8 +29,10 @@ from kubeloop.local.folder import Folder, is_locked, try_lock
 from kubeloop.local.journal import Entry, Journal, read_journal
 from kubeloop.local.outputs import OutputFiles, with_private_folder
 from kubeloop.local.streams import Stream
+from kubeloop.local.transfers import with_data_folder, with_transfers
 from kubeloop.local.workers import WorkerPipes
 from kubeloop.programs.failures import LEFTOVER_SECONDS, OUTPUT_CUT_WARNING, output_too_large, runner_error
+from kubeloop.programs.transfers import waiting_message
 
 GRACE_SECONDS = 30.0
 _TAIL_BYTES = 4096
@@ -44,6 +46,7 @@ class _Child:
     log: Stream
     stdout: Stream | None  # None unless stdout is the step's output.
     worker: WorkerPipes | None
+    then: list[tuple[Launch, Command]]  # What starts next if this succeeds: the program, or its uploads.
     has_exited: bool = False
 
 
@@ -81,6 +84,7 @@ class Processes:
             self._journal.clear()
             shutil.rmtree(self._folder.jobs)
             self._folder.jobs.mkdir()
+        launch = with_data_folder(launch, self._folder.jobs.absolute() / launch.job / "data")
         if (busy := self._outputs.busy_path(self._environment.output_paths(launch))) is not None:
             self._waiting[launch.job] = launch, owner
             message = (
@@ -96,18 +100,42 @@ class Processes:
                 workspace = self._environment.workspace if launch.workspace else None
                 self._outputs.claim(launch.job, paths, private_folder, workspace)
             command = self._environment.command_for(launch, owner, self._folder.jobs / launch.job)
+            commands = with_transfers(launch, command, self._environment.workspace, self._file(launch.job, "error"))
             self._journal.begin(entry)
             if launch.is_worker:
                 self._journal.note(entry, is_worker=True)
-            child = self._children[launch.job] = self._spawn(launch, command)
         except (InputError, OSError, ValueError) as error:
-            self._outputs.collect(launch.job)
-            why = f"{error.strerror}: {error.filename}" if isinstance(error, OSError) and error.filename else error
-            self.observations[launch.job] = Observation(Stage.ENDED, f"cannot start: {why}", Reason.CANNOT_START)
+            self._fail_to_start(launch.job, error)
         else:
-            self._journal.note(entry, pid=child.process.pid)
-            self.observations[launch.job] = _RUNNING
-            self._on_replies(launch.job)
+            self._start(*commands)
+
+    def _start(self, first: tuple[Launch, Command], *then: tuple[Launch, Command]) -> None:
+        job = first[0].job
+        try:
+            child = self._children[job] = self._spawn(*first, [*then])
+        except (OSError, ValueError) as error:
+            self._fail_to_start(job, error)
+            return
+        self._journal.note(self.entries[job], pid=child.process.pid)
+        self.observations[job] = _RUNNING
+        self._on_replies(job)
+        if first[0].transfers and not child.worker:
+            self._show_transfer_wait(job, child)
+
+    def _fail_to_start(self, job: str, error: Exception) -> None:
+        self._outputs.collect(job)
+        why = f"{error.strerror}: {error.filename}" if isinstance(error, OSError) and error.filename else error
+        self.observations[job] = Observation(Stage.ENDED, f"cannot start: {why}", Reason.CANNOT_START)
+
+    def _show_transfer_wait(self, job: str, child: _Child) -> None:
+        """Says in status why a transfer is being tried again, for as long as this child runs."""
+        if self._children.get(job) is not child:
+            return
+        why = waiting_message(_tail(self._file(job, "log")).rstrip().rpartition("\n")[2])
+        if why != self.observations[job].message:
+            self.observations[job] = replace(_RUNNING, message=why, blocker=Blocker.OTHER if why else None)
+            self._wake()
+        asyncio.get_running_loop().call_later(1, self._show_transfer_wait, job, child)
 
     def _on_replies(self, job: str) -> None:
         if (child := self._children.get(job)) and child.worker:
@@ -119,7 +147,7 @@ class Processes:
             if (child := self._children.get(job)) and child.worker:
                 child.worker.forget(offset)
 
-    def _spawn(self, launch: Launch, command: Command) -> _Child:
+    def _spawn(self, launch: Launch, command: Command, then: list[tuple[Launch, Command]]) -> _Child:
         with contextlib.ExitStack() as always, contextlib.ExitStack() as on_failure:
 
             def stream(kind: str) -> Stream:
@@ -149,7 +177,7 @@ class Processes:
                 start_new_session=True,
             )
             on_failure.pop_all()
-        return _Child(process, log, stdout, worker)
+        return _Child(process, log, stdout, worker, then)
 
     def reap(self) -> None:
         """Handles each child that has exited. It is called on SIGCHLD."""
@@ -162,7 +190,7 @@ class Processes:
             if child.stdout is not None and child.stdout.is_open:
                 # Another process may still be writing to stdout, as after `exec > >(tee log)`.
                 asyncio.get_running_loop().call_later(LEFTOVER_SECONDS, self._finish, job)
-            elif (job in self._outputs or child.worker) and child.process.returncode == 0:
+            elif (job in self._outputs or child.worker or child.then) and child.process.returncode == 0:
                 self._await_writers(job, time.monotonic() + LEFTOVER_SECONDS)
             else:
                 self._finish(job)
@@ -191,6 +219,11 @@ class Processes:
         for stream in filter(None, (child.log, stdout)):
             stream.close()
         is_kept = not (stdout and stdout.has_failed)
+        if code == 0 and child.then and is_kept and not entry.stopped:
+            self._journal.note(entry, **changes)
+            self._start(*child.then)
+            self._wake()
+            return
         if (files := self._outputs.collect(job)) is not None and code == 0:
             try:
                 self._file(job, "files").write_bytes(files)
@@ -238,7 +271,7 @@ class Processes:
                 self._journal.note(entry, recorded=True)
             if (scratch := self._folder.jobs / job).exists():
                 shutil.rmtree(scratch, ignore_errors=True)
-            for kind in ("files", "replies"):
+            for kind in ("files", "replies", "error"):
                 self._file(job, kind).unlink(missing_ok=True)
             with contextlib.suppress(FileNotFoundError):
                 if not (log := self._file(job, "log")).stat().st_size:
@@ -267,6 +300,8 @@ class Processes:
             return Observation(
                 Stage.ENDED, exit_code=0, stdout=out.read_bytes(), warning=OUTPUT_CUT_WARNING * entry.cut
             )
+        if entry.exit_code and not entry.stopped and (why := _tail(self._file(entry.job, "error"))):
+            return runner_error(f"transfer {why}", 125)
         tail = last_lines(f"{_tail(out)}\n{_tail(self._file(entry.job, 'log'))}")
         ended = Observation(Stage.ENDED, exit_code=entry.exit_code, last_lines=tail)
         if entry.stopped or entry.exit_code is None:

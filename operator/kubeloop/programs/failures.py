@@ -6,6 +6,7 @@ import re
 
 from kubeloop.api.constants import Reason
 from kubeloop.engine.facts import Observation, Stage
+from kubeloop.formats.display import printable
 from kubeloop.limits import MAX_OUTPUT_BYTES, MIB
 
 # One line of a result that the runner returns through the log: the start of its checksum, and some base64. For a
@@ -36,6 +37,8 @@ def runner_error(words: str, exit_code: int | None) -> Observation:
     if kind in _CANNOT_START:
         why = f"cannot start: {_CANNOT_START[kind].format(detail)}"
         return Observation(Stage.ENDED, why, Reason.CANNOT_START, exit_code)
+    if kind == "transfer":
+        return Observation(Stage.ENDED, printable(detail.strip()), Reason.TRANSFER_FAILED, exit_code)
     if kind == "held":
         return Observation(Stage.ENDED, _HELD, Reason.INVALID_OUTPUT, exit_code)
     return Observation(Stage.ENDED, _FULL if kind == "full" else words, Reason.LIMIT, exit_code)

@@ -11,7 +11,7 @@ STEP_LISTS = ("steps", "finally", "afterBatch")
 # An edit of these fields takes effect at once, in the current run.
 _CONTROLS = {"suspend", "maxJobs", "keepJobs", "onChange", "maxConcurrent", "ttl"}
 # An edit of these fields is a fix, so a failed run can resume with it.
-_FIXABLE = {"image", "pod", "defaults", "run", "retry", "timeout", "totalTimeout", "lock"}
+_FIXABLE = {"image", "pod", "defaults", "run", "retry", "timeout", "totalTimeout", "lock", "storage"}
 
 
 def spec_hash(spec: dict[str, Any]) -> str:

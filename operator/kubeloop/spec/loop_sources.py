@@ -30,6 +30,8 @@ class Source:
 
 
 def source_of(for_each: ForEach, variables: Variables, read_config_map: ReadConfigMap) -> Source:
+    if for_each.uses_storage:
+        raise InputError("only a Job can read object storage")
     if bounds := for_each.range:
         start, stop, step = (
             render_integer(getattr(bounds, f), variables, f"range.{f}") for f in ("start", "stop", "step")

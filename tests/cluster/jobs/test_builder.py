@@ -7,7 +7,8 @@ import pytest
 
 from kubeloop.api.kinds import Workspace
 from kubeloop.api.labels import label_value
-from kubeloop.cluster.jobs.builder import Claim, build_claim, build_job
+from kubeloop.cluster.jobs.builder import build_claim, build_job
+from kubeloop.cluster.jobs.pod_builder import Claim
 from kubeloop.cluster.ownership import UID_LABEL, controller_of
 from kubeloop.cluster.pages import PART_BYTES, config_map_name, lay_out
 from kubeloop.engine.actions import Launch

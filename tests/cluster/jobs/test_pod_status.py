@@ -3,7 +3,7 @@
 import pytest
 
 from kubeloop.api.constants import Reason
-from kubeloop.cluster.jobs.builder import COLLECTOR
+from kubeloop.cluster.jobs.pod_builder import COLLECTOR
 from kubeloop.cluster.jobs.pod_status import STOP_POD, read_pod
 from kubeloop.cluster.jobs.result_codec import InLog
 from kubeloop.engine.facts import Stage, Unresponsive

@@ -16,6 +16,9 @@ def operator(
     context: Context = None,
     kubeconfig: Kubeconfig = None,
     helper_image: Annotated[str, Option(help="A static busybox, for injectShell.")] = "busybox:1.37-musl",
+    storage_image: Annotated[
+        str, Option(help="A static rclone and a shell, for object storage.")
+    ] = "rclone/rclone:1.73.3",
     max_jobs: Annotated[int, Option(min=1, help="For a Workflow that sets no maxJobs.")] = 200,
     max_jobs_ceiling: Annotated[int, Option(min=1, help="The most that a Workflow's maxJobs can be.")] = 1000,
     storage_budget_mib: Annotated[int, Option(min=1, help="What one run may store, compressed.")] = 64,
@@ -56,7 +59,9 @@ def operator(
             unresponsive_node_timeout=node_timeout,
             default_ttl=parse_ttl(default_ttl),
         ),
-        jobs=JobOptions(helper_image, parse_duration(start_timeout), grace=2 * lease_seconds),
+        jobs=JobOptions(
+            helper_image, parse_duration(start_timeout), grace=2 * lease_seconds, storage_image=storage_image
+        ),
         metrics_port=metrics_port,
     )
     return uvloop.run(operate(options))  # It saves a seventh of the processor time.

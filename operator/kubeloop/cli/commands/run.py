@@ -10,7 +10,7 @@ import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kubeloop.api.constants import GROUP, Phase
+from kubeloop.api.constants import LOCAL_WORKSPACE_ANNOTATION, Phase
 from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.input.files import Inputs, InvalidInput, TemplateToRun, read_inputs
 from kubeloop.cli.input.parameters import ParameterOptions
@@ -27,9 +27,6 @@ from kubeloop.local.commands import LocalEnvironment
 from kubeloop.reconcile.backend import Object
 from kubeloop.spec.diff import structure_hash
 from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
-
-# The annotation that records the folder in which a local Workflow last ran.
-_WORKSPACE = f"{GROUP}/local-workspace"
 
 
 @dataclass(frozen=True)
@@ -176,7 +173,9 @@ def _record_workspace(
     folder would get the first folder's results.
     """
     folder, metadata = str((options.workspace or Path.cwd()).resolve()), manifest["metadata"]
-    previous_folder = existing["metadata"]["annotations"].get(_WORKSPACE, folder) if existing else folder
+    previous_folder = (
+        existing["metadata"]["annotations"].get(LOCAL_WORKSPACE_ANNOTATION, folder) if existing else folder
+    )
     would_continue = existing is not None and (same_structure or not control.condition(existing, "Finished"))
     if previous_folder != folder and would_continue and not (options.retry or options.restart):
         renamed = replace(
@@ -188,7 +187,7 @@ def _record_workspace(
             f"  To keep both: {connection.command(*renamed.words())}\n"
             f"  If the folder has only moved: {connection.command(*options.words(), '--retry')}"
         )
-    metadata["annotations"] = (metadata.get("annotations") or {}) | {_WORKSPACE: folder}
+    metadata["annotations"] = (metadata.get("annotations") or {}) | {LOCAL_WORKSPACE_ANNOTATION: folder}
 
 
 async def _is_being_cancelled(client: WorkflowClient, workflow: Object) -> bool:

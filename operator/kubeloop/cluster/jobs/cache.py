@@ -15,6 +15,7 @@ from kubeloop.cluster.jobs.pod_status import (
     is_stranded,
     may_hide_eviction,
     read_pod,
+    transferring_container,
     was_stopped,
 )
 from kubeloop.cluster.ownership import PACK, PAGES, QUEUE_LABEL, WORKER, controller_of
@@ -107,6 +108,8 @@ class JobCache:
             known.ended_at, known.may_be_evicted = self._clock(), known.succeeded and may_hide_eviction(pod)
         known.awaits_collector = not known.is_final and has_collector(pod) and has_exited(pod)
         known.is_stranded = is_stranded(pod)
+        if (transferring := transferring_container(pod)) != known.transferring:
+            known.transferring, known.transfer_checked_at, known.transfer_wait = transferring, self._clock(), ""
         spec = pod["spec"]
         claims = (volume.get("persistentVolumeClaim") for volume in spec.get("volumes") or ())
         is_placed = spec.get("nodeName") or known.is_final

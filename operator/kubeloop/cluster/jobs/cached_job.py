@@ -78,6 +78,9 @@ class PodInfo:
     termination_grace: float = 30.0  # terminationGracePeriodSeconds.
     ended_at: float = 0.0  # When the operator first saw that the pod had ended or was lost.
     unreadable_since: float | None = None  # When a read of the pod's log first failed.
+    transferring: str = ""  # The running container that may be moving files, if the step uses object storage.
+    transfer_checked_at: float = 0.0  # When that container started, or its last line was read.
+    transfer_wait: str = ""  # Why a transfer was being tried again then.
     # The remaining fields are for a pack.
     reports: dict[tuple[int, int], PackReport] = field(default_factory=dict)  # The reports not yet in the stored state.
     # When lines last arrived, by the event loop's clock. None unless the log is being followed.
@@ -288,6 +291,8 @@ class CachedJob:
             )
         elif pod.is_final and (self.may_lack_pods or pod.may_be_evicted):
             observation = Observation(Stage.RUNNING)
+        elif pod.transfer_wait and isinstance(pod.observed, Observation) and not pod.is_final:
+            observation = replace(pod.observed, message=pod.transfer_wait, blocker=Blocker.OTHER)
         elif pod.claims and pod.unbound:
             observation = Observation(Stage.PENDING, pod.unbound, blocker=Blocker.OTHER)
         elif self.awaits_job_end:

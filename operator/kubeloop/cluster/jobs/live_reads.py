@@ -18,10 +18,12 @@ from kubeloop.cluster.jobs.result_codec import InLog
 from kubeloop.cluster.ownership import NUDGED, selector_for
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Blocker, Observation, Stage
+from kubeloop.programs.transfers import waiting_message
 
 RELIST_SECONDS = 45.0  # A watch never reports what was deleted while it was relisting.
 _SLOW_START_SECONDS = 3.0  # After this long, the Events of a pending Job are read to find out why it waits.
 _EXPLAINED_AT_ONCE = 2
+_TRANSFER_CHECK_SECONDS = 5.0
 _NUDGE_SECONDS = 10.0  # Jobs blocked by a quota are nudged for this long after a pod's exit may have made room.
 _VERY_SLOW_START_SECONDS = 15.0  # After this long, status names a pending Job even if no Event explains it.
 # Event reasons to ignore. FailedScheduling also shows in the Pod's status, WaitForFirstConsumer only waits for the
@@ -37,7 +39,7 @@ class LiveReads:
         self, api: Api, owner: Identity, cache: JobCache, tasks: BackgroundTasks, clock: Callable[[], float]
     ) -> None:
         self._api, self._owner, self._cache, self._tasks, self._clock = api, owner, cache, tasks, clock
-        self._listed_at = self._explained_at = clock()
+        self._listed_at = self._explained_at = self._transfers_checked_at = clock()
 
     def begin(self, live: set[str], unaccounted: list[CachedJob]) -> None:
         """Starts the reads that the live Jobs need. `unaccounted` are Jobs that may exist but are not in the cache."""
@@ -67,6 +69,34 @@ class LiveReads:
             for cached in sorted(slow, key=lambda cached: cached.known_since)[:_EXPLAINED_AT_ONCE]:
                 self._explained_at = now
                 self._tasks.start("read its Events", cached, partial(self._explain, cached))
+        if now >= self._transfers_checked_at + _TRANSFER_CHECK_SECONDS:
+            self._transfers_checked_at = now
+            self._check_transfers(cached_jobs)
+
+    def _check_transfers(self, cached_jobs: list[CachedJob]) -> None:
+        """Only its log shows that a transfer is being tried again.
+
+        This reads the last line of two logs at a time, in turn, so that the cost does not grow with the number of pods.
+        """
+        due = self._clock() - _TRANSFER_CHECK_SECONDS
+        pods = [
+            (cached, pod)
+            for cached in cached_jobs
+            if (pod := cached.pod) and pod.transferring and pod.is_live and pod.transfer_checked_at <= due
+        ]
+        for was_waiting in (True, False):
+            alike = (entry for entry in pods if bool(entry[1].transfer_wait) == was_waiting)
+            if oldest := min(alike, key=lambda entry: entry[1].transfer_checked_at, default=None):
+                oldest[1].transfer_checked_at = self._clock()
+                self._tasks.start("read its log", oldest[0], partial(self._read_transfer_wait, oldest[1]))
+
+    async def _read_transfer_wait(self, pod: PodInfo) -> None:
+        container = pod.transferring
+        query = {"container": container, "tailLines": "1", "limitBytes": "4096"}
+        with contextlib.suppress(ApiError):
+            line = b"".join([chunk async for chunk in self._api.long_log(self._owner.namespace, pod.name, 10, query)])
+            if pod.transferring == container:
+                pod.transfer_wait = waiting_message(line.decode(errors="replace"))
 
     def _read_log(
         self, kind: str, cached: CachedJob, pod: PodInfo, work: Callable[[], Coroutine[Any, Any, None]]
@@ -91,8 +121,11 @@ class LiveReads:
     def seconds_until_due(self, live: set[str]) -> float | None:
         if not live:
             return None
-        waiting = self._unexplained([cached for name in live if (cached := self._cache.open.get(name))])
+        cached_jobs = [cached for name in live if (cached := self._cache.open.get(name))]
+        waiting = self._unexplained(cached_jobs)
         times = [max(cached.known_since, self._explained_at) + _SLOW_START_SECONDS for cached in waiting]
+        if any(pod.transferring for cached in cached_jobs for pod in cached.pods.values()):
+            times.append(self._transfers_checked_at + _TRANSFER_CHECK_SECONDS)
         return max(min([*times, self._listed_at + RELIST_SECONDS]) - self._clock(), 0.5)
 
     @staticmethod

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from kubeloop.client.log_selection import lines_of
 from kubeloop.cluster.http.api import Api, ApiError
 from kubeloop.cluster.http.api_errors import WaitReason
-from kubeloop.cluster.jobs.builder import MAIN
 from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
+from kubeloop.cluster.jobs.pod_builder import MAIN
 from kubeloop.cluster.jobs.result_codec import InLog, read_frame
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Observation, Stage

@@ -16,9 +16,10 @@ from kubeloop.cluster.http.api_errors import (
     refused,
 )
 from kubeloop.cluster.jobs.background_tasks import BackgroundTasks
-from kubeloop.cluster.jobs.builder import DEFAULT_HELPER_IMAGE, Claim, build_claim, build_job, for_one_container
+from kubeloop.cluster.jobs.builder import DEFAULT_HELPER_IMAGE, DEFAULT_STORAGE_IMAGE, build_claim, build_job
 from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob
+from kubeloop.cluster.jobs.pod_builder import Claim, for_one_container
 from kubeloop.cluster.ownership import NameTaken, create_owned
 from kubeloop.cluster.pages import Pages, lay_out
 from kubeloop.engine.actions import Launch
@@ -41,6 +42,7 @@ class JobOptions:
     start_timeout: float = 300  # The seconds allowed for fixing a bad image or config before the attempt fails.
     # Two lease durations, which outlasts a former leader's creates unless it froze while sending one.
     grace: float = 30
+    storage_image: str = DEFAULT_STORAGE_IMAGE
 
 
 class JobManager:
@@ -90,7 +92,7 @@ class JobManager:
         files = lay_out(launch.files)
         for name, content in files.pages.items():
             await self._pages.write_whole(name, content)
-        job = build_job(self._owner, launch, files, claim, self._options.helper_image)
+        job = build_job(self._owner, launch, files, claim, self._options.helper_image, self._options.storage_image)
         log.debug("creating a Job", extra={"step": launch.path, "job": launch.job, "run": launch.run})
         on_send()
         self.is_creating = True

@@ -15,9 +15,10 @@ from kubeloop.cluster.runner import interpreter_for
 from kubeloop.engine.actions import Launch, Pack
 from kubeloop.engine.launches import PER_ITEM_VARIABLES
 from kubeloop.expressions.kubelet_expansion import for_shell
+from kubeloop.programs.transfers import download_calls, upload_calls
 from kubeloop.reconcile.backend import Object
 
-_PATH_VARIABLES = ("KUBELOOP_FILES", "KUBELOOP_WORKSPACE", "LOOP_ITEM_FILE")
+_PATH_VARIABLES = ("KUBELOOP_FILES", "KUBELOOP_WORKSPACE", "KUBELOOP_DATA", "LOOP_ITEM_FILE")
 _SHELL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
 
@@ -101,6 +102,9 @@ def _new_definitions(
             yield f"_kl_w{at}() {{ {body}; }}"
     if launch.output_paths and is_new("paths", launch.output_paths):
         yield f"_kl_paths={quote(join(launch.output_paths))}"
+    if launch.transfers:
+        yield f"_kl_downloads={quote(download_calls(launch.transfers))}"
+        yield f"_kl_uploads={quote(upload_calls(launch.transfers))}"
     for name, content in launch.files.items():
         if is_new(f"/{name}", content):
             write = f"printf %s {quote(content.decode())}"

@@ -10,11 +10,12 @@ the only sign is that the pod's sandbox has already stopped, which is not so aft
 from dataclasses import replace
 
 from kubeloop.api.constants import Reason
-from kubeloop.cluster.jobs.builder import COLLECTOR, MAIN
+from kubeloop.cluster.jobs.pod_builder import COLLECTOR, DOWNLOADER, MAIN, UPLOADER
 from kubeloop.cluster.jobs.result_codec import InLog, read_message
 from kubeloop.cluster.ownership import INTERRUPTED, STOPPED
 from kubeloop.cluster.runner import is_runner
 from kubeloop.engine.facts import Blocker, Observation, Stage, Unresponsive
+from kubeloop.engine.launches import DATA_VOLUME
 from kubeloop.engine.times import read_time
 from kubeloop.formats.display import last_lines
 from kubeloop.programs.failures import output_lost
@@ -55,7 +56,7 @@ _NO_SHELL = (
 
 def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
     status = pod.get("status", {})
-    main = _state_of(pod, "containerStatuses", MAIN)
+    name, main = _deciding_container(pod)
     conditions = {condition["type"]: condition for condition in status.get("conditions", ())}
     taken_away = _taken_away(pod, conditions)
     ended, has_final_phase = main.get("terminated"), status.get("phase") in ("Failed", "Succeeded")
@@ -68,7 +69,7 @@ def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
             return lost
         if has_final_phase or conditions.get("PodReadyToStartContainers", {}).get("status") != "False":
             if not (ended["exitCode"] == 0 and has_collector(pod)):
-                return _ended(ended, pod)
+                return _read_from(name, _ended(ended, pod))
             if (collected := _collected(ended, pod, has_final_phase=has_final_phase)) is not None:
                 return collected
     elif has_final_phase:
@@ -89,7 +90,30 @@ def read_pod(pod: Object, start_timeout: float) -> Observation | InLog:
     if taken_away:
         why = f"waiting for its pod{f' on node {node}' if node else ''} to be removed"
         return Observation(stage, why, unresponsive=overdue)
+    if "running" in _state_of(pod, DOWNLOADER):
+        return Observation(Stage.PENDING, "downloading its files")
     return _pending(status, conditions, start_timeout)
+
+
+def _deciding_container(pod: Object) -> tuple[str, Object]:
+    """The name and the state of the step's container, or once that has succeeded, of any uploader that follows it."""
+    main = _state_of(pod, MAIN)
+    if main.get("terminated", {}).get("exitCode") == 0 and any(
+        each["name"] == UPLOADER for each in pod["spec"].get("containers", ())
+    ):
+        return UPLOADER, _state_of(pod, UPLOADER)
+    return MAIN, main
+
+
+def _read_from(container: str, read: Observation | InLog) -> Observation | InLog:
+    return replace(read, container=container) if isinstance(read, InLog) else read
+
+
+def transferring_container(pod: Object) -> str:
+    """The running container whose log would say that a transfer is being tried again, or ""."""
+    if not any(volume["name"] == DATA_VOLUME for volume in pod["spec"].get("volumes") or ()):
+        return ""
+    return next((name for name in (DOWNLOADER, MAIN, UPLOADER) if "running" in _state_of(pod, name)), "")
 
 
 def was_stopped(pod: Object) -> bool:
@@ -116,7 +140,7 @@ def has_collector(pod: Object) -> bool:
 
 
 def has_exited(pod: Object) -> bool:
-    return "terminated" in _state_of(pod, "containerStatuses", MAIN)
+    return "terminated" in _state_of(pod, MAIN)
 
 
 def is_stranded(pod: Object) -> bool:
@@ -130,13 +154,19 @@ def is_stranded(pod: Object) -> bool:
     containers = (*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ()))
     return (
         conditions.get("PodReadyToStartContainers") == "False"
-        and "waiting" in _state_of(pod, "containerStatuses", MAIN)
+        and "waiting" in _deciding_container(pod)[1]
         and any(container.get("containerID") for container in containers)
     )
 
 
-def _state_of(pod: Object, field: str, name: str) -> Object:
-    return next((each.get("state", {}) for each in pod.get("status", {}).get(field, ()) if each["name"] == name), {})
+def step_state(pod: Object) -> Object:
+    return _state_of(pod, MAIN)
+
+
+def _state_of(pod: Object, name: str) -> Object:
+    status = pod.get("status", {})
+    containers = (*status.get("containerStatuses", ()), *status.get("initContainerStatuses", ()))
+    return next((each.get("state", {}) for each in containers if each["name"] == name), {})
 
 
 def _collected(ended: Object, pod: Object, *, has_final_phase: bool) -> Observation | InLog | None:
@@ -144,9 +174,9 @@ def _collected(ended: Object, pod: Object, *, has_final_phase: bool) -> Observat
     own = _ended(ended | {"message": ""}, pod)
     if isinstance(own, Observation) and own.reason:
         return own
-    collector = _state_of(pod, "initContainerStatuses", COLLECTOR).get("terminated", {})
+    collector = _state_of(pod, COLLECTOR).get("terminated", {})
     if (read := read_message(collector.get("message", ""), 0)) is not None:
-        return replace(read, container=COLLECTOR) if isinstance(read, InLog) else read
+        return _read_from(COLLECTOR, read)
     why = f"the sidecar {COLLECTOR} ended without returning it ({collector.get('reason', 'no reason given')})"
     return output_lost(why) if has_final_phase else None
 
@@ -206,6 +236,8 @@ def _failed_early(status: Object) -> Observation:
         if lost := _lost_by_its_node(ended):
             return lost
         if ended.get("exitCode"):
+            if isinstance(read := read_message(ended.get("message", ""), ended["exitCode"]), Observation):
+                return read
             why = f"init container {init['name']} failed with exit code {ended['exitCode']}"
             return Observation(Stage.ENDED, why, Reason.CANNOT_START, last_lines=last_lines(ended.get("message", "")))
     return Observation(Stage.LOST, status.get("message") or "its node lost track of the container")

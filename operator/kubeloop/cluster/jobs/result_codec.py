@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 
 from kubeloop.client.log_selection import lines_of
-from kubeloop.cluster.jobs.builder import MAIN
+from kubeloop.cluster.jobs.pod_builder import MAIN
 from kubeloop.engine.facts import Observation, PackReport, Replies, Stage
 from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.failures import FRAME_LINE, OUTPUT_CUT_WARNING, from_base64, output_lost, runner_error

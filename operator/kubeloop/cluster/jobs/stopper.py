@@ -7,9 +7,10 @@ from functools import partial
 from kubeloop.cluster.http.api import JOBS, MERGE_PATCH, PODS, Api, ApiError
 from kubeloop.cluster.http.api_errors import is_rejection, refused
 from kubeloop.cluster.jobs.background_tasks import BackgroundTasks
-from kubeloop.cluster.jobs.builder import MAIN, build_placeholder
+from kubeloop.cluster.jobs.builder import build_placeholder
 from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
+from kubeloop.cluster.jobs.pod_builder import MAIN
 from kubeloop.cluster.jobs.pod_status import INTERRUPT_POD, STOP_POD
 from kubeloop.cluster.ownership import NameTaken, create_owned
 from kubeloop.engine.desired import Identity

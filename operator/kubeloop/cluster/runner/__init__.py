@@ -1,13 +1,12 @@
 """The runner, which is the shell program in a step's container, and the commands that start it.
 
 process.sh starts programs, and results.sh returns their results. job.sh, worker.sh, pack.sh and collector.sh each use
-those two in their own way. The runner is written in shell so that any image with /bin/sh can run it, with no init
-container to wait for.
+those two in their own way, and transfers.sh adds downloads and uploads. The runner is written in shell so that any
+image with /bin/sh can run it, with no init container to wait for.
 """
 
 from collections.abc import Iterable
-from functools import cache
-from importlib.resources import files
+from dataclasses import replace
 from shlex import join, quote
 
 from kubeloop.engine.actions import Launch
@@ -16,25 +15,31 @@ from kubeloop.expressions.kubelet_expansion import escape
 from kubeloop.formats.replies import LONGEST_LINE
 from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.pack_log import mark_of
-from kubeloop.programs.scripts import interpreter_of
+from kubeloop.programs.scripts import interpreter_of, shell_source
+from kubeloop.programs.transfers import download_calls, functions, upload_calls
 
 # Where the runner may keep its files, starting with the folder that a program is least likely to use. A volume is
 # avoided because it would delay the pod's start.
 _SCRATCH_FOLDERS = "/dev /var/tmp /tmp /dev/shm"
 _RESULT_TOOLS = "mkdir mkfifo sleep cat wc base64 sha256sum"
+_TRANSFER_TOOLS = "sed tail tr date rm mv find head"
+RCLONE_FOLDER = "/kubeloop/rclone"
 
 
-def job_command(launch: Launch, shell: str, parts: str, scratch: str = "") -> list[str]:
+def job_command(launch: Launch, shell: str, parts: str, scratch: str = "", first: str = "") -> list[str]:
     """The container command that runs one program under the runner.
 
-    `parts` is the folder of files that arrive in parts, or "". The Launch's own command is already escaped for the
-    kubelet.
+    `parts` is the folder of files that arrive in parts, or "". `first` is shell text to run before the downloads. The
+    Launch's own command is already escaped for the kubelet.
     """
     result_source = _result_source(launch)
     tools = {"": "", "files": _RESULT_TOOLS}.get(result_source, f"{_RESULT_TOOLS} dd tee tail")
     settings = {"keeps": result_source, "paths": join(launch.output_paths), "parts": parts, "tools": tools}
     settings["places"] = scratch or _SCRATCH_FOLDERS
-    names = ["results.sh"] * bool(result_source)
+    names = ["results.sh"] * bool(result_source or launch.transfers)
+    if launch.transfers:
+        settings |= {"downloads": first + download_calls(launch.transfers), "uploads": upload_calls(launch.transfers)}
+        settings["tools"] = tools or _RESULT_TOOLS
     if launch.is_worker:
         settings |= {"items": ITEMS_FILE, "longest": str(LONGEST_LINE)}
         names.append("worker.sh")
@@ -62,6 +67,7 @@ def pack_command(launch: Launch, shell: str, items: str, scratch: str) -> list[s
 
 
 def collector_command(launch: Launch, paths: Iterable[str], scratch: str) -> list[str]:
+    launch = replace(launch, transfers=None)
     return _command("/bin/sh", launch, {"paths": join(paths), "places": scratch}, "results.sh", "collector.sh")
 
 
@@ -83,13 +89,10 @@ def _result_source(launch: Launch) -> str:
 
 def _command(shell: str, launch: Launch, settings: dict[str, object] | dict[str, str], *names: str) -> list[str]:
     """Joins the settings, as `_kl_NAME=value` lines, with process.sh and the named files into one `sh -c` command."""
-    shared = {"mark": mark_of(launch.job), "limit": MAX_OUTPUT_BYTES}
+    shared: dict[str, object] = {"mark": mark_of(launch.job), "limit": MAX_OUTPUT_BYTES}
+    if launch.transfers:
+        shared["transfer_functions"] = functions(launch.transfers, RCLONE_FOLDER)
+        settings, names = {**settings, "tools": f"{settings['tools']} {_TRANSFER_TOOLS}"}, ("transfers.sh", *names)
     lines = [f"_kl_{name}={quote(str(value))}" for name, value in {**shared, **settings}.items()]
-    return [shell, "-c", escape("\n".join([*lines, *map(_source, ("process.sh", *names))])), shell]
-
-
-@cache
-def _source(name: str) -> str:
-    """A shell file without its comments and indentation, because the text is stored in every Job and Pod."""
-    lines = (line.partition(" # ")[0].strip() for line in files(__name__).joinpath(name).read_text().splitlines())
-    return "\n".join(line for line in lines if line and not line.startswith("#"))
+    sources = (shell_source(__name__, name) for name in ("process.sh", *names))
+    return [shell, "-c", escape("\n".join([*lines, *sources])), shell]

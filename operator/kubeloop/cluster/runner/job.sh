@@ -18,7 +18,7 @@ _kl_job() {
     echo kubeloop-stopped >"$_kl_message"
   elif [ -n "$_kl_error" ]; then
     echo "kubeloop-error $_kl_error" >"$_kl_message"
-  elif [ "$_kl_code" = 0 ] && [ -n "$_kl_keeps" ]; then
+  elif [ "$_kl_code" = 0 ] && [ -n "$_kl_keeps$_kl_uploads" ]; then
     { [ -z "$_kl_cut" ] || echo kubeloop-cut; _kl_return "$_kl_kept"; } >"$_kl_message"
     [ -z "$_kl_needs_log" ] && [ "$_kl_lines" -lt 2000 ] || _kl_let_log_drain
   fi
@@ -33,7 +33,7 @@ done
 _kl_need $_kl_tools
 if ! _kl_make_folder; then
   # With no script to save and no result to return, the program can run as process 1, without the runner.
-  [ -n "$_kl_script$_kl_keeps" ] || exec "$@"
+  [ -n "$_kl_script$_kl_keeps$_kl_transfer_functions" ] || exec "$@"
   _kl_fail scratch "${KUBELOOP_SCRATCH:-$_kl_places}"
 fi
 if [ -n "$_kl_script" ]; then

@@ -11,6 +11,7 @@ _kl_attempt() { # TIMEOUT
   _kl_attempts=$((_kl_attempts + 1))
   echo "$_kl_mark begin $LOOP_INDEX $KUBELOOP_ATTEMPT"
   true >"$_kl_notes"
+  [ -z "$_kl_transfer_functions" ] || _kl_empty_data_folder
   # This empties the file and rewinds the descriptor, whose offset then gives the size of the item's stdout.
   [ "$_kl_keeps" != stdout ] || exec 8>"$_kl_kept"
   [ "$_kl_keeps" != files ] || eval "_kl_make_output_folders $_kl_paths"
@@ -21,9 +22,11 @@ _kl_attempt() { # TIMEOUT
     _kl_timer="$! $_kl_timer"
   fi
   _kl_run _kl_start
+  # The timeout covers the uploads too, which _kl_collect runs.
+  [ -z "$_kl_uploads" ] || _kl_collect
   # shellcheck disable=SC2086
   [ -z "$1" ] || { kill -KILL $_kl_timer; wait $_kl_timer; }
-  _kl_collect
+  [ -n "$_kl_uploads" ] || _kl_collect
   [ -n "$_kl_was_stopped" ] || _kl_kill_daemons
   [ -z "$_kl_late" ] || _kl_code=timeout
   _kl_to_log='' _kl_result='' _kl_block=''

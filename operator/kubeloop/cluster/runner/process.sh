@@ -6,7 +6,7 @@
 # QUIT for good. So there are two shells: process 1 handles signals, and a second, detached one runs the programs.
 #
 # Every name starts with _kl_, because assigning to a variable that the step has set would change it for the program.
-# shellcheck disable=SC2154  # The operator puts the settings _kl_mark and _kl_places before this text.
+# shellcheck disable=SC2154,SC2086  # The operator puts the settings _kl_mark and _kl_places before this text.
 _kl_message=${KUBELOOP_RESULT:-/dev/termination-log}
 # These files are held open, so a program that empties their folder does no harm.
 _kl_running=/proc/self/fd/6 # Process 1 empties this file to tell the second shell to stop.
@@ -110,9 +110,9 @@ _kl_run() { # FUNCTION ARGUMENT...
     # Stdout is a pipe and not a file, so that a program which opens /dev/stdout again truncates nothing.
     (exec <"$_kl_dir/stdout" 9>&-; _kl_keep_stdout) &
     _kl_reader=$!
-    ("$@") >"$_kl_dir/stdout"
+    (${_kl_downloads:+_kl_after_downloads} "$@") >"$_kl_dir/stdout"
   else
-    ("$@")
+    (${_kl_downloads:+_kl_after_downloads} "$@")
   fi
   _kl_code=$?
 }
@@ -122,7 +122,7 @@ _kl_collect() {
   _kl_reader_code=0 _kl_was_stopped=''
   [ "$_kl_keeps" != stdout ] || _kl_await_reader
   _kl_read_notes
-  [ "$_kl_keeps $_kl_code" != 'files 0' ] || _kl_await_writers
+  case "$_kl_code $_kl_keeps ${_kl_uploads:+uploads}" in '0 files '* | 0\ *uploads) _kl_await_writers ;; esac
   if [ -s $_kl_running ]; then
     [ -z "$_kl_pid" ] || kill -KILL "-$_kl_pid"
   else
@@ -132,4 +132,5 @@ _kl_collect() {
   [ "$_kl_code" = 0 ] || return
   [ "$_kl_keeps" != files ] || eval "_kl_keep_files $_kl_paths"
   [ $_kl_reader_code = 0 ] || _kl_check_size
+  [ -z "$_kl_uploads" ] || _kl_upload
 }

@@ -14,6 +14,7 @@ from kubeloop.engine.scope import Scope
 from kubeloop.engine.state.model import Outcome, ProgramState, ValueRef
 from kubeloop.engine.state.values import INLINE_BYTES
 from kubeloop.engine.times import show_time
+from kubeloop.engine.transfers import artifact_folder
 from kubeloop.engine.variables import variables_in
 from kubeloop.errors import InputError
 from kubeloop.formats.json_codec import dumps
@@ -34,7 +35,10 @@ _OUTPUT_LOST = "it ran, but its result is lost: its pod was removed or its log r
 
 
 def program_node(run: Run) -> "ProgramNode":
-    return ProgramNode(partial(build_launch, run, run.container()), partial(outcome_of, run), run.max_lost_pods)
+    def on_exit(observation: Observation, job: str, scope: Scope) -> Outcome:
+        return with_artifacts(outcome_of(run, observation, scope), run, job, scope.attempt, scope)
+
+    return ProgramNode(partial(build_launch, run, run.container()), on_exit, run.max_lost_pods)
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class ProgramNode:
     """Follows one Job to its end. A pack uses this node too, with its own `launch` and `on_exit`."""
 
     launch: Callable[[str, Scope], Launch]  # Builds the Launch for the Job with this name.
-    on_exit: Callable[[Observation, Scope], Outcome]  # Gives the outcome of a program that ended by itself.
+    on_exit: Callable[[Observation, str, Scope], Outcome]  # Gives the outcome, if that Job's program ends by itself.
     max_lost_pods: int
 
     def advance(self, state: ProgramState | None, scope: Scope) -> ProgramState | Outcome:
@@ -104,7 +108,7 @@ class ProgramNode:
             for timer in scope.timers:
                 timer.deadline = timer.deadline or scope.ctx.now + (timer.seconds if timer.left is None else timer.left)
         if observation.stage is Stage.ENDED:
-            outcome = self.on_exit(observation, scope)
+            outcome = self.on_exit(observation, state.job, scope)
             if outcome.reason != Reason.OUTPUT_LOST:
                 return outcome
             return self._handle_loss(state, observation.message or _OUTPUT_LOST, scope, reason=Reason.OUTPUT_LOST)
@@ -224,6 +228,12 @@ def outcome_of(run: Run, observation: Observation, scope: Scope) -> Outcome:
         outcome = scope.failure(error)
     outcome.exit_code = observation.exit_code
     return scope.previous.count_successes(outcome)
+
+
+def with_artifacts(outcome: Outcome, run: Run, job: str, attempt: int, scope: Scope) -> Outcome:
+    if run.artifacts and outcome.phase is Phase.SUCCEEDED:
+        outcome.artifacts = artifact_folder(job, attempt, scope)
+    return outcome
 
 
 def store_output(text: str, scope: Scope) -> ValueRef:

@@ -108,6 +108,7 @@ class Outcome(Tagged, tag="ended"):
     exit_code: int | None = None
     attempts: int = 1
     output: ValueRef | None = None  # If this is None, the output is derived from `group` or `loop`.
+    artifacts: str | None = None  # The URL of their folder, for a program that has succeeded.
     group: GroupState | None = None
     loop: LoopState | None = None
     finally_outcomes: dict[str, Outcome] = {}  # By the owner of the `finally`: step, template or workflow.
@@ -229,6 +230,16 @@ class GroupState(Tagged, tag="steps"):
     checkpoints: Checkpoints | None = None
 
 
+class ListingState(Untagged):
+    """What Jobs have read so far of a loop's source in object storage."""
+
+    program: ProgramState | None = None
+    pages: list[ValueRef] = []  # One for each Job: rows of path, size and time, or a gzipped file in base64.
+    count: int = 0
+    after: str = ""  # The last line of the newest page.
+    is_complete: bool = False
+
+
 class ItemList(Untagged):
     """The list of a forEach. It is frozen (stored, in pages unless it is tiny) before the first item starts."""
 
@@ -238,10 +249,11 @@ class ItemList(Untagged):
     axes: ValueRef | None = None  # The axes of a `matrix`.
     chunks: list[ValueRef] = []  # The items of any other list.
     ends: list[int] = []  # The index after each chunk.
-    # A long list takes several decisions to freeze. The next three fields hold the progress.
+    # A long list takes several decisions to freeze. The next four fields hold the progress.
     scanned: int = 0  # How many items of the source have been copied or filtered out.
     where_results: str = ""  # A 0 or a 1 for each item, from `scanned` on, that `where` has been tested on.
     source: ValueRef | None = None  # The list that an expression gave.
+    listings: list[ListingState] = []  # The source's, and then that of the results for skipUpToDate.
     has_parallel_field: bool = False  # At least one item has a `parallel` field.
 
 

@@ -51,6 +51,26 @@ def item_output(record: Record | None, values: ValueStore) -> Any:
     return materialize(output_of(record.outcome, values))
 
 
+def artifacts_of(outcome: Outcome, values: ValueStore) -> Any:
+    """The URL of a program's artifacts. For a loop this is a list by item, and for nested steps a map by name."""
+    if outcome.loop is not None:
+        return LazyList(length_of(outcome.loop), partial(_artifacts_of_items, outcome.loop, values))
+    if outcome.group is not None:
+        ended = {name: child for name, child in outcome.group.children.items() if isinstance(child, Outcome)}
+        return LazyMap(ended, lambda name: artifacts_of(ended[name], values))
+    return outcome.artifacts
+
+
+def _artifacts_of_items(loop: LoopState, values: ValueStore, start: int, stop: int) -> list[Any]:
+    _check_length(stop - start)
+    found = {
+        index: materialize(artifacts_of(record.outcome, values))
+        for index, record in result_log.between(loop.records, start, stop, values).items()
+        if is_current(record, loop) and record.outcome.phase is Phase.SUCCEEDED
+    }
+    return [found.get(index) for index in range(start, stop)]
+
+
 def records_of(loop: LoopState, start: int, stop: int, values: ValueStore) -> dict[int, Record]:
     """The current records of these items. This also asks for the pages that hold their outputs."""
     records = {
@@ -70,6 +90,8 @@ def step_variable(name: str, outcome: Outcome, values: ValueStore) -> LazyMap:
         match field:
             case "output":
                 return output_of(outcome, values)
+            case "artifacts":
+                return artifacts_of(outcome, values)
             case "results":
                 return LazyList(length_of(loop), partial(results_of, loop, values=values, ended=True)) if loop else []
             case "startedAt" | "finishedAt":

@@ -135,6 +135,7 @@ def live_children(node: LiveState | Outcome | None) -> list[LiveState]:
         children = [*node.children.values()]
     elif isinstance(node, LoopState):
         children = [*node.live.values(), node.batch.after if node.batch else None]
+        children += [listing.program for listing in node.items.listings] if node.items else []
     else:
         children = [node.inner, node.finally_state if isinstance(node, FinallyState) else None]
     return [child for child in children if child is not None and not isinstance(child, Outcome)]

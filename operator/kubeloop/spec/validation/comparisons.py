@@ -19,6 +19,7 @@ from kubeloop.expressions.lazy import LazyMap
 from kubeloop.expressions.rewriting import checked_comparisons
 from kubeloop.expressions.syntax import SyntaxNode
 from kubeloop.formats.lists import format_for
+from kubeloop.formats.urls import name_of
 from kubeloop.spec.parameters import UNKNOWN
 
 Samples = list[Any] | None
@@ -42,6 +43,7 @@ class _CsvRow:
     """The sample for a row of a CSV file. Each column is a string, except that `parallel` is a boolean."""
 
 
+_ITEM_BY_FORMAT: dict[str | None, Samples] = {"csv": [_CsvRow()], "lines": [_TEXT]}
 _PHASE, _REASON = _OneOf(tuple(Phase)), _OneOf(tuple(Reason))
 _RESULT = {"index": 0, "phase": _PHASE, "error": _TEXT, "attempts": 0}
 BUILT_IN_SAMPLES: SamplesByName = {
@@ -66,8 +68,7 @@ def sample_of_config_map_param(source: ConfigMapSource) -> Any:
 
 
 def _item_in(source: ConfigMapSource) -> Samples:
-    samples: dict[str | None, Samples] = {"csv": [_CsvRow()], "lines": [_TEXT]}
-    return samples.get(source.format or format_for(source.key))
+    return _ITEM_BY_FORMAT.get(source.format or format_for(source.key))
 
 
 def samples_of_steps(steps: Mapping[str, Step]) -> Samples:
@@ -96,6 +97,10 @@ def samples_of_item(source: ForEach, known: SamplesByName) -> Samples:
         return [0]
     if source.config_map:
         return _item_in(source.config_map)
+    if source.file:
+        return _ITEM_BY_FORMAT.get(source.file.format or format_for(name_of(source.file.url)))
+    if source.objects is not None:
+        return [dict.fromkeys(("url", "path", "name", "modified"), _TEXT) | {"size": 0}]
     if isinstance(source.matrix, dict):
         axes = {name: _elements([_sample_of_value(axis, known)]) or [UNKNOWN] for name, axis in source.matrix.items()}
         return [{name: sample} for name, samples in axes.items() for sample in samples]

@@ -171,4 +171,6 @@ class ValidationContext:
             return f"step {name} has no {inner}; it has {', '.join(fields)}"
         if inner == "output" and step.run and not step.run.has_output and not step.wait:
             self.warn(f"step {name} keeps no output, so this reads null: set its run.output or run.outputs")
+        if inner == "artifacts" and step.run and not step.run.artifacts:
+            return f"step {name} keeps no artifacts: set its run.artifacts"
         return None

@@ -19,6 +19,7 @@ from kubeloop.spec.validation.loops import check_config_map, check_object_name
 from kubeloop.spec.validation.run import QUANTITY, check_env, check_pod, check_resources
 from kubeloop.spec.validation.schema import parse
 from kubeloop.spec.validation.steps import check_retry, check_steps
+from kubeloop.spec.validation.storage import check_storage
 
 D = TypeVar("D", bound=Definition)
 
@@ -60,6 +61,7 @@ def check_workflow(raw: Any, evaluator: Evaluator) -> Checked[WorkflowSpec]:
     ctx.at("timeout").check_duration(spec.timeout)
     if spec.workspace is not None:
         _check_workspace(spec.workspace, ctx.at("workspace"))
+    check_storage(spec, ctx)
     if spec.ttl is not None:
         _check_ttl(spec.ttl, ctx.at("ttl"), is_one_value=isinstance(raw["ttl"], str))
     return _check_definition(spec, check_lock(spec.lock, ctx))

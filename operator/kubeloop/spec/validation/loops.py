@@ -13,6 +13,7 @@ from kubeloop.limits import MAX_ITEMS, MAX_RANGE
 from kubeloop.spec.validation import comparisons
 from kubeloop.spec.validation.context import ValidationContext
 from kubeloop.spec.validation.packs import check_packing
+from kubeloop.spec.validation.storage import check_storage_source
 
 PERCENTAGE = re.compile(r"(100|[0-9]{1,2}(\.[0-9]{1,6})?)%")
 OBJECT_NAME = re.compile(r"(?=.{1,253}\Z)[a-z0-9]([-a-z0-9.]*[a-z0-9])?")
@@ -73,8 +74,9 @@ def check_loop(step: Step, written: dict[str, Any], ctx: ValidationContext) -> V
 def _check_source(source: ForEach, ctx: ValidationContext) -> comparisons.Samples:
     """Returns samples of the source's items."""
     before = len(ctx.problems)
-    if sum(given is not None for given in (source.items, source.range, source.matrix, source.config_map)) != 1:
-        ctx.refuse("give exactly one of items, range, matrix and configMap")
+    if len(source.raw().keys() & {"items", "range", "matrix", "configMap", "file", "objects"}) != 1:
+        ctx.refuse("give exactly one of items, range, matrix, configMap, file and objects")
+    check_storage_source(source, ctx)
     ctx.at("items").check_value_of_type(source.items, "a list")
     if source.range:
         for bound, value in source.range.raw().items():

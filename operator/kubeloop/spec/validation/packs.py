@@ -38,17 +38,20 @@ def check_packing(step: Step, ctx: ValidationContext) -> None:
         if not _may_vary(path, step.run):
             ctx.at("run", *path).refuse(
                 "differs from item to item, and with itemsPerJob they share a container: only command, args, files, "
-                "outputs and the values of env (named with letters, digits and _) may"
+                "outputs, transfers and the values of env (named with letters, digits and _) may"
             )
 
 
 def _check_worker(step: Step, run: Run, ctx: ValidationContext) -> None:
     for field in run.raw().keys() & {"output", "outputs"}:
         ctx.at("run", field).refuse("cannot be used with `worker`: an item's output is the `output` of its reply")
+    for field in sorted(run.raw().keys() & {"upload", "artifacts"}):
+        ctx.at("run", field).refuse("cannot be used with `worker`, which serves many items: use itemsPerJob instead")
     for field in ("stdin", "tty"):
         if run.raw().get(field):
             ctx.at("run", field).refuse("cannot be used with `worker`, whose stdin carries the items")
-    shared = {"run": {**run.container(), "pod": run.pod, "files": run.files}, "timeout": step.timeout}
+    own = {"pod": run.pod, "files": run.files, "download": run.download}
+    shared = {"run": run.container() | own, "timeout": step.timeout}
     for path in _varying(shared, "attempt"):
         ctx.at(*path).refuse("differs from item to item, and one worker serves many: read the item from stdin instead")
 

@@ -11,6 +11,7 @@ from kubeloop.spec.validation.context import ValidationContext
 from kubeloop.spec.validation.locks import check_lock
 from kubeloop.spec.validation.loops import check_loop, check_object_name
 from kubeloop.spec.validation.run import check_run
+from kubeloop.spec.validation.storage import check_transfers
 from kubeloop.spec.validation.waits import check_wait
 
 _NAME = re.compile(r"(?!.*__)[-A-Za-z0-9_]+")
@@ -88,6 +89,7 @@ def _check_step(step: Step, ctx: ValidationContext) -> None:
     check_retry(step.retry, body.at("retry"))
     if step.run:
         check_run(step.run, body.at("run"))
+        check_transfers(step.run, body.at("run"))
     if step.call:
         check_object_name(step.call.template, body.at("call", "template"))
         body.at("call").check_value(step.call.raw())

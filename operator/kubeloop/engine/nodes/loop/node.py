@@ -15,7 +15,7 @@ from kubeloop.engine import resume, snapshots
 from kubeloop.engine.errors import StepError
 from kubeloop.engine.nodes.call import wait_for_object
 from kubeloop.engine.nodes.group import SIBLING_FAILED
-from kubeloop.engine.nodes.loop import pack_size, start
+from kubeloop.engine.nodes.loop import listing, pack_size, start
 from kubeloop.engine.nodes.loop.executor import ItemExecutor
 from kubeloop.engine.nodes.loop.item_scope import item_scope
 from kubeloop.engine.scope import Node, Scope
@@ -58,6 +58,10 @@ class LoopNode:
         try:
             state = state or start.begin(self.step, scope)
             if state.items is not None and not state.items.frozen:
+                if self.step.for_each is not None and self.step.for_each.uses_storage:
+                    listed = listing.advance(state.items, self.step, scope)
+                    if listed is None or listed.phase is not Phase.SUCCEEDED:
+                        return listed or state
                 if scope.stop:
                     return scope.cancelled()
                 if not start.prepare(state, self.step, scope):

@@ -55,7 +55,7 @@ class PackEvaluation(ABC):
     def _has_progressed(self, job: PackJob) -> bool: ...
 
     @abstractmethod
-    def _job_outcome(self, observation: Observation, scope: Scope) -> Outcome:
+    def _job_outcome(self, observation: Observation, name: str, scope: Scope) -> Outcome:
         """The outcome of a Job that has ended by itself."""
 
     @abstractmethod

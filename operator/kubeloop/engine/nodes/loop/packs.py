@@ -18,7 +18,7 @@ from kubeloop.engine.facts import Observation, PackReport, Stage
 from kubeloop.engine.launches import build_launch
 from kubeloop.engine.nodes.loop.pack_executor import PackEvaluation
 from kubeloop.engine.nodes.retry import delay_after, limit_of
-from kubeloop.engine.nodes.run import outcome_of
+from kubeloop.engine.nodes.run import outcome_of, with_artifacts
 from kubeloop.engine.nodes.timeout import timeout_message
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state.index_set import bounds_of, members_of, size_of
@@ -53,7 +53,15 @@ class ProcessPack(PackEvaluation):
         # A Job cannot change its container, so if an expression reads `attempt`, each attempt needs a new Job.
         layers = [[definition.image, definition.pod] for definition, _ in scope.defaults]
         paths = [output.path for output in (self.run.outputs or {}).values()]
-        fields = [self.container, self.run.files, self.run.pod, paths, self.step.timeout]
+        fields = [
+            self.container,
+            self.run.files,
+            self.run.pod,
+            paths,
+            self.step.timeout,
+            self.run.download,
+            self.run.upload,
+        ]
         reads_attempt = reads([fields, layers], "attempt")
         for index in members_of(self.state.todo):
             try:
@@ -140,13 +148,16 @@ class ProcessPack(PackEvaluation):
             observation = replace_dataclass(
                 observation, message=timeout_message(seconds_in(in_attempt, self.step.timeout)), exit_code=None
             )
-        outcome = outcome_of(self.run, observation, in_attempt)
+        assert job.program is not None
+        outcome = with_artifacts(
+            outcome_of(self.run, observation, in_attempt), self.run, job.program.job, attempt, scope
+        )
         if outcome.reason == Reason.OUTPUT_LOST:
             job.lost_results = True
         else:
             self._retry_or_record(todo, index, attempt, outcome, scope)
 
-    def _job_outcome(self, observation: Observation, scope: Scope) -> Outcome:
+    def _job_outcome(self, observation: Observation, name: str, scope: Scope) -> Outcome:
         """The outcome of the Job itself. It succeeds if it reported properly, even if some of its items failed."""
         job = self.state.job
         assert job is not None
@@ -179,6 +190,7 @@ def _added_bytes(launch: Launch, before: Launch) -> int:
     size = 200 + len(launch.variables.get("LOOP_ITEM", ""))
     size += sum(len(content) for name, content in launch.files.items() if before.files.get(name) != content)
     size += 2 * sum(map(len, launch.output_paths)) if launch.output_paths != before.output_paths else 0
+    size += 3 * len(str(launch.transfers)) if launch.transfers else 0
     for field in ("command", "args", "env"):
         pairs = zip_longest(launch.container.get(field, ()), before.container.get(field, ()))
         size += sum(len(str(ours)) + 30 for ours, theirs in pairs if ours != theirs)

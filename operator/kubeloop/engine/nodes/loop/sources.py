@@ -8,6 +8,7 @@ from kubeloop.api.steps import ForEach
 from kubeloop.engine import snapshots
 from kubeloop.engine.context import WORK_PER_DECISION
 from kubeloop.engine.errors import StepError
+from kubeloop.engine.nodes.loop import listing
 from kubeloop.engine.scope import Scope
 from kubeloop.engine.state import item_list
 from kubeloop.engine.state.model import ItemList
@@ -21,6 +22,7 @@ from kubeloop.spec.loop_sources import source_from, source_of
 from kubeloop.spec.validation.loops import NO_PARALLEL_FIELD, has_parallel_field, too_many_items
 
 ITEMS_PER_SLICE = 20_000  # The most items that one decision copies.
+_TESTS_AT_ONCE = 500
 
 
 def freeze(items: ItemList, for_each: ForEach, parallel_items: bool, scope: Scope) -> None:
@@ -28,7 +30,9 @@ def freeze(items: ItemList, for_each: ForEach, parallel_items: bool, scope: Scop
     ctx = scope.ctx
     if not ctx.consume_budget():
         return
-    if items.source is None:
+    if for_each.uses_storage:
+        source = listing.source_of(items, for_each, scope)
+    elif items.source is None:
         source = source_of(for_each, variables_in(scope), partial(snapshots.read_config_map, ctx, read=read_list))
     else:
         source = source_from(ctx.values.load(items.source))
@@ -42,7 +46,7 @@ def freeze(items: ItemList, for_each: ForEach, parallel_items: bool, scope: Scop
         candidates = [
             source.at(index) for index in range(items.scanned, min(items.scanned + ITEMS_PER_SLICE, source.count))
         ]
-        if (kept := _filtered(candidates, items, for_each.where, scope)) is not None:
+        if (kept := _filtered(candidates, items, for_each, scope)) is not None:
             if parallel_items:
                 items.has_parallel_field |= _check_parallel_fields(kept, items.count)
             if None in kept and (cause := why_null(for_each.items, variables_in(scope))):
@@ -64,19 +68,25 @@ def freeze(items: ItemList, for_each: ForEach, parallel_items: bool, scope: Scop
             return
     if parallel_items and items.count and not items.has_parallel_field:
         ctx.warn(scope.located(NO_PARALLEL_FIELD))
-    items.frozen, items.source = True, None
+    items.frozen, items.source, items.listings = True, None, []
 
 
-def _filtered(candidates: list[Any], items: ItemList, where: str | None, scope: Scope) -> list[Any] | None:
-    """The candidates that pass `where`, or None if the decision runs out of time first.
+def _filtered(candidates: list[Any], items: ItemList, for_each: ForEach, scope: Scope) -> list[Any] | None:
+    """The candidates that pass `where` and skipUpToDate, or None if the decision runs out of time first.
 
     The results so far are kept in the state. A slice is stored only when it is complete, so that the chunks of the list
     are the same however fast the machine is.
     """
-    if where is None:
+    where, needs_work = for_each.where, listing.needs_work(items, for_each, scope)
+    if where is None and needs_work is None:
         return candidates
     while (done := len(items.where_results)) < len(candidates):
-        matches = expression(where).test_some(candidates[done:], variables_in(scope), items.scanned + done)
+        if where is None:
+            matches = [True] * min(len(candidates) - done, _TESTS_AT_ONCE)
+        else:
+            matches = expression(where).test_some(candidates[done:], variables_in(scope), items.scanned + done)
+        if needs_work is not None:
+            matches = [match and needs_work(candidates[done + at]) for at, match in enumerate(matches)]
         items.where_results += "".join("01"[match] for match in matches)
         if len(items.where_results) < len(candidates) and scope.ctx.facts.is_overdue():
             return None

@@ -164,7 +164,7 @@ class WorkerPack(PackEvaluation):
         attempt = self.state.attempts.get(reply.item, 1)
         self._retry_or_record(todo, reply.item, attempt, scope.previous.count_successes(outcome), scope)
 
-    def _job_outcome(self, observation: Observation, scope: Scope) -> Outcome:
+    def _job_outcome(self, observation: Observation, name: str, scope: Scope) -> Outcome:
         job = self.state.job
         assert job is not None and job.worker is not None
         if observation.replies and observation.replies.read_nothing:
