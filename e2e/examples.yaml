@@ -1,6 +1,7 @@
 # What each file in examples/ must give, here on a cluster and in tests/test_examples.py with --local.
 #   name     the Workflow's, where it is not the file's
 #   scheduled  it is a CronWorkflow, so `kubeloop run` starts it now
+#   bucket   the objects in the bucket `notes`, which with --local is a folder
 #   answer   the command that answers its wait, without the Workflow's name
 #   outputs  the outputs that must be exactly so; mentions: text that an output must contain
 #   items    the outputs of a loop's items
@@ -58,3 +59,7 @@ nightly:
   mentions: {report: exported south up to 20}
 worker:
   outputs: {last: 1000000}
+incremental:
+  scheduled: true
+  bucket: {inbox/a.txt: one two, inbox/old/b.txt: three, inbox/c.png: no note}
+  outputs: {report: [a.txt has 2 words, old/b.txt has 1 words]}

@@ -5,6 +5,7 @@ import yaml
 
 from e2e.harness.programs import ROOT
 from e2e.harness.run import Run
+from e2e.harness.s3 import S3Server
 from e2e.harness.storage import offer_volume
 
 EXPECTED = yaml.safe_load((ROOT / "e2e/examples.yaml").read_text())
@@ -16,6 +17,8 @@ def test_example(ns, example):
     file = ROOT / f"examples/{example}.yaml"
     if "workspace:" in file.read_text():
         offer_volume(ns)
+    if "bucket" in expected:
+        S3Server(ns.name, ns.log.folder).fill("notes", expected["bucket"])
     ns.kubectl("apply", "-f", file)
     if expected.get("scheduled"):
         ns.kubeloop("run", f"cronloop/{example}", "--name", example, "--detach")

@@ -6,6 +6,7 @@ import pytest
 
 from e2e.harness.cluster import cluster, remove_node
 from e2e.harness.evidence import now
+from e2e.harness.s3 import ENV_FROM, S3Server, load_storage_image
 from e2e.harness.specs import IMAGE, config_map, loop, step
 from e2e.harness.storage import make_claim
 
@@ -37,6 +38,29 @@ def test_a_read_only_workspace_is_not_kept_to_one_node(ns, log):
     ns.await_started("a", "b")
     log.release_all()
     run.ends("Succeeded")
+
+
+def test_artifacts_pass_between_nodes_through_an_outage_of_the_store(ns, log):
+    def on(node):
+        return {"nodeSelector": {"kubernetes.io/hostname": node}}
+
+    s3 = S3Server(ns.name, log.folder, **on("node"))
+    s3.rclone("mkdir", ":s3:runs")
+    load_storage_image(log.folder, 2)
+    log.hold("t0", "t2")
+    kept = {"artifacts": ["n"], "pod": on("node2")}
+    each = loop("t", 3, 'echo "$LOOP_INDEX" >n', run=kept, parallel=True, itemsPerJob=2)
+    gather = {"download": {"all/": "<% steps.t.artifacts %>"}, "pod": on("node")}
+    run = ns.submit(
+        each, step("all", "cat all/*/n", output="lines", run=gather), storage={"url": "s3://runs", "envFrom": ENV_FROM}
+    )
+    ns.await_started("t0", "t2")
+    with s3.outage():
+        log.release_all()
+        status = run.await_message("trying again: cannot upload n to s3://runs/")
+        assert status["steps"]["t"]["items"].get("succeeded", 0) == 0
+    run.ends("Succeeded")
+    assert (run.results("all")["output"], sorted(log.started())) == (["0", "1", "2"], ["all", "t0", "t1", "t2"])
 
 
 def test_a_pod_that_a_reboot_leaves_pending_for_ever_is_replaced(ns, log):

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from tests.runner.storage_table import write_files
+
 ROOT = Path(__file__).parents[1]
 KUBELOOP = Path(sys.executable).with_name("kubeloop")
 EXPECTED = yaml.safe_load((ROOT / "e2e/examples.yaml").read_text())
@@ -52,11 +54,15 @@ def test_every_example_has_expectations():
     assert sorted(file.stem for file in (ROOT / "examples").glob("*.yaml")) == sorted(EXPECTED)
 
 
-@pytest.mark.parametrize("example", EXPECTED)
-def test_example(start, example):
+@pytest.mark.parametrize(
+    "example", [pytest.param(name, marks=[pytest.mark.system] * ("bucket" in each)) for name, each in EXPECTED.items()]
+)
+def test_example(start, example, tmp_path):
     expected = EXPECTED[example]
     name = expected.get("name", example)
-    run = start("run", ROOT / f"examples/{example}.yaml", *(["--name", name] if expected.get("scheduled") else []))
+    options = ["--name", name] * ("scheduled" in expected) + ["-p", "bucket=notes"] * ("bucket" in expected)
+    write_files(tmp_path / "notes", expected.get("bucket", {}))
+    run = start("run", ROOT / f"examples/{example}.yaml", *options)
     if "answer" in expected:
         assert any(re.search("kubeloop (approve|answer)", line) for line in run.stdout), "run gave no way to answer"
         verb, *options = expected["answer"]

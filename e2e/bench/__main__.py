@@ -5,7 +5,7 @@ import asyncio
 import compileall
 import inspect
 
-from e2e.bench import handover, machine, released, returns, scale, unattended, workers
+from e2e.bench import handover, machine, released, returns, scale, storage, unattended, workers
 from e2e.harness.programs import ROOT
 
 CASES = {
@@ -17,6 +17,9 @@ CASES = {
     "workers": workers.workers,
     "warm": workers.warm,
     "uneven": workers.uneven,
+    "large-file": storage.large_file,
+    "small-objects": storage.small_objects,
+    "listing": storage.listing,
     "returns": returns.returns,
     "million": scale.million,
     "idle": scale.idle,

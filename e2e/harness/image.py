@@ -19,14 +19,18 @@ def image_tag():
     sources = [file for file in (ROOT / "operator/kubeloop").rglob("*") if file.is_file() and file.suffix != ".pyc"]
     files = [ROOT / "Dockerfile", ROOT / "pyproject.toml", ROOT / "constraints.txt", *sorted(sources)]
     tag = "e2e-" + hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+    once_per_cluster(tag, lambda: execute(ROOT / "e2e/cluster/cluster", "dockerfile", f"{REPOSITORY}:{tag}", ROOT))
+    return tag
+
+
+def once_per_cluster(image, load):
     # The list of loaded images is beside the kubeconfig, so that it is deleted with the cluster.
     with Path(os.environ["KUBECONFIG"]).with_name("loaded-images").open("a+") as loaded:
         fcntl.flock(loaded, fcntl.LOCK_EX)
         loaded.seek(0)
-        if tag not in loaded.read().split():
-            execute(ROOT / "e2e/cluster/cluster", "dockerfile", f"{REPOSITORY}:{tag}", ROOT)
-            print(tag, file=loaded)
-    return tag
+        if image not in loaded.read().split():
+            load()
+            print(image, file=loaded)
 
 
 if __name__ == "__main__":

@@ -48,6 +48,7 @@ class Container:
     folder: Path
     log: bytes = b""
     code: int | None = None
+    working_folder: Path | None = None
 
     @property
     def message(self):
@@ -75,7 +76,7 @@ class Container:
         with subprocess.Popen(
             [*prefix, *(expand(word, {}) for word in words)],
             env=ours | variables | own | env,
-            cwd=self.folder,
+            cwd=self.working_folder or self.folder,
             start_new_session=True,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,

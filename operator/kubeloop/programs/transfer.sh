@@ -21,7 +21,8 @@ default RCLONE_AZUREBLOB_KEY "$AZURE_STORAGE_KEY"
 default RCLONE_CONTIMEOUT 10s
 default RCLONE_TIMEOUT 1m
 default RCLONE_LOW_LEVEL_RETRIES 3
-# The NO_CHECK settings keep rclone from creating a bucket whose name was mistyped.
+# The NO_CHECK settings keep rclone from creating a bucket whose name was mistyped. With NO_SET_MODTIME, a file in a
+# plain folder has the time of its upload, as an object has.
 for setting in S3_ENV_AUTH S3_NO_CHECK_BUCKET GCS_ENV_AUTH GCS_NO_CHECK_BUCKET GCS_BUCKET_POLICY_ONLY \
   AZUREBLOB_ENV_AUTH AZUREBLOB_NO_CHECK_CONTAINER LOCAL_NO_SET_MODTIME; do
   default "RCLONE_$setting" true
@@ -138,6 +139,7 @@ keep_if_empty() { # PATH
 # left, the last line is `more`. engine/nodes/loop/listing.py reads this.
 list() { # URL REMOTE PATTERN AFTER PATH LINES BYTES
   task="list $1" into=$data/all lines=$6
+  export RCLONE_LOCAL_NO_SET_MODTIME=false # It would round the times to seconds.
   try lsjson --recursive --files-only --no-mimetype --include "$3" "$2"
   sed -n 's/,"Name":.*,"Size":/,"Size":/; s/,"IsDir":.*/}/p' "$data/all" >"$data/short" &&
     AFTER=$4 awk '$0 > ENVIRON["AFTER"] ""' "$data/short" >"$data/all" &&
