@@ -24,8 +24,8 @@ def image_tag():
 
 
 def once_per_cluster(image, load):
-    # The list of loaded images is beside the kubeconfig, so that it is deleted with the cluster.
-    with Path(os.environ["KUBECONFIG"]).with_name("loaded-images").open("a+") as loaded:
+    # The note that an image is loaded is beside the kubeconfig, so that it is deleted with the cluster.
+    with Path(os.environ["KUBECONFIG"]).with_name(f"loaded-{image.replace('/', '-')}").open("a+") as loaded:
         fcntl.flock(loaded, fcntl.LOCK_EX)
         loaded.seek(0)
         if image not in loaded.read().split():

@@ -110,11 +110,11 @@ def test_a_long_listing_takes_several_jobs(local, monkeypatch):
 
 
 def test_only_new_work(local):
-    write_files("b/in", {"a.txt": "", "b.txt": "", "c.txt": "", "skip.txt": ""})
+    write_files("b/in", {"a.txt": "", "b.txt": "", "c\\n.txt": "", "skip.txt": ""})
     result = "b/out/<% item.path.replace('.txt', '.n') %>"
     source = {"objects": "b/in/*", "skipUpToDate": result, "where": "item.name != 'skip.txt'"}
     write_workflow(step("t", run={"download": {"a": "<% item.url %>"}, "upload": {"a": result}}, forEach=source))
-    assert (local("run", "flow.yaml").code, paths(local)) == (0, ["a.txt", "b.txt", "c.txt"])
+    assert (local("run", "flow.yaml").code, paths(local)) == (0, ["a.txt", "b.txt", "c\\n.txt"])
     os.utime("b/in/b.txt")
     write_files("b/in", {"d.txt": ""})
     assert (local("run", "flow.yaml", "--restart").code, paths(local)) == (0, ["b.txt", "d.txt"])

@@ -5,10 +5,11 @@
 
 from pathlib import Path
 
+# No name has a backslash, which SeaweedFS stores as a slash.
 AWKWARD = [
     "a b %20#?.jpg",
     "deep/er/*[x]{y}.jpg",
-    'it\'s "$(HOME)" `id` \\n.jpg',
+    'it\'s "$(HOME)" `id`.jpg',
     "x..y/..-r c:d=e.jpg",
     "日本語 é.jpg",
 ]
@@ -76,8 +77,8 @@ def bad_runs(root):
     """By name, a `run` that fails, and the end of its error."""
     return {
         "missing": (
-            {"download": {"in": f"{root}/raw/nope"}, "script": "true"},
-            f"cannot download {root}/raw/nope: there is no such object, or no such bucket. "
+            {"download": {"in": f"{root}/raw/no\\cpe"}, "script": "true"},
+            f"cannot download {root}/raw/no\\cpe: there is no such object, or no such bucket. "
             "The URL of a folder ends in /",
         ),
         "unwritten": (

@@ -49,7 +49,7 @@ read_detail() {
 # Fails if another try would end in the same way. rclone has one exit code for most errors, so its text has to decide.
 fail_if_permanent() { # EXIT_CODE
   case "$1 $detail" in
-  *'no space left'* | *'disk quota exceeded'*) fail "the disk is full: $detail" ;;
+  *'no space left'* | *'remaining disk space'* | *'disk quota exceeded'*) fail "the disk is full: $detail" ;;
   *StatusCode:\ 40[13]* | *Error\ 40[13]* | *RESPONSE\ 40[13]* | *failed:\ 40[13]*)
     fail "access is denied, so check the credentials and their rights: $detail" ;;
   *'no EC2 IMDS role'* | *'could not find default credentials'*) fail "there are no credentials: set storage.envFrom" ;;
