@@ -9,8 +9,8 @@ OLDEST_KUBERNETES := 1.31
 PYTHON_313 := .venv/python-3.13
 DOCS_VENV := .venv/docs
 ACTIONLINT := .venv/actionlint
-STORAGE_TOOLS := .venv/storage
-export PATH := $(PATH):$(CURDIR)/$(STORAGE_TOOLS)/bin
+SEAWEEDFS := .venv/seaweedfs
+export PATH := $(PATH):$(CURDIR)/$(SEAWEEDFS)/bin
 FIRST_SEED ?= 0
 SEED_COUNT ?= 5000
 VERSION := $(shell sed -n 's/^version = "\(.*\)"$$/\1/p' pyproject.toml)
@@ -29,7 +29,7 @@ TEST_TARGETS := test test-slow test-system test-runner test-browser
 # Those of the given targets that are on make's command line.
 asked = $(filter $(1),$(MAKECMDGOALS))
 
-.PHONY: venv pre-commit debian-packages storage-tools demo demo-cluster generate lint lint-workflows
+.PHONY: venv pre-commit debian-packages s3-server demo demo-cluster generate lint lint-workflows
 .PHONY: $(TEST_TARGETS) coverage run-suites test-python-3.13 simulate
 .PHONY: e2e e2e-outages e2e-oldest e2e-main bench cluster-up cluster-down
 .PHONY: docs image dist check-release publish-image publish-dist
@@ -50,12 +50,11 @@ pre-commit: $(VENV)
 debian-packages:
 	apt-get update -qq
 	DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
-	  bash busybox-static ca-certificates chromium dash git openssl procps python3 python3-venv >/dev/null
+	  bash busybox-static ca-certificates chromium dash git openssl procps python3 python3-venv rclone >/dev/null
 
-# rclone, and SeaweedFS as the S3 server of the e2e tests. With none on the PATH, it takes conda-forge's.
-storage-tools:
-	hash rclone weed 2>/dev/null || \
-	  micromamba create --quiet --yes --prefix $(STORAGE_TOOLS) --channel conda-forge rclone=1.73 seaweedfs=4.18
+# SeaweedFS, for the e2e tests. With none on the PATH, it takes conda-forge's.
+s3-server:
+	hash weed 2>/dev/null || micromamba create --quiet --yes --prefix $(SEAWEEDFS) --channel conda-forge seaweedfs=4.18
 
 demo: $(VENV)
 	@state=$$(mktemp -d) && trap 'rm -rf "$$state"' EXIT && \
@@ -99,7 +98,7 @@ $(TEST_TARGETS): run-suites
 SUITES = $(patsubst test-%,%,$(patsubst test,test-quick,$(call asked,$(TEST_TARGETS))))
 WITH_COVERAGE := --cov --cov-branch --cov-report=term:skip-covered --cov-fail-under=85
 
-run-suites: $(VENV) $(if $(call asked,test),lint) $(if $(call asked,test-system test-runner coverage),storage-tools)
+run-suites: $(VENV) $(if $(call asked,test),lint)
 	$(BIN)/pytest tests -n $(TEST_WORKERS) $(if $(call asked,coverage),$(WITH_COVERAGE),$(SUITES:%=--suite=%))
 
 # Runs every suite, since the thresholds are for all of them together.
@@ -108,7 +107,7 @@ coverage: run-suites
 	$(BIN)/coverage report --include='*/kubeloop/formats/*,*/kubeloop/expressions/*,*/kubeloop/spec/*' --format=total --precision=1 --fail-under=95
 
 # The image's Python. The tests of the browser and of the shell runner would show nothing new under it.
-test-python-3.13: $(VENV) storage-tools
+test-python-3.13: $(VENV)
 	[ -x $(PYTHON_313)/bin/python ] || micromamba create --quiet --yes --prefix $(PYTHON_313) --channel conda-forge python=3.13 pip
 	$(PYTHON_313)/bin/pip install --quiet -c constraints.txt -e '.[dev]'
 	$(PYTHON_313)/bin/pytest tests -n $(TEST_WORKERS) --ignore tests/ui/test_page.py --ignore tests/runner -p no:cacheprovider
@@ -119,7 +118,7 @@ simulate: $(VENV)
 e2e: e2e-outages e2e-oldest e2e-main
 
 # These tests mostly wait, so the image's layers are built beside them, and with -j2 the suites run beside them too.
-e2e-outages: $(VENV) storage-tools
+e2e-outages: $(VENV) s3-server
 	$(NEW_CLUSTER) && \
 	{ nice $(BIN)/python -m e2e.harness.image & } && \
 	{ $(BIN)/pytest e2e -m last --durations 5; code=$$?; wait $$! && exit $$code; }
@@ -130,13 +129,13 @@ e2e-oldest: $(VENV) $(call asked,$(TEST_TARGETS) coverage test-python-3.13 docs 
 	kubectl version | grep 'Server Version: v$(OLDEST_KUBERNETES)\.' && \
 	$(BIN)/pytest e2e -m oldest
 
-e2e-main: $(VENV) storage-tools $(if $(call asked,e2e),e2e-oldest)
+e2e-main: $(VENV) s3-server $(if $(call asked,e2e),e2e-oldest)
 	$(NEW_CLUSTER) && \
 	$(BIN)/python -m e2e.harness.image && \
 	$(BIN)/pytest e2e -m 'not last' -n $(E2E_WORKERS) --maxschedchunk 1 --durations 10
 
 # CASES picks some, as in `make bench CASES="window packs"`.
-bench: $(VENV) storage-tools
+bench: $(VENV) s3-server
 	export CLUSTER_AUDIT=Metadata && $(NEW_CLUSTER) && \
 	$(BIN)/python -m e2e.bench $(CASES)
 

@@ -41,6 +41,7 @@ nav:
       - loops.md
       - packs.md
       - workers.md
+      - storage.md
       - lists.md
       - expressions.md
       - workflowtemplate.md
@@ -49,6 +50,7 @@ nav:
       - locks.md
       - expiry.md
       - local.md
+      - python.md
       - dashboard.md
   - Operating:
       - install.md

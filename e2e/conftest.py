@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-pytest.register_assert_rewrite("e2e.harness", "tests.runner.storage_table")
+pytest.register_assert_rewrite("e2e.harness", "tests.runner.storage_table", "tests.sdk.scenario")
 
 from e2e.harness.api import Api  # noqa: E402
 from e2e.harness.namespace import Namespace  # noqa: E402

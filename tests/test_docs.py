@@ -110,7 +110,7 @@ def test_every_limit_is_stated(name):
 def test_the_editors_schema_takes_the_examples_and_refuses_a_typo():
     schema = jsonschema.Draft7Validator(json.loads((ROOT / "schemas/kubeloop.json").read_text()))
     documents = [
-        found.body for file in ROOT.glob("examples/*") for found in read_manifests(file.read_bytes(), file.name)
+        found.body for file in ROOT.glob("examples/*.yaml") for found in read_manifests(file.read_bytes(), file.name)
     ]
     assert [error.message for document in documents for error in schema.iter_errors(document)] == []
     workflow = next(document for document in documents if document["kind"] == "Workflow")

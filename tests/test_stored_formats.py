@@ -24,7 +24,9 @@ from kubeloop.schedule.state import CronState, Stretch, decode_cron_state
 from kubeloop.schedule.successes import has_succeeded
 from tests.engine.driver import Driver
 from tests.engine.specs import job
-from tests.fixtures import flow
+from tests.engine.nodes.loop.test_workers import ended
+from tests.engine.test_storage import listed
+from tests.fixtures import flow, in_flight
 from tests.simulation.world import World
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -109,6 +111,17 @@ def test_a_finished_workflow_of_format_1_is_not_rewritten():
     run.state.uid = run.state.run.uid = ""
     before = copy_of(run.state)
     assert run.settle().state == before
+
+
+@pytest.mark.parametrize("number", range(2, FORMAT + 1))
+def test_a_stored_worker_listing_and_artifacts_go_on(number):
+    driver, jobs = in_flight.load(FIXTURES / f"format-{number}" / "in-flight.json")
+    driver.jobs = {jobs["squares[0-3]"]: ended(0, 1, 2, 3), jobs["objects"]: listed("b")}
+    driver.crash().finish()
+    assert (driver.phase, driver.ran) == ("Succeeded", ["objects[0]", "objects[1]"])
+    assert driver.read("squares") == [0, 1, 2, 3]
+    assert [result["item"]["path"] for result in driver.read("objects", "results")] == ["a", "b"]
+    assert driver.launch("objects[0]").transfers.downloads[0].url.startswith("s3://runs/default/flow/")
 
 
 def test_a_stored_workflow_resumes(fixture):

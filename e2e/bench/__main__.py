@@ -5,7 +5,7 @@ import asyncio
 import compileall
 import inspect
 
-from e2e.bench import handover, machine, released, returns, scale, storage, unattended, workers
+from e2e.bench import handover, machine, python_map, released, returns, scale, storage, unattended, workers
 from e2e.harness.programs import ROOT
 
 CASES = {
@@ -17,6 +17,9 @@ CASES = {
     "workers": workers.workers,
     "warm": workers.warm,
     "uneven": workers.uneven,
+    "map": python_map.on_a_cluster,
+    "map-million": python_map.million,
+    "map-local": python_map.locally,
     "large-file": storage.large_file,
     "small-objects": storage.small_objects,
     "listing": storage.listing,

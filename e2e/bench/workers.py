@@ -30,7 +30,7 @@ for line in sys.stdin:
 """
 
 
-def _loop(items, limit, start_up=0, seconds="0", **fields):
+def worker_loop(items, limit, start_up=0, seconds="0", **fields):
     source = {"items": items} if isinstance(items, list) else {"range": {"stop": items}}
     run = {"image": f"{REPOSITORY}:{image_tag()}", "command": ["python", "-c", WORKER, str(start_up), seconds]}
     loop = {"name": "t", "forEach": source, "parallel": True, "maxConcurrent": limit}
@@ -61,7 +61,7 @@ def _ray_rate(python):
 
 
 async def _million():
-    largest, is_killed, loop = 0, False, _loop(10**6, 4)
+    largest, is_killed, loop = 0, False, worker_loop(10**6, 4)
     async with open_bench("--lease-seconds", "5") as bench:
 
         async def on_version(found):
@@ -94,7 +94,7 @@ async def warm(runs):
         options = {"input": lines, "text": True, "check": True, "env": {"KUBELOOP_REPLIES": "/dev/null"}}
         await asyncio.gather(*(asyncio.to_thread(subprocess.run, command, **options) for _ in range(2)))
         times["two bare processes"].append(time.monotonic() - began)
-        times["kubeloop"].append(await _seconds(_loop(5000, 2, 5, "0.02")))
+        times["kubeloop"].append(await _seconds(worker_loop(5000, 2, 5, "0.02")))
     compare(times)
 
 
@@ -104,5 +104,5 @@ async def uneven(runs):
     for run in range(runs):
         items = Random(run).sample([2] * 40 + [0.01] * 1960, 2000)
         for size in (25, 50, 100, 250, 500, "auto"):
-            times[f"itemsPerJob: {size}"].append(await _seconds(_loop(items, 4, 0, "item", itemsPerJob=size)))
+            times[f"itemsPerJob: {size}"].append(await _seconds(worker_loop(items, 4, 0, "item", itemsPerJob=size)))
     compare(dict(sorted(times.items(), key=lambda entry: ("auto" in entry[0], sum(entry[1])))))

@@ -9,7 +9,10 @@ REQUIRED: Any = ...
 
 
 class Model(BaseModel):
-    model_config = ConfigDict(alias_generator=to_camel, extra="forbid", strict=True, frozen=True, defer_build=True)
+    # Python code names a field in snake_case. A manifest may not, so spec/validation/schema.py turns that off.
+    model_config = ConfigDict(
+        alias_generator=to_camel, validate_by_name=True, extra="forbid", strict=True, frozen=True, defer_build=True
+    )
 
     @model_validator(mode="before")
     @classmethod

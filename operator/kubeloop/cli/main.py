@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 # The engine evaluates nodes recursively. The limits allow 10 nested templates of 20 nested steps each, which takes
 # thousands of frames.
-_RECURSION_LIMIT = 20_000
+RECURSION_LIMIT = 20_000
 
 app = typer.Typer(
     help="Run a loop on Kubernetes, or on this machine: parallel batches that checkpoint and resume.",
@@ -73,7 +73,8 @@ def command(*examples: str, name: str | None = None) -> Callable[[Callable[..., 
 def _parameters(*options: list[str] | None) -> "ParameterOptions":
     from kubeloop.cli.input.parameters import ParameterOptions
 
-    return ParameterOptions(*(option or [] for option in options))
+    values, files, file_settings = (option or [] for option in options)
+    return ParameterOptions(values, files, file_settings)
 
 
 def _show_version(asked: bool) -> None:
@@ -322,7 +323,7 @@ async def ui(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Under the C locale, stdout would accept only ASCII.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    sys.setrecursionlimit(_RECURSION_LIMIT)
+    sys.setrecursionlimit(RECURSION_LIMIT)
     app(with_command_first(sys.argv[1:]))
 
 

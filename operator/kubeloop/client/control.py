@@ -14,7 +14,7 @@ from kubeloop.client import schedules
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.client.reader import RunReader
 from kubeloop.engine.lifecycle import survives_api_server
-from kubeloop.engine.resume import invalidate_step
+from kubeloop.engine.resume import can_retry, invalidate_step
 from kubeloop.engine.state.model import Outcome
 from kubeloop.engine.times import show_time
 from kubeloop.errors import InputError
@@ -23,6 +23,10 @@ from kubeloop.reconcile.backend import Object, TransientError
 from kubeloop.spec.gitops import HELM, managing_tool
 
 _VERDICT_SECONDS = 10.0
+
+
+class Deleted(TransientError):
+    """The Workflow that was being followed has been deleted."""
 
 
 async def workflow_named(client: WorkflowClient, name: str) -> Object:
@@ -98,6 +102,29 @@ async def send_control(client: WorkflowClient, name: str, verb: str, steps: Sequ
     if verb in TOKENS:
         return await client.patch(name, {}, new_token(verb, steps))
     return await client.patch(name, {"suspend": True if verb == "suspend" else None}, {})
+
+
+async def is_being_cancelled(client: WorkflowClient, workflow: Object) -> bool:
+    run = (await reader_of(client, workflow)).state.run
+    return is_unhandled(workflow, "cancel") or bool(run and run.stop and run.finished_at is None)
+
+
+async def why_no_effect(client: WorkflowClient, workflow: Object, verb: str) -> str | None:
+    """Why the command would do nothing, as words that follow the Workflow's name. None if it may do something."""
+    if not status_is_current(workflow):
+        return None
+    finished = condition(workflow, "Finished")
+    if verb == "cancel" and finished:
+        return "has ended"
+    if verb == "resume" and not workflow["spec"].get("suspend"):
+        return "is not suspended" + ". `retry` goes on after a failure" * bool(condition(workflow, "Stalled"))
+    if verb == "retry":
+        state = (await reader_of(client, workflow)).state
+        if state.restored:
+            return "was restored without its run. `restart` starts a new one"
+        if state.run is None or not can_retry(state.run):
+            return "succeeded in full. `--step` runs a step again all the same" if finished else "has not ended"
+    return None
 
 
 def gitops_warning(workflow: Object, verb: str) -> str | None:

@@ -48,6 +48,9 @@ class WorkflowClient(Protocol):
     async def patch(self, name: str, spec: Object, annotations: dict[str, str]) -> Object:
         """Merges fields into a Workflow's spec and annotations. None removes a field of the spec."""
 
+    async def delete(self, workflow: Object) -> None:
+        """Deletes the Workflow with all that it owns, and so stops whatever of it is running."""
+
     async def read_page(self, workflow: Object, name: str) -> bytes | None: ...
 
     async def user(self) -> str:

@@ -103,6 +103,10 @@ class ClusterClient:
         patch = {"spec": spec, "metadata": {"annotations": annotations}}
         return await self._api.write("PATCH", WORKFLOWS.path(self.namespace, name), patch, MERGE_PATCH)
 
+    async def delete(self, workflow: Object) -> None:
+        metadata = workflow["metadata"]
+        await self._api.delete(WORKFLOWS.path(self.namespace, metadata["name"]), metadata["uid"])
+
     async def read_page(self, workflow: Object, name: str) -> bytes | None:
         return await read_page(self._api, identity_of(workflow), name)
 

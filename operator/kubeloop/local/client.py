@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import getpass
+import shutil
 import time
 import uuid
 from collections.abc import AsyncIterator, Sequence
@@ -111,6 +112,23 @@ class LocalClient:
             metadata["generation"] += 1
         write_json(folder.workflow, new)
         return folder.read() or new
+
+    def store_objects(self, name: str, objects: list[Object]) -> None:
+        """Keeps the templates, ConfigMaps and Secrets that the Workflow needs, for a process that has no files."""
+        with (folder := self._folder(name)).editing():
+            write_json(folder.objects, {"items": objects})
+
+    def stored_objects(self, name: str) -> list[Object] | None:
+        found = read_json(self._folder(name).objects)
+        return None if found is None else list(found["items"])
+
+    async def delete(self, workflow: Object) -> None:
+        """The Workflow's own file goes first. Any process that runs it then stops its programs, and ends."""
+        folder = self._folder(workflow["metadata"]["name"])
+        folder.workflow.unlink(missing_ok=True)
+        while is_locked(folder.run_lock):
+            await asyncio.sleep(0.05)
+        shutil.rmtree(folder.path)
 
     async def read_page(self, workflow: Object, name: str) -> bytes | None:
         return self._folder(workflow["metadata"]["name"]).read_page(name)

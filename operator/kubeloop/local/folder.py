@@ -2,6 +2,7 @@
 
 workflow.json  The metadata and spec. Any command may edit them, while it holds edit.lock.
 status.json    The status. Only the process that holds run.lock writes it.
+objects.json   For a Workflow that was submitted from Python, the other objects that came with it.
 journal        The launches of the latest run, and how they ended.
 jobs/          The logs and files of those launches.
 pages/         One file for each page.
@@ -76,6 +77,7 @@ class Folder:
         self.workflow, self.status = path / "workflow.json", path / "status.json"
         self.pages, self.answers, self.jobs = path / "pages", path / "answers", path / "jobs"
         self.journal, self.run_lock = path / "journal", path / "run.lock"
+        self.objects = path / "objects.json"
 
     def create(self) -> None:
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)  # Params and outputs may be secret.

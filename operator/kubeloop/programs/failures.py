@@ -13,6 +13,7 @@ from kubeloop.limits import MAX_OUTPUT_BYTES, MIB
 # worker's replies, the end of the Job's name and an offset take the place of the checksum.
 FRAME_LINE = re.compile(rb"kubeloop-frame ([0-9a-f]{16}|[0-9a-f]{12}-[0-9a-z]{1,18}) ([A-Za-z0-9+/=]*)\r*$")
 
+TAIL_LINES, TAIL_WIDTH = 20, 2000  # How much of a log's end is kept, in case the program fails.
 LEFTOVER_SECONDS = 2.0  # How long a program's leftover processes may go on writing after it has exited.
 OUTPUT_CUT_WARNING = (
     f"a process that it left behind could still write {LEFTOVER_SECONDS:.0f} s after its exit, and was killed, so the "

@@ -13,6 +13,8 @@ from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.failures import (
     FRAME_LINE,
     OUTPUT_CUT_WARNING,
+    TAIL_LINES,
+    TAIL_WIDTH,
     from_base64,
     output_lost,
     output_too_large,
@@ -27,7 +29,6 @@ _END = re.compile(
 )
 _DONE = re.compile(rb"done ([0-9]{1,18}) ([0-9]{1,18})")
 _FILE_HEADINGS = 1024  # The bytes that the headings may add when output files are joined into one result.
-_TAIL_LINES, _TAIL_WIDTH = 20, 2000
 
 
 def mark_of(job: str) -> str:
@@ -49,7 +50,7 @@ class PackLog:
         self._mark = f"{mark_of(job)} ".encode()
         self.index: int | None = None  # The index of the item that is running.
         self.is_closed = False  # The runner has said that no more reports follow.
-        self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
+        self._tail: deque[bytes] = deque(maxlen=TAIL_LINES)
         self._stderr: list[bytes] = []  # A failed item's last stderr lines, set aside when its stdout begins.
         # A block is an output that is too large for its report's line: lines of base64, and then a checksum.
         self._output_block: list[bytes] | None = None
@@ -70,7 +71,7 @@ class PackLog:
             if text and self._block_size < 2 * MAX_OUTPUT_BYTES:
                 self._output_block.append(text.strip())
         elif text or not marked:  # An item's last line may lack a newline, so a mark can follow its text.
-            self._tail.append((shown := text)[-_TAIL_WIDTH:])
+            self._tail.append((shown := text)[-TAIL_WIDTH:])
         return shown, self._read_runner_line(words) if marked else None
 
     def last_lines(self) -> str:

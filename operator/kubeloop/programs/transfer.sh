@@ -50,14 +50,14 @@ read_detail() {
 fail_if_permanent() { # EXIT_CODE
   case "$1 $detail" in
   *'no space left'* | *'remaining disk space'* | *'disk quota exceeded'*) fail "the disk is full: $detail" ;;
-  *StatusCode:\ 40[13]* | *Error\ 40[13]* | *RESPONSE\ 40[13]* | *failed:\ 40[13]*)
+  *[Cc]ode:\ 40[13]* | *Error\ 40[13]* | *RESPONSE\ 40[13]* | *failed:\ 40[13]*)
     fail "access is denied, so check the credentials and their rights: $detail" ;;
   *'no EC2 IMDS role'* | *'could not find default credentials'*) fail "there are no credentials: set storage.envFrom" ;;
   3\ * | *NoSuchBucket* | *ContainerNotFound*) fail "there is no such bucket or folder" ;;
   4\ * | *failed:\ 404*) fail "there is no such object, or no such bucket. The URL of a folder ends in /" ;;
   137\ *) fail "rclone was killed, perhaps for lack of memory: raise resources.limits.memory" ;;
-  *StatusCode:\ 408* | *StatusCode:\ 429* | *Error\ 429* | *failed:\ 408* | *failed:\ 429* | *RequestTimeout*) ;;
-  *StatusCode:\ [34]* | *Error\ 4* | *RESPONSE\ 4* | *failed:\ 4* | *x509:* | *'permission denied'* | *'read-only file'* | \
+  *[Cc]ode:\ 408* | *[Cc]ode:\ 429* | *Error\ 429* | *failed:\ 408* | *failed:\ 429* | *RequestTimeout*) ;;
+  *[Cc]ode:\ [34]* | *Error\ 4* | *RESPONSE\ 4* | *failed:\ 4* | *x509:* | *'permission denied'* | *'read-only file'* | \
     *'a directory'* | *'no such file'* | *'name too long'* | *'not a regular file'* | *'unknown flag'* | [27]\ * | 12[67]\ *)
     fail "$detail" ;;
   esac

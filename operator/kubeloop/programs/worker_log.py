@@ -4,9 +4,7 @@ from collections import deque
 
 from kubeloop.formats.display import last_lines
 from kubeloop.formats.replies import Piece
-from kubeloop.programs.failures import FRAME_LINE, from_base64
-
-_TAIL_LINES, _TAIL_WIDTH = 20, 2000
+from kubeloop.programs.failures import FRAME_LINE, TAIL_LINES, TAIL_WIDTH, from_base64
 
 
 class WorkerLog:
@@ -14,7 +12,7 @@ class WorkerLog:
 
     def __init__(self, job: str) -> None:
         self._mark = job[-12:].encode()
-        self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
+        self._tail: deque[bytes] = deque(maxlen=TAIL_LINES)
         self._marks: set[bytes] = set()
 
     @property
@@ -25,7 +23,7 @@ class WorkerLog:
     def read(self, line: bytes) -> Piece | None:
         frame = FRAME_LINE.search(line) if b"kubeloop-frame " in line else None
         if frame is None or frame.start():  # A frame starts in mid-line if the program left out a newline.
-            self._tail.append(line[: frame.start() if frame else None][-_TAIL_WIDTH:])
+            self._tail.append(line[: frame.start() if frame else None][-TAIL_WIDTH:])
         mark, _, place = frame[1].partition(b"-") if frame else (b"", b"", b"")
         if frame is None or mark != self._mark:
             return None

@@ -46,7 +46,7 @@ async def send_answer(
         wait = (
             {"key": selector.key}
             if selector.early
-            else {"id": await _wait_id_for(client, connection, workflow, selector)}
+            else {"id": await wait_id_for(client, connection, workflow, selector)}
         )
         verdict = await control.answer(client, workflow, wait, reject=reject, data=value, comment=comment)
     if verdict["phase"] == "Refused":
@@ -61,7 +61,7 @@ def _read_data(text: str) -> Any:
         raise InputError(f"""--data: {error}. Write JSON, such as '{{"replicas": 3}}' or '"text"'""") from None
 
 
-async def _wait_id_for(
+async def wait_id_for(
     client: WorkflowClient, connection: ConnectionOptions, workflow: Object, selector: WaitSelector
 ) -> str:
     """The id of the wait that the selector names. Raises InputError if it names none, or is ambiguous."""

@@ -37,7 +37,7 @@ async def control_workflow(connection: ConnectionOptions, name: str, verb: str, 
             raise InputError(f"a cancel of {name} is not yet taken, and would beat this {verb}: {advice}")
         if steps:
             await control.check_steps_to_retry(client, workflow, steps)
-        elif why := await _why_no_effect(client, workflow, verb):
+        elif why := await control.why_no_effect(client, workflow, verb):
             say(f"Nothing to {verb}: {name} {why}.")
             return
         if warning := control.gitops_warning(workflow, "retry-step" if steps else verb):
@@ -59,19 +59,3 @@ async def control_workflow(connection: ConnectionOptions, name: str, verb: str, 
     say(f"{name} has ended: {workflow['status']['phase']}." if ended else f"{name} {_CONFIRMATIONS[verb]}.")
 
 
-async def _why_no_effect(client: WorkflowClient, workflow: Object, verb: str) -> str | None:
-    """Why the command would do nothing, as words that follow the Workflow's name. None if it may do something."""
-    if not control.status_is_current(workflow):
-        return None
-    finished = control.condition(workflow, "Finished")
-    if verb == "cancel" and finished:
-        return "has ended"
-    if verb == "resume" and not workflow["spec"].get("suspend"):
-        return "is not suspended" + ". `retry` goes on after a failure" * bool(control.condition(workflow, "Stalled"))
-    if verb == "retry":
-        state = (await control.reader_of(client, workflow)).state
-        if state.restored:
-            return "was restored without its run. `restart` starts a new one"
-        if state.run is None or not can_retry(state.run):
-            return "succeeded in full. `--step` runs a step again all the same" if finished else "has not ended"
-    return None

@@ -75,7 +75,7 @@ def run(connection: ConnectionOptions, options: RunOptions) -> int:
     if cron and cron["spec"].get("concurrencyPolicy", "Allow") != "Allow" and (active := cron["status"].get("active")):
         warn(f"{active[0]} is still active, and concurrencyPolicy does not hold back a Workflow that you start")
     manifest = inputs.only_workflow()[0].body
-    connection = replace(connection, namespace=_namespace(inputs, connection))
+    connection = replace(connection, namespace=namespace_of(inputs, connection))
     metadata = manifest["metadata"]
     if not (options.name or metadata.get("name")):
         if options.retry:
@@ -87,7 +87,7 @@ def run(connection: ConnectionOptions, options: RunOptions) -> int:
     try:
         return asyncio.run(_run(connection, options, inputs, manifest))
     except _Detach as detached:
-        return _run_in_background(detached.client, name, _local_environment(options, inputs))
+        return run_in_background(detached.client, name, _local_environment(options, inputs))
     except (KeyboardInterrupt, asyncio.CancelledError):
         if connection.local:
             say(f"\nStopped. To go on from here: {connection.command(*options.words())}")
@@ -111,7 +111,7 @@ async def _template_named(name: str, connection: ConnectionOptions) -> TemplateT
         return TemplateToRun(name, await client.template(name))
 
 
-def _namespace(inputs: Inputs, connection: ConnectionOptions) -> str | None:
+def namespace_of(inputs: Inputs, connection: ConnectionOptions) -> str | None:
     """The one namespace that the files and -n name, or None if they name none."""
     named = {document.body["metadata"].get("namespace") for document in inputs.documents} | {connection.namespace}
     namespaces = sorted(map(str, filter(None, named)))
@@ -131,7 +131,7 @@ async def _run(connection: ConnectionOptions, options: RunOptions, inputs: Input
             warn(error)
         if connection.local:
             _record_workspace(connection, options, manifest, existing, same_structure)
-        if existing and (options.retry or options.restart) and await _is_being_cancelled(client, existing):
+        if existing and (options.retry or options.restart) and await control.is_being_cancelled(client, existing):
             existing = await _wait_for_cancel(client, name, _local_environment(options, inputs))
         if existing and options.steps:
             await control.check_steps_to_retry(client, existing, options.steps)
@@ -190,11 +190,6 @@ def _record_workspace(
     metadata["annotations"] = (metadata.get("annotations") or {}) | {LOCAL_WORKSPACE_ANNOTATION: folder}
 
 
-async def _is_being_cancelled(client: WorkflowClient, workflow: Object) -> bool:
-    run = (await control.reader_of(client, workflow)).state.run
-    return control.is_unhandled(workflow, "cancel") or bool(run and run.stop and run.finished_at is None)
-
-
 async def _wait_for_cancel(client: WorkflowClient, name: str, environment: LocalEnvironment) -> Object:
     """Waits until the cancelled run has ended, and returns the Workflow. A retry token sent sooner is ignored."""
     async with client.running(name, environment) if isinstance(client, LocalClient) else contextlib.nullcontext():
@@ -233,7 +228,7 @@ def _local_environment(options: RunOptions, inputs: Inputs) -> LocalEnvironment:
     return LocalEnvironment(inputs.objects(), workspace)
 
 
-def _run_in_background(client: LocalClient, name: str, environment: LocalEnvironment) -> int:
+def run_in_background(client: LocalClient, name: str, environment: LocalEnvironment) -> int:
     """Forks a child that runs the Workflow.
 
     The parent returns only once the child has tried to take the run's lock. Otherwise the user's next command could
@@ -253,6 +248,6 @@ def _run_in_background(client: LocalClient, name: str, environment: LocalEnviron
         async with client.running(name, environment) as holds_lock:
             os.close(writing)
             while holds_lock and (workflow := await client.get(name)) and not control.is_finished_or_stalled(workflow):
-                await client.wait_for_change(workflow, 5)
+                await client.wait_for_change(workflow, 0.5)
 
     return exit_code_of(run_to_end)

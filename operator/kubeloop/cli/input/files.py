@@ -6,7 +6,7 @@ Errors are collected, so that the user sees them all at once, each with its file
 import re
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -97,7 +97,7 @@ class Inputs:
 
 
 def read_inputs(
-    files: list[Path],
+    files: Sequence[Path | Document],
     parameters: ParameterOptions,
     *,
     local: bool = False,
@@ -105,6 +105,7 @@ def read_inputs(
     template: TemplateToRun | None = None,
     cron: dict[str, Any] | None = None,
     to_run: bool = False,
+    on_warning: Callable[[str], None] = warn,
 ) -> Inputs:
     """Reads and validates the files. Prints the warnings, and raises InvalidInput if there are errors.
 
@@ -113,7 +114,9 @@ def read_inputs(
     CronWorkflow in self-contained files.
     """
     inputs = Inputs()
-    no_break_spaces = [hint for path in _expand_folders(files) or files for hint in _read_documents(path, inputs)]
+    paths = [path for path in files if isinstance(path, Path)]
+    no_break_spaces = [hint for path in _expand_folders(paths) or paths for hint in _read_documents(path, inputs)]
+    _add_documents([document for document in files if isinstance(document, Document)], inputs)
     for document in _of_kind(inputs, "WorkflowTemplate"):
         _check(document, inputs)
     if template is not None:
@@ -132,7 +135,7 @@ def read_inputs(
         _check(document, inputs)
     _check_external_refs(inputs, local, self_contained)
     for warning in inputs.warnings:
-        warn(warning)
+        on_warning(warning)
     if inputs.errors:
         raise InvalidInput([*inputs.errors, *inputs.new_run_errors, *no_break_spaces])
     return inputs
@@ -177,15 +180,19 @@ def _read_documents(path: Path, inputs: Inputs) -> list[str]:
         inputs.warnings += (f"{file}: {note}" for note in notes)
         if not documents:
             inputs.errors.append(f"{path}: the file holds no manifest")
-        for document in documents:
-            problems = list(manifest_problems(document.body, inputs.objects()))
-            inputs.add_errors(document, problems)
-            inputs.documents += [] if problems else [document]
+        _add_documents(documents, inputs)
     text = data.decode(errors="replace") if "\xa0".encode() in data else ""
     if found := _SPACE_IN_STRUCTURE.search(text):
         line, column = position(text, found.end() - 1)
         return [f"{file}:{line}:{column}: this is {NO_BREAK_SPACE}"]
     return []
+
+
+def _add_documents(documents: list[Document], inputs: Inputs) -> None:
+    for document in documents:
+        problems = list(manifest_problems(document.body, inputs.objects()))
+        inputs.add_errors(document, problems)
+        inputs.documents += [] if problems else [document]
 
 
 def _add_workflow_for(template: TemplateToRun, inputs: Inputs, self_contained: bool) -> None:
@@ -289,7 +296,7 @@ def _check_external_refs(inputs: Inputs, local: bool, self_contained: bool) -> N
 
 def _set_params(document: Document, options: ParameterOptions, inputs: Inputs, local: bool) -> None:
     spec = document.body.get("spec")
-    if not options.words() or not isinstance(spec, dict) or not isinstance(spec.get("params") or {}, dict):
+    if not (options.words() or options.given) or not isinstance(spec, dict) or not isinstance(spec.get("params") or {}, dict):
         return
     template = inputs.template_named(str(spec.get("template")))
     set_params(spec, (template.parameters if template else None) or {}, options, inputs.errors, inputs.warnings)

@@ -22,6 +22,7 @@ class ParameterOptions:
     values: list[str] = field(default_factory=list)
     files: list[str] = field(default_factory=list)
     file_settings: list[str] = field(default_factory=list)
+    given: dict[str, Any] = field(default_factory=dict)  # Values from Python, which need no parsing.
 
     def words(self) -> list[str]:
         """The command-line arguments that give these options."""
@@ -33,7 +34,9 @@ def set_params(
     spec: dict[str, Any], declared: dict[str, Parameter], options: ParameterOptions, errors: list[str], notes: list[str]
 ) -> None:
     """Writes the values into `spec["params"]`, and appends any problems to `errors` and `notes`."""
-    values = spec["params"] = dict(spec.get("params") or {})
+    values = spec["params"] = dict(spec.get("params") or {}) | options.given
+    unread = () if spec.get("template") else (name for name in options.given if not _is_read(name, spec))
+    notes += (f"nothing in the Workflow reads params.{name}" for name in unread)
     settings = _settings_by_name(options, errors)
     for option, assignment in (*(("-p", p) for p in options.values), *(("--param-file", p) for p in options.files)):
         name, equals, text = assignment.partition("=")

@@ -80,7 +80,7 @@ _EXAMPLES = {
 
 def parse(model: type[M], raw: Any) -> M:
     try:
-        return model.model_validate(raw)
+        return model.model_validate(raw, by_name=False)
     except ValidationError as error:
         by_field: dict[FieldPath, list[ErrorDetails]] = {}
         details = error.errors()
