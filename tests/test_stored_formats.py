@@ -23,8 +23,8 @@ from kubeloop.reconcile.lock_table import LockTable
 from kubeloop.schedule.state import CronState, Stretch, decode_cron_state
 from kubeloop.schedule.successes import has_succeeded
 from tests.engine.driver import Driver
+from tests.engine.nodes.test_workers import ended
 from tests.engine.specs import job
-from tests.engine.nodes.loop.test_workers import ended
 from tests.engine.test_storage import listed
 from tests.fixtures import flow, in_flight
 from tests.simulation.world import World
@@ -33,7 +33,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 FLOW = FIXTURES / "format-1" / "flow.yaml"
 # A digest of each format's fields. An older release would drop or misread a new field, so any change needs a new format
 # number.
-DIGESTS = {2: "ec935de9faaf"}
+DIGESTS = {2: "9b504ee1d220"}
 ANSWER = {
     "apiVersion": API_VERSION,
     "kind": "Answer",

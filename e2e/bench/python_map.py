@@ -81,4 +81,6 @@ def locally(runs):
         print(f"{count:,} calls of {function.__name__}")
         compare(seconds)
     code = "import time; began = time.perf_counter(); import kubeloop; print(time.perf_counter() - began)"
-    show("import kubeloop", [1000 * float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(9)], "ms")
+    show(
+        "import kubeloop", [1000 * float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(9)], "ms"
+    )

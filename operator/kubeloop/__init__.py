@@ -1,6 +1,6 @@
 """Run a loop on Kubernetes, from Python.
 
-The names in `__all__` and in `kubeloop.models` are public. Every other module is private, and can change in any release.
+The names in `__all__` and in `kubeloop.models` are public. All others are private, and can change in any release.
 """
 
 from importlib import import_module

@@ -39,7 +39,12 @@ def test_an_exception_fails_only_its_item_and_a_fix_runs_only_that(client):
     results = []
     with pytest.raises(kubeloop.RunFailed, match=r"1 of the 3 items of a failed. The first was item 1 \(0\)") as raised:
         results.extend(run.results())
-    assert (raised.value.step, raised.value.index, raised.value.item, raised.value.reason) == ("map", 1, 0, "ErrorReply")
+    assert (raised.value.step, raised.value.index, raised.value.item, raised.value.reason) == (
+        "map",
+        1,
+        0,
+        "ErrorReply",
+    )
     assert [(each.item, each.output, each.attempts) for each in results] == [(1, 1, 1), (0, None, 2), (4, 0.25, 1)]
     error = results[1].error
     assert (error.type, error.message) == ("ZeroDivisionError", "division by zero")
@@ -76,7 +81,9 @@ def test_values_arrive_whole_and_a_class_is_set_up_once_for_each_worker(client):
     good = ["<% 1 %> $(HOME) é\n\u2028", 2**70, 1.0, None, {"a": [[]]}] * 20
     run = client.map(Model, ["set", "key", "nan", "long", *good], max_concurrent=1, env={"TEXT": "$(PATH) <% 1 %>"})
     results = [*run.results(check=False)]
-    assert repr([each.output for each in results[4:]]) == repr([[e, "$(PATH) <% 1 %>", "<% item %> $(HOME)"] for e in good])
+    assert repr([each.output for each in results[4:]]) == repr(
+        [[e, "$(PATH) <% 1 %>", "<% item %> $(HOME)"] for e in good]
+    )
     assert [each.error.message.partition(", and ")[2] for each in results[:3]] == [
         "result has the type set",
         "result has the key 1, and a key must be text",

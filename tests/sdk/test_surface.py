@@ -40,7 +40,10 @@ def methods(cls):
 def test_the_names():
     assert (kubeloop.__all__, models.__all__) == (NAMES.split(), MODELS.split())
     assert [getattr(kubeloop, name).__name__ for name in kubeloop.__all__] == kubeloop.__all__
-    assert all(getattr(kubeloop, name).__module__.split(".")[:2] in (["kubeloop"], ["kubeloop", "sdk"]) for name in NAMES.split())
+    assert all(
+        getattr(kubeloop, name).__module__.split(".")[:2] in (["kubeloop"], ["kubeloop", "sdk"])
+        for name in NAMES.split()
+    )
     assert (dir(kubeloop), hasattr(kubeloop, "mapp")) == (sorted([*NAMES.split(), "models"]), False)
 
 

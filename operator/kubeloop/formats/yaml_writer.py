@@ -30,11 +30,15 @@ def _is_read_as_text(text: str) -> bool:
 
 def _represent_text(dumper: _Dumper, text: str) -> yaml.ScalarNode:
     needs_quotes = _OTHER_LINE_BREAKS.search(text) or (_MAY_NOT_BE_TEXT.fullmatch(text) and not _is_read_as_text(text))
-    return dumper.represent_scalar("tag:yaml.org,2002:str", text, '"' if needs_quotes else "|" if "\n" in text else None)
+    return dumper.represent_scalar(
+        "tag:yaml.org,2002:str", text, '"' if needs_quotes else "|" if "\n" in text else None
+    )
 
 
 def _represent_list(dumper: _Dumper, entries: list[Any]) -> yaml.SequenceNode:
-    is_short = len(str(entries)) < 80 and not any(isinstance(each, dict | list) or "\n" in str(each) for each in entries)
+    is_short = len(str(entries)) < 80 and not any(
+        isinstance(each, dict | list) or "\n" in str(each) for each in entries
+    )
     return dumper.represent_sequence("tag:yaml.org,2002:seq", entries, flow_style=is_short)
 
 

@@ -76,7 +76,9 @@ class AsyncClient:
             connection = replace(self._connection, namespace=namespace_of(inputs, self._connection))
             async with connection.client() as client:
                 old = await client.get(metadata["name"])
-                if inputs.new_run_errors and (not old or structure_hash(old["spec"]) != structure_hash(workflow["spec"])):
+                if inputs.new_run_errors and (
+                    not old or structure_hash(old["spec"]) != structure_hash(workflow["spec"])
+                ):
                     raise InvalidInput(inputs.new_run_errors)
                 folder = (old["metadata"].get("annotations") or {}).get(LOCAL_WORKSPACE_ANNOTATION) if old else None
                 if local and folder not in (None, str(Path.cwd().resolve())):
@@ -84,9 +86,7 @@ class AsyncClient:
                 await _apply(client, workflow, [each.body for each in inputs.documents if each.body is not workflow])
             return AsyncRun(connection, metadata["name"])
 
-    async def map(
-        self, function: Callable[..., Any], items: Iterable[Any], **options: Unpack[MapOptions]
-    ) -> AsyncRun:
+    async def map(self, function: Callable[..., Any], items: Iterable[Any], **options: Unpack[MapOptions]) -> AsyncRun:
         """Starts to call the function for each item, on workers that stay warm, and returns at once.
 
         A class is created once in each worker, and its instance is called for each item.

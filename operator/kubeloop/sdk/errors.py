@@ -17,7 +17,13 @@ class Error(Exception):
     __module__ = "kubeloop"
 
     def __init__(
-        self, text: str, *, step: str | None = None, index: int | None = None, item: Any = None, reason: str | None = None
+        self,
+        text: str,
+        *,
+        step: str | None = None,
+        index: int | None = None,
+        item: Any = None,
+        reason: str | None = None,
     ) -> None:
         super().__init__(text)
         self.step, self.index, self.item, self.reason = step, index, item, reason

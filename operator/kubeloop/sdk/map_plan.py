@@ -98,7 +98,9 @@ def plan_map(function: Any, items: Iterable[Any], options: MapOptions, *, local:
     source = source_of(function)
     if len(source.text.encode()) > min(MAX_FILES_BYTES, _LONGEST_SPEC):
         longest = max(source.text.split("\n"), key=len).partition(" ")[0]
-        raise InputError(f"the function's source is over 1 MiB, and its longest line sets `{longest}`: load that instead")
+        raise InputError(
+            f"the function's source is over 1 MiB, and its longest line sets `{longest}`: load that instead"
+        )
     title = getattr(getattr(function, "func", function), "__name__", "")
     stem = re.sub("[^a-z0-9]+", "-", title.lower()).strip("-")[:40] or "map"
     name = options.get("name") or f"{stem}-{secrets.token_hex(3)}"

@@ -122,4 +122,6 @@ async def failure_of(workflow: Object, reader: RunReader) -> RunFailed | None:
                 count = f"{progress.failed:,} of the {progress.total:,} items of {name} failed"
                 text = f"{count}. The first was item {error.index} ({error.item!r:.200}): {error}"
                 return RunFailed(text, step=path, index=error.index, item=error.item, reason=error.reason)
-    return RunFailed(f"{name} failed: {ended.error}", step=where if where in reader.steps() else None, reason=str(ended.reason))
+    return RunFailed(
+        f"{name} failed: {ended.error}", step=where if where in reader.steps() else None, reason=str(ended.reason)
+    )

@@ -128,7 +128,7 @@ def _is_compiled(value: Any) -> bool:
 
 
 def _literal(value: Any, depth: int = 0) -> str | None:
-    """Source that gives an equal value, if the value is a plain constant. A subclass would lose its type, so is none."""
+    """Source that gives an equal value, if the value is a plain constant. A subclass is not one."""
     kind = type(value)
     if value is None or kind in (bool, int, str, bytes, range):
         return repr(value)
@@ -145,8 +145,8 @@ def _literal(value: Any, depth: int = 0) -> str | None:
         parts.append(": ".join(filter(None, written)))
     if kind in (set, frozenset):  # Their order differs from one process to the next.
         return f"{kind.__name__}([{', '.join(sorted(parts))}])"
-    opening, closing = {list: "[]", tuple: "()", dict: "{}"}[kind]
-    return opening + ", ".join(parts) + "," * (kind is tuple and len(parts) == 1) + closing
+    brackets = "[]" if kind is list else "()" if kind is tuple else "{}"
+    return brackets[0] + ", ".join(parts) + "," * (kind is tuple and len(parts) == 1) + brackets[1]
 
 
 def _describe(value: Any) -> str:

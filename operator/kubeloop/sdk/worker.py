@@ -1,7 +1,6 @@
 """The worker that runs a function for kubeloop.map. It needs only Python 3.9, and travels beside function.py."""
 
 from __future__ import annotations
-
 import __future__
 
 import json
@@ -46,7 +45,7 @@ def load(path: str) -> Any:
     with open(path, encoding="utf-8") as source:
         pieces = ["function.py", "1", *ORIGIN.split(source.read())]
     module = sys.modules["__main__"] = types.ModuleType("__main__")
-    for file, line, text in zip(pieces[::3], map(int, pieces[1::3]), pieces[2::3]):  # noqa: B905
+    for file, line, text in zip(pieces[::3], map(int, pieces[1::3]), pieces[2::3]):
         lines: list[str] = [*linecache.cache.get(file, (0, None, [], file))[2]]  # type: ignore[misc]
         own = text.rstrip().split("\n")
         lines += ["\n"] * (line - len(lines))

@@ -6,10 +6,7 @@ from kubeloop.cli.commands.schedules import control_cron_workflow
 from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.output.terminal import say, warn
 from kubeloop.client import control, schedules
-from kubeloop.client.interface import WorkflowClient
-from kubeloop.engine.resume import can_retry
 from kubeloop.errors import InputError
-from kubeloop.reconcile.backend import Object
 
 _OPERATOR_WAIT_SECONDS = 5.0
 _CONFIRMATIONS = {
@@ -57,5 +54,3 @@ async def control_workflow(connection: ConnectionOptions, name: str, verb: str, 
                 workflow = await control.workflow_named(client, name)
     ended = verb == "cancel" and control.condition(workflow, "Finished")
     say(f"{name} has ended: {workflow['status']['phase']}." if ended else f"{name} {_CONFIRMATIONS[verb]}.")
-
-

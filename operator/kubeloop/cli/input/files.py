@@ -296,7 +296,11 @@ def _check_external_refs(inputs: Inputs, local: bool, self_contained: bool) -> N
 
 def _set_params(document: Document, options: ParameterOptions, inputs: Inputs, local: bool) -> None:
     spec = document.body.get("spec")
-    if not (options.words() or options.given) or not isinstance(spec, dict) or not isinstance(spec.get("params") or {}, dict):
+    if (
+        not (options.words() or options.given)
+        or not isinstance(spec, dict)
+        or not isinstance(spec.get("params") or {}, dict)
+    ):
         return
     template = inputs.template_named(str(spec.get("template")))
     set_params(spec, (template.parameters if template else None) or {}, options, inputs.errors, inputs.warnings)
