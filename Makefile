@@ -106,11 +106,11 @@ coverage: run-suites
 	$(BIN)/coverage report --include='*/kubeloop/engine/*' --format=total --precision=1 --fail-under=95
 	$(BIN)/coverage report --include='*/kubeloop/formats/*,*/kubeloop/expressions/*,*/kubeloop/spec/*' --format=total --precision=1 --fail-under=95
 
-# The image's Python. The tests of the browser and of the shell runner would show nothing new under it.
+# The image's Python.
 test-python-3.13: $(VENV)
 	[ -x $(PYTHON_313)/bin/python ] || micromamba create --quiet --yes --prefix $(PYTHON_313) --channel conda-forge python=3.13 pip
 	$(PYTHON_313)/bin/pip install --quiet -c constraints.txt -e '.[dev]'
-	$(PYTHON_313)/bin/pytest tests -n $(TEST_WORKERS) --ignore tests/ui/test_page.py --ignore tests/runner -p no:cacheprovider
+	$(PYTHON_313)/bin/pytest tests -n $(TEST_WORKERS) --suite quick -p no:cacheprovider
 
 simulate: $(VENV)
 	$(BIN)/python -m tests.simulation $(FIRST_SEED) $(SEED_COUNT)

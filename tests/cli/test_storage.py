@@ -39,6 +39,7 @@ def server(monkeypatch):
 
     for name, value in {"ACCESS_KEY_ID": "id", "SECRET_ACCESS_KEY": SECRET, "EC2_METADATA_DISABLED": "true"}.items():
         monkeypatch.setenv(f"AWS_{name}", value)
+    monkeypatch.delenv("AWS_CA_BUNDLE", raising=False)
     monkeypatch.setenv("RCLONE_LOW_LEVEL_RETRIES", "1")
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.codes, server.stored, server.url = [], [], f"http://127.0.0.1:{server.server_port}"
@@ -145,7 +146,10 @@ def test_a_transient_error_does_not_run_the_program_again(local, server, monkeyp
     monkeypatch.setenv("RCLONE_S3_NO_HEAD", "true")
     server.codes = [503, 200, 500, 503]
     run = {"download": {"a": f"{server.url}/a"}, "upload": {"a": "s3://b/a"}}
-    write_workflow(step("t", 'echo ran >>"$KUBELOOP_WORKSPACE/ran"', run=run), storage={"endpoint": server.url})
+    write_workflow(
+        step("t", 'echo ran >>"$KUBELOOP_WORKSPACE/ran"', run=run),
+        storage={"endpoint": server.url, "retryTimeout": "30s"},
+    )
     ran = local("run", "flow.yaml")
     assert (ran.code, server.stored, Path("ran").read_text()) == (0, [b"1\n2\n"], "ran\n")
     assert "t: trying again: cannot upload a to s3://b/a: " in ran.out + ran.err
@@ -154,8 +158,8 @@ def test_a_transient_error_does_not_run_the_program_again(local, server, monkeyp
 @pytest.mark.parametrize(
     ("code", "url", "error"),
     [
-        (403, "s3://b/", "cannot download s3://b/: access is denied, so check the credentials and their rights: "),
-        (400, "s3://b/", "api error No: ..."),
+        (403, "s3://b/", "cannot download s3://b/: access is denied, so check the credentials"),
+        (400, "s3://b/", "400"),
         (503, "s3://b/", "(gave up after 0 s)"),
         (404, f"SERVER/a?signature={SECRET}x", "/a: there is no such object"),
         (0, f"SERVER/a?signature={SECRET[1:]}", "/a: "),
@@ -168,6 +172,16 @@ def test_no_credential_is_shown(local, server, code, url, error):
     ran = local("run", "flow.yaml")
     assert (ran.code, error in ran.out) == (1, True), ran.out
     assert SECRET[1:] not in ran.out + ran.err + local("logs", "flow").out + local("status", "flow", "-o", "json").out
+
+
+def test_a_slow_transfer_shows_in_status(background, monkeypatch):
+    write_files("bin", {"rclone": "#!/bin/sh\nuntil [ -e done ]; do sleep 0.1; done\n"})
+    Path("bin/rclone").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path('bin').absolute()}:{os.environ['PATH']}")
+    write_workflow(step("t", "touch a", run={"upload": {"a": "b/a"}}))
+    process = background("t: still uploading its files")
+    Path("done").touch()
+    assert process.wait() == 0
 
 
 def test_without_rclone(local, monkeypatch):

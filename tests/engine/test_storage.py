@@ -95,7 +95,8 @@ def test_the_artifacts_of_nested_steps_are_gathered_without_the_failed_items():
     ],
 )
 def test_each_scheme(url, call):
-    assert download_calls(Driver({"name": "t", "run": RUN | {"download": {"in/": url}}}).launches[0].transfers) == call
+    launch = Driver({"name": "t", "run": RUN | {"download": {"in/": url}}}).launches[0]
+    assert download_calls(launch.transfers).split("\n")[-1] == call
 
 
 @pytest.mark.parametrize(
@@ -120,6 +121,8 @@ def test_a_bad_url_from_an_expression(value, error):
     [
         ({"run": RUN | {"download": {"../a": "s3://b/a"}}}, "inside the step's data folder"),
         ({"run": RUN | {"download": {"<% item %>": "s3://b/a"}}}, "takes no expression"),
+        ({"run": RUN | {"download": {"s3://b/a": "a"}}}, "the URL goes on the right"),
+        ({"run": RUN | {"upload": {"*.png": "s3://b/"}}}, "takes no wildcard"),
         ({"run": RUN | {"download": {"a": "s3:/b/a"}}}, "must start with s3://"),
         ({"run": RUN | {"upload": {"a": "https://example.com/<% item %>"}}}, "can only be downloaded"),
         ({"run": RUN | {"artifacts": ["a"]}}, "set the Workflow's storage.url"),
@@ -137,3 +140,8 @@ def test_a_bad_spec(fields, error):
     with pytest.raises(InvalidSpec) as raised:
         check_workflow({"steps": [{"name": "t", "forEach": {"items": [1]}, "run": RUN} | fields]}, sandbox)
     assert error in str(raised.value)
+
+
+def test_one_url_for_all_items_gets_a_warning():
+    (warning,) = check_workflow({"steps": [objects(upload={"a": "s3://b/a", "b": "s3://b/"})]}, sandbox).warnings
+    assert str(warning).startswith("spec.steps[0].run.upload.a: every item uploads to this one URL")

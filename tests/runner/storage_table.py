@@ -48,6 +48,7 @@ def good_steps(root, **packing):
         "outputs": {"found": {"path": "found", "format": "lines"}},
     }
     folders = {"download": {"./": f"{root}/raw/deep/"}, "script": "true", "upload": {"er": f"{root}/copy/"}}
+    folders["download"]["none/"], folders["script"] = "<% [] %>", "[ -d none ]"
     loop = {"parallel": True, "maxConcurrent": 2, "retry": {"limit": 1, "delay": "10ms"}, **packing}
     rows = {"file": {"url": f"{root}/list.csv"}}
     words = {"script": 'echo "$1"', "args": ["<% item.word %>"], "output": "text"}
@@ -79,7 +80,7 @@ def bad_runs(root):
         "missing": (
             {"download": {"in": f"{root}/raw/no\\cpe"}, "script": "true"},
             f"cannot download {root}/raw/no\\cpe: there is no such object, or no such bucket. "
-            "The URL of a folder ends in /",
+            "The URL of a folder ends in /, and * is literal",
         ),
         "unwritten": (
             {"upload": {"out": f"{root}/out"}, "script": "true"},

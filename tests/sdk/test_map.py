@@ -96,7 +96,7 @@ def test_values_arrive_whole_and_a_class_is_set_up_once_for_each_worker(client):
 @pytest.mark.parametrize(
     ("items", "options", "error"),
     [
-        ([1, {"a": [Path()]}], {}, "items[1]['a'][0] has the type PosixPath"),
+        ([1, {"a": [Path()]}], {}, "items[1]['a'][0] has the type pathlib.PosixPath"),
         (["\udc80"], {}, "items[0] is text that is not valid Unicode"),
         ([1, os.urandom(2**20).hex()], {}, "items[1] is too large"),
         ({1, 2}, {}, "sort it"),

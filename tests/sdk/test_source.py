@@ -5,6 +5,7 @@ import dataclasses
 import enum
 import functools
 import linecache
+import logging
 import math
 import os.path
 import re
@@ -26,7 +27,9 @@ from kubeloop.sdk.source import source_of
 LIMITS = {"low": (1,), "names": {"b", "a"}, "top": math.inf}
 WORD = re.compile("[a-z]+", re.IGNORECASE)
 LOCK = threading.Lock()
-PATHS = [Path("a")]
+LOCKS = [LOCK]
+FOLDER, LOG = Path("a"), logging.getLogger("a.b")
+THRESHOLD = 0.5
 
 
 def doubled(function):
@@ -91,6 +94,45 @@ def counting():
     return inner
 
 
+def plus_one(function):
+    def wrapper(item):
+        return function(item) + 1
+
+    return wrapper
+
+
+@plus_one
+@plus_one
+def plain(item):
+    return item
+
+
+def stale(item, threshold=THRESHOLD):
+    return threshold
+
+
+@dataclasses.dataclass
+class Stale:
+    threshold: float = THRESHOLD
+
+
+class Changed:
+    threshold = 0.5
+
+
+class Extended:
+    pass
+
+
+@functools.singledispatch
+def dispatches(item):
+    return None
+
+
+THRESHOLD = Changed.threshold = Extended.threshold = 0.9
+dispatches.register(int, abs)
+
+
 def locks(item):
     return LOCK
 
@@ -110,6 +152,9 @@ def called_elsewhere(function, item, tmp_path):
         (functools.partial(Scale, factor=5), 2, "10m 1"),
         (closure("é"), 1, "é\n        1"),
         (functools.partial(round, ndigits=1), 1.26, 1.3),
+        (plain, 1, 3),
+        (lambda item: plain(item) * 10, 1, 30),
+        (lambda item: f"{FOLDER / item} {LOG.name}", "b", "a/b a.b"),
         (math.sqrt, 4, 2.0),
         (lambda item: is_odd(item), 3, True),
     ],
@@ -125,21 +170,31 @@ def test_it_travels_from_a_notebook(tmp_path, monkeypatch):
         "from math import floor, pi\nfrom os import environ",
         "\n\n\nclass Failure(Exception): pass\nclass Base:\n    def scale(self): return 10",
         "class Model(Base):\n    def __call__(self, n): return floor(n * pi * self.scale()), Failure, 'x' in environ",
+        "class Setting: size = 1",
+        "class Setting: size = 2",
+        "def size(_): return Setting.size",
     ]
     for number, cell in enumerate(cells):
         monkeypatch.setitem(linecache.cache, file := f"<cell-{number}>", (0, None, cell.splitlines(True), file))
         exec(compile(cell, file, "exec"), vars(notebook))
+    exec(compile(cells[3], "<cell-3>", "exec"), vars(notebook))  # An edit is undone, and the cell is run again.
+    assert called_elsewhere(notebook.size, 1, tmp_path) == "1"
     assert called_elsewhere(notebook.Model, 1, tmp_path) == "(31, <class '__main__.Failure'>, False)"
 
 
 @pytest.mark.parametrize(
     ("function", "error"),
     [
-        (locks, "`LOCK`, which locks uses, cannot travel, since it holds a value of the type lock"),
-        (lambda item: PATHS, "`PATHS`, which anonymous uses, cannot travel, since it holds a list with a value of the"),
+        (locks, "`LOCK`, which locks uses, cannot travel, since it holds a value of the type _thread.lock"),
+        (lambda item: LOCKS, "`LOCKS`, which anonymous uses, cannot travel, since it holds a list with a value of the"),
         (lambda item: undefined, "`undefined`, which anonymous uses, cannot travel, since it is not defined"),  # noqa: F821
         (lambda item: __file__, "`__file__`"),
         (counting(), "`inner` cannot travel out of the function that it is in"),
+        (stale, "its default for `threshold` is 0.5, and its source now gives 0.9"),
+        (lambda item: Stale, "its `threshold` is 0.5, and its source now gives 0.9"),
+        (lambda item: Changed, "its `threshold` is 0.9, and its source now gives 0.5"),
+        (lambda item: Extended, "`threshold` was added to it after its definition"),
+        (dispatches, "other statements have registered functions with it"),
         (Scale(), "pass a function, or a class"),
         (Base, "the class Base needs a method __call__"),
         (functools.partial(locks, LOCK), "of the partial cannot travel"),

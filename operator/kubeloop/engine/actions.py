@@ -37,6 +37,7 @@ class Transfers(msgspec.Struct, frozen=True):
     endpoint: str
     retry_seconds: float
     downloads: tuple[Download, ...] = ()
+    folders: tuple[str, ...] = ()  # These exist afterwards, even if nothing was downloaded into them.
     uploads: tuple[Upload, ...] = ()
     artifacts: tuple[str, ...] = ()
     artifact_stem: str = ""  # With the attempt's number, this is the URL of the folder for `artifacts`.

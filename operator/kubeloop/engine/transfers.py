@@ -47,11 +47,12 @@ def no_transfers(scope: Scope) -> Transfers:
 
 def transfers_of(run: Run, job: str, scope: Scope, files: dict[str, bytes]) -> Transfers:
     """This adds the lists for any gathered artifacts to `files`."""
-    variables, downloads = variables_in(scope), []
+    variables, downloads, folders = variables_in(scope), [], []
     for path, written in sorted((run.download or {}).items()):
         if (value := render(written, variables)) is None:
             raise InputError(f"the URL for download[{path}] is null{why_null(written, variables)}")
         downloads += downloads_of(path, value, files)
+        folders += [path] if isinstance(value, list | dict) else []
     if len(downloads) > MAX_DOWNLOADS:
         raise InputError(
             f"it has {len(downloads):,} downloads, and the limit is {MAX_DOWNLOADS}: download their folder, or loop"
@@ -64,6 +65,7 @@ def transfers_of(run: Run, job: str, scope: Scope, files: dict[str, bytes]) -> T
     return replace(
         no_transfers(scope),
         downloads=tuple(downloads),
+        folders=tuple(folders),
         uploads=tuple(uploads),
         artifacts=tuple(run.artifacts or ()),
         artifact_stem=_artifact_stem(job, scope) if run.artifacts else "",

@@ -5,6 +5,9 @@ import re
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
+# Node and Java print an error's message before its frames, which would push the message out.
+_STACK_FRAMES = re.compile(r"^((?:[ \t]+at .*\n){2})(?:[ \t]+at .*\n){2,}", re.MULTILINE)
+
 _LAST_LINES = 10
 _LAST_CHARACTERS = 800
 
@@ -17,5 +20,6 @@ def printable(text: str) -> str:
 
 def last_lines(log: str) -> str:
     """The end of a log, short enough for an error message."""
-    text = "\n".join([line for line in printable(log).split("\n") if line.strip()][-_LAST_LINES:])
+    shortened = _STACK_FRAMES.sub(r"\1    ...\n", printable(log) + "\n")
+    text = "\n".join([line for line in shortened.split("\n") if line.strip()][-_LAST_LINES:])
     return text if len(text) <= _LAST_CHARACTERS else f"...{text[-_LAST_CHARACTERS:]}"

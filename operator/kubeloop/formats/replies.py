@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from kubeloop.errors import InputError
-from kubeloop.formats.json_codec import dumps, loads
+from kubeloop.formats.json_codec import ExtraData, dumps, loads
 from kubeloop.formats.text import excerpt
 from kubeloop.limits import MAX_OUTPUT_BYTES, MIB
 
@@ -65,6 +65,8 @@ def read_reply(line: bytes) -> Reply:
         raise InputError(f"{_start_of(line)} is longer than {MAX_OUTPUT_BYTES // MIB} MiB, the limit on an output")
     try:
         reply = loads(line.decode())
+    except ExtraData:
+        raise InputError(f"{_start_of(line)} has more after its first value: end each reply with a newline") from None
     except (InputError, UnicodeDecodeError) as error:
         why = "it is not UTF-8" if isinstance(error, UnicodeDecodeError) else getattr(error, "reason", error)
         raise InputError(f"{_start_of(line)} cannot be read ({why}): {_FORM}") from None

@@ -19,7 +19,7 @@ from pathlib import Path
 from kubeloop.api.constants import Reason
 from kubeloop.engine.actions import Launch
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Blocker, Observation, Replies, Stage
+from kubeloop.engine.facts import Observation, Replies, Stage
 from kubeloop.engine.launches import ITEMS_FILE
 from kubeloop.errors import InputError
 from kubeloop.formats.display import last_lines
@@ -32,7 +32,7 @@ from kubeloop.local.streams import Stream
 from kubeloop.local.transfers import with_data_folder, with_transfers
 from kubeloop.local.workers import WorkerPipes
 from kubeloop.programs.failures import LEFTOVER_SECONDS, OUTPUT_CUT_WARNING, output_too_large, runner_error
-from kubeloop.programs.transfers import waiting_message
+from kubeloop.programs.transfers import with_news
 
 GRACE_SECONDS = 30.0
 _TAIL_BYTES = 4096
@@ -128,12 +128,12 @@ class Processes:
         self.observations[job] = Observation(Stage.ENDED, f"cannot start: {why}", Reason.CANNOT_START)
 
     def _show_transfer_wait(self, job: str, child: _Child) -> None:
-        """Says in status why a transfer is being tried again, for as long as this child runs."""
+        """Says in status that a transfer is slow or is being tried again, for as long as this child runs."""
         if self._children.get(job) is not child:
             return
-        why = waiting_message(_tail(self._file(job, "log")).rstrip().rpartition("\n")[2])
-        if why != self.observations[job].message:
-            self.observations[job] = replace(_RUNNING, message=why, blocker=Blocker.OTHER if why else None)
+        observation = with_news(_RUNNING, _tail(self._file(job, "log")).rstrip().rpartition("\n")[2])
+        if observation != self.observations[job]:
+            self.observations[job] = observation
             self._wake()
         asyncio.get_running_loop().call_later(1, self._show_transfer_wait, job, child)
 

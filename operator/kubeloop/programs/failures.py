@@ -39,7 +39,7 @@ def runner_error(words: str, exit_code: int | None) -> Observation:
         why = f"cannot start: {_CANNOT_START[kind].format(detail)}"
         return Observation(Stage.ENDED, why, Reason.CANNOT_START, exit_code)
     if kind == "transfer":
-        return Observation(Stage.ENDED, printable(detail.strip()), Reason.TRANSFER_FAILED, exit_code)
+        return Observation(Stage.ENDED, printable(detail.strip()), Reason.TRANSFER_FAILED)
     if kind == "held":
         return Observation(Stage.ENDED, _HELD, Reason.INVALID_OUTPUT, exit_code)
     return Observation(Stage.ENDED, _FULL if kind == "full" else words, Reason.LIMIT, exit_code)

@@ -3,7 +3,7 @@
 #
 # After a failure the script prints one line on stdout, which becomes the step's error, and exits with 1. In each
 # function, URL is only for messages, and REMOTE is the same place in rclone's own form.
-# shellcheck disable=SC2154
+# shellcheck disable=SC2154,SC2015
 export TZ=UTC LC_ALL=C HOME="${HOME:-/}" PATH="$tools${tools:+:}$PATH:/usr/local/bin:/usr/bin:/bin"
 # The step's image may have no certificates. Go reads those of the image as well.
 [ ! -f "$tools/certificates" ] || export SSL_CERT_FILE="${SSL_CERT_FILE:-$tools/certificates}"
@@ -30,7 +30,24 @@ done
 
 fail() {
   printf '%.1800s\n' "cannot $task: $*" | tr '\n' ' '
+  printf '%.1800s\n' "kubeloop: cannot $task: $*" >&2
   exit 1
+}
+
+# Says in the log, and so in status, what takes this long. A later line shows that it is over.
+announce_if_slow() { # WORDS
+  (
+    trap 'kill $! 2>/dev/null; [ -z "$said" ] || echo "kubeloop: no longer $1" >&2; exit' TERM
+    said=''
+    sleep 5 &
+    wait $!
+    said=yes
+    echo "$busy $1" >&2
+    sleep 2000000 &
+    wait $!
+  ) >/dev/null &
+  announcer=$!
+  trap 'kill $announcer; wait' EXIT
 }
 
 # Sets `detail` to rclone's last error, without its prefixes and without anything that could be a credential.
@@ -51,13 +68,14 @@ fail_if_permanent() { # EXIT_CODE
   case "$1 $detail" in
   *'no space left'* | *'remaining disk space'* | *'disk quota exceeded'*) fail "the disk is full: $detail" ;;
   *[Cc]ode:\ 40[13]* | *Error\ 40[13]* | *RESPONSE\ 40[13]* | *failed:\ 40[13]*)
-    fail "access is denied, so check the credentials and their rights: $detail" ;;
+    fail "access is denied, so check the credentials, their rights and the bucket's name: $detail" ;;
   *'no EC2 IMDS role'* | *'could not find default credentials'*) fail "there are no credentials: set storage.envFrom" ;;
   3\ * | *NoSuchBucket* | *ContainerNotFound*) fail "there is no such bucket or folder" ;;
-  4\ * | *failed:\ 404*) fail "there is no such object, or no such bucket. The URL of a folder ends in /" ;;
+  4\ * | *failed:\ 404*) fail "there is no such object, or no such bucket. The URL of a folder ends in /, and * is literal" ;;
+  *'unsupported transport'*) fail "this old rclone cannot use AWS_CA_BUNDLE: set RCLONE_CA_CERT in its place" ;;
   137\ *) fail "rclone was killed, perhaps for lack of memory: raise resources.limits.memory" ;;
   *[Cc]ode:\ 408* | *[Cc]ode:\ 429* | *Error\ 429* | *failed:\ 408* | *failed:\ 429* | *RequestTimeout*) ;;
-  *[Cc]ode:\ [34]* | *Error\ 4* | *RESPONSE\ 4* | *failed:\ 4* | *x509:* | *'permission denied'* | *'read-only file'* | \
+  *[Cc]ode:\ [34]* | *Error\ 4* | *RESPONSE\ 4* | *failed:\ 4* | *x509:* | *'to HTTPS client'* | *'permission denied'* | *'read-only file'* | \
     *'a directory'* | *'no such file'* | *'name too long'* | *'not a regular file'* | *'unknown flag'* | [27]\ * | 12[67]\ *)
     fail "$detail" ;;
   esac

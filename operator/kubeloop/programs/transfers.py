@@ -3,15 +3,18 @@
 import posixpath
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from shlex import join, quote
 
 from kubeloop.engine.actions import LIST_FILE, Download, Listing, Transfers, Upload
+from kubeloop.engine.facts import Blocker, Observation
 from kubeloop.formats.display import printable
 from kubeloop.formats.urls import as_folder, is_folder, is_web, parse_url, shown
 from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.scripts import shell_source
 
-WAITING_MARK = "kubeloop: trying again:"
+_WAITING, _BUSY = "trying again:", "still"
+_NEWS = re.compile(rf"kubeloop: ((?:{_WAITING}|{_BUSY} (?:down|up)loading) .*)")
 OBJECTS_PER_LISTING = 250_000  # The operator holds this many in memory as text.
 
 _BACKENDS = {"s3": "s3", "gs": "gcs", "az": "azureblob"}
@@ -23,14 +26,17 @@ def functions(transfers: Transfers, tools: str = "") -> str:
         "tools": tools,
         "endpoint": transfers.endpoint,
         "retry_seconds": f"{transfers.retry_seconds:.0f}",
-        "waiting": WAITING_MARK,
+        "waiting": f"kubeloop: {_WAITING}",
+        "busy": f"kubeloop: {_BUSY}",
     }
     lines = [f"{name}={quote(value)}" for name, value in settings.items()]
     return "\n".join([*lines, "data=$KUBELOOP_DATA", shell_source("kubeloop.programs", "transfer.sh"), ""])
 
 
 def download_calls(transfers: Transfers) -> str:
-    calls = [*map(_download, transfers.downloads)]
+    calls = ["announce_if_slow 'downloading its files'"] if transfers.downloads else []
+    calls += map(_download, transfers.downloads)
+    calls += (f'mkdir -p "$data"/{quote(folder)}' for folder in transfers.folders)
     if listing := transfers.listing:
         calls += _list(listing)
     return "\n".join(calls)
@@ -38,7 +44,7 @@ def download_calls(transfers: Transfers) -> str:
 
 def upload_calls(transfers: Transfers) -> str:
     """Artifacts go first, so that an upload, which others can see, is the last thing that can fail."""
-    calls = []
+    calls = ["announce_if_slow 'uploading its files'"] if transfers.artifacts or transfers.uploads else []
     for path in transfers.artifacts:
         # The name of the attempt's folder ends in its number, which in a pack only the runner knows.
         name = posixpath.normpath(path)
@@ -47,10 +53,16 @@ def upload_calls(transfers: Transfers) -> str:
     return "\n".join([*calls, *map(_upload, transfers.uploads)])
 
 
-def waiting_message(last_line: str) -> str:
-    """Why a transfer waits, if the last line of its log says that it does."""
-    _, mark, why = last_line.strip().partition(f"{WAITING_MARK} ")
-    return f"trying again: {printable(why)}" if mark else ""
+def with_news(observation: Observation, last_line: str) -> Observation:
+    """Adds that a transfer is slow or is being tried again, if the last line of the step's log says so."""
+    if (found := _NEWS.search(last_line)) is None:
+        return observation
+    blocker = Blocker.OTHER if found[1].startswith(_WAITING) else None
+    return replace(observation, message=printable(found[1].strip()), blocker=blocker)
+
+
+def is_trying_again(last_line: str) -> bool:
+    return f"kubeloop: {_WAITING}" in last_line
 
 
 def _download(download: Download) -> str:

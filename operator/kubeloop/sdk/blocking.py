@@ -209,7 +209,14 @@ class Client:
         A class is created once in each worker, and its instance is called for each item.
         """
         plan = self._client._plan_map(function, items, options)  # An iterator may belong to the caller's thread.
-        return Run(_block(self._client._start_map(plan)))
+        try:
+            return Run(_block(self._client._start_map(plan)))
+        except KeyboardInterrupt:
+            name = plan.workflow["metadata"]["name"]
+            print(
+                f"{name} may have been submitted. The same call with name={name!r} goes on from here.", file=sys.stderr
+            )
+            raise
 
 
 def get(name: str, *, namespace: str | None = None, local: bool = False) -> Run:

@@ -13,8 +13,9 @@ from functools import lru_cache
 from typing import Any
 
 from kubeloop.errors import InputError
+from kubeloop.sdk.changes import change_in_class, change_in_function
 
-_NO_SOURCE = "its source cannot be read: define it with `def` or `class`, in a file or a notebook"
+_NO_SOURCE = "its source cannot be read: define it with `def` or `class`, in a file or in a cell with no magic"
 
 _Node = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef | ast.Lambda
 
@@ -35,7 +36,9 @@ def find_definition(value: Any, name: str) -> Definition:
     """`name` is what a lambda is to be called. Raises InputError with a clause that says why there is no source."""
     if inspect.isclass(value):
         return _class(value)
-    function = inspect.unwrap(value)
+    function = original_of(value)
+    if len(getattr(value, "registry", ())) > 1:
+        raise InputError("other statements have registered functions with it: choose between them with `if`")
     if not inspect.isfunction(function):
         raise InputError(_NO_SOURCE)
     code = function.__code__
@@ -48,25 +51,59 @@ def find_definition(value: Any, name: str) -> Definition:
         raise InputError("its line has several lambdas: use `def`" if found else _NO_SOURCE)
     if function is not value and not getattr(found[0], "decorator_list", None):
         raise InputError(f"it was wrapped after its definition: put the decorator above `def {code.co_name}`")
-    return _definition(found[0], name, code.co_filename, function.__globals__, [function])
+    bound = function.__globals__.get(code.co_name) if code.co_name == code.co_qualname else None
+    if function is value and getattr(found[0], "decorator_list", None) and bound is not value:
+        raise InputError(f"the decorator of `{code.co_name}` has replaced it: use functools.wraps in the decorator")
+    definition = _definition(found[0], name, code.co_filename, function.__globals__, [function])
+    if change := change_in_function(definition.node, function, definition.variables):
+        raise InputError(change)
+    return definition
+
+
+def original_of(value: Any) -> Any:
+    """The function below any decorators, also if they do not use functools.wraps."""
+    original = inspect.unwrap(value)
+    pending, seen = [original], set()
+    while pending:
+        if inspect.isfunction(each := inspect.unwrap(pending.pop())) and each not in seen:
+            seen.add(each)
+            if (
+                each.__code__.co_name == each.__code__.co_qualname
+                and each.__globals__.get(each.__code__.co_name) is value
+            ):
+                return each
+            pending += (held for held in _enclosed_by(each).values() if callable(held))
+    return original
+
+
+def _enclosed_by(function: types.FunctionType) -> dict[str, Any]:
+    variables = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # The variable has not been set.
+            variables[name] = cell.cell_contents
+    return variables
 
 
 def _class(cls: type) -> Definition:
-    """A class does not know its file, but its methods do. One with no method is looked for by name."""
+    """A class does not know its file, but its methods do. One with no method is found by its name and its values."""
     methods = [each for each in _functions_of(cls) if each.__code__.co_qualname.startswith(f"{cls.__qualname__}.")]
     module = sys.modules.get(cls.__module__)
     own_file = getattr(module, "__file__", None)
     files = [methods[0].__code__.co_filename] if methods else [own_file] if own_file else _notebook_cells()
+    changes = []
     for file in files:
         found = [node for node in _nodes(file) if isinstance(node, ast.ClassDef) and node.name == cls.__name__]
         if methods:
             line = methods[0].__code__.co_firstlineno
             found = [node for node in found if node.lineno <= line <= (node.end_lineno or 0)]
-        if found:
+        for node in reversed(found):
             variables = methods[0].__globals__ if methods else vars(module) if module else {}
             bases = {base.__name__: base for base in cls.__bases__ if "<locals>" in base.__qualname__}
-            return _definition(found[-1], cls.__name__, file, variables, methods, bases)
-    raise InputError(_NO_SOURCE)
+            definition = _definition(node, cls.__name__, file, variables, methods, bases)
+            if not (change := change_in_class(node, cls, definition.variables)):
+                return definition
+            changes.append(change)
+    raise InputError(changes[0] if changes else _NO_SOURCE)
 
 
 def _notebook_cells() -> list[str]:
@@ -91,9 +128,7 @@ def _definition(
 ) -> Definition:
     enclosing = dict(bases or {})
     for function in functions:
-        for variable, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # The variable has not been set.
-                enclosing[variable] = cell.cell_contents
+        enclosing |= _enclosed_by(function)
     enclosing.pop("__class__", None)
     whole, line = _text_of(file), _first_line(node)
     if isinstance(node, ast.Lambda):

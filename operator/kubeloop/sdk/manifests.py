@@ -32,15 +32,18 @@ def read(
     sources = [source for manifest in manifests for source in _sources(manifest)]
     if not (sources or template):
         raise InputError("give a manifest, or the name of a `template`")
-    return read_inputs(
-        sources,
-        ParameterOptions(given=json.loads(_as_json(dict(params or {}), "params"))),
-        local=local,
-        self_contained=local and to_run,
-        template=template,
-        to_run=to_run,
-        on_warning=lambda text: warnings.warn(text, stacklevel=1),
-    )
+    try:
+        return read_inputs(
+            sources,
+            ParameterOptions(given=json.loads(_as_json(dict(params or {}), "params"))),
+            local=local,
+            self_contained=local and to_run,
+            template=template,
+            to_run=to_run,
+            on_warning=lambda text: warnings.warn(text, stacklevel=1),
+        )
+    except InputError as error:
+        raise InputError(str(error).replace("name its file on the command line", "pass its manifest")) from None
 
 
 def _sources(manifest: Manifest) -> list[Path] | list[Document]:

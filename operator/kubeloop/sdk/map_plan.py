@@ -54,8 +54,8 @@ class MapOptions(TypedDict, total=False):
     """As in a container."""
     run: Mapping[str, Any]
     """Further fields of the step's `run`, under their names in a manifest, such as envFrom and pod."""
-    ttl: str
-    """How long after its end the Workflow is deleted, such as "7d"."""
+    ttl: float | str
+    """How long after its end the Workflow is deleted: seconds, or like "7d"."""
     retry_failed: bool
     """If the run has failed, run its failed items again, with the function and the options of this call."""
 
@@ -113,7 +113,9 @@ def plan_map(function: Any, items: Iterable[Any], options: MapOptions, *, local:
     steps = [{"name": each, "forEach": own, **loop, **step} for each, own in zip(record.loops(), sources, strict=True)]
     # With two loops at a time, the workers of the next start while those of the last finish.
     several = {"onFailure": "finish", "maxParallelSteps": 2} if len(steps) > 1 else {}
-    spec = {"maxJobs": workers, **several, "steps": steps} | ({"ttl": options["ttl"]} if "ttl" in options else {})
+    spec = {"maxJobs": workers, **several, "steps": steps} | (
+        {"ttl": _duration(options["ttl"])} if "ttl" in options else {}
+    )
     metadata = {"name": name, "annotations": {_ANNOTATION: dumps(vars(record))}}
     workflow = {"apiVersion": API_VERSION, "kind": "Workflow", "metadata": metadata, "spec": spec}
     return MapPlan(workflow, config_maps, options.get("retry_failed", False))
@@ -132,10 +134,14 @@ def _step(options: MapOptions) -> Object:
     if options.get("retries"):
         step["retry"] = {"limit": options["retries"]}
     if (timeout := options.get("timeout")) is not None:
-        step["timeout"] = timeout if isinstance(timeout, str) else f"{timeout:.3f}s"
+        step["timeout"] = _duration(timeout)
     if why := why_not_json(step, "options"):
         raise InputError(f"an option must be a JSON value, and {why}")
     return step
+
+
+def _duration(given: float | str) -> str:
+    return f"{given:.3f}".rstrip("0").rstrip(".") + "s" if isinstance(given, int | float) else given
 
 
 def _program(source: str, run: Object, *, local: bool) -> Object:

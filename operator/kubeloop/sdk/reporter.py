@@ -39,9 +39,11 @@ class Reporter:
             self._write(f"\r{' ' * self._drawn}\r")
             self._drawn = 0
         news = [f"warning: {warning}" for warning in progress.warnings if warning not in self._warnings]
-        news += [progress.message] if progress.message not in ("", self._message) and not progress.done else []
+        # Of a failed item's traceback, the first line is enough here.
+        message = progress.message.partition("\n")[0]
+        news += [message] if message not in ("", self._message) and not progress.done else []
         self._warnings.update(progress.warnings)
-        self._message = progress.message
+        self._message = message or self._message
         for line in news if self._shows_progress else ():
             self._write(f"{self._name}: {printable(line)}\n")
 

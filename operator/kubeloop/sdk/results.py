@@ -109,7 +109,11 @@ async def failure_of(workflow: Object, reader: RunReader) -> RunFailed | None:
         return None
     name, ended, progress = workflow["metadata"]["name"], reader.root.outcome, progress_of(workflow)
     if ended is None or progress.phase != Phase.FAILED:
-        what = "was cancelled" if progress.phase == Phase.CANCELLED else f"cannot run: {progress.message}"
+        what = (
+            "was cancelled: retry() goes on with it"
+            if progress.phase == Phase.CANCELLED
+            else f"cannot run: {progress.message}"
+        )
         return RunFailed(f"{name} {what}", reason=stalled["reason"])
     where, record = LocatedMessage.parse(ended.error).path, MapRecord.of(workflow)
     for path, view in reader.steps().items():

@@ -86,7 +86,9 @@ class AsyncRun:
         """The Workflow's `outputs`, once it has succeeded."""
         async with self._open() as (client, workflow):
             if (phase := progress_of(workflow).phase) != "Succeeded":
-                raise InputError(f"{self.name} has no outputs, since it is {phase}: wait() until it has succeeded")
+                raise InputError(
+                    f"{self.name} has no outputs, since it is {phase}: only a run that has succeeded has them"
+                )
             return dict(await (await control.reader_of(client, workflow)).outputs())
 
     async def output(self, step: str) -> Any:
@@ -100,8 +102,11 @@ class AsyncRun:
     async def logs(self, step: str | None = None, *, item: int | None = None, failed: bool = False) -> str:
         """What the steps have written, as `kubeloop logs` prints it."""
         async with self._open() as (client, workflow):
-            if (record := MapRecord.of(workflow)) and step in (None, "map"):
-                step, first = [loop for loop in record.loops().items() if loop[1] <= max(item or 0, 0)][-1]
+            record = MapRecord.of(workflow)
+            if item is not None and (type(item) is not int or item < 0 or (record and item >= sum(record.lengths))):
+                raise InputError(f"`item` is the index of one of the items, as in result.index, and not {item!r:.80}")
+            if record and step in (None, "map"):
+                step, first = [loop for loop in record.loops().items() if loop[1] <= (item or 0)][-1]
                 step, item = (None, None) if item is None else (step, item - first)
             selection, reader = Selection(step, item, failed), await control.reader_of(client, workflow)
             if step is not None:
@@ -166,7 +171,8 @@ class AsyncRun:
                 try:
                     workflow = await control.workflow_named(client, self.name)
                 except InputError as error:
-                    raise NotFound(str(error)) from None
+                    where = "" if self._connection.local else ". For a run on this machine, add local=True"
+                    raise NotFound(f"{error}{where}") from None
                 yield client, workflow
 
     async def _versions(self, client: WorkflowClient) -> AsyncGenerator[Object]:

@@ -8,8 +8,6 @@ import ast
 import builtins
 import functools
 import inspect
-import math
-import re
 import symtable
 import sys
 import types
@@ -18,7 +16,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from kubeloop.errors import InputError
-from kubeloop.sdk.definitions import Definition, find_definition
+from kubeloop.sdk.constants import describe, literal
+from kubeloop.sdk.definitions import Definition, find_definition, original_of
 from kubeloop.sdk.worker import ENTRY
 
 _ABSENT = object()
@@ -41,15 +40,16 @@ def source_of(function: Any) -> Source:
         target = function.func
         given = [*(("", value) for value in function.args), *((f"{k}=", v) for k, v in function.keywords.items())]
         for keyword, value in given:
-            if (written := _literal(value)) is None:
+            if (written := literal(value)) is None:
                 raise InputError(f"the argument {keyword}{value!r:.80} of the partial cannot travel. {_WHAT_TRAVELS}")
             arguments.append(keyword + written)
     if not callable(target) or inspect.ismethod(target) or not hasattr(target, "__name__"):
-        raise InputError(f"{target!r:.80} cannot travel: pass a function, or a class whose instances can be called")
+        advice = "pass a function, or a class. For arguments, pass functools.partial(TheClass, ...)"
+        raise InputError(f"{target!r:.80} cannot travel: {advice}")
     if inspect.isclass(target) and not any("__call__" in vars(each) for each in target.__mro__):
-        raise InputError(f"the class {target.__name__} needs a method __call__(self, item)")
-    collector = _Collector(getattr(inspect.unwrap(target), "__module__", None))
-    name = target.__name__ if target.__name__.isidentifier() else "anonymous"
+        raise InputError(f"the class {target.__name__} needs a method __call__(self, item): or wrap it in a function")
+    collector = _Collector(getattr(original_of(target), "__module__", None))
+    name = own if (own := getattr(original_of(target), "__name__", "")).isidentifier() else "anonymous"
     collector.add(name, target, user="")
     if inspect.isclass(target):
         name = f"{name}({', '.join(arguments)})"
@@ -72,25 +72,24 @@ class _Collector:
         """Makes `name` mean `value` in the file. `user` is the definition that reads it, with the imports near it."""
         subject = f"`{name}`, which {user} uses," if user else f"`{name}`"
         if name in self._values:
-            if self._values[name] is not value and (_literal(value) or "") != self._constants.get(name):
+            if self._values[name] is not value and (literal(value) or "") != self._constants.get(name):
                 raise InputError(f"{subject} cannot travel, since two different values have that name: rename one")
             return
         self._values[name] = value
         if name == "__file__":
             raise InputError(f"{subject} cannot travel, since the file stays on this machine")
-        if (written := _literal(value)) is not None:
+        if (written := literal(value)) is not None:
             self._constants[name] = written
-            self.imports |= {"import re"} if "re.compile(" in written else set()
         elif self._is_from_home(value) and not (not user and _is_compiled(value)):
             self._add_definition(name, value, subject)
         elif statement := imports.get(name) or _import_of(name, value):
             self.imports.add(statement)
         else:
-            raise InputError(f"{subject} cannot travel, since it holds {_describe(value)}. {_WHAT_TRAVELS}")
+            raise InputError(f"{subject} cannot travel, since it holds {describe(value)}. {_WHAT_TRAVELS}")
 
     def _is_from_home(self, value: Any) -> bool:
-        is_defined = inspect.isclass(value) or (callable(value) and inspect.isroutine(inspect.unwrap(value)))
-        return is_defined and not inspect.ismethod(value) and inspect.unwrap(value).__module__ == self._home
+        is_defined = inspect.isclass(value) or (callable(value) and inspect.isroutine(original_of(value)))
+        return is_defined and not inspect.ismethod(value) and original_of(value).__module__ == self._home
 
     def _add_definition(self, name: str, value: Any, subject: str) -> None:
         try:
@@ -124,37 +123,7 @@ def _plain_first(statement: str) -> tuple[bool, str]:
 
 
 def _is_compiled(value: Any) -> bool:
-    return not inspect.isclass(value) and not inspect.isfunction(inspect.unwrap(value))
-
-
-def _literal(value: Any, depth: int = 0) -> str | None:
-    """Source that gives an equal value, if the value is a plain constant. A subclass is not one."""
-    kind = type(value)
-    if value is None or kind in (bool, int, str, bytes, range):
-        return repr(value)
-    if kind is float:
-        return repr(value) if math.isfinite(value) else f"float('{value}')"
-    if kind is re.Pattern:
-        return f"re.compile({value.pattern!r}, {value.flags})"
-    if kind not in (list, tuple, set, frozenset, dict) or depth > 50:
-        return None
-    parts = []
-    for entry in value.items() if kind is dict else ((each,) for each in value):
-        if None in (written := [_literal(each, depth + 1) for each in entry]):
-            return None
-        parts.append(": ".join(filter(None, written)))
-    if kind in (set, frozenset):  # Their order differs from one process to the next.
-        return f"{kind.__name__}([{', '.join(sorted(parts))}])"
-    brackets = "[]" if kind is list else "()" if kind is tuple else "{}"
-    return brackets[0] + ", ".join(parts) + "," * (kind is tuple and len(parts) == 1) + brackets[1]
-
-
-def _describe(value: Any) -> str:
-    if type(value) in (list, tuple, set, frozenset, dict):
-        entries = [*value, *value.values()] if isinstance(value, dict) else value
-        odd = next((entry for entry in entries if _literal(entry) is None), None)
-        return f"a {type(value).__name__} with a value of the type {type(odd).__name__}"
-    return f"a value of the type {type(value).__name__}"
+    return not inspect.isclass(value) and not inspect.isfunction(original_of(value))
 
 
 def _names_read_by(definition: Definition) -> dict[str, bool]:

@@ -29,7 +29,8 @@ def why_not_json(value: Any, path: str, depth: int = 0) -> str | None:
     if isinstance(value, float):
         return None if math.isfinite(value) else f"{path} is {value}"
     if not isinstance(value, (list, tuple, dict)):
-        return f"{path} has the type {type(value).__name__}"
+        advice = " (its .tolist() gives a plain value)" if hasattr(value, "tolist") else ""
+        return f"{path} has the type {name_of(type(value))}{advice}"
     if depth >= 90:
         return f"{path[:40]}... nests too deeply, or holds itself"
     for key, entry in value.items() if isinstance(value, dict) else enumerate(value):
@@ -38,6 +39,10 @@ def why_not_json(value: Any, path: str, depth: int = 0) -> str | None:
         if why := why_not_json(entry, f"{path}[{key!r}]", depth + 1):
             return why
     return None
+
+
+def name_of(kind: type) -> str:
+    return kind.__qualname__ if kind.__module__ in ("builtins", "__main__") else f"{kind.__module__}.{kind.__name__}"
 
 
 def load(path: str) -> Any:
@@ -62,9 +67,8 @@ def describe(error: BaseException) -> str:
         frames = frames.tb_next
     text = "".join(traceback.format_exception(type(error), error, frames))
     print(text, end="", file=sys.stderr)
-    kind, message = type(error), str(error)
-    name = kind.__qualname__ if kind.__module__ in ("builtins", "__main__") else f"{kind.__module__}.{kind.__name__}"
-    head = f"{name}: {_shortened(message, 500)}\n{_HEADING}"
+    message = str(error)
+    head = f"{name_of(type(error))}: {_shortened(message, 500)}\n{_HEADING}"
     if len(message) > 500:
         text = text.replace(message, "...")
     return _SURROGATE.sub("?", head + _shortened(text.removeprefix(_HEADING).rstrip(), _ERROR_CHARACTERS - len(head)))

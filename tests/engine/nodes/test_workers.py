@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from kubeloop.engine.facts import Observation, Replies, Stage
 from kubeloop.engine.launches import ITEMS_FILE
+from kubeloop.formats.display import last_lines
 from kubeloop.formats.replies import LONGEST_LINE, lines_from
 from kubeloop.limits import MAX_OUTPUT_BYTES, MAX_PACK_BYTES
 from tests.engine.driver import Driver
@@ -105,7 +106,7 @@ def test_silence_does_not_count_until_a_new_operator_has_read_the_log():
 
 def test_a_worker_that_does_not_exit_is_named_and_a_timeout_fails_no_item():
     run = workers(1, timeout="1m").observe("t[0-0]", running(0)).sleep(10)
-    assert "has replied to all its items, and must exit" in run.message
+    assert "has replied to all its items: waiting for it to exit" in run.message
     assert run.sleep(50).phase == "Succeeded"
 
 
@@ -247,3 +248,28 @@ def test_auto_comes_near_the_ideal_time(count, item_seconds, start_up, slots):
 )
 def test_validation(fields, words):
     assert words in workers(**fields).spec.problem
+
+
+def test_a_retry_goes_past_bad_items_at_the_head_of_the_list():
+    def program(launch):
+        indexes = indexes_of(launch)
+        return ended(code=1) if indexes[0] < 3 else ended(*indexes)
+
+    run = workers(tolerate=4).finish(program)
+    assert (run.phase, "a retry tries ten times as many" in run.message, "4 may" in run.message) == (
+        "Failed",
+        True,
+        False,
+    )
+    assert (run.annotate("retry").finish(program).phase, run.read("t")) == ("Succeeded", [None] * 3 + [3, 4, 5, 6, 7])
+
+
+def test_a_resume_clears_the_warnings_about_a_worker():
+    run = workers(2).finish(lambda launch: ended(code=1))
+    assert "a worker failed" in run.status["warnings"][0]
+    assert "warnings" not in run.annotate("retry").finish(lambda launch: ended(*indexes_of(launch))).status
+
+
+def test_the_message_of_a_long_stack_trace_is_kept():
+    log = "Error: bad\n" + "".join(f"    at frame{n}\n" for n in range(12)) + "\nNode.js v20"
+    assert last_lines(log) == "Error: bad\n    at frame0\n    at frame1\n    ...\nNode.js v20"

@@ -56,7 +56,7 @@ def _fetch(transfers: Transfers, files: dict[str, bytes], folder: Path, workspac
         variables = os.environ | {"KUBELOOP_DATA": str(folder.absolute()), "KUBELOOP_FILES": scratch}
         command = transfer_command(transfers, download_calls(transfers), variables, workspace)
         ended = subprocess.run(
-            command.arguments, env=command.variables, cwd=command.folder, stdout=subprocess.PIPE, text=True
+            command.arguments, env=command.variables, cwd=command.folder, capture_output=True, text=True
         )
     if ended.returncode:
         advice = "This command uses your own credentials, and --endpoint if the Workflow's is out of your reach"

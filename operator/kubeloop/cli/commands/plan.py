@@ -20,6 +20,7 @@ from kubeloop.expressions.evaluator import Variables
 from kubeloop.expressions.interpolation import as_text, render
 from kubeloop.formats.lists import Parsed, read_list, read_parameter
 from kubeloop.formats.manifests import Document
+from kubeloop.formats.urls import shown
 from kubeloop.limits import MAX_ITEMS, MAX_RANGE
 from kubeloop.reconcile.object_data import content_of
 from kubeloop.spec import external_refs
@@ -137,7 +138,8 @@ class _Planner:
                 )
                 source = Source(len(kept), kept.__getitem__)
         except InputError:
-            box.details.append("items known at run time")
+            url = for_each.objects or (for_each.file.url if for_each.file else None)
+            box.details.append("items known at run time" + (f", from {shown(url)}" if url else ""))
         else:
             box.details.append(counted(source.count, "item"))
             box.batches = _batches(step, source)

@@ -62,7 +62,7 @@ async def report_failures(client: WorkflowClient, connection: ConnectionOptions,
                 say(indented(result["error"]))
                 if view.loop.items is not None and item != str(result["index"]):
                     say(indented(f"item: {item[:200]}{'...' * (len(item) > 200)}", 4))
-            if view.outcome is not None and view.phase is Phase.FAILED and view.loop.max_failures:
+            if view.outcome is not None and view.phase is Phase.FAILED and 0 < (view.loop.max_failures or 0) < count:
                 say(indented(f"{count:,} items failed, and {view.loop.max_failures:,} may"))
             if count > len(shown):
                 everything = connection.command("results", workflow["metadata"]["name"], path, "--failed")

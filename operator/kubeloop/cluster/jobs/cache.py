@@ -109,7 +109,7 @@ class JobCache:
         known.awaits_collector = not known.is_final and has_collector(pod) and has_exited(pod)
         known.is_stranded = is_stranded(pod)
         if (transferring := transferring_container(pod)) != known.transferring:
-            known.transferring, known.transfer_checked_at, known.transfer_wait = transferring, self._clock(), ""
+            known.transferring, known.transfer_checked_at, known.last_line = transferring, self._clock(), ""
         spec = pod["spec"]
         claims = (volume.get("persistentVolumeClaim") for volume in spec.get("volumes") or ())
         is_placed = spec.get("nodeName") or known.is_final

@@ -13,6 +13,7 @@ from kubeloop.cluster.http.api_errors import WaitReason
 from kubeloop.cluster.jobs.result_codec import InLog
 from kubeloop.engine.facts import Blocker, Observation, PackReport, Replies, Stage
 from kubeloop.formats.replies import Piece
+from kubeloop.programs.transfers import with_news
 
 _FINAL = (Stage.ENDED, Stage.LOST)
 
@@ -80,7 +81,7 @@ class PodInfo:
     unreadable_since: float | None = None  # When a read of the pod's log first failed.
     transferring: str = ""  # The running container that may be moving files, if the step uses object storage.
     transfer_checked_at: float = 0.0  # When that container started, or its last line was read.
-    transfer_wait: str = ""  # Why a transfer was being tried again then.
+    last_line: str = ""  # Of its log, at that time.
     # The remaining fields are for a pack.
     reports: dict[tuple[int, int], PackReport] = field(default_factory=dict)  # The reports not yet in the stored state.
     # When lines last arrived, by the event loop's clock. None unless the log is being followed.
@@ -291,8 +292,8 @@ class CachedJob:
             )
         elif pod.is_final and (self.may_lack_pods or pod.may_be_evicted):
             observation = Observation(Stage.RUNNING)
-        elif pod.transfer_wait and isinstance(pod.observed, Observation) and not pod.is_final:
-            observation = replace(pod.observed, message=pod.transfer_wait, blocker=Blocker.OTHER)
+        elif pod.last_line and isinstance(pod.observed, Observation) and not pod.is_final:
+            observation = pod.observed if pod.observed.unresponsive else with_news(pod.observed, pod.last_line)
         elif pod.claims and pod.unbound:
             observation = Observation(Stage.PENDING, pod.unbound, blocker=Blocker.OTHER)
         elif self.awaits_job_end:

@@ -18,7 +18,7 @@ from kubeloop.cluster.jobs.result_codec import InLog
 from kubeloop.cluster.ownership import NUDGED, selector_for
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Blocker, Observation, Stage
-from kubeloop.programs.transfers import waiting_message
+from kubeloop.programs.transfers import is_trying_again
 
 RELIST_SECONDS = 45.0  # A watch never reports what was deleted while it was relisting.
 _SLOW_START_SECONDS = 3.0  # After this long, the Events of a pending Job are read to find out why it waits.
@@ -74,7 +74,7 @@ class LiveReads:
             self._check_transfers(cached_jobs)
 
     def _check_transfers(self, cached_jobs: list[CachedJob]) -> None:
-        """Only its log shows that a transfer is being tried again.
+        """Only its log shows that a transfer is slow or is being tried again.
 
         This reads the last line of two logs at a time, in turn, so that the cost does not grow with the number of pods.
         """
@@ -85,18 +85,18 @@ class LiveReads:
             if (pod := cached.pod) and pod.transferring and pod.is_live and pod.transfer_checked_at <= due
         ]
         for was_waiting in (True, False):
-            alike = (entry for entry in pods if bool(entry[1].transfer_wait) == was_waiting)
+            alike = (entry for entry in pods if is_trying_again(entry[1].last_line) == was_waiting)
             if oldest := min(alike, key=lambda entry: entry[1].transfer_checked_at, default=None):
                 oldest[1].transfer_checked_at = self._clock()
-                self._tasks.start("read its log", oldest[0], partial(self._read_transfer_wait, oldest[1]))
+                self._tasks.start("read its log", oldest[0], partial(self._read_last_line, oldest[1]))
 
-    async def _read_transfer_wait(self, pod: PodInfo) -> None:
+    async def _read_last_line(self, pod: PodInfo) -> None:
         container = pod.transferring
         query = {"container": container, "tailLines": "1", "limitBytes": "4096"}
         with contextlib.suppress(ApiError):
             line = b"".join([chunk async for chunk in self._api.long_log(self._owner.namespace, pod.name, 10, query)])
             if pod.transferring == container:
-                pod.transfer_wait = waiting_message(line.decode(errors="replace"))
+                pod.last_line = line.decode(errors="replace")
 
     def _read_log(
         self, kind: str, cached: CachedJob, pod: PodInfo, work: Callable[[], Coroutine[Any, Any, None]]

@@ -212,7 +212,7 @@ class PodBuilder:
             fields = {"image": self.storage_image, "env": env, "envFrom": main.get("envFrom", [])}
             return self._helper(name, job_command(launch, "/bin/sh", "", first=first), main["volumeMounts"]) | fields
 
-        if transfers.downloads or (paths and self.has_uploads):
+        if transfers.downloads or transfers.folders or (paths and self.has_uploads):
             # The step may run as another user, and must be able to write in these folders.
             first = f"umask 0\n{join(['mkdir', '-p', DATA_FOLDER, *map(posixpath.dirname, paths)])}\n"
             downloads = structs.replace(transfers, uploads=(), artifacts=())
@@ -220,7 +220,7 @@ class PodBuilder:
         if not self.has_uploads:
             return main
         _append(self.spec, "initContainers", main)
-        return container(UPLOADER, structs.replace(transfers, downloads=()), paths)
+        return container(UPLOADER, structs.replace(transfers, downloads=(), folders=()), paths)
 
     def _env(self) -> list[Object]:
         """kubeloop's variables come first, so that the step's own values can refer to them."""

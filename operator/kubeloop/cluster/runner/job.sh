@@ -17,7 +17,7 @@ _kl_job() {
   if [ "$_kl_code" = 0 ] && [ -n "$_kl_was_stopped" ] && [ -n "$_kl_setsid" ]; then
     echo kubeloop-stopped >"$_kl_message"
   elif [ -n "$_kl_error" ]; then
-    echo "kubeloop-error $_kl_error" >"$_kl_message"
+    printf 'kubeloop-error %s\n' "$_kl_error" >"$_kl_message"
   elif [ "$_kl_code" = 0 ] && [ -n "$_kl_keeps$_kl_uploads" ]; then
     { [ -z "$_kl_cut" ] || echo kubeloop-cut; _kl_return "$_kl_kept"; } >"$_kl_message"
     [ -z "$_kl_needs_log" ] && [ "$_kl_lines" -lt 2000 ] || _kl_let_log_drain

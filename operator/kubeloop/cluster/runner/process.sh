@@ -21,7 +21,7 @@ _kl_setsid=
 [ -t 1 ] || _kl_setsid=$(command -v setsid)
 
 _kl_fail() { # KIND DETAIL, as programs/failures.py reads them
-  echo "kubeloop-error $*" >"$_kl_message"
+  printf 'kubeloop-error %s\n' "$*" >"$_kl_message"
   exit 125
 }
 
@@ -67,7 +67,7 @@ _kl_exec() { # WORD...
   for _kl_pid in /proc/self/task/*; do echo "pid ${_kl_pid##*/}"; done >>$_kl_notes
   [ -s $_kl_running ] || exit 143
   case $1 in */*) [ -f "$1" ] && [ -x "$1" ] ;; *) command -v -- "$1" >/dev/null ;; esac || {
-    echo "error command $1" >>$_kl_notes
+    printf 'error command %s\n' "$1" >>$_kl_notes
     exit 127
   }
   eval "exec ${_kl_variables:+env -- $_kl_variables} $_kl_setsid \"\$@\" 2>&4 4>&- 5>&- 6>&- 7>&- 8>&- 9>&-"

@@ -29,7 +29,7 @@ def check_storage(spec: WorkflowSpec, ctx: ValidationContext) -> None:
     ctx = replace(ctx, roots=frozenset({"params", "workflow"})).at("storage")
     _check_url(storage.url, ctx.at("url"))
     if storage.endpoint and not is_dynamic(storage.endpoint) and not re.match(r"https?://[^\s@]+$", storage.endpoint):
-        ctx.at("endpoint").refuse("must be an address with no password, such as https://s3.example.com")
+        ctx.at("endpoint").refuse("must start with https:// or http://, and hold no password")
     ctx.at("retryTimeout").check_duration(storage.retry_timeout)
     check_env(storage.env, ctx.at("env"))
     check_resources(storage.resources, ctx.at("resources"))
@@ -37,6 +37,9 @@ def check_storage(spec: WorkflowSpec, ctx: ValidationContext) -> None:
 
 
 def check_transfers(run: Run, ctx: ValidationContext) -> None:
+    for path, url in (run.upload or {}).items() if "item" in ctx.roots else ():
+        if not (is_dynamic(url) or url.endswith("/")):
+            ctx.at("upload", path).warn("every item uploads to this one URL: add <% index %> or the item's name to it")
     for field, transfers in (("download", run.download), ("upload", run.upload)):
         for path, url in (transfers or {}).items():
             _check_path(path, ctx.at(field, path))
@@ -51,6 +54,10 @@ def check_transfers(run: Run, ctx: ValidationContext) -> None:
 def _check_path(path: str, ctx: ValidationContext) -> None:
     if is_dynamic(path):
         ctx.refuse("a file's name takes no expression: give a fixed name, or a folder such as in/")
+    elif "://" in path:
+        ctx.refuse("must be a path in the step's data folder: the URL goes on the right, as in {in.jpg: URL}")
+    elif "*" in path or "?" in path:
+        ctx.refuse("takes no wildcard: put the files in a folder, and name that")
     else:
         ctx.try_check(partial(check_data_path, path))
 

@@ -361,7 +361,7 @@ class _LoopEvaluation:
             outcome = summary_of(state.failure)
             if state.failed.count == 1 and self.step.tolerate and state.max_failures == 0:
                 outcome.error += f" (tolerate: {self.step.tolerate} comes to no whole item)"
-            elif state.failed.count > 1:
+            elif state.failed.count > 1 and not (state.aborted and state.failed.count <= (state.max_failures or 0)):
                 allowed = f", and {state.max_failures} may" if state.max_failures else ""
                 outcome.error += f" ({state.failed.count} items failed{allowed})"
         elif state.interrupted or not complete:

@@ -39,6 +39,7 @@ _CAUSED_BY_AN_ITEM = (
     Reason.NO_REPLY,
 )
 _FAILURES_WITH_NO_REPLY = 3  # After this many, a worker that has never replied is taken to be broken.
+_TIMEOUT_ADVICE = " (that includes its start-up, and a reply counts only once it is flushed)"
 _EXIT_SECONDS = 10.0  # How long a worker may take to exit before status mentions it.
 _TIMED_OUT = Stop(Reason.TIMEOUT)
 
@@ -116,7 +117,7 @@ class WorkerPack(PackEvaluation):
         if worker.timeout is not None and is_due(max(since + worker.timeout, replies.is_current_from)):
             worker.has_timed_out = True
         elif not worker.unanswered and is_due(since + _EXIT_SECONDS):
-            self.window.scope.note("a worker has replied to all its items, and must exit at the end of its stdin")
+            self.window.scope.note("a worker has replied to all its items: waiting for it to exit")
 
     def _record_lines(self, worker: WorkerJob, lines: list[bytes], *, may_repeat: bool = False) -> int:
         if not lines:
@@ -148,7 +149,11 @@ class WorkerPack(PackEvaluation):
 
     def _ignore(self, worker: WorkerJob, message: str, detail: str) -> None:
         worker.first_fault = worker.first_fault or f"{message} {detail}"
-        self.ctx.warn(self.window.scope.located(message), detail)
+        self._warn(message, detail)
+
+    def _warn(self, message: str, detail: str) -> None:
+        """A resume may have fixed the worker, so it clears these."""
+        self.ctx.warn(self.window.scope.located(message), detail, of_resume=True)
 
     def _record_reply(self, todo: set[int], reply: Reply) -> None:
         scope, outcome = self.window.scope_for(reply.item), Outcome(Phase.SUCCEEDED)
@@ -178,15 +183,16 @@ class WorkerPack(PackEvaluation):
         if job.lost_results:
             return scope.failure(StepError(Reason.OUTPUT_LOST, "its reply was rotated out of the log unread"))
         why = "its worker exited without a reply to it in $KUBELOOP_REPLIES"
-        return scope.failure(StepError(Reason.NO_REPLY, _joined(why, job.worker.first_fault or observation.last_lines)))
+        logged = observation.last_lines and f"what it prints is only a log, which ends with {observation.last_lines}"
+        return scope.failure(StepError(Reason.NO_REPLY, _joined(why, job.worker.first_fault or logged)))
 
     def _settle(self, job: PackJob, outcome: Outcome) -> None:
         state, worker = self.state, job.worker
         todo, cause = set(members_of(state.todo)), LocatedMessage.parse(outcome.error).text
         if worker and worker.has_timed_out and not super()._scope().stop:
-            cause = _joined(
-                f"{timeout_message(worker.timeout or 0)} with no reply", worker.first_fault or outcome.error
-            )
+            why = " with no reply" if worker.unanswered else ", since it did not exit at the end of its stdin"
+            why += _TIMEOUT_ADVICE * (not self.window.state.has_had_reply)
+            cause = _joined(timeout_message(worker.timeout or 0) + why, worker.first_fault or outcome.error)
             outcome = Outcome(Phase.FAILED, Reason.TIMEOUT)
         if outcome.phase is Phase.CANCELLED:
             for index in sorted(todo)[:1]:
@@ -198,12 +204,12 @@ class WorkerPack(PackEvaluation):
         state.todo = bounds_of(sorted(todo))
 
     def _find_cause(self, todo: set[int], job: PackJob, worker: WorkerJob, outcome: Outcome, cause: str) -> None:
-        state, loop, scope = self.state, self.window.state, self.window.scope
+        state, loop = self.state, self.window.state
         sent, unanswered = set(members_of(worker.sent)), list(members_of(worker.unanswered))
         was_searching, last_answered = state.suspects_in_next_job > 0, max(sent.difference(unanswered), default=-1)
         if not unanswered or worker.replied_late or (job.lost_results and last_answered >= 0):
             if outcome.phase is Phase.FAILED and not unanswered:
-                self.ctx.warn(scope.located("a worker failed after its last reply:"), cause)
+                self._warn("a worker failed after its last reply:", cause)
             self._suspect([index for index in members_of(state.suspects) if index not in sent])
             return
         # A worker that exits with 0 after it has replied to a later item has left the earlier ones out.
@@ -214,10 +220,16 @@ class WorkerPack(PackEvaluation):
                 self._charge(todo, index, outcome, cause)
             self._suspect([])
         else:
-            self.ctx.warn(scope.located("a worker failed, so its unanswered items run again in smaller packs:"), cause)
+            self._warn("a worker failed, so its unanswered items run again in smaller packs:", cause)
             self._suspect(unanswered, first_alone=not was_searching)
-        if loop.items_with_no_reply >= _FAILURES_WITH_NO_REPLY and not (loop.has_had_reply or loop.succeeded.count):
-            self._fail_to_start(outcome, f"no worker has replied to any of {loop.items_with_no_reply} items: {cause}")
+        # The first items may be at fault, and not the worker. So each resume goes further before it gives up.
+        limit = _FAILURES_WITH_NO_REPLY * 10 ** min(self.ctx.run.resume_count, 6)
+        if loop.items_with_no_reply >= limit and not (loop.has_had_reply or loop.succeeded.count):
+            advice = "so the worker is taken to be broken. If those items are at fault, a retry tries ten times as many"
+            self._fail_to_start(
+                outcome,
+                f"no worker has replied to any of {loop.items_with_no_reply} items, {advice}. The last: {cause}",
+            )
 
     def _suspect(self, indexes: list[int], *, first_alone: bool = False) -> None:
         self.state.suspects = bounds_of(indexes)
@@ -230,7 +242,7 @@ class WorkerPack(PackEvaluation):
         try:
             if retry is not None and is_retried(outcome, state.start_failures, retry, scope):
                 state.next_try_at = self.ctx.now + delay_after(state.start_failures, retry, scope)
-                self.ctx.warn(self.window.scope.located("a worker could not start, and is tried again:"), cause)
+                self._warn("a worker could not start, and is tried again:", cause)
                 return
         except InputError as error:
             cause += f"; and it cannot be retried: {error}"
