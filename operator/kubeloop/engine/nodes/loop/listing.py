@@ -156,7 +156,7 @@ def source_of(items: ItemList, for_each: ForEach, scope: Scope) -> Source:
         try:
             parsed = values.parsed(state.pages[0], reader)
         except InputError as error:
-            raise InputError(f"{shown(listing.url).rpartition('/')[0]}/{error}") from None
+            raise InputError(f"{shown(listing.url).removesuffix(name_of(listing.url))}{error}") from None
         for note in parsed.notes:
             scope.ctx.warn(scope.located(note))
         return source_from(parsed.value)
