@@ -90,18 +90,22 @@ async def large_file(runs):
 async def small_objects(runs):
     """Downloads and uploads each of 2,000 objects of 1 kB, two at a time. The baselines have no program to run."""
     costs, count, sample = defaultdict(list), 2000, 200
-    run = {"download": {"in": "<% item.url %>"}, "script": "cp in out", "upload": {"out": "s3://b/out/<% item.path %>"}}
-    loop = {"name": "t", "forEach": {"objects": "s3://b/in/"}, "parallel": True, "maxConcurrent": 2, "run": run}
-    one = f"{_RCLONE} copyto :s3:b/in/$0 $0; {_RCLONE} copyto $0 :s3:b/each/$0"
+    run = {
+        "download": {"in": "<% item.url %>"},
+        "script": "cp in out",
+        "upload": {"out": "s3://bench/out/<% item.path %>"},
+    }
+    loop = {"name": "t", "forEach": {"objects": "s3://bench/in/"}, "parallel": True, "maxConcurrent": 2, "run": run}
+    one = f"{_RCLONE} copyto :s3:bench/in/$0 $0; {_RCLONE} copyto $0 :s3:bench/each/$0"
     for _ in range(runs):
         async with _bench_with_s3() as (bench, s3):
-            s3.fill("b", {f"in/{n}": f"{n:1000}" for n in range(count)})
+            s3.fill("bench", {f"in/{n}": f"{n:1000}" for n in range(count)})
             each = await _bare(bench, "each", f"seq {sample} | xargs -P2 -n1 sh -ec '{one}'")
             costs["plain rclone, started for each object"].append(each / sample * 1000)
-            whole = await _bare(bench, "all", f"{_RCLONE} copy :s3:b/in .; {_RCLONE} copy . :s3:b/all")
+            whole = await _bare(bench, "all", f"{_RCLONE} copy :s3:bench/in .; {_RCLONE} copy . :s3:bench/all")
             costs["plain rclone, one copy of the folder"].append(whole / count * 1000)
             costs["kubeloop"].append(await bench.run(loop | {"itemsPerJob": 500}, storage=_STORAGE) / count * 1000)
-            assert s3.contents("b/out") == {str(n): f"{n:1000}" for n in range(count)}
+            assert s3.contents("bench/out") == {str(n): f"{n:1000}" for n in range(count)}
     compare(costs, "ms an object")
 
 
@@ -109,13 +113,15 @@ async def listing(runs):
     """Lists 100,000 objects whose names do not compress, and gives each to a worker that replies with its path."""
     names = sorted(os.urandom(32).hex() for _ in range(100_000))
     reply = """sed -E 's/^."index":([0-9]+),.*"path":("[^"]*").*/{"index":\\1,"output":\\2}/' >"$KUBELOOP_REPLIES" """
-    loop = {"name": "t", "forEach": {"objects": "s3://b/"}, "parallel": True, "maxConcurrent": 2}
+    loop = {"name": "t", "forEach": {"objects": "s3://bench/"}, "parallel": True, "maxConcurrent": 2}
     seconds = defaultdict(list)
     async with _bench_with_s3() as (bench, s3):
-        s3.fill("b", dict.fromkeys(names, ""))
+        s3.fill("bench", dict.fromkeys(names, ""))
         for run in range(runs):
             flags = "-R --no-mimetype --use-server-modtime"
-            seconds["plain rclone"].append(await _bare(bench, f"bare-{run}", f"{_RCLONE} lsjson {flags} :s3:b >all"))
+            seconds["plain rclone"].append(
+                await _bare(bench, f"bare-{run}", f"{_RCLONE} lsjson {flags} :s3:bench >all")
+            )
             began, frozen = time.monotonic(), []
 
             async def on_version(found, frozen=frozen):

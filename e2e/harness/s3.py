@@ -124,6 +124,7 @@ class S3Server(contextlib.ExitStack):
         return self._kubectl("exec", "s3", "--", "env", *variables, "./rclone", *flags, *words).stdout
 
     def fill(self, bucket, contents):
+        self.rclone("mkdir", f":s3:{bucket}")
         write_files(self.folder / "upload", contents)
         self.rclone("copy", "--transfers=16", "--no-check-dest", "--s3-no-head", "upload", f":s3:{bucket}")
         shutil.rmtree(self.folder / "upload")

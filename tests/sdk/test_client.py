@@ -64,6 +64,7 @@ def test_errors(client):
 
 def test_the_bar_makes_room_for_results_and_messages(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("kubeloop.sdk.reporter._QUIET_SECONDS", 0)
     with Reporter("a", "", shows_progress=True) as reporter:
         for progress in (("Running", "waiting for a node", (), 4, 0, 0, False), ("Failed", "", ("w",), 4, 1, 1, True)):
             reporter.clear(kubeloop.Progress(*progress))

@@ -12,6 +12,7 @@ from kubeloop.sdk.errors import Error
 from kubeloop.sdk.values import Progress
 
 _BAR_WIDTH = 24
+_QUIET_SECONDS = 5.0  # A busy run always has some item that waits, so the reason is shown only when none has ended.
 
 
 class Reporter:
@@ -21,6 +22,7 @@ class Reporter:
         self._has_bar = shows_progress and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._rates, self._drawn, self._is_done = Rates(), 0, False
         self._message, self._warnings = "", set[str]()
+        self._ended, self._moved_at = 0, time.monotonic()
 
     def __enter__(self) -> Self:
         return self
@@ -41,6 +43,9 @@ class Reporter:
         news = [f"warning: {warning}" for warning in progress.warnings if warning not in self._warnings]
         # Of a failed item's traceback, the first line is enough here.
         message = progress.message.partition("\n")[0]
+        if (ended := progress.succeeded + progress.failed) != self._ended:
+            self._ended, self._moved_at = ended, time.monotonic()
+        message = message if time.monotonic() >= self._moved_at + _QUIET_SECONDS else ""
         news += [message] if message not in ("", self._message) and not progress.done else []
         self._warnings.update(progress.warnings)
         self._message = message or self._message
