@@ -72,6 +72,16 @@ def test_files_arrive_whole_and_can_be_downloaded(local):
     assert "is gone: it may have expired" in local("download", "flow", "shrink", "--to", "again").err
 
 
+def test_gathering_fetches_no_folder_that_was_not_asked_for(local, monkeypatch):
+    wanted = [f"exports/20270101120{minute}-1/" for minute in range(5)]
+    write_files(".", {f"{folder}a b": "x" for folder in wanted} | {"exports/other/large": "x" * 10**6})
+    monkeypatch.setenv("RCLONE_MAX_TRANSFER", "100k")
+    run = {"download": {"all/": "<% params.wanted %>"}, "script": "cat all/*/*", "output": "text"}
+    write_workflow({"name": "t", "run": run}, params={"wanted": wanted}, storage={"retryTimeout": "1s"})
+    assert (ran := local("run", "flow.yaml")).code == 0, ran.out + ran.err
+    assert local("results", "flow", "t").json()["output"] == "xxxxx"
+
+
 def test_a_failure_names_its_url_and_its_cause(local):
     write_files("bucket", OBJECTS)
     runs = bad_runs("bucket")

@@ -9,7 +9,7 @@ from kubeloop.api.constants import Phase
 from kubeloop.limits import MAX_QUEUED_TIMES
 from kubeloop.schedule.children import Trigger
 from kubeloop.schedule.status import describe_missed
-from kubeloop.schedule.successes import has_succeeded
+from kubeloop.schedule.successes import all_have_succeeded, has_succeeded
 from tests.engine.driver import START
 from tests.schedule.driver import HOUR, CronDriver, hour_of
 
@@ -127,6 +127,13 @@ def test_a_backfill_joins_the_stretches_of_success_and_a_manual_run_is_no_part_o
     cron = CronDriver().run_until(3).end(1).end(3).add(0, Trigger.MANUAL).end(0)
     assert [(hour_of(each.first), hour_of(each.last)) for each in cron.state.succeeded] == [(1, 1), (3, 3)]
     assert [(hour_of(each.first), hour_of(each.last)) for each in cron.end(2).state.succeeded] == [(1, 3)]
+
+
+def test_a_range_has_succeeded_only_once_its_middle_has():
+    cron = CronDriver().run_until(3).end(1).end(3)
+    first, last = (stretch.first for stretch in cron.state.succeeded)
+    assert not all_have_succeeded(cron.state, first, last)
+    assert all_have_succeeded(cron.end(2).state, first, last)
 
 
 def test_status_and_objects_stay_bounded_however_runs_end():

@@ -22,7 +22,7 @@ import pytest
 
 from kubeloop.errors import InputError
 from kubeloop.sdk import worker
-from kubeloop.sdk.source import source_of
+from kubeloop.sdk.source import function_source
 
 LIMITS = {"low": (1,), "names": {"b", "a"}, "top": math.inf}
 WORD = re.compile("[a-z]+", re.IGNORECASE)
@@ -139,7 +139,7 @@ def locks(item):
 
 def called_elsewhere(function, item, tmp_path):
     """Calls the function from its source alone, in a new Python that cannot import these tests."""
-    (tmp_path / "function.py").write_text(source_of(function).text)
+    (tmp_path / "function.py").write_text(function_source(function).text)
     code = f"import runpy; print(runpy.run_path({worker.__file__!r})['load']('function.py')({item!r}))"
     return subprocess.check_output([sys.executable, "-I", "-S", "-c", code], text=True).removesuffix("\n")
 
@@ -205,7 +205,7 @@ def test_it_travels_from_a_notebook(tmp_path, monkeypatch):
 )
 def test_it_is_refused_by_name(function, error):
     with pytest.raises(InputError) as raised:
-        source_of(function)
+        function_source(function)
     assert error in str(raised.value)
 
 

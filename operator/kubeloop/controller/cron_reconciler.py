@@ -96,7 +96,7 @@ class CronReconciler:
         self._unreported: list[Missed] = []
         self._checked: _Checked | None = None
         self._failures = 0
-        self._current_from = clock() + _CATCH_UP_SECONDS
+        self._catch_up_ends_at = clock() + _CATCH_UP_SECONDS
 
     def on_new_version(self, cron: Object) -> None:
         if version_of(cron) > version_of(self.cron):
@@ -165,7 +165,7 @@ class CronReconciler:
         assert self._state is not None
         metadata = cron["metadata"]
         identity = CronIdentity(metadata["uid"], read_time(metadata["creationTimestamp"]), metadata["generation"])
-        decision = decide_schedule(identity, checked, self._state, children, self._clock(), self._current_from)
+        decision = decide_schedule(identity, checked, self._state, children, self._clock(), self._catch_up_ends_at)
         self._state = decision.state
         self._unreported += decision.missed
         return decision

@@ -27,7 +27,7 @@ from kubeloop.spec.durations import parse_duration
 from kubeloop.spec.validation.storage import NEEDS_STORAGE_URL
 
 _ATTEMPT_FOLDER = re.compile(r"(.*/)((?:[0-9]+-)?[0-9a-f]{12}-[0-9]+)/")
-_GATHERED_FROM = 5  # Fewer folders are fetched one by one, which spares a fetch of all their siblings.
+_GATHERED_FROM = 5  # Fewer folders are fetched one by one, which spares a listing of all their siblings.
 
 
 def storage_in(scope: Scope) -> tuple[Storage, Variables]:

@@ -32,7 +32,7 @@ from kubeloop.local.streams import Stream
 from kubeloop.local.transfers import with_data_folder, with_transfers
 from kubeloop.local.workers import WorkerPipes
 from kubeloop.programs.failures import LEFTOVER_SECONDS, OUTPUT_CUT_WARNING, output_too_large, runner_error
-from kubeloop.programs.transfers import with_news
+from kubeloop.programs.transfers import with_transfer_status
 
 GRACE_SECONDS = 30.0
 _TAIL_BYTES = 4096
@@ -131,7 +131,7 @@ class Processes:
         """Says in status that a transfer is slow or is being tried again, for as long as this child runs."""
         if self._children.get(job) is not child:
             return
-        observation = with_news(_RUNNING, _tail(self._file(job, "log")).rstrip().rpartition("\n")[2])
+        observation = with_transfer_status(_RUNNING, _tail(self._file(job, "log")).rstrip().rpartition("\n")[2])
         if observation != self.observations[job]:
             self.observations[job] = observation
             self._wake()

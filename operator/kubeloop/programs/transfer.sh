@@ -125,14 +125,22 @@ download_folder() { # URL REMOTE PATH
 }
 
 # Downloads the artifacts of many items with one rclone. LIST has a line for each: its folder under REMOTE, and its
-# path. Any other folder there is a failed attempt's, and is dropped.
+# path. No other folder there is fetched. The filter is a list of files, since rclone would try each pattern on each file.
 gather() { # URL REMOTE LIST
   task="download $1" staging=$data/.kubeloop-gather
-  try copy --transfers 16 "$2" "$staging"
+  mkdir -p "$staging/wanted" && into=$staging/all || fail "the disk is full"
+  try lsf --recursive --files-only "$2"
+  while read -r member _; do
+    true >"$staging/wanted/$member" || fail "the disk is full"
+  done <"$3"
+  (while IFS= read -r file; do
+    [ ! -f "$staging/wanted/${file%%/*}" ] || printf '%s\n' "$file" || exit
+  done) <"$staging/all" >"$staging/chosen" || fail "the disk is full"
+  try copy --transfers 16 --files-from-raw "$staging/chosen" "$2" "$staging/files"
   while read -r member path; do
-    [ -d "$staging/$member" ] || fail "its folder $member/ is gone: it may have expired"
+    [ -d "$staging/files/$member" ] || fail "its folder $member/ is gone: it may have expired"
     case $path in */*) [ -d "$data/${path%/*}" ] || mkdir -p "$data/${path%/*}" ;; esac
-    mv "$staging/$member" "$data/$path" || fail "$path cannot be written"
+    mv "$staging/files/$member" "$data/$path" || fail "$path cannot be written"
   done <"$3"
   rm -rf "$staging"
 }

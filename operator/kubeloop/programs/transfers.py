@@ -14,7 +14,7 @@ from kubeloop.limits import MAX_OUTPUT_BYTES
 from kubeloop.programs.scripts import shell_source
 
 _WAITING, _BUSY = "trying again:", "still"
-_NEWS = re.compile(rf"kubeloop: ((?:{_WAITING}|{_BUSY} (?:down|up)loading) .*)")
+_STATUS_LINE = re.compile(rf"kubeloop: ((?:{_WAITING}|{_BUSY} (?:down|up)loading) .*)")
 OBJECTS_PER_LISTING = 250_000  # The operator holds this many in memory as text.
 
 _BACKENDS = {"s3": "s3", "gs": "gcs", "az": "azureblob"}
@@ -53,9 +53,9 @@ def upload_calls(transfers: Transfers) -> str:
     return "\n".join([*calls, *map(_upload, transfers.uploads)])
 
 
-def with_news(observation: Observation, last_line: str) -> Observation:
+def with_transfer_status(observation: Observation, last_line: str) -> Observation:
     """Adds that a transfer is slow or is being tried again, if the last line of the step's log says so."""
-    if (found := _NEWS.search(last_line)) is None:
+    if (found := _STATUS_LINE.search(last_line)) is None:
         return observation
     blocker = Blocker.OTHER if found[1].startswith(_WAITING) else None
     return replace(observation, message=printable(found[1].strip()), blocker=blocker)

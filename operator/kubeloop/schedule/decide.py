@@ -50,11 +50,11 @@ def decide_schedule(
     state: CronState,
     children: Sequence[Child],
     now: float,
-    current_from: float = 0,
+    catch_up_ends_at: float = 0,
 ) -> CronDecision:
     """`children` must include each Workflow in `state.active` that still exists. The given state is not changed.
 
-    Before `current_from`, a Workflow may look active only because the operator has just started, and has yet to see
+    Before `catch_up_ends_at`, a Workflow may look active only because the operator has just started, and has yet to see
     that its pods ended long ago. So until then, `Forbid` keeps a time waiting and does not give it up.
     """
     decision = CronDecision(state := copy.deepcopy(state))
@@ -72,13 +72,13 @@ def decide_schedule(
     _follow_edits(decision, identity, cron, now)
     _queue_due_time(decision, cron, now)
     is_forbidden = cron.spec.concurrency_policy == "Forbid" and bool(decision.active and state.queue)
-    while is_forbidden and now >= current_from and state.queue:
+    while is_forbidden and now >= catch_up_ends_at and state.queue:
         _miss_first_queued(decision, MissReason.STILL_RUNNING)
     _start_from_queue(decision, cron, children)
     decision.delete = _surplus(state, cron.spec.keep or Keep.model_validate({}), children)
     decision.next_time = None if cron.spec.suspend else next(cron.schedule.after(state.cursor), None)
     deadlines = [time + cron.starting_deadline for time in state.queue[:1] if cron.spec.starting_deadline]
-    deadlines += [current_from] if is_forbidden and state.queue else []
+    deadlines += [catch_up_ends_at] if is_forbidden and state.queue else []
     decision.wake_at = min(filter(None, (decision.next_time, *deadlines)), default=None)
     return decision
 

@@ -7,10 +7,16 @@ _STRETCHES_KEPT = 200
 
 
 def has_succeeded(state: CronState, time: int) -> bool:
-    return any(stretch.first <= time <= stretch.last and _includes(stretch, time) for stretch in state.succeeded)
+    return any(_includes(stretch, time) for stretch in state.succeeded)
+
+
+def all_have_succeeded(state: CronState, first: int, last: int) -> bool:
+    return any(_includes(stretch, first) and _includes(stretch, last) for stretch in state.succeeded)
 
 
 def _includes(stretch: Stretch, time: int) -> bool:
+    if not stretch.first <= time <= stretch.last:
+        return False
     if stretch.schedule is None:
         return True
     text, zone = stretch.schedule

@@ -11,7 +11,7 @@ from typing import Any, Unpack
 from kubeloop.api.constants import LOCAL_WORKSPACE_ANNOTATION
 from kubeloop.cli.commands.run import namespace_of
 from kubeloop.cli.connection import ConnectionOptions
-from kubeloop.cli.input.files import InvalidInput, TemplateToRun
+from kubeloop.cli.input.files import ManifestErrors, TemplateToRun
 from kubeloop.client import control
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.resume import can_retry
@@ -79,7 +79,7 @@ class AsyncClient:
                 if inputs.new_run_errors and (
                     not old or structure_hash(old["spec"]) != structure_hash(workflow["spec"])
                 ):
-                    raise InvalidInput(inputs.new_run_errors)
+                    raise ManifestErrors(inputs.new_run_errors)
                 folder = (old["metadata"].get("annotations") or {}).get(LOCAL_WORKSPACE_ANNOTATION) if old else None
                 if local and folder not in (None, str(Path.cwd().resolve())):
                     raise InputError(f"{metadata['name']} last ran in {folder}: delete it, or give another `name`")
@@ -98,7 +98,7 @@ class AsyncClient:
             _check_name(options.get("name"))
             plan = plan_map(function, items, options, local=self._connection.local)
             if errors := read([plan.workflow], local=self._connection.local).new_run_errors:
-                raise InvalidInput(errors)
+                raise ManifestErrors(errors)
             return plan
 
     async def _start_map(self, plan: MapPlan) -> AsyncRun:

@@ -25,7 +25,7 @@ from kubeloop.formats.json_codec import dumps
 from kubeloop.limits import MAX_FILES_BYTES, MIB
 from kubeloop.reconcile.backend import Object
 from kubeloop.sdk.errors import InvalidInput
-from kubeloop.sdk.source import source_of
+from kubeloop.sdk.source import function_source
 from kubeloop.sdk.worker import why_not_json
 from kubeloop.spec.diff import digest
 
@@ -95,7 +95,7 @@ def plan_map(function: Any, items: Iterable[Any], options: MapOptions, *, local:
     for option, value, least in (("max_concurrent", workers, 1), ("retries", options.get("retries", 0), 0)):
         if type(value) is not int or value < least:
             raise InputError(f"{option} must be an integer of at least {least}, and is {value!r}")
-    source = source_of(function)
+    source = function_source(function)
     if len(source.text.encode()) > min(MAX_FILES_BYTES, _LONGEST_SPEC):
         longest = max(source.text.split("\n"), key=len).partition(" ")[0]
         raise InputError(

@@ -28,12 +28,12 @@ _WHAT_TRAVELS = (
 
 
 @dataclass(frozen=True)
-class Source:
+class FunctionSource:
     text: str
     code: str  # The text without the origins of its definitions, so that moving them changes nothing.
 
 
-def source_of(function: Any) -> Source:
+def function_source(function: Any) -> FunctionSource:
     """Raises InputError, naming the first thing that cannot travel."""
     target, arguments = function, []
     if isinstance(function, functools.partial):
@@ -108,14 +108,14 @@ class _Collector:
             elif is_needed and not hasattr(builtins, used):
                 raise InputError(f"`{used}`, which {name} uses, cannot travel, since it is not defined")
 
-    def source(self, entry: str) -> Source:
+    def source(self, entry: str) -> FunctionSource:
         definitions = sorted(self._definitions.values(), key=lambda each: each.order)
         constants = [f"{name} = {written}" for name, written in sorted(self._constants.items())]
         head = "\n\n".join(filter(None, ("\n".join(sorted(self.imports, key=_plain_first)), "\n".join(constants))))
         tail = "\n".join([*self._aliases, entry])
         marked = [f"# kubeloop: from {each.file}, line {each.line}\n{each.text}" for each in definitions]
         text = "\n\n\n".join(filter(None, (head, *marked, f"# kubeloop: from <kubeloop.map>, line 1\n{tail}\n")))
-        return Source(text, "\n".join([head, *sorted(each.text for each in definitions), tail]))
+        return FunctionSource(text, "\n".join([head, *sorted(each.text for each in definitions), tail]))
 
 
 def _plain_first(statement: str) -> tuple[bool, str]:

@@ -23,7 +23,7 @@ class Source:
 
     count: int
     at: Callable[[int], Any]
-    # Exactly one of these is set. A range (start, step) or the axes of a matrix give the items without listing them.
+    # At most one of these is set. A range (start, step) or the axes of a matrix give the items without listing them.
     range: tuple[int, int] | None = None
     axes: dict[str, list[Any]] | None = None
     listed: list[Any] | None = None

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from kubeloop.api.constants import LOCAL_WORKSPACE_ANNOTATION, Phase
 from kubeloop.cli.connection import ConnectionOptions
-from kubeloop.cli.input.files import Inputs, InvalidInput, TemplateToRun, read_inputs
+from kubeloop.cli.input.files import Inputs, ManifestErrors, TemplateToRun, read_inputs
 from kubeloop.cli.input.parameters import ParameterOptions
 from kubeloop.cli.input.stored import stored_cron_workflow
 from kubeloop.cli.options import exit_code_of
@@ -126,7 +126,7 @@ async def _run(connection: ConnectionOptions, options: RunOptions, inputs: Input
         existing = await client.get(name)
         same_structure = existing is not None and structure_hash(existing["spec"]) == structure_hash(manifest["spec"])
         if inputs.new_run_errors and (options.restart or not same_structure):
-            raise InvalidInput(inputs.new_run_errors)
+            raise ManifestErrors(inputs.new_run_errors)
         for error in inputs.new_run_errors:
             warn(error)
         if connection.local:

@@ -15,7 +15,7 @@ from kubeloop.errors import InputError
 from kubeloop.reconcile.backend import Object
 from kubeloop.schedule.state import Missed
 from kubeloop.schedule.status import describe_missed
-from kubeloop.schedule.successes import has_succeeded
+from kubeloop.schedule.successes import all_have_succeeded
 
 _OPERATOR_WAIT_SECONDS = 5.0
 _CONFIRMATIONS = {
@@ -57,7 +57,7 @@ def _latest_without_success(cron: Object) -> Missed | None:
         state = schedules.state_of(cron)
     except DamagedState:
         return None
-    left = [each for each in state.missed if not (has_succeeded(state, each.first) and has_succeeded(state, each.last))]
+    left = [each for each in state.missed if not all_have_succeeded(state, each.first, each.last)]
     return left[-1] if left else None
 
 

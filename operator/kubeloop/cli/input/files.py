@@ -49,7 +49,7 @@ class TemplateToRun:
     from_cluster: dict[str, Any] | None
 
 
-class InvalidInput(InputError):
+class ManifestErrors(InputError):
     """Several errors, each of which is printed as a message of its own."""
 
     def __init__(self, messages: list[str]) -> None:
@@ -107,7 +107,7 @@ def read_inputs(
     to_run: bool = False,
     on_warning: Callable[[str], None] = warn,
 ) -> Inputs:
-    """Reads and validates the files. Prints the warnings, and raises InvalidInput if there are errors.
+    """Reads and validates the files. Prints the warnings, and raises ManifestErrors if there are errors.
 
     `self_contained` means that no cluster will supply a template or a ConfigMap that the files lack. `cron` is a
     CronWorkflow from the cluster. With `to_run`, it is replaced by a Workflow for the present time, and so is a lone
@@ -137,7 +137,7 @@ def read_inputs(
     for warning in inputs.warnings:
         on_warning(warning)
     if inputs.errors:
-        raise InvalidInput([*inputs.errors, *inputs.new_run_errors, *no_break_spaces])
+        raise ManifestErrors([*inputs.errors, *inputs.new_run_errors, *no_break_spaces])
     return inputs
 
 
@@ -147,7 +147,7 @@ def read_for_new_run(
     """Like `read_inputs`, but also refuses the errors that only prevent a new run."""
     inputs = read_inputs(files, parameters, local=local, cron=cron)
     if inputs.new_run_errors:
-        raise InvalidInput(inputs.new_run_errors)
+        raise ManifestErrors(inputs.new_run_errors)
     return inputs
 
 

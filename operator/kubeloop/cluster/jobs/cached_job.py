@@ -13,7 +13,7 @@ from kubeloop.cluster.http.api_errors import WaitReason
 from kubeloop.cluster.jobs.result_codec import InLog
 from kubeloop.engine.facts import Blocker, Observation, PackReport, Replies, Stage
 from kubeloop.formats.replies import Piece
-from kubeloop.programs.transfers import with_news
+from kubeloop.programs.transfers import with_transfer_status
 
 _FINAL = (Stage.ENDED, Stage.LOST)
 
@@ -293,7 +293,9 @@ class CachedJob:
         elif pod.is_final and (self.may_lack_pods or pod.may_be_evicted):
             observation = Observation(Stage.RUNNING)
         elif pod.last_line and isinstance(pod.observed, Observation) and not pod.is_final:
-            observation = pod.observed if pod.observed.unresponsive else with_news(pod.observed, pod.last_line)
+            observation = (
+                pod.observed if pod.observed.unresponsive else with_transfer_status(pod.observed, pod.last_line)
+            )
         elif pod.claims and pod.unbound:
             observation = Observation(Stage.PENDING, pod.unbound, blocker=Blocker.OTHER)
         elif self.awaits_job_end:

@@ -3,7 +3,8 @@
 A grant takes two status writes. The first stores GRANTED, and starts nothing. Only once that is known to be stored
 does the second store HELD and start the work. One write would not be safe: a former leader's last write can arrive
 after the new leader has read the holders and given the slot to someone else. If that write only says GRANTED, the new
-leader's table does not know the grant, and the request goes back to waiting.
+leader's table does not know the grant, and the request goes back to waiting. If it says HELD, the new leader has read
+the GRANTED before it, which occupies the slot until it is rewritten.
 """
 
 from dataclasses import dataclass

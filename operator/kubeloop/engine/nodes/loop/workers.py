@@ -2,7 +2,7 @@
 
 A worker may hold many items at once, so a crash or a hang does not show which one caused it. The items with no reply
 then become suspects. The first of them runs alone, since a plain worker fails on the first. After that they run in
-halves. An item is charged an attempt only when it is the one item without a reply.
+halves. An item is charged for a crash or a hang only when it is the one item without a reply.
 """
 
 from dataclasses import replace as replace_dataclass
