@@ -334,6 +334,13 @@ def record_after_batch_end(loop: LoopState, outcome: Outcome) -> None:
     loop.after_batch_has_tolerated_failures |= outcome.has_tolerated_failures
 
 
+def describe_failures_inside(loop: LoopState) -> str:
+    """Says where the loop has tolerated failures that its own count of failed items leaves out, or is empty."""
+    count = loop.items_with_tolerated_failures
+    places = [f"{count} of its items"] * bool(count) + ["afterBatch"] * loop.after_batch_has_tolerated_failures
+    return f"a loop inside {' and '.join(places)} has failed items, tolerated" if places else ""
+
+
 def record_loop_end(outcome: Outcome, loop: LoopState) -> None:
     inside = loop.items_with_tolerated_failures or loop.after_batch_has_tolerated_failures
     outcome.has_tolerated_failures = bool(loop.failed.count or inside)

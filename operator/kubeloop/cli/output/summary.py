@@ -6,7 +6,7 @@ from kubeloop.cli.output.terminal import FAILED, INVALID, SUCCEEDED, indented, s
 from kubeloop.client import control
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.edited_steps import succeeded_before_edit
-from kubeloop.engine.resume import can_retry
+from kubeloop.engine.resume import can_retry, describe_failures_inside
 from kubeloop.engine.times import read_time
 from kubeloop.formats.json_codec import dumps
 from kubeloop.reconcile.backend import Object
@@ -54,6 +54,9 @@ async def report_failures(client: WorkflowClient, connection: ConnectionOptions,
     """Prints each failed step, and the first failed items of each loop. Returns the errors that it printed."""
     reader, errors = await control.reader_of(client, workflow), []
     for path, view in reader.steps().items():
+        if view.loop is not None and (inside := describe_failures_inside(view.loop)):
+            errors.append(f"{path}: {inside}")
+            say(indented(errors[-1]))
         if view.loop is not None and (count := view.loop.failed.count):
             shown = await reader.first_failures(view, _FAILURES_SHOWN)
             for result in shown:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kubeloop.api.constants import ENDED, INTERRUPTION_STATUSES, Phase, Reason
-from kubeloop.engine import edited_steps, restore
+from kubeloop.engine import edited_steps, restore, resume
 from kubeloop.engine.actions import Actions
 from kubeloop.engine.answers import status_after
 from kubeloop.engine.desired import Spec
@@ -149,8 +149,12 @@ def _outdated(state: State, spec: Spec, not_rerun: str) -> tuple[str, str] | Non
 
 
 def _describe_tolerated_failures(run: RunState) -> str:
-    failures = [(path, view.loop.failed.count) for path, view in loops_in(view_of(run.root)) if view.loop]
-    return "; ".join(f"{path}: {count} failed, tolerated" for path, count in failures if count)
+    parts = []
+    for path, view in loops_in(view_of(run.root)):
+        if view.loop is not None:
+            own = f"{view.loop.failed.count} failed, tolerated" if view.loop.failed.count else ""
+            parts += (f"{path}: {text}" for text in (own, resume.describe_failures_inside(view.loop)) if text)
+    return "; ".join(parts)
 
 
 def _run_status(run: RunState, questions: list[Question], clipped: list[str]) -> Status:

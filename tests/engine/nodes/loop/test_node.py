@@ -120,6 +120,14 @@ def test_tolerate(fields, failures, phase, message):
     assert (driver.phase, driver.message, driver.read("a", "failures")) == (phase, message, failures)
 
 
+def test_failures_that_an_inner_loop_tolerates_show_in_the_message():
+    driver = Driver(nest("a", job("b", **each(2), tolerate=1), **each(3))).finish(failing("a[0].b[1]", "a[2].b[0]"))
+    assert (driver.phase, driver.message) == (
+        "Succeeded",
+        "a: a loop inside 2 of its items has failed items, tolerated",
+    )
+
+
 def test_tolerate_counts_only_final_failures():
     driver = Driver(job("a", **each(2), parallel=True, retry={"limit": 1})).end("a[0]", code=1).end("a[1]")
     assert (driver.phase, driver.items("a")["failed"]) == ("Running", 0)
