@@ -105,6 +105,7 @@ def test_patterns(local):
         "b/c/**.jpg": ["d.jpg", "e/f.jpg"],
         "b/\\[x\\]/*": ["g.jpg"],
         "b/c": [],
+        "b/[!a]*": ["b.png"],
     }
     write_workflow(*(loop({"objects": url}, f"t{at}") for at, url in enumerate(expected)))
     ran = local("run", "flow.yaml")
@@ -131,6 +132,25 @@ def test_only_new_work(local):
     assert (local("run", "flow.yaml", "--restart").code, paths(local)) == (0, ["b.txt", "d.txt"])
     ran = local("run", "flow.yaml", "--restart")
     assert (ran.code, paths(local), "warning" in ran.out + ran.err) == (0, [], False)
+
+
+def test_a_result_that_cannot_show_what_is_up_to_date_gets_a_warning(local):
+    write_files("b", dict.fromkeys(["in/x/a", "in/y/a", "out/a/part"], ""))
+    write_workflow(loop({"objects": "b/in/", "skipUpToDate": "b/out/<% item.name %>"}))
+    assert local("run", "flow.yaml").code == 0
+    assert local("status", "flow", "-o", "json").json()["warnings"] == [
+        "t: skipUpToDate names a folder, so nothing is skipped: name one object in b/out/a/",
+        "t: two objects have one result: skipUpToDate gives b/out/a for x/a and for y/a",
+    ]
+
+
+def test_a_folder_without_its_slash_is_explained(local):
+    write_files("b", {"in/a": ""})
+    write_workflow(step("t", run={"download": {"f": "b/in"}}))
+    assert (
+        "cannot download b/in: is a directory not a file. The URL of a folder ends in /"
+        in local("run", "flow.yaml").out
+    )
 
 
 def test_a_list_in_a_file(local):

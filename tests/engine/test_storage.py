@@ -143,5 +143,19 @@ def test_a_bad_spec(fields, error):
 
 
 def test_one_url_for_all_items_gets_a_warning():
-    (warning,) = check_workflow({"steps": [objects(upload={"a": "s3://b/a", "b": "s3://b/"})]}, sandbox).warnings
-    assert str(warning).startswith("spec.steps[0].run.upload.a: every item uploads to this one URL")
+    step = objects(upload={"a": "s3://b/a", "b": "s3://b/", "c/": "s3://b/"})
+    assert [str(warning).split(": ")[:2] for warning in check_workflow({"steps": [step]}, sandbox).warnings] == [
+        [f"spec.steps[0].run.upload.{path}", "every item uploads to this one URL"] for path in "ab"
+    ]
+
+
+def test_skip_up_to_date_must_name_the_last_upload():
+    uploads = {"a.jpg": "s3://b/thumbs/<% item.path %>", "z.json": "s3://b/meta/<% item.path %>"}
+
+    def check(path):
+        source = {"objects": "s3://b/in/", "skipUpToDate": uploads[path]}
+        return check_workflow({"steps": [objects(upload=uploads) | {"forEach": source}]}, sandbox)
+
+    assert check("z.json").warnings == []
+    with pytest.raises(InvalidSpec, match=r"would hide a failed upload of z\.json"):
+        check("a.jpg")

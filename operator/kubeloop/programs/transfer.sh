@@ -55,6 +55,7 @@ read_detail() {
   detail=$(printf '%s\n' "$printed" | sed -E '/^([{}]|	"(path|status)": .*)?$/d' | tail -n 1 | sed -E '
     s/^	"error": "(loopback: call failed: )?(.*)",$/\2/; s/\\"/"/g; s/^[0-9/]+ [0-9:]+ ([A-Z]+ ?: )?//
     s/^Attempt [0-9/]+ failed with [0-9]+ errors and: //; s/ RequestID: [^,]*, HostID: [^,]*,//
+    s/^Failed to rc.*loopback call failed: //
     s#(https?://)[^/" ]*@#\1#g; s#(https?://[^?" ]*)\?[^" ]*#\1#g')
   for secret in "$AWS_ACCESS_KEY_ID" "$AWS_SECRET_ACCESS_KEY" "$AWS_SESSION_TOKEN" "$AZURE_STORAGE_KEY"; do
     while [ ${#secret} -gt 7 ] && [ "${detail#*"$secret"}" != "$detail" ]; do
@@ -72,6 +73,7 @@ fail_if_permanent() { # EXIT_CODE
   *'no EC2 IMDS role'* | *'could not find default credentials'*) fail "there are no credentials: set storage.envFrom" ;;
   3\ * | *NoSuchBucket* | *ContainerNotFound*) fail "there is no such bucket or folder" ;;
   4\ * | *failed:\ 404*) fail "there is no such object, or no such bucket. The URL of a folder ends in /, and * is literal" ;;
+  *'is a directory'*) fail "$detail. The URL of a folder ends in /" ;;
   *'unsupported transport'*) fail "this old rclone cannot use AWS_CA_BUNDLE: set RCLONE_CA_CERT in its place" ;;
   137\ *) fail "rclone was killed, perhaps for lack of memory: raise resources.limits.memory" ;;
   *[Cc]ode:\ 408* | *[Cc]ode:\ 429* | *Error\ 429* | *failed:\ 408* | *failed:\ 429* | *RequestTimeout*) ;;
@@ -148,6 +150,7 @@ gather() { # URL REMOTE LIST
 upload() { # URL PATH REMOTE_FOLDER NAME REMOTE
   task="upload $2 to $1"
   if [ -d "$data/$2" ]; then
+    has_files "$2" || echo "kubeloop: the folder $2 is empty, so nothing is uploaded to $1" >&2
     try copy --no-check-dest "$data/$2" "$5"
   elif [ -f "$data/$2" ]; then
     copy_file "$data" "$2" "$3" "$4"
@@ -158,7 +161,11 @@ upload() { # URL PATH REMOTE_FOLDER NAME REMOTE
 
 # Object storage has no empty folders, and a later step must be able to tell one from an artifact that has expired.
 keep_if_empty() { # PATH
-  [ ! -d "$data/$1" ] || [ -n "$(find "$data/$1/" ! -type d | head -n 1)" ] || true >"$data/$1/.keep"
+  [ ! -d "$data/$1" ] || has_files "$1" || true >"$data/$1/.keep"
+}
+
+has_files() { # PATH
+  [ -n "$(find "$data/$1/" ! -type d | head -n 1)" ]
 }
 
 # Writes the lines of JSON that follow the line AFTER to a gzipped file, as many as fit in a step's output. If some are

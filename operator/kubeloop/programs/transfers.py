@@ -92,6 +92,8 @@ def _list(listing: Listing) -> Iterator[str]:
         yield join(["mkdir", "-p", _remote(url)])  # In a bucket, a folder with no objects lists as empty too.
     # To rclone, `**/` needs at least one folder. To a shell it may be none.
     pattern = "/" + re.sub(r"(^|/)\*\*/(?![^{]*})", r"\1{,**/}", listing.pattern)
+    # A shell negates a class with `!`, and rclone only with `^`.
+    pattern = re.sub(r"\\.|\[(!)?[^]]*]", lambda found: f"[^{found[0][2:]}" if found[1] else found[0], pattern)
     limits = map(str, (OBJECTS_PER_LISTING, MAX_OUTPUT_BYTES))
     yield join(["list", url + listing.pattern, _remote(url), pattern, listing.after, LIST_FILE, *limits])
 

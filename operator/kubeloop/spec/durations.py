@@ -22,7 +22,10 @@ def parse_duration(text: object) -> float:
 
 def parse_ttl(text: object) -> float:
     """Parses a duration, or `never`, which gives infinity."""
-    return math.inf if text == "never" else parse_duration(text)
+    try:
+        return math.inf if text == "never" else parse_duration(text)
+    except InputError as error:
+        raise InputError(f"{error}, or `never`") from None
 
 
 def show_duration(seconds: float) -> str:

@@ -13,7 +13,7 @@ from kubeloop.limits import MAX_ITEMS, MAX_RANGE
 from kubeloop.spec.validation import comparisons
 from kubeloop.spec.validation.context import ValidationContext
 from kubeloop.spec.validation.packs import check_packing
-from kubeloop.spec.validation.storage import check_storage_source
+from kubeloop.spec.validation.storage import check_result_is_uploaded_last, check_storage_source
 
 PERCENTAGE = re.compile(r"(100|[0-9]{1,2}(\.[0-9]{1,6})?)%")
 OBJECT_NAME = re.compile(r"(?=.{1,253}\Z)[a-z0-9]([-a-z0-9.]*[a-z0-9])?")
@@ -61,6 +61,8 @@ def check_loop(step: Step, written: dict[str, Any], ctx: ValidationContext) -> V
         item = _check_source(step.for_each, ctx.at("forEach"))
         body = body.with_samples("item", item)
         _check_length(step, step.for_each, ctx.at("forEach"))
+        if step.run is not None:
+            check_result_is_uploaded_last(step.for_each, step.run, ctx.at("forEach"))
         _check_batching(step, step.for_each, ctx)
         if step.items_per_job is not None or step.is_worker:
             check_packing(step, ctx)

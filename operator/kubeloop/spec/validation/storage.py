@@ -38,8 +38,9 @@ def check_storage(spec: WorkflowSpec, ctx: ValidationContext) -> None:
 
 def check_transfers(run: Run, ctx: ValidationContext) -> None:
     for path, url in (run.upload or {}).items() if "item" in ctx.roots else ():
-        if not (is_dynamic(url) or url.endswith("/")):
-            ctx.at("upload", path).warn("every item uploads to this one URL: add <% index %> or the item's name to it")
+        if not (is_dynamic(url) or path.endswith("/") or path == "."):
+            advice = f"add <% index %> or the item's name to it, or write {path}/ if that is a folder"
+            ctx.at("upload", path).warn(f"every item uploads to this one URL: {advice}")
     for field, transfers in (("download", run.download), ("upload", run.upload)):
         for path, url in (transfers or {}).items():
             _check_path(path, ctx.at(field, path))
@@ -93,6 +94,18 @@ def check_storage_source(source: ForEach, ctx: ValidationContext) -> None:
             here.try_check(partial(check_settings, file, format))
         elif not is_dynamic(file.url):
             here.at("format").refuse(f"the URL's extension names no format: give {', '.join(FORMATS)}")
+
+
+def check_result_is_uploaded_last(source: ForEach, run: Run, ctx: ValidationContext) -> None:
+    """An item that fails after it has stored the result that skipUpToDate names would be skipped from then on."""
+    if source.skip_up_to_date is None or not run.upload:
+        return
+    paths = [path for path, url in run.upload.items() if source.skip_up_to_date.startswith(url)]
+    if paths and (last := max(run.upload)) not in paths:
+        ctx.at("skipUpToDate").refuse(
+            f"names the upload of {paths[0]}, and would hide a failed upload of {last}, which comes later: "
+            f"name the URL of {last}"
+        )
 
 
 def reads_item(expr: Expression) -> bool:

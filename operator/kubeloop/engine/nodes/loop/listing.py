@@ -180,11 +180,15 @@ def needs_work(items: ItemList, for_each: ForEach, scope: Scope) -> Callable[[An
         return None
     folder, variables = _results_folder(written, scope), variables_in(scope)
     inputs, results = (_rows(state, scope) for state in items.listings)
+    folders, input_of = {path.rpartition("/")[0] for path in results}, dict[str, str]()
 
     def test(item: Any) -> bool:
         if (url := url_from(written, with_item(variables, item))).endswith("/"):
             raise InputError(f"skipUpToDate gives the folder {url}: name one object, such as the last that is uploaded")
-        result = results.get(url.removeprefix(folder))
+        if (result := results.get(url.removeprefix(folder))) is None and url.removeprefix(folder) in folders:
+            scope.warn("skipUpToDate names a folder,", f"so nothing is skipped: name one object in {url}/")
+        if (other := input_of.setdefault(url, item["path"])) != item["path"]:
+            scope.warn("two objects have one result:", f"skipUpToDate gives {url} for {other} and for {item['path']}")
         return result is None or bool(result[2] <= inputs[item["path"]][2])
 
     return test
