@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from kubeloop.api.base import Model
 from kubeloop.api.constants import API_VERSION
-from kubeloop.api.cron import CronWorkflowSpec, Keep, ScheduledWorkflow
+from kubeloop.api.cron import CronWorkflowSpec, Keep, ScheduledWorkflowSpec
 from kubeloop.api.kinds import (
     Defaults,
     KeepJobs,
@@ -46,7 +46,7 @@ __all__ = [
     "Resources",
     "Retry",
     "Run",
-    "ScheduledWorkflow",
+    "ScheduledWorkflowSpec",
     "Step",
     "Storage",
     "TemplateSpec",

@@ -114,6 +114,27 @@ def test_bad_input_submits_nothing(client, items, options, error):
     assert (error in str(raised.value), client.list()) == (True, []), raised.value
 
 
+async def awkward(item):
+    if item == "cancelled":
+        raise asyncio.CancelledError
+    return "x" * 6 * 2**20 if item == "large" else item
+
+
+def test_a_cancellation_or_a_huge_result_is_an_error_of_its_item(client):
+    cancelled, large, good = client.map(awkward, ["cancelled", "large", "good"]).results(check=False)
+    assert (cancelled.error.type, good.output) == ("asyncio.exceptions.CancelledError", "good")
+    assert large.error.message.startswith("the result is over 4 MiB")
+
+
+def crashes(item):
+    os._exit(1)
+
+
+def test_a_run_that_stops_early_says_how_many_items_have_no_result(client):
+    with pytest.raises(kubeloop.RunFailed, match="3 of the 12 items of a failed, and 9 have no result"):
+        client.map(crashes, range(12), name="a", max_concurrent=1).wait()
+
+
 def needs_a_package(item):
     return pytest.fail
 

@@ -129,7 +129,11 @@ def dispatches(item):
     return None
 
 
-THRESHOLD = Changed.threshold = Extended.threshold = 0.9
+def tagged(item):
+    return getattr(tagged, "threshold", 0.5)
+
+
+THRESHOLD = Changed.threshold = Extended.threshold = tagged.threshold = 0.9
 dispatches.register(int, abs)
 
 
@@ -194,6 +198,8 @@ def test_it_travels_from_a_notebook(tmp_path, monkeypatch):
         (lambda item: Stale, "its `threshold` is 0.5, and its source now gives 0.9"),
         (lambda item: Changed, "its `threshold` is 0.9, and its source now gives 0.5"),
         (lambda item: Extended, "`threshold` was added to it after its definition"),
+        (tagged, "`threshold` was added to it after its definition"),
+        (lambda item: Base.__subclasses__(), "__subclasses__() would miss classes"),
         (dispatches, "other statements have registered functions with it"),
         (Scale(), "pass a function, or a class"),
         (Base, "the class Base needs a method __call__"),

@@ -24,8 +24,8 @@ CLIENT = {"get": "name", "list": "", "map": "function, items, **options", "submi
 NAMES = """AsyncClient AsyncRun Client Error InvalidInput ItemFailed NotFound OpenWait Progress Result Run RunFailed
     Unreachable get map submit"""
 MODELS = """Call ConfigMapSource CronWorkflow CronWorkflowSpec Defaults EnvVar FileSource ForEach Keep KeepJobs Lock
-    OutputFile Parameter ParameterSource Range Resources Retry Run ScheduledWorkflow Step Storage TemplateSpec Ttl Wait
-    Workflow WorkflowSpec WorkflowTemplate Workspace"""
+    OutputFile Parameter ParameterSource Range Resources Retry Run ScheduledWorkflowSpec Step Storage TemplateSpec Ttl
+    Wait Workflow WorkflowSpec WorkflowTemplate Workspace"""
 
 
 def parameters(function):

@@ -17,7 +17,7 @@ _SCHEDULE_RULE = rule(
 _ZONE_RULE = rule("timestamp(0).getHours(self) >= 0", "must name a time zone, such as Europe/Oslo")
 
 
-class ScheduledWorkflow(WorkflowSpec):
+class ScheduledWorkflowSpec(WorkflowSpec):
     labels: dict[str, str] | None = doc("Labels for each Workflow.")
     annotations: dict[str, str] | None = doc("Annotations for each Workflow.")
 
@@ -47,7 +47,7 @@ class CronWorkflowSpec(Model):
     )
     suspend: bool = doc("Active Workflows go on, and scheduled times are skipped.", False)
     keep: Keep | None = doc("How many of the most recently finished Workflows stay.")
-    workflow: ScheduledWorkflow = doc("The spec of each Workflow, with its `labels` and `annotations`.", REQUIRED)
+    workflow: ScheduledWorkflowSpec = doc("The spec of each Workflow, with its `labels` and `annotations`.", REQUIRED)
 
 
 class LastResult(Model):

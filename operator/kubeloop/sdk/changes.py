@@ -17,6 +17,9 @@ _ADVICE = "run its definition again, or pass the value with functools.partial"
 
 def change_in_function(node: ast.AST, function: Any, variables: Mapping[str, Any]) -> str | None:
     assert isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda)
+    # A decorator may set attributes, and will set them again.
+    if not getattr(node, "decorator_list", None) and (extra := next((k for k in vars(function) if k[0] != "_"), None)):
+        return f"`{extra}` was added to it after its definition: use a constant, or pass a class"
     written, live = node.args, function.__defaults__ or ()
     names = [argument.arg for argument in (*written.posonlyargs, *written.args)]
     defaults = [*zip(reversed(names), reversed(written.defaults), reversed(live), strict=False)]

@@ -124,6 +124,8 @@ async def failure_of(workflow: Object, reader: RunReader) -> RunFailed | None:
             found = [each async for some in unread.take(reader, view.loop, stops_at_gap=False) for each in some]
             if found and (error := found[0].error):
                 count = f"{progress.failed:,} of the {progress.total:,} items of {name} failed"
+                if left := progress.total - progress.failed - progress.succeeded:
+                    count += f", and {left:,} have no result: retry() goes on with them"
                 text = f"{count}. The first was item {error.index} ({error.item!r:.200}): {error}"
                 return RunFailed(text, step=path, index=error.index, item=error.item, reason=error.reason)
     return RunFailed(

@@ -100,6 +100,8 @@ class _Collector:
             self.add(definition.name, value, user="")
             self._aliases.append(f"{name} = {definition.name}")
             return
+        if any(getattr(node, "attr", "") == "__subclasses__" for node in ast.walk(definition.node)):
+            raise InputError(f"{subject} cannot travel, since __subclasses__() would miss classes: list them by name")
         self._definitions[name] = definition
         for used, is_needed in sorted(_names_read_by(definition).items()):
             if used in definition.variables and used != "__name__":

@@ -6,7 +6,7 @@ from pydantic.json_schema import models_json_schema
 
 from kubeloop.api.codegen.crds import KINDS, Schema
 from kubeloop.api.constants import API_VERSION
-from kubeloop.api.cron import ScheduledWorkflow
+from kubeloop.api.cron import ScheduledWorkflowSpec
 
 
 def build_schema(notice: str) -> str:
@@ -44,7 +44,7 @@ def build_reference(notice: str) -> str:
     for name in model_names:  # The list grows during the loop, as _type_of finds references to more models.
         lines += ["", f"## {name}", "", "| Field | Type | Meaning |", "|---|---|---|"]
         fields = models[name]["properties"]
-        if name == ScheduledWorkflow.__name__:
+        if name == ScheduledWorkflowSpec.__name__:
             lines[-2:-2] = ["It has every field of [WorkflowSpec](#workflowspec), and these:", ""]
             fields = {field: fields[field] for field in fields if field not in models["WorkflowSpec"]["properties"]}
         for field, schema in fields.items():
