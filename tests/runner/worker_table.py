@@ -81,6 +81,7 @@ ROWS = {
     "replies-twice": Row(for_one("""plain; say '"output": 9'"""), warning="the first stands: index 1"),
     "replies-to-a-stranger": Row(for_one("plain; i=99; plain"), warning="was not given: index 99"),
     "misspells-a-field": Row(for_one("""say '"result": 1'"""), second(Fails("unknown field 'result'"))),
+    "replies-with-nan": Row(for_one("""say '"output": NaN'"""), second(Fails("the line .*NaN.* cannot be read"))),
     "fails-after-its-last-reply": Row("each plain; exit 4", warning="after its last reply: exit code 4"),
     "cannot-start": Row("echo no model >&2; exit 2", [], [], error="code 2 before it read an item.*: no model$"),
     "has-no-program": Row("", [], [], error="no program|No such file", run={"script": None, "command": ["absent"]}),

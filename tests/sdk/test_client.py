@@ -40,7 +40,21 @@ async def test_from_async_code_and_beside_a_running_loop(client):
     assert asyncio.get_running_loop().is_running()
 
 
+def test_an_edit_that_is_held_gets_a_warning(client, capsys):
+    text = "apiVersion: kubeloop.dev/v1alpha1\nkind: Workflow\nmetadata: {name: a}\nspec:\n  steps:\n"
+    text += "  - {name: s, wait: {for: approval, prompt: '<% params.v %>'}}"
+    next(each for each in client.submit(text, params={"v": "old"}).watch() if each.phase == "Waiting")
+    client.submit(text, params={"v": "old"})
+    assert capsys.readouterr().err == ""
+    run = client.submit(text, params={"v": "new"})
+    assert "the edit is held" in capsys.readouterr().err
+    assert "held" in next(each for each in run.watch() if each.warnings).warnings[0]
+    run.delete()
+
+
 def test_errors(client):
+    with pytest.raises(kubeloop.NotFound, match="name is empty"):
+        client.get("")
     with pytest.raises(kubeloop.NotFound, match="there is no Workflow nothing"):
         client.get("nothing")
     with pytest.raises(kubeloop.InvalidInput, match="bad parameters for template greet"):

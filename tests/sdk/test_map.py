@@ -123,7 +123,7 @@ async def awkward(item):
 def test_a_cancellation_or_a_huge_result_is_an_error_of_its_item(client):
     cancelled, large, good = client.map(awkward, ["cancelled", "large", "good"]).results(check=False)
     assert (cancelled.error.type, good.output) == ("asyncio.exceptions.CancelledError", "good")
-    assert large.error.message.startswith("the result is over 4 MiB")
+    assert (large.error.reason, "is longer than 4 MiB" in large.error.message) == ("InvalidOutput", True)
 
 
 def crashes(item):

@@ -31,6 +31,8 @@ class Deleted(TransientError):
 
 async def workflow_named(client: WorkflowClient, name: str) -> Object:
     """Gets the Workflow, or raises an InputError that suggests a similar name."""
+    if not name:
+        raise InputError("the Workflow's name is empty: `kubeloop list` shows all")
     if (workflow := await client.get(name)) is not None:
         return workflow
     if cron := await schedules.cron_workflow_meant_by(client, name):

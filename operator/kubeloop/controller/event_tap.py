@@ -1,9 +1,9 @@
 """Takes the changes of Jobs and Pods out of kopf's watch streams, before kopf handles them.
 
 A Job and its Pod change about a dozen times. For each event kopf builds a task, three loggers and a handler's state,
-which took a third of the operator's processor time. kopf still lists, connects and reconnects. It is sent a bookmark now
-and then in place of the changes, so that it knows where to resume. After a broken watch, the changes since that bookmark
-arrive again, which is harmless.
+which took a third of the operator's processor time. kopf still lists, connects and reconnects. It is sent a bookmark
+now and then in place of the changes, so that it knows where to resume. After a broken watch, the changes since that
+bookmark arrive again, which is harmless.
 """
 
 import time

@@ -1,5 +1,6 @@
 """Reads the replies of a worker, which are lines of JSON that arrive in pieces."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from kubeloop.formats.text import excerpt
 from kubeloop.limits import MAX_OUTPUT_BYTES, MIB
 
 LONGEST_LINE = MAX_OUTPUT_BYTES + MIB
+_LEADING_INDEX = re.compile(rb'\{\s*"index"\s*:\s*([0-9]{1,18})\s*,')
 
 Piece = tuple[int, bytes]
 """Some of the bytes that a worker has written, after the offset at which they start."""
@@ -62,14 +64,14 @@ def _runs(offset: int, pieces: Iterable[Piece]) -> Iterator[Piece]:
 def read_reply(line: bytes) -> Reply:
     """Raises InputError for a line that names no item."""
     if len(line) > LONGEST_LINE:
-        raise InputError(f"{_start_of(line)} is longer than {MAX_OUTPUT_BYTES // MIB} MiB, the limit on an output")
+        return _unreadable(line, f"is longer than {MAX_OUTPUT_BYTES // MIB} MiB, the limit on an output")
     try:
         reply = loads(line.decode())
     except ExtraData:
         raise InputError(f"{_start_of(line)} has more after its first value: end each reply with a newline") from None
     except (InputError, UnicodeDecodeError) as error:
         why = "it is not UTF-8" if isinstance(error, UnicodeDecodeError) else getattr(error, "reason", error)
-        raise InputError(f"{_start_of(line)} cannot be read ({why}): {_FORM}") from None
+        return _unreadable(line, f"cannot be read ({why}): {_FORM}")
     if type(reply) is not dict or type(index := reply.pop("index", None)) is not int:
         raise InputError(f"{_start_of(line)} has no integer `index`: {_FORM}")
     output, error_given = reply.pop("output", None), reply.pop("error", None)
@@ -80,6 +82,13 @@ def read_reply(line: bytes) -> Reply:
     if output is not None:
         return Reply(index, problem=f"its reply has both `output` and `error`: {_FORM}")
     return Reply(index, error=error_given if isinstance(error_given, str) else dumps(error_given))
+
+
+def _unreadable(line: bytes, why: str) -> Reply:
+    """A line that starts like a reply is still its item's, such as one whose output is NaN."""
+    if found := _LEADING_INDEX.match(line):
+        return Reply(int(found[1]), problem=f"{_start_of(line)} {why}")
+    raise InputError(f"{_start_of(line)} {why}")
 
 
 def _start_of(line: bytes) -> str:

@@ -12,6 +12,7 @@ from kubeloop.api.constants import LOCAL_WORKSPACE_ANNOTATION
 from kubeloop.cli.commands.run import namespace_of
 from kubeloop.cli.connection import ConnectionOptions
 from kubeloop.cli.input.files import ManifestErrors, TemplateToRun
+from kubeloop.cli.output.terminal import warn
 from kubeloop.client import control
 from kubeloop.client.interface import WorkflowClient
 from kubeloop.engine.resume import can_retry
@@ -23,7 +24,7 @@ from kubeloop.sdk.local_process import attend
 from kubeloop.sdk.manifests import Manifest, read
 from kubeloop.sdk.map_plan import MapOptions, MapPlan, MapRecord, plan_map
 from kubeloop.sdk.run import AsyncRun
-from kubeloop.spec.diff import structure_hash
+from kubeloop.spec.diff import spec_hash, structure_hash
 from kubeloop.spec.validation.loops import NOT_AN_OBJECT_NAME, OBJECT_NAME
 
 
@@ -83,7 +84,11 @@ class AsyncClient:
                 folder = (old["metadata"].get("annotations") or {}).get(LOCAL_WORKSPACE_ANNOTATION) if old else None
                 if local and folder not in (None, str(Path.cwd().resolve())):
                     raise InputError(f"{metadata['name']} last ran in {folder}: delete it, or give another `name`")
-                await _apply(client, workflow, [each.body for each in inputs.documents if each.body is not workflow])
+                others = [each.body for each in inputs.documents if each.body is not workflow]
+                applied = await _apply(client, workflow, others)
+            is_active = old is not None and not control.is_finished_or_stalled(old)
+            if old and is_active and spec_hash(old["spec"]) != spec_hash(applied["spec"]):
+                warn(f"{metadata['name']} is still running: the edit is held until that run ends")
             return AsyncRun(connection, metadata["name"])
 
     async def map(self, function: Callable[..., Any], items: Iterable[Any], **options: Unpack[MapOptions]) -> AsyncRun:

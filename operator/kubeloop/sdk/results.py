@@ -32,7 +32,7 @@ def progress_of(workflow: Object) -> Progress:
         # The end of an earlier run may still show, until the operator has seen a retry or an edit.
         phase=status.get("phase", "Pending") if is_current or "finishedAt" not in status else "Pending",
         message=status.get("message", "") if is_current else "",
-        warnings=tuple(status.get("warnings", ())),
+        warnings=tuple(filter(None, (*status.get("warnings", ()), control.why_edit_is_held(workflow)))),
         total=sum(record.lengths) if record else total,
         succeeded=succeeded,
         failed=failed,

@@ -16,7 +16,6 @@ from typing import Any
 ENTRY = "kubeloop_function"
 ORIGIN = re.compile(r"^# kubeloop: from (.*), line ([0-9]+)\n", re.MULTILINE)
 _ERROR_CHARACTERS = 1900  # The operator keeps 2,000, with the item's path.
-_LONGEST_REPLY = 5 * 2**20  # The operator could not tell which item a longer line is for.
 _HEADING = "Traceback (most recent call last):\n"
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
@@ -101,8 +100,6 @@ def serve() -> None:
                 if why := why_not_json(output, "result"):
                     raise TypeError(f"a result must be a JSON value, and {why}")
                 reply = json.dumps({"index": task["index"], "output": output})
-                if len(reply) > _LONGEST_REPLY:
-                    raise ValueError("the result is over 4 MiB as JSON: store it, and return its URL or its path")
             except KeyboardInterrupt:
                 raise
             except BaseException as error:  # SystemExit and asyncio's CancelledError are no Exception.

@@ -149,7 +149,7 @@ def _outdated(state: State, spec: Spec, not_rerun: str) -> tuple[str, str] | Non
 
 
 def _describe_tolerated_failures(run: RunState) -> str:
-    parts = []
+    parts: list[str] = []
     for path, view in loops_in(view_of(run.root)):
         if view.loop is not None:
             own = f"{view.loop.failed.count} failed, tolerated" if view.loop.failed.count else ""
