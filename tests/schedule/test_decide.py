@@ -8,6 +8,7 @@ import pytest
 from kubeloop.api.constants import Phase
 from kubeloop.limits import MAX_QUEUED_TIMES
 from kubeloop.schedule.children import Trigger
+from kubeloop.schedule.state import CronState
 from kubeloop.schedule.status import describe_missed
 from kubeloop.schedule.successes import all_have_succeeded, has_succeeded
 from tests.engine.driver import START
@@ -93,6 +94,12 @@ def test_a_new_schedule_starts_nothing_for_the_past():
     assert (cron.started, cron.missed) == ([6], [])
     cron.now += 2.5 * HOUR
     assert (cron.edit(schedule="0 */3 * * *").started, cron.missed) == ([6], [(7, 8, 2, "ScheduleChanged")])
+
+
+def test_an_edit_before_any_operator_has_seen_it_reports_the_times_since_its_creation():
+    cron = CronDriver()
+    cron.state, cron.now = CronState(), START + 2.5 * HOUR
+    assert (cron.edit(keep={"failed": 1}).started, cron.missed) == ([], [(1, 2, 2, "ScheduleChanged")])
 
 
 def test_a_restore_starts_nothing_that_the_original_may_have_run():

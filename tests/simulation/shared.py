@@ -255,6 +255,8 @@ class SharedScenario:
         world, origin = self.world, int(read_time(self._cron["metadata"]["creationTimestamp"]))
         interval = int(self._cron["spec"]["schedule"].removeprefix("@every ").removesuffix("s"))
         await asyncio.sleep(OPTIONS.grace)
+        # The edit below erases the schedule, so an operator that had never seen it could not know its times.
+        await self._until(lambda: "status" in self._server.get("cronworkflows", CRON), "no operator sees the schedule")
         times = range(origin + interval, int(self._loop.now) + 1, interval)
         self._server.patch("cronworkflows", CRON, {"spec": {"schedule": "0 0 1 1 *"}})
 

@@ -118,8 +118,9 @@ def _follow_edits(decision: CronDecision, identity: CronIdentity, cron: CheckedC
     """Moves the cursor past the times that must not start late: after a restore, a suspension or a new schedule."""
     state, written = decision.state, (cron.spec.schedule, cron.spec.time_zone)
     if state.schedule is None:
-        # Only the first generation is known to have been in force since the creation.
-        state.cursor = int(identity.created_at if identity.generation == 1 else now)
+        state.cursor = int(identity.created_at)
+        if identity.generation != 1:  # Only the first generation is known to have been in force since the creation.
+            _skip_until(decision, cron.schedule, now, MissReason.SCHEDULE_CHANGED)
     elif state.uid != identity.uid:
         # The original may have run these times after the backup was taken.
         while state.queue:
