@@ -133,6 +133,7 @@ async def test_backfill_does_not_repeat_a_time_that_succeeds_before_its_turn(wor
         ("yesterday", None, "--from: 'yesterday' is not a date or a time"),
         ("2027-01-14", "2027-01-13", "is after --to"),
         ("2028-01-01", "2028-01-02", "is in the future"),
+        ("0001-01-01", None, "is before 1970"),
         ("2020-01-01", None, "more than 10,000 scheduled times"),
     ],
 )

@@ -92,6 +92,7 @@ async def test_its_template_is_checked_until_it_fits(world):
     assert status_of(world)["warnings"] == [
         "WorkflowTemplate part does not exist: each Workflow will wait until it does"
     ]
+    assert status_of(world)["message"] == status_of(world)["warnings"][0]
     world.server.create("workflowtemplates", {"metadata": {"name": "part"}, "spec": PAUSE})
     await world.until(lambda: "size is not a parameter" in stall_of(world), 15)
     world.server.patch("workflowtemplates", "part", {"spec": {"parameters": {"size": {}}}})
@@ -165,3 +166,16 @@ async def test_after_an_outage_forbid_goes_by_whether_the_pods_have_ended(world,
     await asyncio.sleep(60)
     assert [each["reason"] for each in status_of(world).get("missed", ())] == missed
     assert len(names(world, "workflows")) == 2 - len(missed)
+
+
+async def test_forbid_starts_no_time_late_for_a_new_schedule_under_an_old_leader(world):
+    world.checker.close()
+    world.start_operator()
+    await asyncio.sleep(100)
+    workflow = {"steps": [{"name": "pause", "wait": {"duration": "14s"}}]}
+    world.submit(
+        {"schedule": "@every 10s", "concurrencyPolicy": "Forbid", "workflow": workflow}, "timed", "CronWorkflow"
+    )
+    await asyncio.sleep(28)
+    assert [each["reason"] for each in status_of(world)["missed"]] == ["StillRunning"]
+    assert len(names(world, "workflows")) == 1

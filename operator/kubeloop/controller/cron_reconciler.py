@@ -34,7 +34,6 @@ log = logging.getLogger("kubeloop")
 CANNOT_CREATE = "CannotCreate"
 
 _RECHECK_SECONDS = 10.0  # How often to try again while a template is missing or invalid, or a create is refused.
-_CATCH_UP_SECONDS = 30.0  # How long a new leader may take to bring the status of its Workflows up to date.
 _LONGEST_BACKOFF = 5.0
 _LONGEST_SLEEP = 60.0  # Timers follow the monotonic clock, which stands still while a machine sleeps.
 
@@ -83,6 +82,7 @@ class CronReconciler:
         settings: Settings,
         clock: Callable[[], float],
         run_blocking: RunBlocking,
+        catch_up_ends_at: float,
     ) -> None:
         self._api, self.children, self._settings, self._clock = api, children, settings, clock
         self.cron, self.owner, self.woken, self._run_blocking = cron, identity_of(cron), asyncio.Event(), run_blocking
@@ -96,7 +96,7 @@ class CronReconciler:
         self._unreported: list[Missed] = []
         self._checked: _Checked | None = None
         self._failures = 0
-        self._catch_up_ends_at = clock() + _CATCH_UP_SECONDS
+        self._catch_up_ends_at = catch_up_ends_at
 
     def on_new_version(self, cron: Object) -> None:
         if version_of(cron) > version_of(self.cron):

@@ -20,6 +20,7 @@ from kubeloop.schedule.children import child_from, cron_uid_of
 
 log = logging.getLogger("kubeloop")
 
+_CATCH_UP_SECONDS = 30.0  # How long a new leader may take to bring the status of its Workflows up to date.
 _WHY_OFF = {
     404: "the CRD cronworkflows.kubeloop.dev is not installed: upgrade the chart, or apply crds/",
     403: "the operator may not list them: upgrade the chart, or give it the rights in docs/security.md",
@@ -45,6 +46,7 @@ class Schedules:
         self.run_blocking: RunBlocking = asyncio.to_thread
         self.by_uid: dict[str, CronReconcilerTask] = {}
         self.why_off = ""  # Why CronWorkflows cannot be listed.
+        self._catch_up_ends_at = 0.0  # The first `relist` sets this.
         self._posts_events = metrics is not None
         self._children: dict[str, Children] = defaultdict(Children)  # By the CronWorkflow's UID.
         self._owners: dict[str, str] = {}  # The UID of each child's CronWorkflow, by the child's UID.
@@ -62,7 +64,9 @@ class Schedules:
             running.reconciler.on_new_version(cron)
         else:
             children = self._children[uid]
-            reconciler = CronReconciler(self._api, cron, children, self._settings, self._clock, self.run_blocking)
+            reconciler = CronReconciler(
+                self._api, cron, children, self._settings, self._clock, self.run_blocking, self._catch_up_ends_at
+            )
             reconciler.on_stored = lambda: self._admit(uid)
             if self._posts_events:
                 reconciler.on_event = EventPoster(self._api, "CronWorkflow", reconciler.owner).post
@@ -118,6 +122,7 @@ class Schedules:
         else:
             self.why_off = ""
             await self._relist_children()
+        self._catch_up_ends_at = self._catch_up_ends_at or self._clock() + _CATCH_UP_SECONDS
         for cron in crons:
             absent.discard(cron["metadata"]["uid"])
             self.on_cron_workflow(cron, gone=False)

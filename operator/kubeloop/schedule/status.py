@@ -48,7 +48,8 @@ def build_cron_status(
         "state": encode_cron_state(state),
     }
     reason = "Suspended" if state.suspended else "Scheduled"
-    return without_empty(status | _headline(stall, reason, _why_waiting(decision), generation, previous, now))
+    message = _why_waiting(decision) or next(iter(warnings), "")
+    return without_empty(status | _headline(stall, reason, message, generation, previous, now))
 
 
 def stalled_status(stall: Stall, generation: int, previous: Status, now: float) -> Status:

@@ -78,6 +78,8 @@ async def backfill(connection: ConnectionOptions, name: str, options: BackfillOp
 def _times_in_range(schedule: Schedule, state: CronState, options: BackfillOptions) -> list[int]:
     start, now = _read_moment("--from", options.start, schedule.zone), time.time()
     end = now if options.end is None else _read_moment("--to", options.end, schedule.zone)
+    if start < 0:
+        raise InputError(f"--from, {options.start}, is before 1970")
     if start > min(end, now):
         raise InputError(f"--from, {options.start}, is {'after --to' if start > end else 'in the future'}")
     if state.forgotten_until is not None and start <= state.forgotten_until and not options.includes_succeeded:

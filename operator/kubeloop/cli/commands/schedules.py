@@ -41,7 +41,8 @@ async def show_cron_status(client: WorkflowClient, connection: ConnectionOptions
     }
     say(f"{name}  {cron_phase(cron)}")
     say(table([[f"  {label}:", text] for label, text in facts.items()]))
-    for text in filter(None, (status.get("message"), *map(describe_missed, status.get("missed", ())))):
+    message = "" if status.get("message") in status.get("warnings", ()) else status.get("message")
+    for text in filter(None, (message, *map(describe_missed, status.get("missed", ())))):
         say(indented(text))
     if missed := _latest_without_success(cron):
         span = ("--from", show_time(missed.first), "--to", show_time(missed.last))

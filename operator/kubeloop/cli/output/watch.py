@@ -39,7 +39,8 @@ async def watch_workflow(client: WorkflowClient, name: str) -> AsyncIterator[Obj
             found, problem = workflow, f"{error}. Trying again"
             await asyncio.sleep(_TICK_SECONDS)
         if found is None or found["metadata"]["uid"] != uid:
-            raise control.Deleted(f"the Workflow {name} has been deleted")
+            why = ", perhaps by its ttl: to see how a run ends, give it a few seconds" * ("ttl" in workflow["spec"])
+            raise control.Deleted(f"the Workflow {name} has been deleted{why}")
         # The Workflow was just edited. Give the operator time to see that before warning that it is absent.
         if control.status_is_current(workflow) and not control.status_is_current(found):
             check_at = time.monotonic() + _UNATTENDED_SECONDS
