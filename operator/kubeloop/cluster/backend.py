@@ -178,6 +178,8 @@ class ClusterBackend:
                 await self._read_workflow()
                 if self._is_superseded():
                     raise StateConflict from error
+                # A former leader may have stored this very state, and its event have come before it counted as ours.
+                self._version = max(self._version, version_of(self.workflow))
             else:
                 self._version, self._our_states = max(self._version, version_of(written)), {state}
                 self._status = status
