@@ -4,10 +4,14 @@ import asyncio
 
 import pytest
 
+from kubeloop.cluster.jobs.cache import JobCache
+from kubeloop.controller.dispatcher import Dispatcher
 from kubeloop.reconcile import state_codec
 from tests.cluster.runs import ended, inject_error, loop, names, running, start, started, wait_for_message
 from tests.simulation import addons
+from tests.simulation.operators import OPTIONS
 from tests.simulation.server import refused
+from tests.simulation.store import NAME, NAMESPACE
 from tests.simulation.workflows import step
 
 
@@ -143,3 +147,14 @@ async def test_a_template_and_its_caller_may_have_cleanups_of_one_name(world):
     start(world, {"name": "part", "call": {"template": "part"}, **cleanup})
     assert await ended(world) == "Succeeded"
     assert started(world) == ["part.work", "part.finally.sweep", "part.finally.sweep"]
+
+
+async def test_a_write_goes_through_after_a_former_leader_has_stored_the_same_state(world):
+    world.checker.close()
+    workflow = world.submit({"image": "work:1", "steps": [step("a")]})
+    dispatcher = Dispatcher(world.client._api, [NAMESPACE], world.settings, OPTIONS, world.loop.time)
+    backend = dispatcher.backend_for(workflow, JobCache(workflow["metadata"]["uid"], world.loop.time, 300))
+    await backend.load()
+    backend.on_event(world.server.patch("workflows", NAME, {"status": {"state": "next"}}))
+    await backend.write_status({"state": "next", "message": "ours"})
+    assert world.status["message"] == "ours"
