@@ -1,13 +1,11 @@
 """The tap is tested under kopf's own reader, since it depends on how kopf reads a watch."""
 
 import json
-import re
 
 import aiohttp
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 from kopf._cogs.clients.api import iter_jsonlines
-from kubernetes.client import V1ObjectMeta
 
 from kubeloop.controller.event_tap import tap_watches
 
@@ -23,10 +21,10 @@ def bookmark(version):
 EVENTS = [event("ADDED", 1), event("MODIFIED", 2), event("DELETED", 3), {"type": "ERROR", "object": {"code": 410}}]
 
 
-async def seen_by_kopf(path, receive, events=EVENTS):
+async def seen_by_kopf(path, receive):
     async def serve(request):
         await (response := web.StreamResponse()).prepare(request)
-        await response.write("".join(json.dumps(each, ensure_ascii=False) + "\n" for each in events).encode())
+        await response.write("".join(json.dumps(each, ensure_ascii=False) + "\n" for each in EVENTS).encode())
         return response
 
     app = web.Application()
@@ -41,22 +39,8 @@ async def seen_by_kopf(path, receive, events=EVENTS):
 
 async def test_changes_are_taken_out_and_kopf_keeps_its_place():
     received = []
-    assert await seen_by_kopf("/pods?watch=true", received.append) == [bookmark(1), *EVENTS[2:]]
+    assert await seen_by_kopf("/pods?watch=true", received.append) == [bookmark(1), bookmark(2), *EVENTS[2:]]
     assert received == [each["object"] for each in EVENTS[:2]]
-
-
-async def test_a_watch_that_ends_resumes_after_its_last_change():
-    changes = [event("MODIFIED", version) for version in (1, 2, 3)]
-    assert await seen_by_kopf("/pods?watch=true", lambda pod: None, changes) == [bookmark(1), bookmark(3)]
-
-
-async def test_only_managed_fields_are_left_out():
-    names = (name for name in V1ObjectMeta().to_dict() if name != "self_link")
-    metadata = {re.sub("_(.)", lambda found: found[1].upper(), name): "1" for name in names}
-    pod, received = {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": {"a": 1}, "status": {"b": 2}}, []
-    await seen_by_kopf("/pods?watch=true", received.append, [{"type": "ADDED", "object": pod}])
-    del metadata["managedFields"]
-    assert received == [pod]
 
 
 async def test_other_requests_are_left_alone():

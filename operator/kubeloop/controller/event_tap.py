@@ -1,14 +1,12 @@
 """Takes the changes of Jobs and Pods out of kopf's watch streams, before kopf handles them.
 
 A Job and its Pod change about a dozen times. For each event kopf builds a task, three loggers and a handler's state,
-which took a third of the operator's processor time. kopf still lists, connects and reconnects. It is sent a bookmark
-now and then in place of the changes, so that it knows where to resume. After a broken watch, the changes since that
-bookmark arrive again, which is harmless.
+which took a third of the operator's processor time. kopf still lists, connects and reconnects. It is sent a bookmark in
+place of the changes, so that it knows where to resume.
 """
 
-import time
 from collections.abc import AsyncIterator, Callable, Mapping
-from typing import Any, TypedDict
+from typing import Any
 
 import aiohttp
 import msgspec
@@ -16,42 +14,6 @@ import msgspec
 from kubeloop.reconcile.backend import Object
 
 Receiver = Callable[[Object], None]
-
-_BOOKMARK_SECONDS = 5.0
-
-
-class _Metadata(TypedDict, total=False):
-    """The fields of ObjectMeta without `managedFields`, which would take most of the time to decode."""
-
-    name: Any
-    generateName: Any
-    namespace: Any
-    uid: Any
-    resourceVersion: Any
-    generation: Any
-    creationTimestamp: Any
-    deletionTimestamp: Any
-    deletionGracePeriodSeconds: Any
-    labels: Any
-    annotations: Any
-    ownerReferences: Any
-    finalizers: Any
-
-
-class _Object(TypedDict, total=False):
-    apiVersion: Any
-    kind: Any
-    metadata: _Metadata
-    spec: Any
-    status: Any
-
-
-class _Event(TypedDict):
-    type: str
-    object: _Object
-
-
-_decode_event: Callable[[bytes], Any] = msgspec.json.Decoder(_Event).decode
 
 
 def tap_watches(receivers: Mapping[str, Receiver]) -> aiohttp.ClientMiddlewareType:
@@ -76,30 +38,19 @@ class _TappedStream:
         return getattr(self._stream, name)
 
     async def iter_chunked(self, size: int) -> AsyncIterator[bytes]:
-        rest, unreported, report_at = b"", "", 0.0
+        rest = b""
         while chunk := await self._stream.read(size):
             *lines, rest = (rest + chunk).split(b"\n")
-            for line in filter(None, lines):
-                if not (unreported := self._take(line)):
-                    yield line + b"\n"
-            if unreported and time.monotonic() >= report_at:
-                yield _bookmark(unreported)
-                unreported, report_at = "", time.monotonic() + _BOOKMARK_SECONDS
-        if unreported:
-            yield _bookmark(unreported)
+            yield b"".join(self._left_for_kopf(line) + b"\n" for line in lines if line)
 
-    def _take(self, line: bytes) -> str:
-        """Passes a change to the receiver, and returns its resourceVersion. Returns nothing if kopf must see it."""
-        event = _decode_event(line)
+    def _left_for_kopf(self, line: bytes) -> bytes:
+        event = msgspec.json.decode(line)
         # kopf must see deletions, or it would keep its record of each listed object for ever.
         if event["type"] not in ("ADDED", "MODIFIED"):
-            return ""
+            return line
         try:
             self._receive(event["object"])
         except Exception:
-            return ""  # An error here would end the watch. kopf logs a handler's error, and goes on.
-        return str(event["object"]["metadata"]["resourceVersion"])
-
-
-def _bookmark(version: str) -> bytes:
-    return msgspec.json.encode({"type": "BOOKMARK", "object": {"metadata": {"resourceVersion": version}}}) + b"\n"
+            return line  # An error here would end the watch. kopf logs a handler's error, and goes on.
+        version = event["object"]["metadata"]["resourceVersion"]
+        return msgspec.json.encode({"type": "BOOKMARK", "object": {"metadata": {"resourceVersion": version}}})
