@@ -158,3 +158,21 @@ async def test_a_write_goes_through_after_a_former_leader_has_stored_the_same_st
     backend.on_event(world.server.patch("workflows", NAME, {"status": {"state": "next"}}))
     await backend.write_status({"state": "next", "message": "ours"})
     assert world.status["message"] == "ours"
+
+
+async def test_a_second_pod_that_a_reboot_leaves_pending_does_not_hold_up_the_first_pods_result(world):
+    start(world, step("a", size=0, seconds=3))
+    first = await running(world, "a")
+    job = world.server.get("jobs", first.name)
+    world.checker.executions[job["metadata"]["uid"]].mark("has_twin")
+    metadata = {key: first.container.pod["metadata"][key] for key in ("labels", "ownerReferences")}
+    world.kubelet._silent.add("second")
+    world.server.create("pods", {"metadata": metadata | {"name": "second"}, "spec": first.container.pod["spec"]})
+    await asyncio.sleep(0.5)
+    cache = next(iter(world.operators[0].dispatcher._job_caches.values()))
+    (second,) = (pod for pod in cache.get(first.name).own_pods if pod.name == "second")
+    second.is_stranded = True
+    assert not cache.get(first.name).is_stranded, "the first pod is still running"
+    await world.until(lambda: first.container.ended_at is not None)
+    await asyncio.sleep(0.5)
+    assert cache.get(first.name).is_stranded

@@ -212,9 +212,10 @@ class CachedJob:
 
     @property
     def is_stranded(self) -> bool:
-        if (job := self.job) is None or job.is_over or job.is_stopping or (pod := self.pod) is None:
+        if (job := self.job) is None or job.is_over or job.is_stopping:
             return False
-        return pod.is_stranded and pod.is_live and pod.is_active
+        live = [pod for pod in self.own_pods if pod.is_live]
+        return bool(live) and all(pod.is_stranded and pod.is_active for pod in live)
 
     @property
     def lingering_pods(self) -> list[PodInfo]:
