@@ -7,7 +7,7 @@ _STRETCHES_KEPT = 200
 
 
 def has_succeeded(state: CronState, time: int) -> bool:
-    return any(_includes(stretch, time) for stretch in state.succeeded)
+    return all_have_succeeded(state, time, time)
 
 
 def all_have_succeeded(state: CronState, first: int, last: int) -> bool:

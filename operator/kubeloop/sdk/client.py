@@ -86,8 +86,7 @@ class AsyncClient:
                     raise InputError(f"{metadata['name']} last ran in {folder}: delete it, or give another `name`")
                 others = [each.body for each in inputs.documents if each.body is not workflow]
                 applied = await _apply(client, workflow, others)
-            is_active = old is not None and not control.is_finished_or_stalled(old)
-            if old and is_active and spec_hash(old["spec"]) != spec_hash(applied["spec"]):
+            if old and not control.is_finished_or_stalled(old) and spec_hash(old["spec"]) != spec_hash(applied["spec"]):
                 warn(f"{metadata['name']} is still running: the edit is held until that run ends")
             return AsyncRun(connection, metadata["name"])
 
