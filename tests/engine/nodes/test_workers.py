@@ -148,9 +148,9 @@ def test_neither_a_queue_nor_a_late_reply_gets_an_item_charged():
     assert items_of(run.launches[1]) == items_of(run.launches[0])[1:]
 
 
-@pytest.mark.parametrize(("seconds", "code", "size"), [(480, 0, 79), (2, 1, 2400)])
+@pytest.mark.parametrize(("seconds", "code", "size"), [(1920, 0, 319), (2, 1, 9600)])
 def test_auto_grows_with_care_if_the_first_results_come_together(seconds, code, size):
-    run = workers(100_000, itemsPerJob=None).sleep(seconds).observe("t[0-7]", ended(*range(8), code=code))
+    run = workers(100_000, itemsPerJob=None).sleep(seconds).observe("t[0-31]", ended(*range(32), code=code))
     assert len(items_of(run.launches[1])) == size
 
 
@@ -229,7 +229,7 @@ def seconds_with_auto(count, item_seconds, start_up, slots):
 def test_auto_comes_near_the_ideal_time(count, item_seconds, start_up, slots):
     seconds, sizes = seconds_with_auto(count, item_seconds, start_up, slots)
     assert sum(sizes) == count
-    assert max(sizes[:slots]) <= 8
+    assert max(sizes[:slots]) <= min(32, max(8, count / slots / 8))
     assert seconds <= 1.25 * (start_up + item_seconds * count / slots)
 
 

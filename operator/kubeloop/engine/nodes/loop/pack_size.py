@@ -1,7 +1,7 @@
 """Chooses the size of each pack for `itemsPerJob: auto`, from how long the loop's earlier Jobs took.
 
-A large pack saves start-ups, and a small one keeps a slot from finishing long after the others. So a pack takes half of
-a slot's share of what is left, until another start-up would cost more than it could save.
+A large pack saves start-ups, and a small one keeps a slot from finishing long after the others. So a pack takes two
+thirds of a slot's share of what is left, until another start-up would cost more than it could save.
 """
 
 from msgspec.structs import replace
@@ -10,7 +10,8 @@ from kubeloop.api.steps import MAX_ITEMS_PER_JOB
 from kubeloop.engine.state.model import JobTimes, Pace
 from kubeloop.limits import MAX_PACK_BYTES
 
-_FIRST_SIZE = 8
+# A first pack takes an eighth of a slot's share, within these bounds. A smaller sample misses the rare slow items.
+_SMALLEST_FIRST_SIZE, _LARGEST_FIRST_SIZE = 8, 32
 _START_UPS_IN_LAST_PACK = 10  # A share that takes no longer than this many start-ups is not split.
 _LONGEST_SECONDS = 600  # `suspend` and a new limit take effect only between packs.
 _RESOLUTION = 0.25  # Results that come within this many seconds are seen together.
@@ -19,9 +20,9 @@ _RESOLUTION = 0.25  # Results that come within this many seconds are seen togeth
 def next_size(pace: Pace | None, waiting: int, in_flight: int, slots: int) -> int:
     share = -(-(waiting + in_flight) // slots)
     if pace is None:
-        return min(_FIRST_SIZE, -(-share // 2))
+        return min(max(share // 8, _SMALLEST_FIRST_SIZE), _LARGEST_FIRST_SIZE, -(-share // 2))
     item_seconds = max(pace.seconds / pace.items, 1e-6)
-    size = share if share * item_seconds <= _START_UPS_IN_LAST_PACK * pace.start_up else -(-share // 2)
+    size = share if share * item_seconds <= _START_UPS_IN_LAST_PACK * pace.start_up else -(-2 * share // 3)
     if waiting <= 1.2 * size:  # The few items that would be left are not worth a start-up.
         size = waiting
     by_time = max(_LONGEST_SECONDS, _START_UPS_IN_LAST_PACK * pace.start_up) / max(
