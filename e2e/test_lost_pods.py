@@ -33,6 +33,8 @@ def test_a_lost_pod_starts_again_and_costs_no_retry(ns, log, lose):
     run.ends("Succeeded")
     first, second = log.events("start")
     assert (first.attempt, second.attempt, first.key, log.peak()) == (1, 1, second.key, 1)
+    (event,) = ns.until(lambda: ns.list("events", fieldSelector="reason=PodLost"), "its Event")
+    assert event["message"].startswith("a has lost a pod, and starts again: ")
 
 
 def test_a_surplus_pod_that_its_job_removes_is_no_loss(ns, log):

@@ -9,6 +9,7 @@ import pytest
 from kubeloop.controller.events import events_between
 from kubeloop.controller.health import why_not_ready, why_stuck
 from kubeloop.controller.logs import JsonFormatter
+from kubeloop.engine.actions import LostPod
 from kubeloop.engine.facts import Blocker, Observation, Stage
 from tests.engine.driver import Driver, failing
 
@@ -69,3 +70,11 @@ def test_liveness(tried_at, reconcile_began_at, error, why):
 @pytest.mark.parametrize(("reached_at", "is_ready"), [(None, False), (1900, False), (1990, True)])
 def test_readiness(reached_at, is_ready):
     assert (why_not_ready(SimpleNamespace(reached_at=reached_at, seconds=15), 2000) is None) == is_ready
+
+
+@pytest.mark.parametrize("fields", [{}, {"itemsPerJob": 5}], ids=["a Job", "a pack"])
+def test_a_lost_pod_is_reported_once_and_a_stopped_one_is_not(fields):
+    flow = Driver(LOOP | {"parallel": True} | fields)
+    path = flow.launches[0].path
+    flow.observe(path, Observation(Stage.LOST, "its pod was deleted")).sleep(1).annotate("cancel")
+    assert (flow.phase, flow.lost_pods) == ("Cancelled", [LostPod("t[0]", "its pod was deleted")])

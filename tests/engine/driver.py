@@ -83,6 +83,7 @@ class Driver:
         self.writes_lazily = False
         self.launches: list[Launch] = []
         self.stopped: list[str] = []
+        self.lost_pods = []
         self.jobs: dict[str, Observation] = {}
         self.answers: list[Answer] = []
         self.verdicts: dict[str, tuple[str, str]] = {}
@@ -235,6 +236,7 @@ class Driver:
         decision = self._with_fetches(self._decide)
         self.state, self.actions = decision.state, decision.actions
         actions = decision.actions
+        self.lost_pods += decision.lost_pods
         phase_changed = headline(self.state, actions, self.spec).phase != self.status.get("phase")
         if actions.launches or actions.stops or decision.verdicts or phase_changed or not self.writes_lazily:
             self._write()

@@ -37,6 +37,10 @@ class Queue:
             self._enqueue(job)
             self._server.patch("jobs", name, {"spec": {"suspend": True}})
 
+    def admit(self, name):
+        self._admitted[self._server.get("jobs", name)["metadata"]["uid"]] = True
+        self._server.patch("jobs", name, {"spec": {"suspend": False}})
+
     @staticmethod
     def _suspend(plural, found, is_new):
         change = {"metadata": {"labels": {"kueue.x-k8s.io/queue-name": "batch"}}, "spec": {"suspend": True}}
@@ -50,18 +54,17 @@ class Queue:
 
     def _enqueue(self, job):
         self._admitted[job["metadata"]["uid"]] = False
-        self._loop.later(self._wait(), self._admit, job["metadata"]["name"], job["metadata"]["uid"])
+        self._loop.later(self._wait(), self._admit_when_idle, job["metadata"]["name"], job["metadata"]["uid"])
 
-    def _admit(self, name, uid):
+    def _admit_when_idle(self, name, uid):
         if (job := self._unfinished(name)) is None or job["metadata"]["uid"] != uid:
             return
         # Like Kueue, wait until the Job has no active pod.
         pods = (pod for pod in self._server.all("pods") if pod["metadata"]["ownerReferences"][0]["uid"] == uid)
         if any(pod["status"].get("phase") not in ("Succeeded", "Failed") for pod in pods):
-            self._loop.later(0.5, self._admit, name, uid)
+            self._loop.later(0.5, self._admit_when_idle, name, uid)
         else:
-            self._admitted[uid] = True
-            self._server.patch("jobs", name, {"spec": {"suspend": False}})
+            self.admit(name)
 
     def _enforce(self, name):
         if (job := self._unfinished(name)) and not self._admitted[job["metadata"]["uid"]]:

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.simulation.scenario import Scenario, run_seeds
 from tests.simulation.workflows import WORKER_SHAPES
 
@@ -19,6 +21,12 @@ FAULTS = (
 def test_promises_hold_under_every_fault():
     injected = run_seeds(288, Scenario)
     assert [fault for fault in FAULTS.split(", ") if not injected[fault]] == []
+
+
+# A Job that its queue resumed just before its stop, and a result that two cancels each gave up.
+@pytest.mark.parametrize("seed", [32594, 78489])
+def test_a_seed_that_has_found_a_fault(seed):
+    Scenario(seed).run()
 
 
 def test_promises_hold_for_workers():

@@ -84,7 +84,7 @@ class Dispatcher:
             if self._metrics is not None:
                 recorder = Recorder(self._api, backend.owner, self._metrics)
                 reconciler.on_status, backend.on_handover = recorder.status_written, recorder.handed_over
-                reconciler.on_reconcile = self._metrics.reconciles.observe
+                reconciler.on_lost_pod, reconciler.on_reconcile = recorder.pod_lost, self._metrics.reconciles.observe
             running = ReconcilerTask(backend, reconciler, asyncio.create_task(self._work(backend, reconciler)))
             self.by_uid[metadata["uid"]] = self._by_name[metadata["namespace"], metadata["name"]] = running
 

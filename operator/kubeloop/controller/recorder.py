@@ -4,10 +4,11 @@ import asyncio
 import logging
 import time
 
-from kubeloop.api.constants import ENDED
+from kubeloop.api.constants import ENDED, Reason
 from kubeloop.cluster.http.api import EVENTS, Api
 from kubeloop.controller.events import WorkflowEvent, build_event, events_between
 from kubeloop.controller.metrics import Metrics
+from kubeloop.engine.actions import LostPod
 from kubeloop.engine.desired import Identity
 from kubeloop.reconcile.backend import Object, TransientError
 
@@ -45,6 +46,11 @@ class Recorder:
         self._metrics.handover.observe(seconds)
         log.debug("hand-over", extra={"seconds": round(seconds, 5)})
 
+    def pod_lost(self, lost: LostPod) -> None:
+        log.info("pod lost", extra={"step": lost.path})
+        message = f"{lost.path} has lost a pod, and starts again: {lost.why}"
+        self._post(WorkflowEvent(Reason.POD_LOST, message, is_warning=True, recurs=True))
+
     def status_written(self, old: Object, new: Object, is_blocked: bool) -> None:
         # Messages may quote values, so the log gets only names, phases and reasons.
         before = old.get("steps", {}) if old.get("run") == new.get("run") else {}
@@ -53,10 +59,15 @@ class Recorder:
                 fields = {"step": path, "run": new["run"]} | {k: step[k] for k in ("phase", "reason") if k in step}
                 log.info("step changed", extra=fields)
         for event in events_between(old, new, is_blocked):
-            if event.recurs and time.monotonic() < self._quiet_until.get(event.reason, 0):
-                continue
-            self._quiet_until[event.reason] = time.monotonic() + _RECURRING_SECONDS
             if event.reason in ENDED:
                 self._metrics.runs_ended.labels(event.reason).inc()
-            log.info("run changed", extra={"run": new.get("run"), "phase": new["phase"], "reason": event.reason})
-            self._events.post(event)
+            if self._post(event):
+                log.info("run changed", extra={"run": new.get("run"), "phase": new["phase"], "reason": event.reason})
+
+    def _post(self, event: WorkflowEvent) -> bool:
+        """Posts the Event unless it recurs too soon, and returns whether it did."""
+        if event.recurs and time.monotonic() < self._quiet_until.get(event.reason, 0):
+            return False
+        self._quiet_until[event.reason] = time.monotonic() + _RECURRING_SECONDS
+        self._events.post(event)
+        return True

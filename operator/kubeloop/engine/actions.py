@@ -100,6 +100,14 @@ class Note:
 
 
 @dataclass(frozen=True)
+class LostPod:
+    """A pod whose work starts again."""
+
+    path: str
+    why: str
+
+
+@dataclass(frozen=True)
 class Expiry:
     at: float | None = None  # When to delete the Workflow.
     warning: str = ""  # Why it is not deleted, although a ttl applies to it.

@@ -6,7 +6,7 @@ from typing import Any
 
 from kubeloop.api.constants import Reason
 from kubeloop.api.kinds import Workspace
-from kubeloop.engine.actions import Actions
+from kubeloop.engine.actions import Actions, LostPod
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.errors import StepError
 from kubeloop.engine.facts import Answer, Facts, Settings
@@ -33,6 +33,7 @@ class DecisionContext:
     now: float
     scheduled_at: str = ""
     work_left: int = WORK_PER_DECISION
+    lost_pods: list[LostPod] = field(default_factory=list)
     answers: dict[tuple[str, str], list[Answer]] = field(default_factory=dict)  # By ("id", id) or ("key", key).
 
     def __post_init__(self) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from kubeloop.engine import answers, lifecycle, restore, resume, snapshots
-from kubeloop.engine.actions import Actions
+from kubeloop.engine.actions import Actions, LostPod
 from kubeloop.engine.address import Address
 from kubeloop.engine.compiler import compile_workflow
 from kubeloop.engine.context import DecisionContext, EvalContext
@@ -22,6 +22,7 @@ class Decision:
     state: State
     actions: Actions
     verdicts: dict[Answer, Verdict]  # The statuses to write to Answers, once `state` is stored.
+    lost_pods: list[LostPod]  # Unlike an action, each is given only once.
 
 
 def decide(
@@ -55,7 +56,7 @@ def decide(
     restore.note_uid(state, desired.identity.uid)
     actions.expiry = expiry_of(state.run, desired, settings)
     values.trim_cache()
-    return Decision(state, actions, verdicts)
+    return Decision(state, actions, verdicts, decision_ctx.lost_pods)
 
 
 def _advance(state: State, run: RunState, desired: Desired, decision_ctx: DecisionContext) -> Actions:

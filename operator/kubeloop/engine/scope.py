@@ -22,7 +22,7 @@ from msgspec.structs import replace
 
 from kubeloop.api.constants import Phase, Reason
 from kubeloop.api.kinds import Definition
-from kubeloop.engine.actions import Note
+from kubeloop.engine.actions import LostPod, Note
 from kubeloop.engine.address import Address, LocatedMessage, without_indexes
 from kubeloop.engine.context import EvalContext
 from kubeloop.engine.errors import StepError
@@ -88,6 +88,9 @@ class Scope(msgspec.Struct, frozen=True):
     def note(self, why: str, *, is_blocked: bool = False) -> None:
         """Says in status why this node is waiting."""
         self.ctx.actions.notes.append(Note(self.located(why), is_blocked))
+
+    def report_lost_pod(self, why: str) -> None:
+        self.ctx.decision_ctx.lost_pods.append(LostPod(self.path, why))
 
     def located(self, message: str) -> str:
         return str(LocatedMessage(self.path, message))

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from kubeloop.api.constants import ENDED, SCHEDULED_AT_ANNOTATION, TOKENS, Phase, Reason, token_annotation
+from kubeloop.engine.actions import LostPod
 from kubeloop.engine.decide import Decision, decide
 from kubeloop.engine.desired import Desired, Identity, Spec
 from kubeloop.engine.facts import Facts, FetchRequired, Missing, ObjectKey, Settings
@@ -40,6 +41,7 @@ class Reconciler:
         self.backend, self.settings, self.clock, self.write_interval = backend, settings, clock, write_interval
         self.status: Object = {}  # The status as it was last stored.
         self.on_status: Callable[[Object, Object, bool], None] = lambda old, new, is_blocked: None
+        self.on_lost_pod: Callable[[LostPod], None] = lambda lost: None
         self.on_reconcile: Callable[[float], None] = lambda seconds: None
         self.reconcile_began_at: float | None = None  # On the monotonic clock. None between reconciles.
         self._spec: Spec | None = None
@@ -114,6 +116,8 @@ class Reconciler:
         desired = await self._desired(workflow)
         decision = await self._decide(desired, self._state)
         self._state, actions = decision.state, decision.actions
+        for lost in decision.lost_pods:
+            self.on_lost_pod(lost)
 
         write_at = self._write_due_at(decision, desired.spec)
         has_effects = (

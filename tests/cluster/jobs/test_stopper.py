@@ -41,6 +41,31 @@ async def test_a_preempted_job_keeps_its_place_in_the_queue_and_its_timeout_wait
     assert len(names(world, "jobs")) == 1
 
 
+async def test_a_job_that_is_resumed_just_before_its_stop_keeps_its_second_pod(world):
+    queue, handle = addons.Queue(world.server, wait=iter((1, 1000)).__next__), world.server.handle
+    start(world, step("one", seconds=5))
+    first = await running(world, "one")
+    first.is_disturbed = True
+
+    def preempt_at_the_exit(pod, gone):
+        if first.container.ended_at is not None:
+            world.server.watchers["pods"].remove(preempt_at_the_exit)
+            queue.preempt(first.name)
+            world.jobs.disown(pod)  # The Job controller removes the pod before the kubelet has set its phase.
+            world.loop.later(0, world.server.delete, "pods", pod_of(first))
+
+    def resume_before_the_stop(request):
+        if request.method == "PATCH" and "/jobs/" in request.path:
+            world.server.handle = handle
+            queue.admit(first.name)
+        return handle(request)
+
+    world.server.watchers["pods"].append(preempt_at_the_exit)
+    world.server.handle = resume_before_the_stop
+    assert await ended(world) == "Succeeded"
+    assert [each.succeeded for each in world.checker.started] == [True, True]
+
+
 async def test_a_preempted_pack_is_never_admitted_again(world):
     queue = addons.Queue(world.server, wait=lambda: 20)
     start(world, loop(4, seconds=5, parallel=True, itemsPerJob=4))
@@ -193,6 +218,9 @@ async def test_a_cancel_does_not_wait_for_a_log(world, fields):
     world.set_token("cancel")
     await world.until(lambda: world.has_ended, 3)
     assert "its result was given up unread" in world.status["warnings"][0]
+    world.set_token("retry")
+    await world.until(lambda: world.status["phase"] == "Running")
+    assert "warnings" not in world.status
 
 
 async def test_a_timeout_does_not_drop_a_result_that_is_slow_to_read(world):

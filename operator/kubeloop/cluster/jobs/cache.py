@@ -158,6 +158,7 @@ class JobCache:
 
     def _drop_results(self, cached: CachedJob) -> None:
         cached.drop_results()
+        cached.is_at_rest = False
         if cached.job is not None and cached.job.gone:
             self.recorded.pop(cached.name, None)
 

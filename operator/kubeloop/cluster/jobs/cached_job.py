@@ -147,6 +147,7 @@ class CachedJob:
     stopped_because: str = ""  # Why the operator stopped the Job, if the engine did not ask for that.
     recorded_at: float | None = None
     succeeded: bool = False  # For keepJobs. This is set when the Job is recorded.
+    is_at_rest: bool = False  # The Job is recorded, and JobStopper has found nothing to stop since it last changed.
     is_sealed: bool = False  # JobStopper has tried to make sure that a restored copy of this Job cannot run.
     taken: tuple[int, int] = (-1, 0)  # For a pack, the index and attempt of the newest report in the stored state.
 

@@ -63,9 +63,7 @@ class LiveReads:
         if live and now >= self._listed_at + RELIST_SECONDS:
             self._tasks.start("list Jobs", None, self.relist)
         if now >= self._explained_at + _SLOW_START_SECONDS:
-            slow = [
-                cached for cached in self._unexplained(cached_jobs) if now - cached.known_since >= _SLOW_START_SECONDS
-            ]
+            slow = self._unexplained([each for each in cached_jobs if now - each.known_since >= _SLOW_START_SECONDS])
             for cached in sorted(slow, key=lambda cached: cached.known_since)[:_EXPLAINED_AT_ONCE]:
                 self._explained_at = now
                 self._tasks.start("read its Events", cached, partial(self._explain, cached))

@@ -136,7 +136,8 @@ class JobManager:
         Returns the seconds until there is more to do.
         """
         now, due = self._clock(), []
-        observations = (cached.observation() for cached in self._cache.open.values())
+        held_up = (cached for cached in self._cache.open.values() if cached.refusal or cached.wait_reason.blocker)
+        observations = (cached.observation() for cached in held_up)
         quota_is_full = any(
             observation is not None and observation.blocker is Blocker.OBJECT_QUOTA for observation in observations
         )
@@ -158,12 +159,14 @@ class JobManager:
 
     def _surplus(self, keep: KeepJobs | None) -> list[CachedJob]:
         """The recorded Jobs that `keep` has no room for, oldest first. With None, that is all of them."""
+        left_to_keep = {True: keep.succeeded if keep else 0, False: keep.failed if keep else 0}
+        if len(self._cache.recorded) <= min(left_to_keep.values()):
+            return []
         cached_jobs = sorted(
             self._cache.recorded.values(),
             key=lambda each: (each.recorded_at, each.job and each.job.created),
             reverse=True,
         )
-        left_to_keep = {True: keep.succeeded if keep else 0, False: keep.failed if keep else 0}
         surplus = []
         for cached in cached_jobs:
             left_to_keep[cached.succeeded] -= 1

@@ -53,12 +53,16 @@ class JobStopper:
             elif cached.lingering_pods:
                 self._tasks.start("stop its pod", cached, partial(self._stop_pods, cached))
         for cached in self._cache.recorded.values():
+            if cached.is_at_rest and not run_has_ended:
+                continue
             if cached.must_be_stopped:
                 self._tasks.start("stop it", cached, partial(self._stop_job, cached))
             elif cached.lingering_pods:
                 self._tasks.start("stop its pod", cached, partial(self._stop_pods, cached))
             elif run_has_ended and _needs_seal(cached) and self._tasks.count("seal it") < _SEALS_AT_ONCE:
                 self._tasks.start("seal it", cached, partial(self._seal, cached))
+            else:
+                cached.is_at_rest = True
 
     async def _stop(self, cached: CachedJob) -> None:
         pod = cached.pod
@@ -102,11 +106,16 @@ class JobStopper:
             cached.last_lines = tail.last_lines()
 
     async def _stop_abandoned(self, cached: CachedJob) -> None:
-        """Reads the Job before stopping it, because it may have been suspended or have passed a deadline of its own."""
-        if job := await self._api.get(JOBS.path(self._owner.namespace, cached.name)):
-            self._cache.on_job(job)
-        if cached.must_be_stopped:
-            await self._stop_job(cached)
+        """Reads the Job before stopping it, because it may have been suspended or have passed a deadline of its own.
+
+        A suspended Job is stopped only if it is unchanged since that read. A queue may have resumed it, and cutting
+        its new pod short could undo half of what the first pod had finished.
+        """
+        if found := await self._api.get(JOBS.path(self._owner.namespace, cached.name)):
+            self._cache.on_job(found)
+        if cached.must_be_stopped and (job := cached.job):
+            is_current = found is not None and found["metadata"]["uid"] == job.uid
+            await self._stop_job(cached, if_unchanged=is_current and job.suspended and job.may_be_readmitted)
 
     async def _stop_stranded(self, cached: CachedJob) -> None:
         # A pod that the kubelet is ending also looks stranded, until the kubelet reports its phase and the cause.
@@ -115,17 +124,20 @@ class JobStopper:
             cached.stopped_because = "its node lost its sandbox while it was starting, as in a reboot"
             await self._stop_job(cached)
 
-    async def _stop_job(self, cached: CachedJob) -> None:
+    async def _stop_job(self, cached: CachedJob, *, if_unchanged: bool = False) -> None:
         """Stops the Job with a deadline, so that its name stays taken.
 
         The Job is deleted only if a policy refuses or undoes the deadline.
         """
         if (job := cached.job) is None:
             return
-        path, patch = JOBS.path(self._owner.namespace, cached.name), {"metadata": {"uid": job.uid}, "spec": STOP_JOB}
+        preconditions = {"uid": job.uid} | ({"resourceVersion": str(job.version)} if if_unchanged else {})
+        path, patch = JOBS.path(self._owner.namespace, cached.name), {"metadata": preconditions, "spec": STOP_JOB}
         try:
             current: Object | None = await self._api.write("PATCH", path, patch, MERGE_PATCH)
         except ApiError as error:
+            if error.code == 409 and if_unchanged:
+                return  # The next reconcile looks at the Job again.
             if error.code != 404 and not is_rejection(error):
                 raise
             current = await self._api.get(path)

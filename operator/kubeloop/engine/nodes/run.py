@@ -123,7 +123,8 @@ class ProgramNode:
             and observation.unread_since
             and scope.ctx.is_due(observation.unread_since + _LAST_READ_SECONDS)
         ):
-            scope.ctx.warn(scope.located("it had ended, but its result was given up unread when the run was cancelled"))
+            given_up = scope.located("it had ended, but its result was given up unread when the run was cancelled")
+            scope.ctx.warn(given_up, of_resume=True)
             return self._handle_loss(state, _OUTPUT_LOST, scope)
         unresponsive = (
             observation.unresponsive
@@ -176,6 +177,7 @@ class ProgramNode:
             raise StepError(reason, f"{_loss_message(state.lost + 1, why)} (maxLostPods is {self.max_lost_pods})")
         if state.lost and scope.ctx.settings.backs_off:
             state.restart_at = scope.ctx.now + min(_FIRST_BACKOFF * 2 ** min(state.lost - 1, 10), _LONGEST_BACKOFF)
+        scope.report_lost_pod(why)
         state.lost += 1
         state.job, state.lost_because = job_name(scope, state.lost), why[:_MAX_CAUSE]
         state.seen, state.may_exist, state.blocked_since = False, False, None

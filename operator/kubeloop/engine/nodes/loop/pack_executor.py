@@ -82,8 +82,8 @@ class PackEvaluation(ABC):
             if job.times is not None:
                 pack_size.note_results(job.times, count, ctx.now)
         scope, limit = self._scope(), self.run.max_lost_pods
-        is_lost = observation is not None and observation.stage is Stage.LOST
-        if is_lost and self._has_progressed(job) and limit and not scope.stop:
+        if observation and observation.stage is Stage.LOST and self._has_progressed(job) and limit and not scope.stop:
+            scope.report_lost_pod(observation.message)
             return self._end_job(job, None)  # This loss does not count against maxLostPods.
         result = ProgramNode(self._launch, self._job_outcome, limit).advance(job.program, scope)
         if isinstance(result, Outcome):
