@@ -23,8 +23,14 @@ def test_promises_hold_under_every_fault():
     assert [fault for fault in FAULTS.split(", ") if not injected[fault]] == []
 
 
-# A Job that its queue resumed just before its stop, and a result that two cancels each gave up.
-@pytest.mark.parametrize("seed", [32594, 78489])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(32594, id="a queue resumes a Job just before its stop"),
+        pytest.param(78489, id="two cancels each give up the same result"),
+        pytest.param(94990, id="a stopped program exits with 0, and its pod is then deleted"),
+    ],
+)
 def test_a_seed_that_has_found_a_fault(seed):
     Scenario(seed).run()
 

@@ -4,7 +4,7 @@ import pytest
 
 from kubeloop.api.constants import Reason
 from kubeloop.cluster.jobs.pod_builder import COLLECTOR
-from kubeloop.cluster.jobs.pod_status import STOP_POD, read_pod
+from kubeloop.cluster.jobs.pod_status import INTERRUPT_POD, STOP_POD, read_pod
 from kubeloop.cluster.jobs.result_codec import InLog
 from kubeloop.engine.facts import Stage, Unresponsive
 from kubeloop.engine.times import read_time
@@ -237,3 +237,11 @@ def test_output_files_come_from_the_sidecar_and_only_a_success_waits_for_it():
     assert with_collector(exited(0), exited(0, f"kubeloop-output log 9000 {SUM}\n")).container == COLLECTOR
     killed = with_collector(exited(0), exited(137, reason="OOMKilled"), phase="Succeeded")
     assert (killed.reason, "OOMKilled" in killed.message) == (Reason.OUTPUT_LOST, True)
+
+
+@pytest.mark.parametrize("reason", ["DeadlineExceeded", "Evicted"])
+@pytest.mark.parametrize(("metadata", "conditions"), [(DELETED, []), ({}, DISRUPTED)], ids=["deleted", "disrupted"])
+def test_a_later_removal_does_not_make_a_forced_exit_the_program_s_own(reason, metadata, conditions):
+    metadata = metadata | INTERRUPT_POD["metadata"]
+    found = pod(exited(0, at=BEFORE), metadata, phase="Failed", reason=reason, conditions=conditions)
+    assert read_pod(found, START_TIMEOUT).stage is Stage.LOST

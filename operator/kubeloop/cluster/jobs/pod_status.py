@@ -184,20 +184,22 @@ def _collected(ended: Object, pod: Object, *, has_final_phase: bool) -> Observat
 def _taken_away(pod: Object, conditions: dict[str, Object]) -> tuple[float, str] | None:
     """The time and the reason, if something other than the program has begun to end the pod.
 
-    An exit before that time is the program's own. A time of 0 means that no exit counts as its own.
+    An exit before that time is the program's own. A time of 0 means that no exit counts as its own. With several
+    causes, the earliest time counts: a pod that is deleted after it was stopped has not ended by itself.
     """
     metadata, status = pod["metadata"], pod.get("status", {})
+    causes: list[tuple[float, str]] = []
     if (disruption := conditions.get("DisruptionTarget", {})).get("status") == "True":
         # The kubelet sets its condition after the container has exited, so the condition's time says nothing.
         at = 0 if disruption.get("reason") == "TerminationByKubelet" else read_time(disruption["lastTransitionTime"])
-        return at, disruption.get("message") or "its pod was disrupted"
+        causes.append((at, disruption.get("message") or "its pod was disrupted"))
     if deadline := metadata.get("deletionTimestamp"):
-        return read_time(deadline) - metadata.get("deletionGracePeriodSeconds", 0), "its pod was deleted"
+        causes.append((read_time(deadline) - metadata.get("deletionGracePeriodSeconds", 0), "its pod was deleted"))
     if status.get("reason") == "DeadlineExceeded" and INTERRUPTED in (metadata.get("annotations") or ()):
-        return 0, "its pod was stopped"
+        causes.append((0, "its pod was stopped"))
     if status.get("reason") == "Evicted":
-        return 0, f"its pod was evicted: {status.get('message', '')}"
-    return None
+        causes.append((0, f"its pod was evicted: {status.get('message', '')}"))
+    return (min(at for at, _ in causes), causes[0][1]) if causes else None
 
 
 def _ended(ended: Object, pod: Object) -> Observation | InLog:
