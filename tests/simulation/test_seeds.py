@@ -27,6 +27,7 @@ def test_promises_hold_under_every_fault():
     "seed",
     [
         pytest.param(32594, id="a queue resumes a Job just before its stop"),
+        pytest.param(44440, id="one decision gives up a result and resumes the run"),
         pytest.param(78489, id="two cancels each give up the same result"),
         pytest.param(94990, id="a stopped program exits with 0, and its pod is then deleted"),
     ],

@@ -218,9 +218,12 @@ async def test_a_cancel_does_not_wait_for_a_log(world, fields):
     world.set_token("cancel")
     await world.until(lambda: world.has_ended, 3)
     assert "its result was given up unread" in world.status["warnings"][0]
+    earlier = set(world.status["warnings"])
     world.set_token("retry")
-    await world.until(lambda: world.status["phase"] == "Running")
-    assert "warnings" not in world.status
+    await asyncio.sleep(30)
+    world.set_token("cancel")
+    await world.until(lambda: world.has_ended, 3)
+    assert set(world.status["warnings"]) > earlier
 
 
 async def test_a_timeout_does_not_drop_a_result_that_is_slow_to_read(world):

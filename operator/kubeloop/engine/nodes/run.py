@@ -123,8 +123,9 @@ class ProgramNode:
             and observation.unread_since
             and scope.ctx.is_due(observation.unread_since + _LAST_READ_SECONDS)
         ):
-            given_up = scope.located("it had ended, but its result was given up unread when the run was cancelled")
-            scope.ctx.warn(given_up, of_resume=True)
+            # The Job's name makes this a new warning if the same happens again after a resume.
+            why = f"its Job {state.job} had ended, but its result was given up unread when the run was cancelled"
+            scope.ctx.warn(scope.located(why))
             return self._handle_loss(state, _OUTPUT_LOST, scope)
         unresponsive = (
             observation.unresponsive
