@@ -63,8 +63,12 @@ class JobCache:
         cached = known or self.get(metadata["name"])
         if cached.job is not None and ((old and old.gone) or (version_of(job) < cached.job.version and not gone)):
             return False
-        before = cached.fingerprint()
-        cached.job = _read_job(job, gone)
+        new = _read_job(job, gone)
+        if old is not None and cached.refusal is None:
+            old.version = new.version
+            if new == old:  # Most versions of a Job differ only in their counts of pods.
+                return False
+        before, cached.job = cached.fingerprint(), new
         cached.refusal, cached.pods_confirmed = None, cached.pods_confirmed and old is not None
         # The Jobs of a finished run are sealed once they are over (see stopper.py).
         may_need_seal = not self.open and cached.job.is_over and not (old and old.is_over)
