@@ -79,6 +79,7 @@ class Login:
             skip_auto_headers=["Accept-Encoding"] if self._context.cluster.disable_compression else None,
             middlewares=(*middlewares, self._authorize),
             read_bufsize=2**21,
+            cookie_jar=aiohttp.DummyCookieJar(),  # kubectl keeps no cookies either.
         )
 
     async def _authorize(

@@ -24,6 +24,7 @@ _JSON = "application/json"
 _METADATA = "application/json;as=PartialObjectMetadata{};g=meta.k8s.io;v=v1"
 _BUSY_SECONDS = 10
 _LIST_CHUNK = 250
+_LARGE_BODY = 2**20
 
 Query = Mapping[str, str]
 
@@ -112,13 +113,19 @@ class Http:
             request.method,
             self._server + request.path,
             params=request.query,
-            data=None if request.body is None else io.BytesIO(json.dumps(request.body, ensure_ascii=False).encode()),
+            data=None if request.body is None else _encode(request.body),
             headers={"Content-Type": request.content_type, "Accept": request.accept},
             timeout=aiohttp.ClientTimeout(total=request.seconds or None, sock_connect=10),
         )
 
     def _unreachable(self, error: Exception) -> ApiError:
         return ApiError(0, "Unreachable", f"no answer from the cluster at {self._server}: {str(error) or 'timed out'}")
+
+
+def _encode(body: object) -> bytes | io.BytesIO:
+    content = json.dumps(body, ensure_ascii=False).encode()
+    # aiohttp warns about a large body unless it is a stream, and a stream takes longer to send.
+    return content if len(content) < _LARGE_BODY else io.BytesIO(content)
 
 
 async def wait_when_busy(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
