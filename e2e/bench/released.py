@@ -14,8 +14,10 @@ from e2e.bench.baselines import job
 from e2e.bench.figures import compare
 from e2e.bench.namespace import open_bench
 from e2e.harness.programs import KUBELOOP, ROOT, execute
+from e2e.harness.specs import workflow
 from kubeloop.client.log_selection import lines_of
-from kubeloop.cluster.http.api import JOBS, PODS, Request
+from kubeloop.cluster.http.api import JOBS, JSON_PATCH, PODS, WORKFLOWS, Request
+from kubeloop.cluster.jobs.pod_status import has_exited
 
 RELEASE = "646bf82"
 _WORK = {
@@ -39,31 +41,45 @@ def _install_release():
 
 
 async def _only_the_traffic(items, limit):
-    """Processor seconds for an operator's watches of Jobs and Pods, one create for each Job, and no other work."""
+    """Processor seconds for the requests that the guarantees need, with no decision and no kopf.
+
+    Those are the three watches, and for each item one status write and one create.
+    """
     async with open_bench(operator=False) as bench:
 
-        async def lines(resource):
+        async def objects(resource):
             request = Request("GET", resource.path(bench.name), {"watch": "1"}, seconds=0)
             async with contextlib.aclosing(bench.api.transport.stream(request)) as chunks:
-                async for some in lines_of(chunks):
-                    for line in some:
-                        yield line
+                async for lines in lines_of(chunks):
+                    for line in lines:
+                        yield decode(line)["object"]
 
-        async def discard_jobs():
-            async for _ in lines(JOBS):
+        async def discard(resource):
+            async for _ in objects(resource):
                 pass
 
-        began, ended, discarding = time.thread_time(), set(), asyncio.create_task(discard_jobs())
-        await asyncio.gather(*(bench.create(JOBS, job(f"i{index}")) for index in range(limit)))
-        async for line in lines(PODS):
-            if b'"terminated"' in line and (name := decode(line)["object"]["metadata"]["name"]) not in ended:
+        async def start(index):
+            patch = [{"op": "add", "path": "/status", "value": {"progress": f"{index}/{items}"}}]
+            await bench.api.write("PATCH", WORKFLOWS.path(bench.name, "flow", "status"), patch, JSON_PATCH, brief=True)
+            await bench.create(JOBS, job(f"i{index}"))
+
+        await bench.create(WORKFLOWS, workflow({"name": "t", "run": {"script": "true"}}, name="flow"))
+        began, ended, discarding = time.thread_time(), set(), asyncio.gather(discard(JOBS), discard(WORKFLOWS))
+        for index in range(limit):
+            await start(index)
+        async for pod in objects(PODS):
+            if has_exited(pod) and (name := pod["metadata"]["name"]) not in ended:
                 ended.add(name)
                 if len(ended) == items:
-                    discarding.cancel()
-                    return time.thread_time() - began
+                    break
                 if (index := len(ended) + limit - 1) < items:
-                    await bench.create(JOBS, job(f"i{index}"))
-    raise AssertionError("the watch ended")
+                    await start(index)
+        assert len(ended) == items, "the watch ended"
+        seconds = time.thread_time() - began
+        discarding.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await discarding
+        return seconds
 
 
 async def processor(runs):

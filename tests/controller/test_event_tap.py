@@ -1,13 +1,16 @@
 """The tap is tested under kopf's own reader, since it depends on how kopf reads a watch."""
 
 import json
+import re
 
 import aiohttp
+import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 from kopf._cogs.clients.api import iter_jsonlines
+from kubernetes.client import V1ObjectMeta
 
-from kubeloop.controller.event_tap import tap_watches
+from kubeloop.controller.event_tap import Tap, tap_watches
 
 
 def event(kind, version):
@@ -21,17 +24,17 @@ def bookmark(version):
 EVENTS = [event("ADDED", 1), event("MODIFIED", 2), event("DELETED", 3), {"type": "ERROR", "object": {"code": 410}}]
 
 
-async def seen_by_kopf(path, receive):
+async def seen_by_kopf(path, receive, events=EVENTS, **options):
     async def serve(request):
         await (response := web.StreamResponse()).prepare(request)
-        await response.write("".join(json.dumps(each, ensure_ascii=False) + "\n" for each in EVENTS).encode())
+        await response.write("".join(json.dumps(each, ensure_ascii=False) + "\n" for each in events).encode())
         return response
 
     app = web.Application()
     app.router.add_get("/{plural}", serve)
     async with (
         TestServer(app) as server,
-        aiohttp.ClientSession(middlewares=[tap_watches({"pods": receive})]) as session,
+        aiohttp.ClientSession(middlewares=[tap_watches({"pods": Tap(receive, **options)})]) as session,
     ):
         response = await session.get(server.make_url(path))
         return [json.loads(line) async for line in iter_jsonlines(response.content, chunk_size=7)]
@@ -39,8 +42,26 @@ async def seen_by_kopf(path, receive):
 
 async def test_changes_are_taken_out_and_kopf_keeps_its_place():
     received = []
-    assert await seen_by_kopf("/pods?watch=true", received.append) == [bookmark(1), bookmark(2), *EVENTS[2:]]
+    assert await seen_by_kopf("/pods?watch=true", received.append) == [bookmark(1), *EVENTS[2:]]
     assert received == [each["object"] for each in EVENTS[:2]]
+
+
+async def test_a_watch_that_ends_resumes_after_its_last_change():
+    changes = [event("MODIFIED", version) for version in (1, 2, 3)]
+    assert await seen_by_kopf("/pods?watch=true", lambda pod: None, changes) == [bookmark(1), bookmark(3)]
+
+
+@pytest.mark.parametrize("is_needed", [False, True])
+async def test_managed_fields_alone_are_left_out_unless_they_are_needed(is_needed):
+    names = (name for name in V1ObjectMeta().to_dict() if name != "self_link")
+    metadata = {re.sub("_(.)", lambda found: found[1].upper(), name): "1" for name in names}
+    pod, received = {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": {"a": 1}, "status": {"b": 2}}, []
+    await seen_by_kopf(
+        "/pods?watch=true", received.append, [{"type": "ADDED", "object": pod}], needs_managed_fields=is_needed
+    )
+    if not is_needed:
+        del metadata["managedFields"]
+    assert received == [pod]
 
 
 async def test_other_requests_are_left_alone():

@@ -17,7 +17,7 @@ from kubeloop.cluster.auth.login import Login
 from kubeloop.cluster.http.api import ANSWERS, CRON_WORKFLOWS, JOBS, PODS, WORKFLOWS, Resource
 from kubeloop.cluster.ownership import UID_LABEL
 from kubeloop.controller.dispatcher import Dispatcher
-from kubeloop.controller.event_tap import tap_watches
+from kubeloop.controller.event_tap import Tap, tap_watches
 from kubeloop.reconcile.backend import Object
 
 
@@ -82,7 +82,11 @@ async def watch(
     """Runs the watches until `stop` is set. Call this only once, because kopf cannot start twice in one process."""
     registry = kopf.OperatorRegistry()
     tap = tap_watches(
-        {JOBS.plural: partial(dispatcher.on_job, gone=False), PODS.plural: partial(dispatcher.on_pod, gone=False)}
+        {
+            WORKFLOWS.plural: Tap(partial(dispatcher.on_workflow, gone=False), needs_managed_fields=True),
+            JOBS.plural: Tap(partial(dispatcher.on_job, gone=False)),
+            PODS.plural: Tap(partial(dispatcher.on_pod, gone=False)),
+        }
     )
 
     @kopf.on.login(registry=registry)
