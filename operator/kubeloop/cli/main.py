@@ -3,6 +3,8 @@
 Each command imports its implementation only when it runs, so that the program starts quickly.
 """
 
+import atexit
+import gc
 import io
 import os
 import shlex
@@ -324,6 +326,9 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Under the C locale, stdout would accept only ASCII.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     sys.setrecursionlimit(RECURSION_LIMIT)
+    # A short command would otherwise spend over a third of its time on garbage collection, during imports and at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     app(with_command_first(sys.argv[1:]))
 
 
