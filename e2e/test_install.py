@@ -20,21 +20,22 @@ def wheel(folder):
     return built
 
 
-def git_url(_folder):
-    return f"git+file://{ROOT}"
-
-
 @pytest.mark.slow
 @pytest.mark.no_operator
-@pytest.mark.parametrize("source", [wheel, git_url])
-def test_an_installed_kubeloop_runs_the_first_workflow(ns, tmp_path, source):
+def test_kubeloop_from_a_wheel_and_from_a_git_url_runs_the_first_workflow(ns, elsewhere, tmp_path):
     venv = tmp_path / "venv"
     execute(sys.executable, "-m", "venv", "--without-pip", venv)
     pip = [sys.executable, "-m", "pip", "--python", venv / "bin/python"]
-    execute(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", source(tmp_path), cwd=tmp_path)
+    for source, space in ((wheel(tmp_path), ns), (f"git+file://{ROOT}", elsewhere)):
+        execute(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", source, cwd=tmp_path)
+        check_installation(venv, space)
+        execute(*pip, "uninstall", "--yes", "kubeloop")  # The dependencies stay, since they take most of the time.
+
+
+def check_installation(venv, ns):
     kubeloop = venv / "bin/kubeloop"
-    first = shutil.copy(ROOT / "examples/first.yaml", tmp_path)
-    outside = {"cwd": tmp_path, "env": environment(KUBELOOP_STATE_DIR=tmp_path / "state")}
+    first = shutil.copy(ROOT / "examples/first.yaml", ns.folder)
+    outside = {"cwd": ns.folder, "env": environment(KUBELOOP_STATE_DIR=ns.folder / "state")}
 
     execute(kubeloop, "run", "--local", first, **outside)
     results = execute(venv / "bin/kubectl-loop", "results", "--local", "build", "tasks", "-o", "json", **outside)
@@ -45,3 +46,4 @@ def test_an_installed_kubeloop_runs_the_first_workflow(ns, tmp_path, source):
     run = Run(ns, "build")
     run.ends("Succeeded")
     assert run.outputs("tasks") == OUTPUTS
+    ns.operator.stop()

@@ -4,6 +4,7 @@ Each suite has a make target: see docs/testing.md.
 """
 
 import asyncio
+import gc
 import inspect
 from pathlib import Path
 
@@ -51,6 +52,12 @@ def pytest_collection_modifyitems(config, items):
     chosen = chosen_suites(config)
     config.hook.pytest_deselected(items=[item for item in items if suite_of(item) not in chosen])
     items[:] = [item for item in items if suite_of(item) in chosen]
+
+
+def pytest_collection_finish():
+    """Keeps the garbage collector from walking all the modules and tests again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_terminal_summary(terminalreporter, config):
