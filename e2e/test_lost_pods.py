@@ -34,7 +34,9 @@ def test_a_lost_pod_starts_again_and_costs_no_retry(ns, log, lose):
     first, second = log.events("start")
     assert (first.attempt, second.attempt, first.key, log.peak()) == (1, 1, second.key, 1)
     (event,) = ns.until(lambda: ns.list("events", fieldSelector="reason=PodLost"), "its Event")
-    assert event["message"].startswith("a has lost a pod, and starts again: ")
+    said, cause = event["message"].split(": ", 1)
+    assert said == "a has lost a pod, and starts again"
+    assert f"pod lost: {cause}" in ns.operator.log.read_text()
 
 
 def test_a_surplus_pod_that_its_job_removes_is_no_loss(ns, log):

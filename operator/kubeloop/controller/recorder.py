@@ -47,7 +47,7 @@ class Recorder:
         log.debug("hand-over", extra={"seconds": round(seconds, 5)})
 
     def pod_lost(self, lost: LostPod) -> None:
-        log.info("pod lost", extra={"step": lost.path})
+        log.info("pod lost: %s", lost.why, extra={"step": lost.path})
         message = f"{lost.path} has lost a pod, and starts again: {lost.why}"
         self._post(WorkflowEvent(Reason.POD_LOST, message, is_warning=True, recurs=True))
 

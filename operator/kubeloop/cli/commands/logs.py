@@ -42,7 +42,7 @@ async def show_logs(connection: ConnectionOptions, name: str, selection: Selecti
     if not (printed or has_recorded_error):
         if selection.step is not None and selection.item is not None:
             reader.check_index(selection.step, selection.item)
-        removed = ", or was stopped, or its log was rotated, or its Job is older than spec.keepJobs keeps"
+        removed = ", or was stopped, or its pod was lost, or its log was rotated, or its Job is past spec.keepJobs"
         warn(f"no log matches: it printed nothing, or never started{'' if connection.local else removed}", "note")
 
 
