@@ -150,6 +150,15 @@ def doubled(times: int) -> str:
     return f"cel.bind(x, 'x', size({source}))"
 
 
+@pytest.fixture
+def doomed_sandbox(monkeypatch):
+    """For a test that kills the child, which would otherwise take the coverage data of earlier tests with it."""
+    monkeypatch.setattr(sandbox, "_primary", doomed := sandbox._Sandbox())
+    yield doomed
+    doomed.close()
+
+
+@pytest.mark.usefixtures("doomed_sandbox")
 @pytest.mark.parametrize(
     ("limit", "value", "work"),
     [
@@ -159,15 +168,10 @@ def doubled(times: int) -> str:
     ids=["time", "memory"],
 )
 def test_costly_work_is_refused_and_the_next_is_served(monkeypatch, limit, value, work):
-    private_sandbox = sandbox._Sandbox()
-    monkeypatch.setattr(sandbox, "_primary", private_sandbox)
     monkeypatch.setattr(sandbox, limit, value)
-    try:
-        with pytest.raises(InputError, match="do this work in a step"):
-            work()
-        assert expression(doubled(8)).evaluate(Variables({}, sandbox)) == 256
-    finally:
-        private_sandbox.close()
+    with pytest.raises(InputError, match="do this work in a step"):
+        work()
+    assert expression(doubled(8)).evaluate(Variables({}, sandbox)) == 256
 
 
 def test_a_schema_cannot_name_another_document():
@@ -190,9 +194,9 @@ def test_macros_take_ten_thousand_entries(source, expected):
     assert expression(source).evaluate(Variables({"params": params}, sandbox)) == expected
 
 
-def test_the_sandbox_may_be_killed_while_it_works(monkeypatch):
+def test_the_sandbox_may_be_killed_while_it_works(monkeypatch, doomed_sandbox):
     expression("index + 1").evaluate(VARIABLES)
-    child = sandbox._primary._child
+    child = doomed_sandbox._child
     monkeypatch.setattr(child, "poll", lambda: None)  # The child's death is then noticed only during the request.
     os.kill(child.pid, signal.SIGKILL)
     assert expression("index + 1").evaluate(VARIABLES) == 2
