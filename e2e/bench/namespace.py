@@ -11,6 +11,8 @@ import time
 from datetime import datetime
 from pathlib import Path
 
+from msgspec.json import decode
+
 from e2e.harness.api import Api as CheckedApi
 from e2e.harness.programs import KUBELOOP, ROOT, execute
 from e2e.harness.specs import workflow
@@ -35,7 +37,7 @@ class Bench:
         async with contextlib.aclosing(self.api.transport.stream(request)) as chunks:
             async for lines in lines_of(chunks):
                 for line in lines:
-                    yield json.loads(line)["object"]
+                    yield decode(line)["object"]
 
     async def run(self, *steps, name="flow", on_version=None, **spec):
         """Seconds from creating a Workflow to seeing it succeed."""

@@ -8,16 +8,13 @@ import time
 from collections import defaultdict
 
 import uvloop
-from msgspec.json import decode
 
-from e2e.bench.baselines import job
+from e2e.bench.baselines import job, keep_slots_full
 from e2e.bench.figures import compare
 from e2e.bench.namespace import open_bench
 from e2e.harness.programs import KUBELOOP, ROOT, execute
 from e2e.harness.specs import workflow
-from kubeloop.client.log_selection import lines_of
-from kubeloop.cluster.http.api import JOBS, JSON_PATCH, PODS, WORKFLOWS, Request
-from kubeloop.cluster.jobs.pod_status import has_exited
+from kubeloop.cluster.http.api import JOBS, JSON_PATCH, WORKFLOWS
 
 RELEASE = "646bf82"
 _WORK = {
@@ -47,15 +44,8 @@ async def _only_the_traffic(items, limit):
     """
     async with open_bench(operator=False) as bench:
 
-        async def objects(resource):
-            request = Request("GET", resource.path(bench.name), {"watch": "1"}, seconds=0)
-            async with contextlib.aclosing(bench.api.transport.stream(request)) as chunks:
-                async for lines in lines_of(chunks):
-                    for line in lines:
-                        yield decode(line)["object"]
-
         async def discard(resource):
-            async for _ in objects(resource):
+            async for _ in bench.watch(resource):
                 pass
 
         async def start(index):
@@ -64,17 +54,8 @@ async def _only_the_traffic(items, limit):
             await bench.create(JOBS, job(f"i{index}"))
 
         await bench.create(WORKFLOWS, workflow({"name": "t", "run": {"script": "true"}}, name="flow"))
-        began, ended, discarding = time.thread_time(), set(), asyncio.gather(discard(JOBS), discard(WORKFLOWS))
-        for index in range(limit):
-            await start(index)
-        async for pod in objects(PODS):
-            if has_exited(pod) and (name := pod["metadata"]["name"]) not in ended:
-                ended.add(name)
-                if len(ended) == items:
-                    break
-                if (index := len(ended) + limit - 1) < items:
-                    await start(index)
-        assert len(ended) == items, "the watch ended"
+        began, discarding = time.thread_time(), asyncio.gather(discard(JOBS), discard(WORKFLOWS))
+        await keep_slots_full(bench, items, limit, start)
         seconds = time.thread_time() - began
         discarding.cancel()
         with contextlib.suppress(asyncio.CancelledError):
