@@ -94,7 +94,7 @@ class ClusterBackend:
     def create_may_land(self) -> bool:
         """Whether a Job that is not known yet may still come to exist."""
         unseen = (cached for cached in self._cache.open.values() if cached.job is None)
-        return self._jobs.is_creating or any(cached.create_may_land for cached in unseen)
+        return self._cache.creating is not None or any(cached.create_may_land for cached in unseen)
 
     def close(self) -> None:
         self._tasks.cancel()

@@ -164,6 +164,7 @@ class LocalBackend:
             self._processes.launch(launch, Identity(metadata["name"], metadata["namespace"], metadata["uid"]))
         for job in actions.unaccounted:
             self._processes.observations[job] = Observation(Stage.LOST, "the record of its process is gone")
+        if actions.launches or actions.unaccounted:
             self.woken.set()
 
     def on_state_stored(self, references: StateReferences) -> None:

@@ -77,7 +77,10 @@ class Backend(Protocol):
         """Writes the verdict into the Answer's status."""
 
     async def act(self, actions: Actions) -> None:
-        """Starts and stops Jobs, and begins any reads that the Jobs in flight need."""
+        """Starts and stops Jobs, and begins any reads that the Jobs in flight need.
+
+        It wakes the reconciler, unless each Launch has left a Job that is pending with nothing to report.
+        """
 
     def on_state_stored(self, references: StateReferences) -> None:
         """Tells the backend what the stored state names, so that it can let go of the rest."""

@@ -140,7 +140,7 @@ class Reconciler:
         for answer, verdict in decision.verdicts.items():
             await self.backend.reply(answer, verdict)
         if actions.launches:
-            return self.clock()
+            write_at = self._next_routine_write()  # That a Job now exists is a routine change.
         if not actions.live:
             self._values.trim_cache(keep_bytes=0)
         if (expires_at := actions.expiry.at) is not None and expires_at <= self.clock():
@@ -198,11 +198,13 @@ class Reconciler:
         if (decision.state, head, spec.generation, decision.actions.expiry) == self._stored_from:
             self._changed_at = None
             return None
-        now = self.clock()
         is_urgent = head.phase != self.status.get("phase") or spec.generation != self.status.get("observedGeneration")
         if is_urgent or self._stored_from is None or head.phase in ENDED:
-            return now
-        self._changed_at = self._changed_at or now
+            return self.clock()
+        return self._next_routine_write()
+
+    def _next_routine_write(self) -> float:
+        self._changed_at = self._changed_at or self.clock()
         return max(self._changed_at + self.write_interval / 10, self._next_write_at)
 
     async def _write(self, decision: Decision, spec: Spec) -> None:

@@ -5,6 +5,12 @@ import asyncio
 import pytest
 
 from kubeloop.api.run import DEFAULT_MAX_LOST_PODS
+from kubeloop.controller.dispatcher import WRITE_INTERVAL
+from kubeloop.engine.decide import decide
+from kubeloop.engine.facts import Stage
+from kubeloop.engine.state.view import programs_in
+from kubeloop.reconcile import reconciler
+from kubeloop.reconcile.state_codec import decode_state
 from tests.cluster.runs import (
     condition,
     ended,
@@ -191,3 +197,39 @@ async def test_an_owned_claim_lasts_across_runs_and_goes_with_the_workflow(world
     world.server.delete("workflows", "flow")
     await asyncio.sleep(5)
     assert [names(world, plural) for plural in ("persistentvolumeclaims", "jobs", "pods", "configmaps")] == [[]] * 4
+
+
+def record_decisions(monkeypatch):
+    """Returns a list that gets the stages of the Jobs that each decision is given."""
+    decisions = []
+
+    def recording(desired, state, facts, *rest):
+        decisions.append([observation.stage for observation in facts.jobs.values()])
+        return decide(desired, state, facts, *rest)
+
+    monkeypatch.setattr(reconciler, "decide", recording)
+    return decisions
+
+
+async def test_a_job_that_was_just_created_needs_no_decision_of_its_own(world, monkeypatch):
+    decisions = record_decisions(monkeypatch)
+    start(world, loop(5, seconds=0.1))
+    assert await ended(world) == "Succeeded"
+    assert decisions.count([Stage.ENDED]) == 5
+    assert [Stage.PENDING] not in decisions
+
+
+async def test_a_job_that_exists_is_stored_as_seen_though_nothing_else_happens(world):
+    world.jobs.quota["pods"] = 0
+    start(world, step("a"))
+    await world.until(lambda: names(world, "jobs"), every=0.01)
+    await asyncio.sleep(WRITE_INTERVAL + 0.5)
+    state = await decode_state(world.status["state"], None)
+    assert [program.seen for program in programs_in(state.run.root)] == [True]
+
+
+async def test_a_long_list_of_jobs_is_created_without_a_pause(world):
+    world.jobs.quota["pods"] = 0
+    start(world, loop(60, parallel=True, maxConcurrent=60))
+    await world.until(lambda: names(world, "jobs"), every=0.01)
+    await world.until(lambda: len(names(world, "jobs")) == 60, seconds=WRITE_INTERVAL, every=0.01)

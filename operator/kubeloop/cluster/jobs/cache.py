@@ -19,7 +19,7 @@ from kubeloop.cluster.jobs.pod_status import (
     was_stopped,
 )
 from kubeloop.cluster.ownership import PACK, PAGES, QUEUE_LABEL, WORKER, controller_of
-from kubeloop.engine.facts import Observation
+from kubeloop.engine.facts import Observation, Stage
 from kubeloop.reconcile.backend import Object
 
 JOB_NAME_LABEL = "batch.kubernetes.io/job-name"
@@ -30,6 +30,7 @@ class JobCache:
         self._uid, self._clock, self._start_timeout = workflow_uid, clock, start_timeout
         self.open: dict[str, CachedJob] = {}  # The Jobs whose result is not recorded yet, by name.
         self.recorded: dict[str, CachedJob] = {}  # Recorded Jobs, which stay here until they are deleted.
+        self.creating: str | None = None  # The Job whose create has been sent, and has had no reply yet.
         self.last_exit_at = 0.0
         # When each container exit was seen. The next reconcile empties this.
         self.exit_times: deque[float] = deque(maxlen=100)
@@ -70,6 +71,8 @@ class JobCache:
                 return False
         before, cached.job = cached.fingerprint(), new
         cached.refusal, cached.pods_confirmed = None, cached.pods_confirmed and old is not None
+        if old is None and cached.name == self.creating and cached.observation() == Observation(Stage.PENDING):
+            return False  # This is what the reconciler expects of a Job that it has just asked for.
         # The Jobs of a finished run are sealed once they are over (see stopper.py).
         may_need_seal = not self.open and cached.job.is_over and not (old and old.is_over)
         return self._has_changed(cached, before) or known is None or may_need_seal

@@ -60,15 +60,17 @@ class JobManager:
         self._options, self._clock = options, clock
         self._claim: tuple[Workspace, Claim] | None = None
         self._refused_until: float | None = None
-        self.is_creating = False  # A create has been sent, and its reply has not come.
 
     async def launch(self, launches: list[Launch], on_send: Callable[[], None]) -> None:
         """Creates the Jobs one at a time, so that they start in order."""
+        if len(launches) > _CREATES_PER_RECONCILE:
+            self._tasks.wake()
         for at, launch in enumerate(launches[:_CREATES_PER_RECONCILE]):
             cached = self._cache.reopen(launch.job)
             try:
                 await self._create(launch, on_send)
             except TransientError as error:
+                self._tasks.wake()
                 if is_too_large(error):
                     cached.refusal = Observation(Stage.INVALID, _TOO_LARGE)
                     continue
@@ -95,11 +97,12 @@ class JobManager:
         job = build_job(self._owner, launch, files, claim, self._options.helper_image, self._options.storage_image)
         log.debug("creating a Job", extra={"step": launch.path, "job": launch.job, "run": launch.run})
         on_send()
-        self.is_creating = True
+        self._cache.creating = launch.job
         try:
-            self._cache.on_job(await create_owned(self._api, JOBS, self._owner, job))
+            if self._cache.on_job(await create_owned(self._api, JOBS, self._owner, job)):
+                self._tasks.wake()
         finally:
-            self.is_creating = False
+            self._cache.creating = None
 
     async def _claim_for(self, workspace: Workspace) -> Claim:
         if self._claim is None or self._claim[0] is not workspace:
