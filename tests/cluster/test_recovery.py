@@ -7,7 +7,7 @@ import pytest
 from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.controller.dispatcher import Dispatcher
 from kubeloop.reconcile import state_codec
-from tests.cluster.runs import ended, inject_error, loop, names, running, start, started, wait_for_message
+from tests.cluster.runs import ended, inject_error, loop, names, pod_of, running, start, started, wait_for_message
 from tests.simulation import addons
 from tests.simulation.operators import OPTIONS
 from tests.simulation.server import refused
@@ -165,14 +165,8 @@ async def test_a_second_pod_that_a_reboot_leaves_pending_does_not_hold_up_the_fi
     first = await running(world, "a")
     job = world.server.get("jobs", first.name)
     world.checker.executions[job["metadata"]["uid"]].mark("has_twin")
-    metadata = {key: first.container.pod["metadata"][key] for key in ("labels", "ownerReferences")}
-    world.kubelet._silent.add("second")
-    world.server.create("pods", {"metadata": metadata | {"name": "second"}, "spec": first.container.pod["spec"]})
-    await asyncio.sleep(0.5)
-    cache = next(iter(world.operators[0].dispatcher._job_caches.values()))
-    (second,) = (pod for pod in cache.get(first.name).own_pods if pod.name == "second")
-    second.is_stranded = True
-    assert not cache.get(first.name).is_stranded, "the first pod is still running"
-    await world.until(lambda: first.container.ended_at is not None)
-    await asyncio.sleep(0.5)
-    assert cache.get(first.name).is_stranded
+    world.jobs.add_twin(job["metadata"]["uid"], surplus_for=3600)
+    (second,) = set(names(world, "pods")) - {pod_of(first)}
+    world.kubelet.strand(second)
+    await world.until(lambda: world.has_ended, seconds=60)
+    assert (world.status["phase"], started(world)) == ("Succeeded", ["a"])

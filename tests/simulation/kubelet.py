@@ -77,6 +77,13 @@ class Kubelet:
         if self._cut_power(name):
             self._loop.later(5, self._write, name, {}, [self._condition("Ready", False)])
 
+    def strand(self, name):
+        """Leaves a pod Pending until it is deleted, as a reboot does if its container was created but not started."""
+        created = [{"name": MAIN, "containerID": "containerd://1", "state": {"waiting": {}}}]
+        self._is_terminating[name] = False
+        self._stranded.add(name)
+        self._write(name, {"containerStatuses": created}, [self._condition("PodReadyToStartContainers", False)])
+
     def _cut_power(self, name):
         if name in self._silent or self._server.get("pods", name)["status"].get("phase") in ("Succeeded", "Failed"):
             return False
@@ -90,11 +97,7 @@ class Kubelet:
             self._is_terminating[name] = True
             shown = self._server.get("pods", name)["status"].get("containerStatuses", [{"state": {}}])[0]["state"]
             if not shown and self._random.random() < 0.5:
-                # The container was created but not started, so the pod stays Pending until it is deleted.
-                created = [{"name": MAIN, "containerID": "containerd://1", "state": {"waiting": {}}}]
-                self._is_terminating[name] = False
-                self._stranded.add(name)
-                self._write(name, {"containerStatuses": created}, [self._condition("PodReadyToStartContainers", False)])
+                self.strand(name)
                 return
             if "terminated" not in shown:
                 shown = {"terminated": {"exitCode": 255, "reason": "Unknown", "finishedAt": self._server.stamp()}}
