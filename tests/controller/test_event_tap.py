@@ -1,5 +1,6 @@
-"""The tap is tested under kopf's own reader, since it depends on how kopf reads a watch."""
+"""The tap is tested between aiohttp's own parser and kopf's own reader, since it depends on both."""
 
+import asyncio
 import json
 import re
 
@@ -24,26 +25,56 @@ def bookmark(version):
 EVENTS = [event("ADDED", 1), event("MODIFIED", 2), event("DELETED", 3), {"type": "ERROR", "object": {"code": 410}}]
 
 
-async def seen_by_kopf(path, receive, events=EVENTS, **options):
+async def seen_by_kopf(path, receive, events=EVENTS, *, early=0, piece=7, **options):
+    """The first `early` bytes arrive with the headers, and the rest in pieces."""
+    content = "".join(json.dumps(each, ensure_ascii=False) + "\n" for each in events).encode()
+    has_headers = asyncio.Event()
+
     async def serve(request):
         await (response := web.StreamResponse()).prepare(request)
-        await response.write("".join(json.dumps(each, ensure_ascii=False) + "\n" for each in events).encode())
+        await response.write(content[:early])
+        if early < len(content):
+            await has_headers.wait()
+        for at in range(early, len(content), piece):
+            await response.write(content[at : at + piece])
+        return response
+
+    async def await_early_bytes(request, send):
+        response = await send(request)
+        if early >= len(content):
+            await response.content.wait_eof()
+        while response.content.total_bytes < min(early, len(content)):
+            await asyncio.sleep(0.001)
         return response
 
     app = web.Application()
     app.router.add_get("/{plural}", serve)
-    async with (
-        TestServer(app) as server,
-        aiohttp.ClientSession(middlewares=[tap_watches({"pods": Tap(receive, **options)})]) as session,
-    ):
+    middlewares = [tap_watches({"pods": Tap(receive, **options)}), await_early_bytes]
+    async with TestServer(app) as server, aiohttp.ClientSession(middlewares=middlewares) as session:
         response = await session.get(server.make_url(path))
-        return [json.loads(line) async for line in iter_jsonlines(response.content, chunk_size=7)]
+        has_headers.set()
+        return [json.loads(line) async for line in iter_jsonlines(response.content)]
 
 
-async def test_changes_are_taken_out_and_kopf_keeps_its_place():
+@pytest.mark.parametrize("early", [0, 20, 100])
+@pytest.mark.parametrize("piece", [1, 7])
+async def test_changes_are_taken_out_and_kopf_keeps_its_place(early, piece):
     received = []
-    assert await seen_by_kopf("/pods?watch=true", received.append) == [bookmark(1), *EVENTS[2:]]
+    seen = await seen_by_kopf("/pods?watch=true", received.append, early=early, piece=piece)
+    assert seen == [bookmark(1), *EVENTS[2:]]
     assert received == [each["object"] for each in EVENTS[:2]]
+
+
+async def test_no_bookmark_takes_kopf_back_before_an_event_that_it_has_seen():
+    assert await seen_by_kopf("/pods?watch=true", lambda pod: None, piece=10_000) == EVENTS[2:]
+
+
+async def test_a_watch_that_has_already_ended_goes_to_kopf_whole():
+    assert await seen_by_kopf("/pods?watch=true", pytest.fail, early=10_000) == EVENTS
+
+
+async def test_a_line_that_is_no_event_goes_to_kopf():
+    assert await seen_by_kopf("/pods?watch=true", pytest.fail, [{"kind": "Status"}]) == [{"kind": "Status"}]
 
 
 async def test_a_watch_that_ends_resumes_after_its_last_change():

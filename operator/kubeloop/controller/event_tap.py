@@ -7,7 +7,7 @@ bookmark arrive again, which is harmless.
 """
 
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -65,47 +65,70 @@ def tap_watches(taps: Mapping[str, Tap]) -> aiohttp.ClientMiddlewareType:
     async def middleware(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
         response = await send(request)
         if response.ok and "watch" in request.url.query and (tap := taps.get(request.url.name)):
-            response.content = _TappedStream(response.content, tap)  # type: ignore[assignment]
+            _filter_on_arrival(response.content, _EventFilter(tap))
         return response
 
     return middleware
 
 
-class _TappedStream:
-    """The body of a watch. Read in any other way than kopf's, it is unchanged, and kopf's handlers get every event."""
+class _EventFilter:
+    """Passes the changes in one watch's body to the receiver, and returns the lines that kopf must see."""
 
-    def __init__(self, stream: aiohttp.StreamReader, tap: Tap) -> None:
-        self._stream, self._receive = stream, tap.receive
+    def __init__(self, tap: Tap) -> None:
+        self._receive = tap.receive
         self._decode = msgspec.json.decode if tap.needs_managed_fields else _decode_without_managed_fields
+        self._unended_line: list[bytes] = []
+        self._unreported_version, self._report_at = "", 0.0
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
+    def feed(self, data: bytes) -> bytes:
+        if b"\n" not in data:
+            self._unended_line.append(data)
+            return b""
+        *lines, rest = data.split(b"\n")
+        lines[0] = b"".join((*self._unended_line, lines[0]))
+        self._unended_line = [rest]
+        for_kopf = b"".join([line + b"\n" for line in lines if line and not self._take(line)])
+        return for_kopf + self.bookmark() if time.monotonic() >= self._report_at else for_kopf
 
-    async def iter_chunked(self, size: int) -> AsyncIterator[bytes]:
-        rest, unreported, report_at = b"", "", 0.0
-        while chunk := await self._stream.read(size):
-            *lines, rest = (rest + chunk).split(b"\n")
-            for line in filter(None, lines):
-                if not (unreported := self._take(line)):
-                    yield line + b"\n"
-            if unreported and time.monotonic() >= report_at:
-                yield _bookmark(unreported)
-                unreported, report_at = "", time.monotonic() + _BOOKMARK_SECONDS
-        if unreported:
-            yield _bookmark(unreported)
+    def bookmark(self) -> bytes:
+        """The line that tells kopf of the newest change, unless it already knows a later version."""
+        version, self._unreported_version = self._unreported_version, ""
+        if not version:
+            return b""
+        self._report_at = time.monotonic() + _BOOKMARK_SECONDS
+        return msgspec.json.encode({"type": "BOOKMARK", "object": {"metadata": {"resourceVersion": version}}}) + b"\n"
 
-    def _take(self, line: bytes) -> str:
-        """Passes a change to the receiver, and returns its resourceVersion. Returns nothing if kopf must see it."""
-        event = self._decode(line)
-        # kopf must see deletions, or it would keep its record of each listed object for ever.
-        if event["type"] not in ("ADDED", "MODIFIED"):
-            return ""
+    def _take(self, line: bytes) -> bool:
+        self._unreported_version = ""
         try:
+            event = self._decode(line)
+            # kopf must see deletions, or it would keep its record of each listed object for ever.
+            if event["type"] not in ("ADDED", "MODIFIED"):
+                return False
             self._receive(event["object"])
+            self._unreported_version = event["object"]["metadata"]["resourceVersion"]
         except Exception:
-            return ""  # An error here would end the watch. kopf logs a handler's error, and goes on.
-        return str(event["object"]["metadata"]["resourceVersion"])
+            return False  # An error here would end the watch. kopf logs a handler's error, and goes on.
+        return True
 
 
-def _bookmark(version: str) -> bytes:
-    return msgspec.json.encode({"type": "BOOKMARK", "object": {"metadata": {"resourceVersion": version}}}) + b"\n"
+def _filter_on_arrival(body: aiohttp.StreamReader, events: _EventFilter) -> None:
+    """Filters the body as aiohttp's parser feeds it, since waking kopf's reader costs more than handling an event.
+
+    aiohttp has no hook for this, so the object's class is replaced. If the parser ever feeds it in another way, kopf's
+    handlers get every event, which is only slower.
+    """
+
+    class FilteredReader(aiohttp.StreamReader):
+        __slots__ = ()
+
+        def feed_data(self, data: bytes, size: int = 0) -> bool:
+            return super().feed_data(for_kopf) if (for_kopf := events.feed(data)) else False
+
+        def feed_eof(self) -> None:
+            super().feed_data(events.bookmark())
+            super().feed_eof()
+
+    if not body.is_eof() and body.exception() is None:
+        body.__class__ = FilteredReader
+        body.feed_data(body.read_nowait())
