@@ -136,6 +136,7 @@ class ClusterBackend:
             raise StateConflict
         self._exit_times += self._cache.exit_times
         self._cache.exit_times.clear()
+        self._cache.reports_starts = True  # The coming decision may begin to wait for one.
         return self._cache.observations()
 
     def answers(self) -> Sequence[Answer]:
@@ -189,7 +190,7 @@ class ClusterBackend:
         await self._answer_cache.reply(self.owner.namespace, answer, verdict)
 
     async def act(self, actions: Actions) -> None:
-        self._live = actions.live
+        self._live, self._cache.reports_starts = actions.live, actions.waits_for_start
         self._has_driven |= bool(actions.live)
         if self._has_taken_over:
             self._has_taken_over = False

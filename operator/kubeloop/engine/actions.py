@@ -129,4 +129,5 @@ class Actions:
     invalid: str = ""  # Why the run cannot begin.
     wake_at: float | None = None  # When to decide again, even if nothing else happens.
     waits_for_slot: bool = False  # Some Job is waiting for a slot under maxJobs.
+    waits_for_start: bool = False  # Some timeout will run from when a container starts.
     expiry: Expiry = Expiry()

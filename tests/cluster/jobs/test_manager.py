@@ -211,12 +211,12 @@ def record_decisions(monkeypatch):
     return decisions
 
 
-async def test_a_job_that_was_just_created_needs_no_decision_of_its_own(world, monkeypatch):
+@pytest.mark.parametrize(("fields", "starts"), [({}, 0), ({"totalTimeout": "1h"}, 0), ({"timeout": "1h"}, 5)])
+async def test_a_short_job_takes_one_decision_and_another_if_its_start_is_timed(world, monkeypatch, fields, starts):
     decisions = record_decisions(monkeypatch)
-    start(world, loop(5, seconds=0.1))
+    start(world, loop(5, seconds=0.5, **fields))
     assert await ended(world) == "Succeeded"
-    assert decisions.count([Stage.ENDED]) == 5
-    assert [Stage.PENDING] not in decisions
+    assert [decisions.count([stage]) for stage in (Stage.PENDING, Stage.RUNNING, Stage.ENDED)] == [0, starts, 5]
 
 
 async def test_a_job_that_exists_is_stored_as_seen_though_nothing_else_happens(world):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 from kubeloop.cluster.http.api import version_of
 from kubeloop.cluster.http.api_errors import WaitReason
-from kubeloop.cluster.jobs.cached_job import CachedJob, JobInfo, PodInfo
+from kubeloop.cluster.jobs.cached_job import CachedJob, Fingerprint, JobInfo, PodInfo
 from kubeloop.cluster.jobs.pod_status import (
     has_collector,
     has_exited,
@@ -24,6 +24,8 @@ from kubeloop.reconcile.backend import Object
 
 JOB_NAME_LABEL = "batch.kubernetes.io/job-name"
 
+_PENDING, _RUNNING = Observation(Stage.PENDING), Observation(Stage.RUNNING)
+
 
 class JobCache:
     def __init__(self, workflow_uid: str, clock: Callable[[], float], start_timeout: float) -> None:
@@ -31,6 +33,7 @@ class JobCache:
         self.open: dict[str, CachedJob] = {}  # The Jobs whose result is not recorded yet, by name.
         self.recorded: dict[str, CachedJob] = {}  # Recorded Jobs, which stay here until they are deleted.
         self.creating: str | None = None  # The Job whose create has been sent, and has had no reply yet.
+        self.reports_starts = True  # Whether a container's start must wake the reconciler.
         self.last_exit_at = 0.0
         # When each container exit was seen. The next reconcile empties this.
         self.exit_times: deque[float] = deque(maxlen=100)
@@ -71,7 +74,7 @@ class JobCache:
                 return False
         before, cached.job = cached.fingerprint(), new
         cached.refusal, cached.pods_confirmed = None, cached.pods_confirmed and old is not None
-        if old is None and cached.name == self.creating and cached.observation() == Observation(Stage.PENDING):
+        if old is None and cached.name == self.creating and cached.observation() == _PENDING:
             return False  # This is what the reconciler expects of a Job that it has just asked for.
         # The Jobs of a finished run are sealed once they are over (see stopper.py).
         may_need_seal = not self.open and cached.job.is_over and not (old and old.is_over)
@@ -126,10 +129,13 @@ class JobCache:
         known.phase, known.has_sidecars = pod.get("status", {}).get("phase", ""), len(spec.get("containers", ())) > 1
         known.is_stopping |= "deletionTimestamp" in pod["metadata"] or was_stopped(pod)
 
-    def _has_changed(self, cached: CachedJob, before: object) -> bool:
+    def _has_changed(self, cached: CachedJob, before: Fingerprint) -> bool:
         if cached.recorded_at is not None:
             self._drop_results(cached)
-        return cached.fingerprint() != before
+        if (after := cached.fingerprint()) == before:
+            return False
+        has_only_started = before.observation == _PENDING and after == before._replace(observation=_RUNNING)
+        return not has_only_started or self.reports_starts or cached.has_log_to_watch
 
     def known_uids(self, names: Iterable[str]) -> list[tuple[CachedJob, str]]:
         """The UIDs of the cached Jobs and Pods with these Job names. Call this before a live read, for `mark_gone`."""

@@ -7,6 +7,7 @@ run a pod again.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from kubeloop.api.constants import Reason
 from kubeloop.cluster.http.api_errors import WaitReason
@@ -128,6 +129,16 @@ def _precedence(pod: PodInfo) -> tuple[bool, bool, bool]:
     return lacks_result or not pod.succeeded, not pod.is_live, lacks_result or pod.stage is Stage.LOST
 
 
+class Fingerprint(NamedTuple):
+    """A value that changes whenever the reconciler has something new to look at in a Job."""
+
+    cleanup: tuple[bool, ...]
+    job_is_over: bool | None = None
+    pod_is_final: bool = False
+    observation: Observation | None = None
+    needs_live_read: bool = False
+
+
 @dataclass(slots=True)
 class CachedJob:
     """Everything that is known under one Job name. The Job itself may not exist."""
@@ -171,6 +182,10 @@ class CachedJob:
         if self.job is None or not self.job.is_pack or (pod := self.pod) is None or pod.all_reports_read:
             return False
         return pod.is_final or (pod.stage is Stage.RUNNING and not pod.is_closed)
+
+    @property
+    def has_log_to_watch(self) -> bool:
+        return self.has_unread_reports or any(pod.transferring for pod in self.pods.values())
 
     @property
     def awaits_job_end(self) -> bool:
@@ -254,13 +269,13 @@ class CachedJob:
                 pod.observed = replace(pod.observed, stdout=None)
         self.succeeded = bool(self.job and self.job.end == "Complete") or bool(self.pod and self.pod.succeeded)
 
-    def fingerprint(self) -> object:
-        """A value that changes whenever the reconciler has something new to look at."""
+    def fingerprint(self) -> Fingerprint:
         cleanup = self.must_be_stopped, self.is_stranded, bool(self.lingering_pods)
         if self.recorded_at is not None:
-            return cleanup
-        has_ended = self.job and self.job.is_over, (pod := self.pod) is not None and pod.is_final
-        return cleanup, has_ended, self._job_observation(), self.needs_live_read
+            return Fingerprint(cleanup)
+        job_is_over = self.job.is_over if self.job else None
+        pod_is_final = (pod := self.pod) is not None and pod.is_final
+        return Fingerprint(cleanup, job_is_over, pod_is_final, self._job_observation(), self.needs_live_read)
 
     def observation(self) -> Observation | None:
         observation = self._job_observation()

@@ -62,4 +62,5 @@ class TimeoutNode:
         elif ctx.is_due(state.deadline):
             state.expired = True
             ctx.reevaluate()
+        ctx.actions.waits_for_start |= state.deadline is None
         return state
