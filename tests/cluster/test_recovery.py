@@ -168,5 +168,7 @@ async def test_a_second_pod_that_a_reboot_leaves_pending_does_not_hold_up_the_fi
     world.jobs.add_twin(job["metadata"]["uid"], surplus_for=3600)
     (second,) = set(names(world, "pods")) - {pod_of(first)}
     world.kubelet.strand(second)
+    await world.until(lambda: first.container.ended_at is not None, every=0.01)
+    world.kubelet._silent.add(pod_of(first))  # Given a final phase, the Job controller would remove the second pod.
     await world.until(lambda: world.has_ended, seconds=60)
     assert (world.status["phase"], started(world)) == ("Succeeded", ["a"])
