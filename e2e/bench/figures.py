@@ -1,11 +1,14 @@
 """Prints measurements as medians, spreads and ratios."""
 
 import math
-from statistics import median
+from statistics import mean, median
 
 
 def show(name, values, unit="s", baseline=None):
-    ratio = f", {median(values) / median(baseline):.2f} times the baseline" if baseline else ""
+    ratio = ""
+    if baseline:
+        ratio = f", {median(values) / median(baseline):.2f} times the baseline"
+        ratio += f", {mean(values) / mean(baseline):.3f} pooled"
     spread = f"{min(values):,.4g} to {max(values):,.4g}, {len(values)} runs"
     print(f"{name}: {median(values):,.4g} {unit} ({spread}){ratio}", flush=True)
 

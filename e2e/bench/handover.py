@@ -59,7 +59,6 @@ async def _beside_baselines(runs, items, limit, outputs):
             seconds["Indexed Job"].append(await indexed_job(items, limit))
         print({name: round(values[-1], 1) for name, values in seconds.items()}, flush=True)
     compare(seconds)
-    print(f"pooled: {sum(seconds['kubeloop']) / sum(seconds['floor']):.3f} times the floor")
     show_latency("hand-over", handovers)
     show("the operator's processor time", processor, "ms an item")
     show("API writes, with every Job deleted", writes, "an item")
