@@ -54,6 +54,17 @@ async def test_a_refusal_that_may_pass_is_shown_and_waited_out(world, code, mess
     assert await ended(world) == "Succeeded"
 
 
+async def test_a_refusal_stays_in_status_while_the_create_is_tried_again(world):
+    world.jobs.quota["jobs"] = 0
+    start(world, loop(4, parallel=True))
+    await wait_for_message(world, "waiting for quota")
+    version = world.workflow["metadata"]["resourceVersion"]
+    await asyncio.sleep(20)
+    assert world.workflow["metadata"]["resourceVersion"] == version
+    del world.jobs.quota["jobs"]
+    await world.until(lambda: "message" not in world.status, seconds=3)
+
+
 @pytest.mark.parametrize(("code", "field"), [(422, "spec.template"), (400, None)])
 async def test_a_malformed_job_fails_its_step_whatever_words_the_error_quotes(world, code, field):
     inject_error(world, "POST", "/jobs", code, message='Job "flow-denied-quota" is invalid', field=field)
