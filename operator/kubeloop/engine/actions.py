@@ -124,7 +124,7 @@ class Actions:
     unaccounted: list[str] = field(default_factory=list)
     taken: dict[str, tuple[int, int]] = field(default_factory=dict)  # The newest recorded report of each pack's Job.
     notes: list[Note] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)  # Errors that the run will end with, once its Jobs have stopped.
+    failures: list[str] = field(default_factory=list)  # Errors for which Jobs are being stopped.
     questions: list[Question] = field(default_factory=list)  # The open waits.
     invalid: str = ""  # Why the run cannot begin.
     wake_at: float | None = None  # When to decide again, even if nothing else happens.

@@ -28,6 +28,7 @@ from kubeloop.errors import InputError
 from kubeloop.formats.json_codec import dumps
 from kubeloop.formats.replies import Reply, lines_from, read_reply
 from kubeloop.limits import MAX_OUTPUT_BYTES, MAX_PACK_BYTES, MIB
+from kubeloop.spec.durations import show_duration
 
 # A Job that ends for any other reason would do so whatever its items were.
 _CAUSED_BY_AN_ITEM = (
@@ -107,6 +108,9 @@ class WorkerPack(PackEvaluation):
         if observation.stage is Stage.RUNNING and observation.unread_since is None:
             worker.quiet_since = self.ctx.now if count or worker.quiet_since is None else worker.quiet_since
             self._watch_silence(worker, replies)
+        if worker.has_timed_out and observation.stage.holds_slot:
+            silence = show_duration(worker.timeout or 0)
+            self.ctx.actions.failures.append(self._scope().located(f"its worker has sent no reply for {silence}"))
         return count
 
     def _watch_silence(self, worker: WorkerJob, replies: Replies) -> None:
