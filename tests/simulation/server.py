@@ -173,9 +173,9 @@ def _selected(found, query):
     for term in filter(None, query.get("fieldSelector", "").split(",")):
         path, _, value = term.partition("=")
         held = found
-        for field in path.split("."):
+        for field in path.removesuffix("!").split("."):
             held = held.get(field, {})
-        if held != value:
+        if (held == value) == path.endswith("!"):
             return False
     return True
 

@@ -15,6 +15,7 @@ from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.live_reads import LiveReads
 from kubeloop.cluster.jobs.manager import JobManager, JobOptions
 from kubeloop.cluster.jobs.stopper import JobStopper
+from kubeloop.cluster.jobs.warning_events import WarningEvents
 from kubeloop.cluster.locks import NamespaceLocks
 from kubeloop.cluster.ownership import identity_of
 from kubeloop.cluster.pages import Pages, read_page
@@ -42,6 +43,7 @@ class ClusterBackend:
         cache: JobCache,
         answer_cache: AnswerCache,
         locks: NamespaceLocks,
+        warnings: WarningEvents,
         options: JobOptions,
         clock: Callable[[], float],
     ) -> None:
@@ -54,7 +56,7 @@ class ClusterBackend:
         self._exit_times: list[float] = []  # The container exits that this reconcile has seen.
         self._tasks = BackgroundTasks(self.woken.set)
         self._pages = Pages(api, self.owner, clock, options.grace)
-        self._reads = LiveReads(api, self.owner, cache, self._tasks, clock)
+        self._reads = LiveReads(api, self.owner, cache, self._tasks, warnings, clock)
         self._jobs = JobManager(api, self.owner, cache, self._pages, self._tasks, options, clock)
         self._stopper = JobStopper(api, self.owner, cache, self._tasks, options.helper_image, options.grace)
         self._path = WORKFLOWS.path(self.owner.namespace, self.owner.name)

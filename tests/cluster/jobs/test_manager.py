@@ -244,3 +244,22 @@ async def test_a_long_list_of_jobs_is_created_without_a_pause(world):
     start(world, loop(60, parallel=True, maxConcurrent=60))
     await world.until(lambda: names(world, "jobs"), every=0.01)
     await world.until(lambda: len(names(world, "jobs")) == 60, seconds=WRITE_INTERVAL, every=0.01)
+
+
+async def test_pending_jobs_of_many_workflows_share_their_reads_of_events(world):
+    world.checker.close()  # It follows a single Workflow.
+    world.jobs.quota["pods"] = 0
+    handle, lists = world.server.handle, []
+
+    def counting(request):
+        if request.method == "GET" and request.path.endswith("/events"):
+            lists.append(request)
+        return handle(request)
+
+    world.server.handle = counting
+    world.start_operator()
+    for number in range(30):
+        world.submit({"image": "work:1", "steps": [step("a")]}, name=f"flow-{number}")
+    await asyncio.sleep(20)
+    assert ["waiting for quota" in each["status"]["message"] for each in world.server.all("workflows")] == [True] * 30
+    assert len(lists) <= 10

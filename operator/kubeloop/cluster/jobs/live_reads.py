@@ -8,13 +8,14 @@ from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any
 
-from kubeloop.cluster.http.api import CLAIMS, EVENTS, JOBS, MERGE_PATCH, PODS, Api, ApiError
+from kubeloop.cluster.http.api import CLAIMS, JOBS, MERGE_PATCH, PODS, Api, ApiError
 from kubeloop.cluster.http.api_errors import WaitReason, wait_reason_from
 from kubeloop.cluster.jobs.background_tasks import BackgroundTasks
 from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL, JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
 from kubeloop.cluster.jobs.log_reader import follow_reports, read_rest, read_result
 from kubeloop.cluster.jobs.result_codec import InLog
+from kubeloop.cluster.jobs.warning_events import WarningEvents, read_events
 from kubeloop.cluster.ownership import NUDGED, selector_for
 from kubeloop.engine.desired import Identity
 from kubeloop.engine.facts import Blocker, Observation, Stage
@@ -26,9 +27,6 @@ _EXPLAINED_AT_ONCE = 2
 _TRANSFER_CHECK_SECONDS = 5.0
 _NUDGE_SECONDS = 10.0  # Jobs blocked by a quota are nudged for this long after a pod's exit may have made room.
 _VERY_SLOW_START_SECONDS = 15.0  # After this long, status names a pending Job even if no Event explains it.
-# Event reasons to ignore. FailedScheduling also shows in the Pod's status, WaitForFirstConsumer only waits for the
-# scheduler, and the DNS warnings delay nothing.
-_NOT_THE_CAUSE = ("FailedScheduling", "WaitForFirstConsumer", "MissingClusterDNS", "DNSConfigForming")
 # How long a log may stay unreadable, which is as long as Kubernetes leaves pods on an unresponsive node. The work then
 # runs again, as it does after a lost pod.
 _UNREADABLE_SECONDS = 300.0
@@ -36,9 +34,16 @@ _UNREADABLE_SECONDS = 300.0
 
 class LiveReads:
     def __init__(
-        self, api: Api, owner: Identity, cache: JobCache, tasks: BackgroundTasks, clock: Callable[[], float]
+        self,
+        api: Api,
+        owner: Identity,
+        cache: JobCache,
+        tasks: BackgroundTasks,
+        warnings: WarningEvents,
+        clock: Callable[[], float],
     ) -> None:
         self._api, self._owner, self._cache, self._tasks, self._clock = api, owner, cache, tasks, clock
+        self._warnings = warnings
         self._listed_at = self._explained_at = self._transfers_checked_at = clock()
 
     def begin(self, live: set[str], unaccounted: list[CachedJob]) -> None:
@@ -185,7 +190,7 @@ class LiveReads:
         name = pod.name if pod else cached.name
         if pod is not None and pod.claims:
             pod.unbound = await self._why_unbound(pod.claims)
-        newest = await self._newest_event(f"involvedObject.name={name},type=Warning")
+        newest = await self._warnings.newest(name)
         if newest is not None and cached.pod is pod:
             cached.wait_reason = wait_reason_from(newest)
             if (
@@ -211,7 +216,5 @@ class LiveReads:
         return ""
 
     async def _newest_event(self, selector: str) -> str | None:
-        found = self._api.each(EVENTS.path(self._owner.namespace), {"fieldSelector": selector})
-        events = [event async for event in found if event.get("reason") not in _NOT_THE_CAUSE]
-        newest = max(events, key=lambda event: event.get("lastTimestamp") or event.get("eventTime") or "", default=None)
-        return None if newest is None else str(newest.get("message", ""))
+        events = await read_events(self._api, self._owner.namespace, selector)
+        return str(events[-1].get("message", "")) if events else None
