@@ -12,6 +12,7 @@ from kopf._cogs.clients.api import iter_jsonlines
 from kubernetes.client import V1ObjectMeta
 
 from kubeloop.controller.event_tap import Tap, tap_watches
+from kubeloop.controller.read_coalescing import ReadCoalescer
 
 
 def event(kind, version):
@@ -93,6 +94,14 @@ async def test_managed_fields_alone_are_left_out_unless_they_are_needed(is_neede
     if not is_needed:
         del metadata["managedFields"]
     assert received == [pod]
+
+
+async def test_reads_are_held_only_after_a_whole_event_and_released_when_the_watch_ends(monkeypatch):
+    calls = []
+    for name in ("hold", "release"):
+        monkeypatch.setattr(ReadCoalescer, name, lambda _, name=name: calls.append(name))
+    await seen_by_kopf("/pods?watch=true", lambda pod: None, piece=1)
+    assert calls == ["hold"] * len(EVENTS) + ["release"]
 
 
 async def test_other_requests_are_left_alone():

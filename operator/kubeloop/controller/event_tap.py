@@ -14,6 +14,7 @@ from typing import Any, TypedDict
 import aiohttp
 import msgspec
 
+from kubeloop.controller.read_coalescing import ReadCoalescer
 from kubeloop.reconcile.backend import Object
 
 _BOOKMARK_SECONDS = 5.0
@@ -23,6 +24,7 @@ _BOOKMARK_SECONDS = 5.0
 class Tap:
     receive: Callable[[Object], None]  # It gets each added or modified object.
     needs_managed_fields: bool = False  # They take longer to decode than all the rest of a Job or a Pod.
+    coalesce_seconds: float = 0  # After an event, those that follow within this time are read together.
 
 
 class _Metadata(TypedDict, total=False):
@@ -64,8 +66,9 @@ def tap_watches(taps: Mapping[str, Tap]) -> aiohttp.ClientMiddlewareType:
 
     async def middleware(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
         response = await send(request)
-        if response.ok and "watch" in request.url.query and (tap := taps.get(request.url.name)):
-            _filter_on_arrival(response.content, _EventFilter(tap))
+        transport = response.connection and response.connection.transport
+        if transport and response.ok and "watch" in request.url.query and (tap := taps.get(request.url.name)):
+            _filter_on_arrival(response.content, _EventFilter(tap), ReadCoalescer(transport, tap.coalesce_seconds))
         return response
 
     return middleware
@@ -112,7 +115,7 @@ class _EventFilter:
         return True
 
 
-def _filter_on_arrival(body: aiohttp.StreamReader, events: _EventFilter) -> None:
+def _filter_on_arrival(body: aiohttp.StreamReader, events: _EventFilter, coalescer: ReadCoalescer) -> None:
     """Filters the body as aiohttp's parser feeds it, since waking kopf's reader costs more than handling an event.
 
     aiohttp has no hook for this, so the object's class is replaced. If the parser ever feeds it in another way, kopf's
@@ -123,9 +126,12 @@ def _filter_on_arrival(body: aiohttp.StreamReader, events: _EventFilter) -> None
         __slots__ = ()
 
         def feed_data(self, data: bytes, size: int = 0) -> bool:
+            if data.endswith(b"\n"):  # An event arrives in several pieces, which must not be held back from each other.
+                coalescer.hold()
             return super().feed_data(for_kopf) if (for_kopf := events.feed(data)) else False
 
         def feed_eof(self) -> None:
+            coalescer.release()  # The connection may now carry another request.
             super().feed_data(events.bookmark())
             super().feed_eof()
 

@@ -84,8 +84,9 @@ async def watch(
     tap = tap_watches(
         {
             WORKFLOWS.plural: Tap(partial(dispatcher.on_workflow, gone=False), needs_managed_fields=True),
-            JOBS.plural: Tap(partial(dispatcher.on_job, gone=False)),
-            PODS.plural: Tap(partial(dispatcher.on_pod, gone=False)),
+            # A container's exit frees a slot, whereas few steps wait for a change of their Job.
+            JOBS.plural: Tap(partial(dispatcher.on_job, gone=False), coalesce_seconds=0.5),
+            PODS.plural: Tap(partial(dispatcher.on_pod, gone=False), coalesce_seconds=0.1),
         }
     )
 
