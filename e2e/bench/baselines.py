@@ -15,26 +15,19 @@ def job(name, **spec):
     return {"metadata": {"name": name}, "spec": {"backoffLimit": 0, "template": {"spec": pod}, **spec}}
 
 
-async def keep_slots_full(bench, items, limit, start):
-    """Calls `start` with each index, `limit` times at once and then whenever a container exits."""
-    ended = set()
-    await asyncio.gather(*map(start, range(limit)))
-    while True:  # The API server closes a watch that falls behind.
-        async for pod in bench.watch(PODS):
-            if has_exited(pod) and (name := pod["metadata"]["name"]) not in ended:
-                ended.add(name)
-                if len(ended) == items:
-                    return
-                if (index := len(ended) + limit - 1) < items:
-                    await start(index)
-
-
 async def floor(items, limit):
     """The simplest driver of one Job for each item. It frees a slot when a container exits, and records nothing."""
     async with open_bench(operator=False) as bench:
-        began = time.monotonic()
-        await keep_slots_full(bench, items, limit, lambda index: bench.create(JOBS, job(f"i{index}")))
-        return time.monotonic() - began
+        began, ended = time.monotonic(), set()
+        await asyncio.gather(*(bench.create(JOBS, job(f"i{index}")) for index in range(limit)))
+        while True:  # The API server closes a watch that falls behind.
+            async for pod in bench.watch(PODS):
+                if has_exited(pod) and (name := pod["metadata"]["name"]) not in ended:
+                    ended.add(name)
+                    if len(ended) == items:
+                        return time.monotonic() - began
+                    if (index := len(ended) + limit - 1) < items:
+                        await bench.create(JOBS, job(f"i{index}"))
 
 
 async def indexed_job(items, limit):

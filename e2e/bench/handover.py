@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections import defaultdict
+from functools import partial
 
 from e2e.bench.baselines import floor, indexed_job
 from e2e.bench.figures import compare, show, show_latency
@@ -21,21 +22,27 @@ async def window(runs):
 
 async def burst(runs):
     """300 Workflows of one step, all created at once."""
+    drivers = [("floor", partial(floor, 300, 300)), ("kubeloop", partial(_one_step_workflows, 300))]
     seconds = defaultdict(list)
     for _ in range(runs):
-        seconds["floor"].append(await floor(300, 300))
-        async with open_bench() as bench:
-            began, ended, step = time.monotonic(), set(), {"name": "t", "run": {"script": "true"}}
-            await asyncio.gather(*(bench.create(WORKFLOWS, workflow(step, name=f"flow-{n}")) for n in range(300)))
-            while len(ended) < 300:  # The API server closes a watch that falls behind.
-                async for found in bench.watch(WORKFLOWS):
-                    if "finishedAt" in (status := found.get("status", {})):
-                        assert status["phase"] == "Succeeded", status["message"]
-                        ended.add(found["metadata"]["name"])
-                    if len(ended) == 300:
-                        break
-            seconds["kubeloop"].append(time.monotonic() - began)
+        for name, driver in drivers:
+            seconds[name].append(await driver())
+        print({name: round(values[-1], 1) for name, values in seconds.items()}, flush=True)
+        drivers.reverse()  # A node gets slower with each burst, which must not always count against the same driver.
     compare(seconds)
+
+
+async def _one_step_workflows(count):
+    async with open_bench() as bench:
+        began, ended, step = time.monotonic(), set(), {"name": "t", "run": {"script": "true"}}
+        await asyncio.gather(*(bench.create(WORKFLOWS, workflow(step, name=f"flow-{n}")) for n in range(count)))
+        while True:  # The API server closes a watch that falls behind.
+            async for found in bench.watch(WORKFLOWS):
+                if "finishedAt" in (status := found.get("status", {})):
+                    assert status["phase"] == "Succeeded", status["message"]
+                    ended.add(found["metadata"]["name"])
+                if len(ended) == count:
+                    return time.monotonic() - began
 
 
 async def _beside_baselines(runs, items, limit, outputs):
