@@ -60,7 +60,7 @@ class EvalContext:
         self.jobs_running = self.nodes_pausing_timeout = self.lock_waiters = 0
         self.lock_places: set[tuple[str, str]] = set()  # The step and the lock's name of each waiting request so far.
         self.max_jobs = min(controls.max_jobs or self.settings.default_max_jobs, self.settings.max_jobs_ceiling)
-        jobs = decision_ctx.facts.jobs
+        jobs = {name: observation for name, observation in decision_ctx.facts.jobs.items() if not observation.may_retry}
         self._unused_slots = self.max_jobs - sum(observation.stage.holds_slot for observation in jobs.values())
         # A Job keeps its slot from the moment that its create is asked for, even while it is not observed. A create
         # that a former leader sent may still reach the API server.

@@ -92,6 +92,7 @@ class Observation:
     pauses_timeout: bool = False  # No program runs while the Job waits for a queue, for another pod, or to end.
     unresponsive: Unresponsive | None = None
     unread_since: float | None = None  # When the program ended, if its result is still being read.
+    may_retry: bool = False  # The refused create may be tried again now. Until it is, the Job counts as not observed.
     warning: str = ""
     blocker: Blocker | None = None  # Set if `message` names a fault that someone may have to fix.
 

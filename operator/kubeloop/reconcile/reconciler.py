@@ -55,7 +55,6 @@ class Reconciler:
         self._state: State | None = None
         self._values = ValueStore()
         self._stored_from: object = None  # The state, headline, generation and expiry of the last status write.
-        self._stored_state: State | None = None
         # A newer status whose write was not confirmed, and may have been applied.
         self._unconfirmed_status: Object | None = None
         self._stored_stops: set[str] = set()  # The Jobs that the stored state already asks to stop or to read.
@@ -121,9 +120,8 @@ class Reconciler:
             self.on_lost_pod(lost)
 
         write_at = self._write_due_at(decision, desired.spec)
-        # A create that is only tried again needs no write, which would clear the reason for its refusal from status.
         has_effects = (
-            (actions.launches and decision.state != self._stored_state)
+            actions.launches
             or decision.verdicts
             or {*actions.stops, *actions.unaccounted} - self._stored_stops
             or lock_requests(decision.state) != self._stored_locks
@@ -230,7 +228,6 @@ class Reconciler:
         if status != self.status or self._unconfirmed_status:
             await self._send(status, head.is_blocked)
         self.status, self._stored_from = status, (state, head, spec.generation, decision.actions.expiry)
-        self._stored_state = state
         self._note_stored_locks(state)
         self._stored_stops = {*decision.actions.stops, *decision.actions.unaccounted}
         self._changed_at, self._next_write_at = None, self.clock() + self.write_interval

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from kubeloop.api.constants import WORKFLOW_LABEL
@@ -157,7 +157,8 @@ class JobManager:
             if self._refused_until <= now:
                 self._refused_until = None
                 for cached in self._cache.open.values():
-                    cached.refusal = None
+                    if cached.refusal is not None and cached.refusal.stage is Stage.REFUSED:
+                        cached.refusal = replace(cached.refusal, may_retry=True)
         return min(due, default=None)
 
     def _surplus(self, keep: KeepJobs | None) -> list[CachedJob]:

@@ -82,7 +82,7 @@ class ProgramNode:
                 scope.note(refusal.message, is_blocked=refusal.is_blocked)
         elif scope.stop:
             return scope.cancelled()
-        elif refusal is not None:
+        elif refusal is not None and not refusal.may_retry:
             scope.note(refusal.message, is_blocked=refusal.is_blocked)
         elif scope.suspended:
             pass
@@ -97,6 +97,8 @@ class ProgramNode:
             ctx.actions.launches.append(self.launch(state.job, scope))
             ctx.take_slot(state.job)
             state.may_exist = True
+            if refusal is not None:
+                scope.note(refusal.message, is_blocked=refusal.is_blocked)
         return None
 
     def _follow(self, state: ProgramState, observation: Observation | None, scope: Scope) -> Outcome | None:
