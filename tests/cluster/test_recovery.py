@@ -161,7 +161,7 @@ async def test_a_write_goes_through_after_a_former_leader_has_stored_the_same_st
 
 
 async def test_a_second_pod_that_a_reboot_leaves_pending_does_not_hold_up_the_first_pods_result(world):
-    start(world, step("a", size=0, seconds=3))
+    start(world, step("a", size=0, seconds=30))
     first = await running(world, "a")
     job = world.server.get("jobs", first.name)
     world.checker.executions[job["metadata"]["uid"]].mark("has_twin")
@@ -169,6 +169,7 @@ async def test_a_second_pod_that_a_reboot_leaves_pending_does_not_hold_up_the_fi
     (second,) = set(names(world, "pods")) - {pod_of(first)}
     world.kubelet.strand(second)
     await world.until(lambda: first.container.ended_at is not None, every=0.01)
+    assert "activeDeadlineSeconds" not in world.server.get("jobs", first.name)["spec"]  # It was left to finish.
     world.kubelet._silent.add(pod_of(first))  # Given a final phase, the Job controller would remove the second pod.
     await world.until(lambda: world.has_ended, seconds=60)
     assert (world.status["phase"], started(world)) == ("Succeeded", ["a"])

@@ -1,6 +1,7 @@
 """The HTTP side of the API server: paths, selectors, lists in chunks, patches, subresources and logs."""
 
 import asyncio
+import re
 from urllib.parse import unquote
 
 import msgspec
@@ -166,9 +167,8 @@ def _shown(found, request):
 
 def _selected(found, query):
     labels = found["metadata"].get("labels", {})
-    for term in filter(None, query.get("labelSelector", "").split(",")):
-        label, has_value, value = term.partition("=")
-        if label not in labels or (has_value and labels[label] != value):
+    for label, value, values in re.findall(r"([^,= ]+)(?:=([^,]*)| in \((.*?)\))?", query.get("labelSelector", "")):
+        if label not in labels or ((value or values) and labels[label] not in (value or values).split(",")):
             return False
     for term in filter(None, query.get("fieldSelector", "").split(",")):
         path, _, value = term.partition("=")

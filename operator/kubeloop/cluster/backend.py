@@ -15,10 +15,11 @@ from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.live_reads import LiveReads
 from kubeloop.cluster.jobs.manager import JobManager, JobOptions
 from kubeloop.cluster.jobs.stopper import JobStopper
-from kubeloop.cluster.jobs.warning_events import WarningEvents
+from kubeloop.cluster.jobs.wait_reasons import WaitReasons
 from kubeloop.cluster.locks import NamespaceLocks
 from kubeloop.cluster.ownership import identity_of
 from kubeloop.cluster.pages import Pages, read_page
+from kubeloop.cluster.shared_lists import SharedLists
 from kubeloop.engine.actions import Actions
 from kubeloop.engine.facts import Answer, LockReply, Missing, ObjectKey, Observation
 from kubeloop.engine.snapshots import TEMPLATE
@@ -43,7 +44,7 @@ class ClusterBackend:
         cache: JobCache,
         answer_cache: AnswerCache,
         locks: NamespaceLocks,
-        warnings: WarningEvents,
+        lists: SharedLists,
         options: JobOptions,
         clock: Callable[[], float],
     ) -> None:
@@ -56,7 +57,9 @@ class ClusterBackend:
         self._exit_times: list[float] = []  # The container exits that this reconcile has seen.
         self._tasks = BackgroundTasks(self.woken.set)
         self._pages = Pages(api, self.owner, clock, options.grace)
-        self._reads = LiveReads(api, self.owner, cache, self._tasks, warnings, clock)
+        self._lists = lists
+        self._reads = LiveReads(api, self.owner, cache, self._tasks, lists, clock)
+        self._wait_reasons = WaitReasons(api, self.owner.namespace, cache, self._tasks, lists, clock)
         self._jobs = JobManager(api, self.owner, cache, self._pages, self._tasks, options, clock)
         self._stopper = JobStopper(api, self.owner, cache, self._tasks, options.helper_image, options.grace)
         self._path = WORKFLOWS.path(self.owner.namespace, self.owner.name)
@@ -121,7 +124,7 @@ class ClusterBackend:
         self._version, self._our_states = version_of(workflow), {_state_of(workflow)}
         self._has_taken_over = bool(_state_of(workflow))
         self._pages.reset(none_exist=not self._has_taken_over)
-        self.looks_restored = await restore.looks_restored(self._api, workflow)
+        self.looks_restored = await restore.looks_restored(self._lists, workflow)
         self._may_adopt = self._has_taken_over or self.looks_restored
         return self._status
 
@@ -209,6 +212,7 @@ class ClusterBackend:
             else:
                 unaccounted.append(cached)
         self._reads.begin(self._live, unaccounted)
+        self._wait_reasons.follow(self._live)
 
     def _report_handover(self) -> None:
         if self._exit_times:

@@ -8,20 +8,22 @@ import base64
 import logging
 from collections.abc import AsyncIterator
 
-from kubeloop.api.constants import ENDED, FIELD_MANAGER, RESTORED_LABEL
+from kubeloop.api.constants import ENDED, FIELD_MANAGER, RESTORED_LABEL, WORKFLOW_LABEL
+from kubeloop.api.labels import label_value
 from kubeloop.cluster.http.api import CONFIG_MAPS, JOBS, MERGE_PATCH, Api, ApiError, Resource
 from kubeloop.cluster.http.api_errors import is_rejection
 from kubeloop.cluster.jobs.pod_status import STOP_POD
 from kubeloop.cluster.jobs.stopper import STOP_JOB
 from kubeloop.cluster.ownership import UID_LABEL, identity_of, owner_reference, selector_by_name
 from kubeloop.cluster.pages import Pages
+from kubeloop.cluster.shared_lists import SharedLists
 from kubeloop.engine.desired import Identity
 from kubeloop.reconcile.backend import Object, TransientError
 
 log = logging.getLogger("kubeloop")
 
 
-async def looks_restored(api: Api, workflow: Object) -> bool:
+async def looks_restored(lists: SharedLists, workflow: Object) -> bool:
     """Whether the Workflow seems to have come from a backup.
 
     This is for a Workflow whose state cannot show that: it has no state, or a state of format 1, which does not hold
@@ -34,10 +36,11 @@ async def looks_restored(api: Api, workflow: Object) -> bool:
             return False
     if RESTORED_LABEL in (metadata.get("labels") or {}):
         return True
+    owner = identity_of(workflow)
+    listed: list[Object] = []
     for resource in (JOBS, CONFIG_MAPS):
-        if [found async for found in _restored(api, resource, identity_of(workflow))]:
-            return True
-    return False
+        await lists.by_label(resource, WORKFLOW_LABEL, label_value(owner.name), listed.append, brief=True)
+    return any(_is_restored(found, owner) for found in listed)
 
 
 async def adopt_jobs(api: Api, owner: Identity) -> None:
@@ -93,16 +96,20 @@ async def _patch(api: Api, resource: Resource, found: Object, patch: Object) -> 
 
 
 async def _restored(api: Api, resource: Resource, owner: Identity) -> AsyncIterator[Object]:
-    """The restored objects of an earlier Workflow with this name.
-
-    An object that was only orphaned is left out. Its managedFields show that kubeloop created this very object.
-    """
     async for found in api.each(resource.path(owner.namespace), selector_by_name(owner), brief=True):
-        metadata = found["metadata"]
-        is_original = any(
-            entry.get("manager") == FIELD_MANAGER and entry.get("time", "") >= metadata["creationTimestamp"]
-            for entry in metadata.get("managedFields") or ()
-        )
-        is_copy = RESTORED_LABEL in metadata["labels"] or not is_original
-        if is_copy and not metadata.get("ownerReferences") and metadata["labels"][UID_LABEL] != owner.uid:
+        if _is_restored(found, owner):
             yield found
+
+
+def _is_restored(found: Object, owner: Identity) -> bool:
+    """Whether an object with the Workflow's name in its labels is a restored copy, from an earlier Workflow.
+
+    An object that was only orphaned is not. Its managedFields show that kubeloop created this very object.
+    """
+    metadata = found["metadata"]
+    is_original = any(
+        entry.get("manager") == FIELD_MANAGER and entry.get("time", "") >= metadata["creationTimestamp"]
+        for entry in metadata.get("managedFields") or ()
+    )
+    is_copy = RESTORED_LABEL in metadata["labels"] or not is_original
+    return is_copy and not metadata.get("ownerReferences") and metadata["labels"][UID_LABEL] != owner.uid

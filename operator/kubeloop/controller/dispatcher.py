@@ -13,9 +13,9 @@ from kubeloop.cluster.backend import ClusterBackend
 from kubeloop.cluster.http.api import JOBS, PODS, WORKFLOWS, Api, Resource
 from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.manager import JobOptions
-from kubeloop.cluster.jobs.warning_events import WarningEvents
 from kubeloop.cluster.locks import NamespaceLocks
 from kubeloop.cluster.ownership import UID_LABEL
+from kubeloop.cluster.shared_lists import SharedLists
 from kubeloop.controller.logs import current_workflow
 from kubeloop.controller.metrics import Metrics
 from kubeloop.controller.recorder import Recorder
@@ -58,7 +58,7 @@ class Dispatcher:
             metrics.count_phases(lambda: (running.reconciler.status for running in self.by_uid.values()))
         self._answer_cache = AnswerCache(api)
         self._locks: dict[str, NamespaceLocks] = {}
-        self._warnings: dict[str, WarningEvents] = {}
+        self._lists: dict[str, SharedLists] = {}
         self.schedules = Schedules(api, namespaces, settings, clock, metrics)
         # kopf cannot add a watch once it has started. So if their CRD is installed later, CronWorkflows are polled.
         self.watches_cron_workflows = False
@@ -93,9 +93,9 @@ class Dispatcher:
     def backend_for(self, workflow: Object, job_cache: JobCache) -> ClusterBackend:
         namespace = workflow["metadata"]["namespace"]
         locks = self._locks_in(namespace)
-        warnings = self._warnings.setdefault(namespace, WarningEvents(self._api, namespace, self._clock))
+        lists = self._lists.setdefault(namespace, SharedLists(self._api, namespace))
         return ClusterBackend(
-            self._api, workflow, job_cache, self._answer_cache, locks, warnings, self._options, self._clock
+            self._api, workflow, job_cache, self._answer_cache, locks, lists, self._options, self._clock
         )
 
     def on_job(self, job: Object, gone: bool) -> None:

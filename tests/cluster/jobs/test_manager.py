@@ -1,6 +1,8 @@
 """Jobs that are refused, blocked, lost or stopped. Whenever a Job waits, status must say why."""
 
 import asyncio
+from dataclasses import replace
+from functools import partial
 
 import pytest
 
@@ -9,6 +11,7 @@ from kubeloop.controller.dispatcher import WRITE_INTERVAL
 from kubeloop.engine.decide import decide
 from kubeloop.engine.facts import Stage
 from kubeloop.engine.state.view import programs_in
+from kubeloop.engine.status.build import headline
 from kubeloop.reconcile import reconciler
 from kubeloop.reconcile.state_codec import decode_state
 from tests.cluster.runs import (
@@ -63,6 +66,22 @@ async def test_a_refusal_stays_in_status_while_the_create_is_tried_again(world):
     assert world.workflow["metadata"]["resourceVersion"] == version
     del world.jobs.quota["jobs"]
     await world.until(lambda: "message" not in world.status, seconds=3)
+
+
+async def test_the_decision_that_repeats_a_create_keeps_the_refusal_and_the_slot(world, monkeypatch):
+    world.jobs.quota["jobs"] = 0
+    start(world, step("a"), maxJobs=1)
+    await wait_for_message(world, "waiting for quota")
+    messages = []
+
+    def recording(desired, *rest):
+        if (decision := decide(desired, *rest)).actions.launches:
+            messages.append(headline(decision.state, decision.actions, desired.spec).message)
+        return decision
+
+    monkeypatch.setattr(reconciler, "decide", recording)
+    await asyncio.sleep(5)
+    assert set(messages) == {world.status["message"]}
 
 
 @pytest.mark.parametrize(("code", "field"), [(422, "spec.template"), (400, None)])
@@ -246,20 +265,31 @@ async def test_a_long_list_of_jobs_is_created_without_a_pause(world):
     await world.until(lambda: len(names(world, "jobs")) == 60, seconds=WRITE_INTERVAL, every=0.01)
 
 
-async def test_pending_jobs_of_many_workflows_share_their_reads_of_events(world):
-    world.checker.close()  # It follows a single Workflow.
+async def test_every_job_that_waits_for_a_quota_on_pods_is_counted(world):
     world.jobs.quota["pods"] = 0
-    handle, lists = world.server.handle, []
+    start(world, loop(6, parallel=True, maxConcurrent=6))
+    await wait_for_message(world, "(and 5 more)")
 
-    def counting(request):
-        if request.method == "GET" and request.path.endswith("/events"):
-            lists.append(request)
-        return handle(request)
 
-    world.server.handle = counting
-    world.start_operator()
-    for number in range(30):
-        world.submit({"image": "work:1", "steps": [step("a")]}, name=f"flow-{number}")
-    await asyncio.sleep(20)
-    assert ["waiting for quota" in each["status"]["message"] for each in world.server.all("workflows")] == [True] * 30
-    assert len(lists) <= 10
+async def test_a_job_that_waits_for_the_same_reason_takes_no_decision_between_relists(world, monkeypatch):
+    world.jobs.quota["pods"] = 0
+    start(world, step("a"))
+    await wait_for_message(world, "waiting for quota")
+    decisions = record_decisions(monkeypatch)
+    await asyncio.sleep(100)
+    assert len(decisions) <= 4
+
+
+async def test_a_slow_job_is_named_without_a_gap_when_it_gets_its_pod(world):
+    world.jobs.quota["pods"] = 0
+    world.server.handle = partial(without_events, world.server.handle)
+    world.kubelet._start = lambda name: None
+    start(world, step("a"))
+    await world.until(lambda: "to be given a pod" in world.status.get("message", ""), seconds=20)
+    del world.jobs.quota["pods"]
+    await world.until(lambda: "to be given a pod" not in world.status.get("message", ""), every=0.01)
+    assert "to be scheduled, pull its image and start" in world.status["message"]
+
+
+def without_events(handle, request):
+    return handle(replace(request, query={"fieldSelector": "type=None"}) if "/events" in request.path else request)

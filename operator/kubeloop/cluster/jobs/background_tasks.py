@@ -14,6 +14,8 @@ log = logging.getLogger("kubeloop")
 
 _RETRY_SECONDS = 1.0
 
+_Work = Callable[[], Coroutine[Any, Any, None]]
+
 
 class BackgroundTasks:
     """Runs at most one task of each kind for each Job, and wakes the reconciler when a task ends."""
@@ -22,14 +24,15 @@ class BackgroundTasks:
         self.wake = wake
         self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
 
-    def start(self, kind: str, cached: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    def start(self, kind: str, cached: CachedJob | None, work: _Work, *, wakes: bool = True) -> None:
         """Starts the work, unless a task of this kind is already running for the Job.
 
         `kind` is also shown to users: a failure reads "cannot KIND: ERROR". `cached` is None for work on no single Job.
+        With `wakes=False`, the end of the work wakes the reconciler only if the work has failed.
         """
         key = (kind, cached.name if cached else "")
         if key not in self._tasks:
-            self._tasks[key] = asyncio.create_task(self._run(key, cached, work))
+            self._tasks[key] = asyncio.create_task(self._run(key, cached, work, wakes))
 
     def count(self, kind: str) -> int:
         return sum(key[0] == kind for key in self._tasks)
@@ -38,9 +41,7 @@ class BackgroundTasks:
         for task in self._tasks.values():
             task.cancel()
 
-    async def _run(
-        self, key: tuple[str, str], cached: CachedJob | None, work: Callable[[], Coroutine[Any, Any, None]]
-    ) -> None:
+    async def _run(self, key: tuple[str, str], cached: CachedJob | None, work: _Work, wakes: bool) -> None:
         try:
             await work()
         except Exception as error:
@@ -49,6 +50,8 @@ class BackgroundTasks:
                 cached.wait_reason = WaitReason(f"cannot {key[0]}: {error}", Blocker.OTHER)
                 self.wake()
             await asyncio.sleep(_RETRY_SECONDS)  # The key stays taken meanwhile, which delays the next try.
+            wakes = True
         finally:
             del self._tasks[key]
-        self.wake()
+        if wakes:
+            self.wake()

@@ -110,6 +110,7 @@ class JobCache:
             before, known.observed = known.observed, read_pod(pod, self._start_timeout)
             if known.observed != before:
                 cached.wait_reason = WaitReason()
+                cached.is_slow &= known.stage is Stage.PENDING
             if known.is_final:
                 self.exit_times.append(self._clock())
         if known.is_final and not is_new:

@@ -153,6 +153,7 @@ class CachedJob:
     pods_confirmed: bool = False  # A live read has listed the pods, after the Job had ended or was deleted.
     may_lack_pods: bool = False  # A restarted watch has listed a finished pod, and may yet list a second pod.
     wait_reason: WaitReason = field(default_factory=WaitReason)  # From Events, or from a request that failed.
+    is_slow: bool = False  # The Job has been pending for so long that status must say so, with or without a reason.
     last_lines: str = ""  # The end of the pod's log, saved when the operator stopped the Job.
     awaits_last_lines: bool = False
     stopped_because: str = ""  # Why the operator stopped the Job, if the engine did not ask for that.
@@ -186,6 +187,14 @@ class CachedJob:
     @property
     def has_log_to_watch(self) -> bool:
         return self.has_unread_reports or any(pod.transferring for pod in self.pods.values())
+
+    @property
+    def slow_start_message(self) -> str:
+        if not self.is_slow:
+            return ""
+        if pod := self.pod:
+            return f"waiting for pod {pod.name} to be scheduled, pull its image and start"
+        return f"waiting for Job {self.name} to be given a pod"
 
     @property
     def awaits_job_end(self) -> bool:
@@ -321,13 +330,12 @@ class CachedJob:
             )
         else:
             observation = self._while_unread(pod) if isinstance(pod.observed, InLog) else pod.observed
-        if (
-            observation is not None
-            and self.wait_reason.message
-            and not observation.message
-            and observation.stage.holds_slot
-        ):
+        if observation is None or observation.message:
+            return observation
+        if self.wait_reason.message and observation.stage.holds_slot:
             return replace(observation, message=self.wait_reason.message, blocker=self.wait_reason.blocker)
+        if self.is_slow and observation.stage is Stage.PENDING:
+            return replace(observation, message=self.slow_start_message)
         return observation
 
     def _while_unread(self, pod: PodInfo) -> Observation:

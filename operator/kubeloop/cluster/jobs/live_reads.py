@@ -1,4 +1,4 @@
-"""The reads that watches cannot replace: proof that an object is absent, results in logs, and Events.
+"""The reads that watches cannot replace: proof that an object is absent, and what only a log or an Event shows.
 
 The reads run as background tasks and wake the reconciler, so that a slow kubelet holds up only its own item.
 """
@@ -8,25 +8,23 @@ from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any
 
-from kubeloop.cluster.http.api import CLAIMS, JOBS, MERGE_PATCH, PODS, Api, ApiError
-from kubeloop.cluster.http.api_errors import WaitReason, wait_reason_from
+from kubeloop.cluster.http.api import JOBS, PODS, Api, ApiError
 from kubeloop.cluster.jobs.background_tasks import BackgroundTasks
 from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL, JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob, PodInfo
 from kubeloop.cluster.jobs.log_reader import follow_reports, read_rest, read_result
 from kubeloop.cluster.jobs.result_codec import InLog
-from kubeloop.cluster.jobs.warning_events import WarningEvents, read_events
-from kubeloop.cluster.ownership import NUDGED, selector_for
+from kubeloop.cluster.ownership import UID_LABEL
+from kubeloop.cluster.shared_lists import SharedLists, newest_event
 from kubeloop.engine.desired import Identity
-from kubeloop.engine.facts import Blocker, Observation, Stage
+from kubeloop.engine.facts import Observation, Stage
 from kubeloop.programs.transfers import is_trying_again
+from kubeloop.reconcile.backend import Object
 
-RELIST_SECONDS = 45.0  # A watch never reports what was deleted while it was relisting.
-_SLOW_START_SECONDS = 3.0  # After this long, the Events of a pending Job are read to find out why it waits.
-_EXPLAINED_AT_ONCE = 2
+# A watch never reports what was deleted while it was relisting. Each Workflow lists again at the second multiple of
+# this after its last list, so that they all ask at the same moments and share their lists.
+_RELIST_STEP_SECONDS = 25.0
 _TRANSFER_CHECK_SECONDS = 5.0
-_NUDGE_SECONDS = 10.0  # Jobs blocked by a quota are nudged for this long after a pod's exit may have made room.
-_VERY_SLOW_START_SECONDS = 15.0  # After this long, status names a pending Job even if no Event explains it.
 # How long a log may stay unreadable, which is as long as Kubernetes leaves pods on an unresponsive node. The work then
 # runs again, as it does after a lost pod.
 _UNREADABLE_SECONDS = 300.0
@@ -39,12 +37,12 @@ class LiveReads:
         owner: Identity,
         cache: JobCache,
         tasks: BackgroundTasks,
-        warnings: WarningEvents,
+        lists: SharedLists,
         clock: Callable[[], float],
     ) -> None:
         self._api, self._owner, self._cache, self._tasks, self._clock = api, owner, cache, tasks, clock
-        self._warnings = warnings
-        self._listed_at = self._explained_at = self._transfers_checked_at = clock()
+        self._lists = lists
+        self._listed_at = self._transfers_checked_at = clock()
 
     def begin(self, live: set[str], unaccounted: list[CachedJob]) -> None:
         """Starts the reads that the live Jobs need. `unaccounted` are Jobs that may exist but are not in the cache."""
@@ -65,13 +63,8 @@ class LiveReads:
             elif isinstance(pod.observed, InLog):
                 self._read_log("read its output", cached, pod, partial(read_result, self._api, self._owner, pod))
         now = self._clock()
-        if live and now >= self._listed_at + RELIST_SECONDS:
+        if live and now >= self._relist_at:
             self._tasks.start("list Jobs", None, self.relist)
-        if now >= self._explained_at + _SLOW_START_SECONDS:
-            slow = self._unexplained([each for each in cached_jobs if now - each.known_since >= _SLOW_START_SECONDS])
-            for cached in sorted(slow, key=lambda cached: cached.known_since)[:_EXPLAINED_AT_ONCE]:
-                self._explained_at = now
-                self._tasks.start("read its Events", cached, partial(self._explain, cached))
         if now >= self._transfers_checked_at + _TRANSFER_CHECK_SECONDS:
             self._transfers_checked_at = now
             self._check_transfers(cached_jobs)
@@ -125,28 +118,25 @@ class LiveReads:
         if not live:
             return None
         cached_jobs = [cached for name in live if (cached := self._cache.open.get(name))]
-        waiting = self._unexplained(cached_jobs)
-        times = [max(cached.known_since, self._explained_at) + _SLOW_START_SECONDS for cached in waiting]
+        due_at = self._relist_at
         if any(pod.transferring for cached in cached_jobs for pod in cached.pods.values()):
-            times.append(self._transfers_checked_at + _TRANSFER_CHECK_SECONDS)
-        return max(min([*times, self._listed_at + RELIST_SECONDS]) - self._clock(), 0.5)
+            due_at = min(due_at, self._transfers_checked_at + _TRANSFER_CHECK_SECONDS)
+        return max(due_at - self._clock(), 0.5)
 
-    @staticmethod
-    def _unexplained(cached_jobs: list[CachedJob]) -> list[CachedJob]:
-        """The pending Jobs whose Job and Pod objects do not say why they wait, so that Events must be read."""
-        observations = ((cached, cached.observation()) for cached in cached_jobs)
-        pending = ((cached, each.message) for cached, each in observations if each and each.stage is Stage.PENDING)
-        return [
-            cached for cached, why in pending if why == cached.wait_reason.message or (cached.pod and cached.pod.claims)
-        ]
+    @property
+    def _relist_at(self) -> float:
+        return (self._listed_at // _RELIST_STEP_SECONDS + 2) * _RELIST_STEP_SECONDS
 
     async def relist(self) -> None:
         known_uids, present = self._cache.known_uids(list(self._cache.open)), set()
         incomplete = [cached for cached in self._cache.open.values() if cached.may_lack_pods]
+
+        def receive(on_object: Callable[[Object], bool], found: Object) -> None:
+            present.add(found["metadata"]["uid"])
+            on_object(found)
+
         for resource, on_object in ((JOBS, self._cache.on_job), (PODS, self._cache.on_pod)):
-            async for found in self._api.each(resource.path(self._owner.namespace), selector_for(self._owner)):
-                present.add(found["metadata"]["uid"])
-                on_object(found)
+            await self._lists.by_label(resource, UID_LABEL, self._owner.uid, partial(receive, on_object))
         self._cache.mark_gone(known_uids, present)
         for cached in incomplete:
             cached.may_lack_pods = False
@@ -177,44 +167,7 @@ class LiveReads:
         cached.may_lack_pods &= not was_incomplete
 
     async def _look_for_eviction(self, pod: PodInfo) -> None:
-        if (why := await self._newest_event(f"involvedObject.name={pod.name},reason=Evicted")) is not None:
+        selector = f"involvedObject.name={pod.name},reason=Evicted"
+        if (why := await newest_event(self._api, self._owner.namespace, selector)) is not None:
             pod.observed = Observation(Stage.LOST, f"its pod was evicted: {why}")
         pod.may_be_evicted = False
-
-    async def _explain(self, cached: CachedJob) -> None:
-        """Finds out from Events why a Job is pending.
-
-        A refused pod shows only in the Job's Events, and a volume that will not mount shows only in the Pod's Events.
-        """
-        pod = cached.pod
-        name = pod.name if pod else cached.name
-        if pod is not None and pod.claims:
-            pod.unbound = await self._why_unbound(pod.claims)
-        newest = await self._warnings.newest(name)
-        if newest is not None and cached.pod is pod:
-            cached.wait_reason = wait_reason_from(newest)
-            if (
-                pod is None
-                and cached.wait_reason.blocker in (Blocker.RESOURCE_QUOTA, Blocker.OBJECT_QUOTA)
-                and self._clock() < self._cache.last_exit_at + _NUDGE_SECONDS
-            ):
-                # The Job controller would wait up to a minute before its next try. Any edit of the Job wakes it.
-                patch = {"metadata": {"annotations": {NUDGED: f"{self._clock():.0f}"}}}
-                await self._api.write("PATCH", JOBS.path(self._owner.namespace, name), patch, MERGE_PATCH, brief=True)
-        elif cached.pod is pod and self._clock() > cached.known_since + _VERY_SLOW_START_SECONDS:
-            slow = f"pod {name} to be scheduled, pull its image and start" if pod else f"Job {name} to be given a pod"
-            cached.wait_reason = WaitReason(f"waiting for {slow}")
-
-    async def _why_unbound(self, claims: tuple[str, ...]) -> str:
-        """The scheduler says only that some claim is unbound. The cause is in the claim's own Events."""
-        for name in claims:
-            claim = await self._api.get(CLAIMS.path(self._owner.namespace, name))
-            if claim is not None and claim.get("status", {}).get("phase") == "Pending":
-                event = await self._newest_event(f"involvedObject.uid={claim['metadata']['uid']}")
-                if event is not None:
-                    return f"waiting: the PersistentVolumeClaim {name} is not bound: {event}"
-        return ""
-
-    async def _newest_event(self, selector: str) -> str | None:
-        events = await read_events(self._api, self._owner.namespace, selector)
-        return str(events[-1].get("message", "")) if events else None
