@@ -22,7 +22,7 @@ log = logging.getLogger("kubeloop")
 _POLL_SECONDS = 3.0  # Events are read this often, for the Jobs that have been pending for as long.
 _SLOW_START_SECONDS = 15.0  # After this long, status names a pending Job even if no Event explains it.
 _NUDGE_SECONDS = 10.0  # Jobs blocked by a quota are nudged for this long after a pod's exit may have made room.
-_NUDGED_AT_ONCE = 2
+_REQUESTS_AT_ONCE = 2  # Only the oldest Jobs have their claims read or are nudged, as each takes requests of its own.
 _TASK = "read Events"
 
 
@@ -53,9 +53,11 @@ class WaitReasons:
     async def _poll(self) -> None:
         read_at = 0.0
         while pending := self._pending():
-            await asyncio.sleep(max(pending[0].known_since, read_at) + _POLL_SECONDS - self._clock())
+            since = max(pending[0].known_since, read_at)
+            await asyncio.sleep(since + _POLL_SECONDS - self._clock())
             read_at = self._clock()
-            if due := [cached for cached in self._pending() if cached.known_since + _POLL_SECONDS <= read_at + 0.01]:
+            since = max(since, read_at - _POLL_SECONDS)  # A timer may fire a little early, or very late.
+            if due := [cached for cached in self._pending() if cached.known_since <= since]:
                 before = [cached.observation() for cached in due]
                 await self._explain(due)
                 if before != [cached.observation() for cached in due]:
@@ -65,9 +67,8 @@ class WaitReasons:
     async def _explain(self, cached_jobs: list[CachedJob]) -> None:
         pods = [cached.pod for cached in cached_jobs]
         try:
-            # The pods of one loop mostly share their claims, so only the oldest pod's are read.
-            if oldest := next((pod for pod in pods if pod and pod.claims), None):
-                claims, unbound = oldest.claims, await self._why_unbound(oldest.claims)
+            for claims in list(dict.fromkeys(pod.claims for pod in pods if pod and pod.claims))[:_REQUESTS_AT_ONCE]:
+                unbound = await self._why_unbound(claims)
                 for pod in pods:
                     if pod and pod.claims == claims:
                         pod.unbound = unbound
@@ -79,9 +80,11 @@ class WaitReasons:
             return
         for cached, pod in zip(cached_jobs, pods, strict=True):
             if cached.pod is pod and _needs_events(cached):
-                warning = warnings.get(pod.name if pod else cached.name)
-                cached.wait_reason = WaitReason() if warning is None else wait_reason_from(warning)
                 cached.is_slow = self._clock() > cached.known_since + _SLOW_START_SECONDS
+                if (warning := warnings.get(pod.name if pod else cached.name)) is not None:
+                    cached.wait_reason = wait_reason_from(warning)
+                elif cached.is_slow:
+                    cached.wait_reason = WaitReason()
 
     async def _why_unbound(self, claims: tuple[str, ...]) -> str:
         """The scheduler says only that some claim is unbound. The cause is in the claim's own Events."""
@@ -100,7 +103,7 @@ class WaitReasons:
         quotas = Blocker.RESOURCE_QUOTA, Blocker.OBJECT_QUOTA
         refused = [cached for cached in cached_jobs if cached.pod is None and cached.wait_reason.blocker in quotas]
         patch = {"metadata": {"annotations": {NUDGED: f"{self._clock():.0f}"}}}
-        for cached in refused[:_NUDGED_AT_ONCE]:
+        for cached in refused[:_REQUESTS_AT_ONCE]:
             await self._api.write("PATCH", JOBS.path(self._namespace, cached.name), patch, MERGE_PATCH, brief=True)
 
 
