@@ -72,7 +72,7 @@ async def operate(options: Options) -> int:
                     log.info("leading, in %s", ", ".join(options.namespaces) or "all namespaces")
                     await _first_of(lease.keep(), _lead(login, dispatcher, options.namespaces, identity, stop))
                 if not stop.is_set():
-                    log.error("another operator has taken the Lease, so this one exits")
+                    log.error("another operator has taken the Lease or it was deleted, so this one exits")
         finally:
             await dispatcher.close()
             await lease.release()
