@@ -173,3 +173,30 @@ async def test_a_second_pod_that_a_reboot_leaves_pending_does_not_hold_up_the_fi
     world.kubelet._silent.add(pod_of(first))  # Given a final phase, the Job controller would remove the second pod.
     await world.until(lambda: world.has_ended, seconds=60)
     assert (world.status["phase"], started(world)) == ("Succeeded", ["a"])
+
+
+async def test_a_new_leader_changes_the_state_before_it_repeats_a_create(world):
+    mend = inject_error(world, "POST", "/jobs")
+    start(world, step("a"))
+    await world.until(lambda: world.status.get("state"), every=0.001)
+    world.stop_operators()
+    former_state, states = world.status["state"], []
+    await asyncio.sleep(1)
+    mend()
+    world.server.watchers["jobs"].append(lambda job, gone: states.append(world.status["state"]))
+    world.start_operator()
+    assert await ended(world) == "Succeeded"
+    assert states[0] != former_state
+
+
+async def test_a_create_is_not_repeated_beside_the_pod_of_a_deleted_job_that_no_watch_has_shown(world, monkeypatch):
+    for name in ("on_job", "on_pod"):
+        monkeypatch.setattr(Dispatcher, name, lambda *_, **__: None)
+    mend = inject_error(world, "POST", "/jobs", lands=True)
+    start(world, step("a", size=0, seconds=600))
+    first = await running(world, "a")
+    mend()
+    world.kubelet._silent.add(pod_of(first))  # The pod then outlives its Job.
+    world.server.delete("jobs", first.name)
+    await wait_for_message(world, f"waiting for pod {pod_of(first)} to stop")
+    assert (names(world, "jobs"), started(world)) == ([], ["a"])

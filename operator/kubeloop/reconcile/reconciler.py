@@ -53,6 +53,7 @@ class Reconciler:
     def _reset(self) -> None:
         """Drops the state that is in memory, so that the next reconcile loads it again."""
         self._state: State | None = None
+        self._loaded_state = ""  # `status.state` as it was loaded.
         self._values = ValueStore()
         self._stored_from: object = None  # The state, headline, generation and expiry of the last status write.
         # A newer status whose write was not confirmed, and may have been applied.
@@ -110,7 +111,8 @@ class Reconciler:
         if self._state is None:
             self.status = await self.backend.load()
             self._unconfirmed_status = None  # That write was based on an older status, so it can no longer be applied.
-            self._state = await decode_state(self.status.get("state", ""), self.backend.read_page)
+            self._loaded_state = self.status.get("state", "")
+            self._state = await decode_state(self._loaded_state, self.backend.read_page)
             self._note_stored_locks(self._state)
         workflow = self.backend.workflow
         desired = await self._desired(workflow)
@@ -118,6 +120,9 @@ class Reconciler:
         self._state, actions = decision.state, decision.actions
         for lost in decision.lost_pods:
             self.on_lost_pod(lost)
+        if actions.launches and self.status.get("state") == self._loaded_state:
+            # A former leader's write may still be on its way, and may give up the very Job that is about to be created.
+            decision.state.fencing_token += 1
 
         write_at = self._write_due_at(decision, desired.spec)
         has_effects = (

@@ -7,7 +7,7 @@ from functools import partial
 
 from kubeloop.api.constants import WORKFLOW_LABEL
 from kubeloop.api.kinds import KeepJobs, Workspace
-from kubeloop.cluster.http.api import CLAIMS, JOBS, Api, ApiError
+from kubeloop.cluster.http.api import CLAIMS, JOBS, PODS, Api, ApiError
 from kubeloop.cluster.http.api_errors import (
     is_malformed,
     is_over_quota,
@@ -17,7 +17,7 @@ from kubeloop.cluster.http.api_errors import (
 )
 from kubeloop.cluster.jobs.background_tasks import BackgroundTasks
 from kubeloop.cluster.jobs.builder import DEFAULT_HELPER_IMAGE, DEFAULT_STORAGE_IMAGE, build_claim, build_job
-from kubeloop.cluster.jobs.cache import JobCache
+from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL, JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob
 from kubeloop.cluster.jobs.pod_builder import Claim, for_one_container
 from kubeloop.cluster.ownership import NameTaken, create_owned
@@ -68,7 +68,10 @@ class JobManager:
         for at, launch in enumerate(launches[:_CREATES_PER_RECONCILE]):
             cached = self._cache.reopen(launch.job)
             try:
-                await self._create(launch, on_send)
+                if cached.create_may_land and await self._has_live_pod(cached):
+                    self._tasks.wake()
+                else:
+                    await self._create(launch, on_send)
             except TransientError as error:
                 self._tasks.wake()
                 if is_too_large(error):
@@ -87,6 +90,17 @@ class JobManager:
                 self._refused_until = self._refused_until or self._clock() + _REFUSAL_SECONDS
                 if concerns_all:
                     return
+
+    async def _has_live_pod(self, cached: CachedJob) -> bool:
+        """Whether an earlier create has led to a pod. If its Job was deleted, a new Job would run beside that pod."""
+        namespace = self._owner.namespace
+        async for pod in self._api.each(PODS.path(namespace), {"labelSelector": f"{JOB_NAME_LABEL}={cached.name}"}):
+            self._cache.on_pod(pod)
+        if not any(pod.is_live for pod in cached.pods.values()):
+            return False
+        if job := await self._api.get(JOBS.path(namespace, cached.name)):
+            self._cache.on_job(job)
+        return True
 
     async def _create(self, launch: Launch, on_send: Callable[[], None]) -> None:
         claim = await self._claim_for(launch.workspace) if launch.workspace else None

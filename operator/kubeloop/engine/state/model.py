@@ -481,6 +481,7 @@ class State(Untagged):
     verdicts: dict[str, Verdict] = {}  # By the Answer's UID, until the Answer's own status shows it.
     uid: str = ""  # The UID of the Workflow that stored this state. Format 1 lacks it.
     restored: bool = False  # The Workflow came from a backup without status, and no run has been asked for since.
+    fencing_token: int = 0  # A new leader raises it, so that the state changes before that leader creates a Job.
 
 
 _encode = msgspec.json.Encoder().encode
