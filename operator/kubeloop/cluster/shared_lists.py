@@ -25,7 +25,6 @@ _Kind = tuple[Resource, str, bool]  # Requests can share a list if they agree in
 @dataclass
 class _MergedList:
     receivers: dict[str, list[Callable[[Object], None]]] = field(default_factory=dict)  # By the label's value.
-    has_begun: bool = False
     has_ended: bool = False
     error: TransientError | None = None
 
@@ -33,7 +32,7 @@ class _MergedList:
 class SharedLists:
     def __init__(self, api: Api, namespace: str) -> None:
         self._api, self._namespace = api, namespace
-        self._next: dict[_Kind, _MergedList] = {}
+        self._next: dict[_Kind, _MergedList] = {}  # The lists that have not begun, and that a caller may join.
         self._in_flight: dict[_Kind, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._listing_warnings = asyncio.Lock()
         self._warnings: dict[str, str] | None = None
@@ -47,7 +46,7 @@ class SharedLists:
         """
         kind = resource, label, brief
         merged = self._next.get(kind)
-        if merged is None or merged.has_begun or len(merged.receivers) >= _VALUES_IN_A_SELECTOR:
+        if merged is None or len(merged.receivers) >= _VALUES_IN_A_SELECTOR:
             merged = self._next[kind] = _MergedList()
         merged.receivers.setdefault(value, []).append(receive)
         async with self._in_flight[kind]:
@@ -57,7 +56,9 @@ class SharedLists:
             raise merged.error
 
     async def _list(self, kind: _Kind, merged: _MergedList) -> None:
-        (resource, label, brief), merged.has_begun = kind, True
+        if self._next.get(kind) is merged:
+            del self._next[kind]
+        resource, label, brief = kind
         query = {"labelSelector": f"{UID_LABEL},{label} in ({','.join(merged.receivers)})"}
         try:
             async for found in self._api.each(resource.path(self._namespace), query, brief=brief):
@@ -66,7 +67,6 @@ class SharedLists:
         except TransientError as error:
             merged.error = error
         merged.has_ended = True
-        merged.receivers.clear()
 
     async def warnings(self) -> dict[str, str]:
         """The message of the newest Warning Event about each object, by the object's name. It may be 2 s old."""

@@ -4,7 +4,7 @@ The reads run as background tasks and wake the reconciler, so that a slow kubele
 """
 
 import contextlib
-from collections.abc import Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from functools import partial
 from typing import Any
 
@@ -28,6 +28,11 @@ _TRANSFER_CHECK_SECONDS = 5.0
 # How long a log may stay unreadable, which is as long as Kubernetes leaves pods on an unresponsive node. The work then
 # runs again, as it does after a lost pod.
 _UNREADABLE_SECONDS = 300.0
+
+
+def pods_of(api: Api, namespace: str, job: str) -> AsyncIterator[Object]:
+    """A live list of the pods that carry this Job's name, whether or not the Job still exists."""
+    return api.each(PODS.path(namespace), {"labelSelector": f"{JOB_NAME_LABEL}={job}"})
 
 
 class LiveReads:
@@ -159,7 +164,7 @@ class LiveReads:
             self._cache.on_job(job)
         self._cache.mark_gone([entry for entry in known_uids if entry[1] not in cached.pods], present)
         is_over, was_incomplete = cached.job is None or cached.job.is_over, cached.may_lack_pods
-        async for pod in self._api.each(PODS.path(namespace), {"labelSelector": f"{JOB_NAME_LABEL}={cached.name}"}):
+        async for pod in pods_of(self._api, namespace, cached.name):
             present.add(pod["metadata"]["uid"])
             self._cache.on_pod(pod)
         self._cache.mark_gone(known_uids, present)

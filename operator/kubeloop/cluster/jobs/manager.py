@@ -7,7 +7,7 @@ from functools import partial
 
 from kubeloop.api.constants import WORKFLOW_LABEL
 from kubeloop.api.kinds import KeepJobs, Workspace
-from kubeloop.cluster.http.api import CLAIMS, JOBS, PODS, Api, ApiError
+from kubeloop.cluster.http.api import CLAIMS, JOBS, Api, ApiError
 from kubeloop.cluster.http.api_errors import (
     is_malformed,
     is_over_quota,
@@ -17,8 +17,9 @@ from kubeloop.cluster.http.api_errors import (
 )
 from kubeloop.cluster.jobs.background_tasks import BackgroundTasks
 from kubeloop.cluster.jobs.builder import DEFAULT_HELPER_IMAGE, DEFAULT_STORAGE_IMAGE, build_claim, build_job
-from kubeloop.cluster.jobs.cache import JOB_NAME_LABEL, JobCache
+from kubeloop.cluster.jobs.cache import JobCache
 from kubeloop.cluster.jobs.cached_job import CachedJob
+from kubeloop.cluster.jobs.live_reads import pods_of
 from kubeloop.cluster.jobs.pod_builder import Claim, for_one_container
 from kubeloop.cluster.ownership import NameTaken, create_owned
 from kubeloop.cluster.pages import Pages, lay_out
@@ -94,7 +95,7 @@ class JobManager:
     async def _has_live_pod(self, cached: CachedJob) -> bool:
         """Whether an earlier create has led to a pod. If its Job was deleted, a new Job would run beside that pod."""
         namespace = self._owner.namespace
-        async for pod in self._api.each(PODS.path(namespace), {"labelSelector": f"{JOB_NAME_LABEL}={cached.name}"}):
+        async for pod in pods_of(self._api, namespace, cached.name):
             self._cache.on_pod(pod)
         if not any(pod.is_live for pod in cached.pods.values()):
             return False
