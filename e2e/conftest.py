@@ -32,11 +32,12 @@ def pytest_collection_modifyitems(items):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     report = yield
-    if report.when == "call" and report.failed and "ns" in item.funcargs:
-        try:
-            report.sections.extend(item.funcargs["ns"].describe())
-        except (OSError, AssertionError) as error:
-            report.sections.append(("the namespace could not be read", str(error)))
+    if report.when == "call" and report.failed:
+        for name in sorted(item.funcargs.keys() & {"ns", "elsewhere"}, reverse=True):
+            try:
+                report.sections.extend((f"{name}: {title}", text) for title, text in item.funcargs[name].describe())
+            except (OSError, AssertionError) as error:
+                report.sections.append((f"{name}: the namespace could not be read", str(error)))
     return report
 
 

@@ -8,7 +8,8 @@ from itertools import pairwise
 import pytest
 import requests
 
-from e2e.harness.cluster import cluster
+from e2e.harness.cluster import stopped
+from e2e.harness.run import condition
 from e2e.harness.specs import loop, step, tags
 
 ITEMS, KILLS = 200, 10
@@ -17,8 +18,8 @@ FIELDS = {"JOB": "metadata.labels['batch.kubernetes.io/job-name']", "POD": "meta
 
 
 def restart(ns, component, seconds=1):
-    cluster("restart", component, seconds)
-    time.sleep(seconds)
+    with stopped(component):
+        time.sleep(seconds)
 
     def answers():
         try:
@@ -106,15 +107,19 @@ def test_a_pod_on_a_silent_node_keeps_its_slot_until_it_is_given_up(ns, log, els
     giving_up = elsewhere.submit(step("a"))
     for space, count in ((ns, 2), (elsewhere, 1)):
         space.until(lambda s=space, n=count: len(s.list("pods", fieldSelector="status.phase=Running")) == n, "its pods")
-    cluster("restart", "kubelet", 68)
-    cancelled.annotate("cancel", "once")
-    time.sleep(35)  # The node controller waits 50 s from the last heartbeat.
-    cancelled.await_message("Cancelling twice gives it up")
-    cancelled.annotate("cancel", "twice")
-    assert "may still be running" in cancelled.await_phase("Cancelled")["warnings"][0]
-    waiting.await_message("node node is not responding")
-    assert "may still be running" in giving_up.until(lambda status: "warnings" in status, "a warning")["warnings"][0]
-    assert (log.signalled(), len(ns.list("jobs"))) == ([], 2), "the node came back too soon"
+    with stopped("kubelet"):
+        cancelled.annotate("cancel", "once")
+        # The node controller waits 50 s from the last heartbeat. If the API server has just been down, it first needs
+        # up to 90 s to renew its caches.
+        with log.patient_for(180):
+            ns.until(lambda: not condition(ns.api.call("GET", "nodes/node")["status"], "Ready"), "the node's loss")
+        cancelled.await_message("Cancelling twice gives it up")
+        cancelled.annotate("cancel", "twice")
+        assert "may still be running" in cancelled.await_phase("Cancelled")["warnings"][0]
+        waiting.await_message("node node is not responding")
+        given_up = giving_up.until(lambda status: "warnings" in status, "a warning")
+        assert "may still be running" in given_up["warnings"][0]
+        assert (log.signalled(), len(ns.list("jobs"))) == ([], 2)
 
     # Once the node is back, the pods that were given up are stopped.
     ns.until(lambda: log.signalled() == ["held"] and elsewhere.log.signalled() == ["a"], "both to be stopped")

@@ -1,10 +1,21 @@
 """Controls the cluster's own components and nodes. Only a test that is marked `last` may use this."""
 
+from contextlib import contextmanager
+
 from e2e.harness.programs import ROOT, execute
 
 
 def cluster(*words):
     return execute(ROOT / "e2e/cluster/cluster", *words)
+
+
+@contextmanager
+def stopped(component):
+    cluster("stop", component)
+    try:
+        yield
+    finally:
+        cluster("start", component)
 
 
 def remove_node(number):
