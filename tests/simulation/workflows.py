@@ -38,6 +38,16 @@ def step(name, *, size=20, reads=None, files=None, again=False, lines=0, hangs=F
     return {"name": name, "run": run, **modifiers}
 
 
+def make_worker(step):
+    """Turns a `run` step into a worker, whose items always have an output."""
+    does = step["run"]["env"][0]
+    behavior = json.loads(does["value"])
+    does["value"] = json.dumps(behavior | {"is_worker": True, "size": behavior["size"] or 20})
+    step["run"].pop("output", None)
+    step["run"]["worker"] = True
+    return step
+
+
 def _output(name):
     return f"<% steps.{name}.output %>"
 
@@ -183,11 +193,7 @@ def workers(shape, random):
     """Any shape with packs, with workers in their place."""
     steps = random.choice(PACK_SHAPES)(shape, random)
     packed = next(each for top in steps for each in top.get("steps", [top]) if "itemsPerJob" in each)
-    does = packed["run"]["env"][0]
-    behavior = json.loads(does["value"])
-    does["value"] = json.dumps(behavior | {"is_worker": True, "size": behavior["size"] or 20})
-    packed["run"].pop("output", None)
-    packed["run"]["worker"] = True
+    make_worker(packed)
     packed["itemsPerJob"] = random.choice((packed["itemsPerJob"], "auto"))
     return steps
 

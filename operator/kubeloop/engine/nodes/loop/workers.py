@@ -109,8 +109,9 @@ class WorkerPack(PackEvaluation):
             worker.quiet_since = self.ctx.now if count or worker.quiet_since is None else worker.quiet_since
             self._watch_silence(worker, replies)
         if worker.has_timed_out and observation.stage.holds_slot:
-            silence = show_duration(worker.timeout or 0)
-            self.ctx.actions.failures.append(self._scope().located(f"its worker has sent no reply for {silence}"))
+            why = f"its worker has sent no reply for {show_duration(worker.timeout or 0)}"
+            why += ", in a rerun to find the item at fault" if self.state.suspects else ""
+            self.ctx.actions.failures.append(self._scope().located(why))
         return count
 
     def _watch_silence(self, worker: WorkerJob, replies: Replies) -> None:
