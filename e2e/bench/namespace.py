@@ -107,7 +107,7 @@ async def open_bench(*flags, operator=True):
             try:
                 if operator:
                     await bench.start_operator(*flags)
-                await asyncio.sleep(1)
+                await asyncio.sleep(2)  # For this long after a CRD is installed, the API server delays creates.
                 yield bench
             finally:
                 bench.kill_operator()
