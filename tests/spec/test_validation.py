@@ -231,6 +231,7 @@ def test_a_good_step(fields):
         (EACH | {"parallelItems": True}, "no item has a `parallel` field"),
         (reading("steps.first.output"), "run.output"),
         ({"wait": {"for": "approval", "timeout": "1h", "default": False}}, "any default approves"),
+        (run(script='echo >"$KUBELOOP_REPLIES"'), "set `worker: true`"),
     ],
 )
 def test_warnings(fields, words):

@@ -270,6 +270,29 @@ def test_a_resume_clears_the_warnings_about_a_worker():
     assert "warnings" not in run.annotate("retry").finish(lambda launch: ended(*indexes_of(launch))).status
 
 
+def test_a_resume_keeps_the_warning_that_results_may_be_misplaced():
+    run = workers(3).finish(lambda launch: ended(*(index + 1 for index in indexes_of(launch))))
+    assert (run.phase, "restart the run" in run.message) == ("Failed", True)
+    run.annotate("retry").finish(lambda launch: ended(*indexes_of(launch)))
+    [warning] = run.status["warnings"]
+    assert (run.phase, "may be stored under the wrong items" in warning) == ("Succeeded", True)
+    assert "warnings" not in run.annotate("restart").finish(lambda launch: ended(*indexes_of(launch))).status
+
+
+@pytest.mark.parametrize(("replies", "names_stdin"), [([0], True), ([1], False)])
+def test_only_a_worker_that_stops_early_may_have_swallowed_its_stdin(replies, names_stdin):
+    run = workers(2).observe("t[0-1]", ended(*replies))
+    assert "exited without a reply" in run.message
+    assert ("</dev/null" in run.message) == names_stdin
+
+
+def test_a_worker_that_flushes_as_it_is_stopped_is_not_said_to_have_lingered():
+    run = workers(2, timeout="10s").observe("t[0-1]", running())
+    run.stops_at_once = False
+    run.sleep(10).observe("t[0-1]", ended(0, 1))
+    assert (run.phase, run.read("t"), run.status.get("warnings")) == ("Succeeded", [0, 1], None)
+
+
 def test_the_message_of_a_long_stack_trace_is_kept():
     log = "Error: bad\n" + "".join(f"    at frame{n}\n" for n in range(12)) + "\nNode.js v20"
     assert last_lines(log) == "Error: bad\n    at frame0\n    at frame1\n    ...\nNode.js v20"

@@ -28,6 +28,8 @@ _OUR_VARIABLES = re.compile(r"KUBELOOP_(WORKFLOW|STEP|ATTEMPT|KEY|FILES|WORKSPAC
 def check_run(run: Run, ctx: ValidationContext) -> None:
     if run.script is not None:
         _check_script(run.script, ctx.at("script"))
+        if "KUBELOOP_REPLIES" in run.script and not run.worker:
+            ctx.at("script").warn("reads $KUBELOOP_REPLIES, which only a worker has: set `worker: true` beside it")
         if run.command:
             ctx.at("command").refuse(
                 "give `script` or `command`, not both. To choose the script's interpreter, start it with a line such "

@@ -41,6 +41,11 @@ _CAUSED_BY_AN_ITEM = (
 )
 _FAILURES_WITH_NO_REPLY = 3  # After this many, a worker that has never replied is taken to be broken.
 _TIMEOUT_ADVICE = " (that includes its start-up, and a reply counts only once it is flushed)"
+_WRONG_INDEX_ADVICE = (
+    "Its other replies may be stored under the wrong items, and a retry keeps those: "
+    "copy `index` from the item's line, and restart the run"
+)
+_STDIN_ADVICE = " (if a command in its loop swallows stdin, give it `</dev/null`)"
 _EXIT_SECONDS = 10.0  # How long a worker may take to exit before status mentions it.
 _TIMED_OUT = Stop(Reason.TIMEOUT)
 
@@ -141,8 +146,9 @@ class WorkerPack(PackEvaluation):
             elif not any(
                 low <= reply.item < high for low, high in zip(worker.sent[::2], worker.sent[1::2], strict=True)
             ):
-                detail = f"index {reply.item}. Copy `index` from the item's line"
-                self._ignore(worker, "a worker replied to an item that it was not given:", detail)
+                # A resume keeps the results that may be misplaced, so it keeps this warning too.
+                detail = f"index {reply.item}. {_WRONG_INDEX_ADVICE}"
+                self._ignore(worker, "a worker replied to an item that it was not given:", detail, of_resume=False)
             elif not may_repeat:
                 self._ignore(worker, "a worker replied to an item twice, and the first stands:", f"index {reply.item}")
         self.state.todo, worker.unanswered = bounds_of(sorted(todo)), bounds_of(sorted(unanswered))
@@ -152,13 +158,13 @@ class WorkerPack(PackEvaluation):
             self.window.state.has_had_reply, self.state.start_failures = True, 0
         return before - len(unanswered)
 
-    def _ignore(self, worker: WorkerJob, message: str, detail: str) -> None:
+    def _ignore(self, worker: WorkerJob, message: str, detail: str, *, of_resume: bool = True) -> None:
         worker.first_fault = worker.first_fault or f"{message} {detail}"
-        self._warn(message, detail)
+        self._warn(message, detail, of_resume=of_resume)
 
-    def _warn(self, message: str, detail: str) -> None:
-        """A resume may have fixed the worker, so it clears these."""
-        self.ctx.warn(self.window.scope.located(message), detail, of_resume=True)
+    def _warn(self, message: str, detail: str, *, of_resume: bool = True) -> None:
+        """A resume may have fixed the worker, so by default it clears these."""
+        self.ctx.warn(self.window.scope.located(message), detail, of_resume=of_resume)
 
     def _record_reply(self, todo: set[int], reply: Reply) -> None:
         scope, outcome = self.window.scope_for(reply.item), Outcome(Phase.SUCCEEDED)
@@ -187,7 +193,9 @@ class WorkerPack(PackEvaluation):
             return Outcome(Phase.SUCCEEDED)
         if job.lost_results:
             return scope.failure(StepError(Reason.OUTPUT_LOST, "its reply was rotated out of the log unread"))
+        stopped_early = self._has_progressed(job) and job.worker.unanswered[-1] == job.worker.sent[-1]
         why = "its worker exited without a reply to it in $KUBELOOP_REPLIES"
+        why += _STDIN_ADVICE if stopped_early and not job.worker.first_fault else ""
         logged = observation.last_lines and f"what it prints is only a log, which ends with {observation.last_lines}"
         return scope.failure(StepError(Reason.NO_REPLY, _joined(why, job.worker.first_fault or logged)))
 
@@ -213,7 +221,7 @@ class WorkerPack(PackEvaluation):
         sent, unanswered = set(members_of(worker.sent)), list(members_of(worker.unanswered))
         was_searching, last_answered = state.suspects_in_next_job > 0, max(sent.difference(unanswered), default=-1)
         if not unanswered or worker.replied_late or (job.lost_results and last_answered >= 0):
-            if outcome.phase is Phase.FAILED and not unanswered:
+            if outcome.phase is Phase.FAILED and not (unanswered or worker.replied_late):
                 self._warn("a worker failed after its last reply:", cause)
             self._suspect([index for index in members_of(state.suspects) if index not in sent])
             return
